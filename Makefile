@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+ARGS ?= sampler=eis_mt model=temperature
+
+.PHONY: run test lint docs
+
+run: .venv/.run
+	$(BIN)/pis-run $(ARGS)
+
+test: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Rewrites the parts of the help text and docs that come from the configs and stored tables.
+docs: .venv/.run
+	$(BIN)/python -m experiments.write_docs
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.run: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[dev]"
+	touch $@ .venv/.run

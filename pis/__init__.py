@@ -1,0 +1,22 @@
+"""Importance sampling, population Monte Carlo and particle filters, checked against exact answers.
+
+The public interface is the four names below; every submodule is internal.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from pis.core.errors import PisError
+
+if TYPE_CHECKING:
+    from pis.api import Results, load, run
+
+__all__ = ["PisError", "Results", "load", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import late, so that `pis-run --help` loads nothing heavy."""
+    if name not in __all__:
+        raise AttributeError(f"module 'pis' has no attribute {name!r}")
+    from pis import api
+
+    return getattr(api, name)

@@ -1,0 +1,1 @@
+"""Weights, resampling, random streams and small linear algebra."""

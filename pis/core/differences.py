@@ -1,0 +1,25 @@
+"""Central differences for whole populations, where a model gives no derivatives of its own."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pis.core.types import Array
+
+
+def jacobian(function: Callable[[Array], Array], x: Array, step: float = 1e-5) -> Array:
+    """(n, ..., d) for a function from (n, d) to (n, ...)."""
+    columns = []
+    for j in range(x.shape[1]):
+        offset = np.zeros(x.shape)
+        offset[:, j] = step * (1.0 + 1e-2 * np.abs(x[:, j]))
+        difference = function(x + offset) - function(x - offset)
+        columns.append((difference.T / (2 * offset[:, j])).T)
+    if not columns:
+        return np.zeros((*function(x).shape, 0))
+    return np.stack(columns, axis=-1)
+
+
+def gradient_and_hessian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    hessian = jacobian(lambda point: jacobian(function, point, 1e-3), x, 1e-3)
+    return jacobian(function, x), hessian

@@ -1,0 +1,9 @@
+"""The errors that are shown to users as a message, without a traceback."""
+
+
+class PisError(Exception):
+    """A mistake in a config, a file or a model. The message names it and the way out."""
+
+
+class NumericalError(PisError):
+    """One replication broke down. It is recorded and counted, and the others go on."""

@@ -1,0 +1,170 @@
+"""Small dense linear algebra: checked config matrices, and factorisations for whole populations."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pis.core.errors import PisError
+from pis.core.jit import kernel
+from pis.core.types import Array
+from pis.core.vector_math import LOG_2PI
+
+
+def as_array(value: Any, key: str) -> Array:
+    try:
+        return np.array(value, dtype=float)
+    except (ValueError, TypeError):
+        raise PisError(f"{key} must hold numbers, in rows of equal length.") from None
+
+
+def as_vector(value: Any, size: int, key: str) -> Array:
+    """A number stands for every entry."""
+    vector = as_array(value, key)
+    if vector.ndim and vector.shape != (size,):
+        raise PisError(f"{key} has {vector.size} entries; give one number, or a list of {size}.")
+    return np.full(size, vector)
+
+
+def as_square(value: Any, size: int, key: str) -> Array:
+    """A number stands for that multiple of the identity, and a flat list for a diagonal."""
+    matrix = as_array(value, key)
+    if matrix.ndim < 2:
+        return np.diag(as_vector(matrix, size, key))
+    if matrix.shape != (size, size):
+        shape = " x ".join(map(str, matrix.shape))
+        raise PisError(f"{key} is {shape}, but the rest of the model needs {size} x {size}.")
+    return matrix
+
+
+def as_covariance(value: Any, size: int, key: str, definite: bool = False) -> Array:
+    matrix = as_square(value, size, key)
+    # Judge on the scale of correlations, so that variables in very different units are fine.
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1.0
+    scaled = matrix / np.outer(scale, scale)
+    if np.abs(scaled - scaled.T).max() > 1e-8:
+        raise PisError(f"{key} is a covariance, so it must be symmetric.")
+    least = np.linalg.eigvalsh(scaled)[0]
+    if least < -1e-9:
+        raise PisError(
+            f"{key} is a covariance but is not positive semi-definite: it has the eigenvalue "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Give variances of at least 0 and correlations within +-1."
+        )
+    if definite and least < 1e-12:
+        raise PisError(f"{key} is singular, so the data would have no density. Add a small variance to it.")
+    return (matrix + matrix.T) / 2
+
+
+def root(covariance: Array) -> Array:
+    """L with L L^T = covariance and one column for each direction that has variance."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    kept = np.flatnonzero(values > 1e-12)[::-1]
+    return np.ascontiguousarray(scale[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
+
+
+def log_normal(residuals: Array, covariance: Array) -> Array:
+    """log N(residuals; 0, covariance) along the last axis."""
+    if len(covariance) == 1:
+        return residuals[..., 0] ** 2 * (-0.5 / covariance[0, 0]) - 0.5 * math.log(
+            2 * math.pi * covariance[0, 0]
+        )
+    factor = np.linalg.cholesky(covariance)
+    white = residuals @ np.linalg.inv(factor).T
+    constant = np.log(np.diag(factor)).sum() + 0.5 * len(factor) * LOG_2PI
+    return -0.5 * np.einsum("...i,...i->...", white, white) - constant
+
+
+@kernel
+def cholesky(matrix: Array, shift: float, factor: Array) -> bool:
+    """The lower factor of matrix + shift I; False if that is not positive definite."""
+    for i in range(matrix.shape[0]):
+        row = factor[i]
+        for j in range(i + 1):
+            other = factor[j]
+            value = matrix[i, j]
+            for k in range(j):
+                value -= row[k] * other[k]
+            if j < i:
+                row[j] = value / other[j]
+            elif value + shift > 1e-14 * abs(matrix[i, i]):
+                row[i] = math.sqrt(value + shift)
+            else:
+                return False
+    return True
+
+
+@kernel
+def solve_lower(factor: Array, vector: Array) -> None:
+    for i in range(vector.size):
+        value = vector[i]
+        for k in range(i):
+            value -= factor[i, k] * vector[k]
+        vector[i] = value / factor[i, i]
+
+
+@kernel
+def solve_upper(factor: Array, vector: Array) -> None:
+    """Solve factor^T x = vector in place."""
+    for i in range(vector.size - 1, -1, -1):
+        value = vector[i] / factor[i, i]
+        vector[i] = value
+        for k in range(i):
+            vector[k] -= factor[i, k] * value
+
+
+@kernel
+def spread_by_precision(factors: Array, draws: Array) -> tuple[Array, Array]:
+    """Map standard draws (n, r) to N(0, (L L^T)^-1), given each particle's L or one for all.
+
+    Also returns log det L. Entry i of a result depends on entries i, i + 1, ... of its draw alone.
+    """
+    offsets = draws.copy()
+    log_determinants = np.zeros(len(draws))
+    for n in range(len(draws)):
+        factor = factors[min(n, len(factors) - 1)]
+        solve_upper(factor, offsets[n])
+        for i in range(draws.shape[1]):
+            log_determinants[n] += math.log(factor[i, i])
+    return offsets, log_determinants
+
+
+@kernel
+def add_product(matrix: Array, columns: Array, out: Array) -> None:
+    """out += matrix @ columns, for a small and often sparse matrix and one column a particle."""
+    for i in range(matrix.shape[0]):
+        target = out[i]
+        for j in range(matrix.shape[1]):
+            entry, source = matrix[i, j], columns[j]
+            if entry != 0.0:
+                for n in range(target.size):
+                    target[n] += entry * source[n]
+
+
+@kernel
+def add_gaussian_score(y: Array, predicted: Array, covariance: Array, log_weights: Array) -> None:
+    """Add log N(y; predicted, covariance) over the entries of y that are present. Uses up predicted."""
+    present = np.empty(y.size, np.int64)
+    count = 0
+    for i in range(y.size):
+        present[count] = i
+        count += not math.isnan(y[i])
+    factor = np.empty((count, count))
+    for i in range(count):
+        for j in range(count):
+            factor[i, j] = covariance[present[i], present[j]]
+    cholesky(factor, 0.0, factor)
+    for i in range(count):
+        white, value, inverse = predicted[present[i]], y[present[i]], 1.0 / factor[i, i]
+        for j in range(i):
+            entry, earlier = factor[i, j], predicted[present[j]]
+            if entry != 0.0:
+                for n in range(white.size):
+                    white[n] += entry * earlier[n]
+        constant = math.log(inverse) - 0.5 * LOG_2PI
+        for n in range(white.size):
+            residual = (value - white[n]) * inverse
+            white[n] = residual
+            log_weights[n] += constant - 0.5 * residual * residual

@@ -1,0 +1,187 @@
+"""Four resampling schemes in O(N), and the rules that trigger them.
+
+Each scheme is a deterministic map from weights and uniform draws to ancestors, in increasing order.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pis.core.errors import PisError
+from pis.core.jit import kernel
+from pis.core.random import fill_uniform
+from pis.core.settings import NonNegative, Settings
+from pis.core.types import Array, Rng
+from pis.core.vector_math import log
+from pis.core.weights import coefficient_of_variation, entropy
+
+SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL, NONE = range(5)
+ESS, CV, ENTROPY, EVERY = range(4)
+SCHEMES = ("systematic", "stratified", "residual", "multinomial", "none")
+TRIGGERS = ("ess", "cv", "entropy", "every")
+_DEFAULT_THRESHOLDS = {"ess": 0.5, "cv": 1.0, "entropy": 0.5, "every": 1.0}
+
+
+@kernel
+def _last_positive(weights: Array) -> int:
+    last = weights.size - 1
+    while last > 0 and weights[last] <= 0.0:
+        last -= 1
+    return last
+
+
+@kernel
+def _fill_forward(ancestors: Array) -> None:
+    latest = 0
+    for j in range(ancestors.size):
+        latest = max(latest, ancestors[j])
+        ancestors[j] = latest
+
+
+@kernel
+def _one_point_a_stratum(weights: Array, total: float, offsets: Array, ancestors: Array) -> None:
+    """Point j lies at j + offsets[j]; a single offset serves all points.
+
+    Each particle marks the slot of its first child, and a childless one is overwritten by the next.
+    That needs no unpredictable branch.
+    """
+    count = ancestors.size
+    scale = count / total
+    last_offset = offsets.size - 1
+    ancestors[:] = 0
+    below = 0.0
+    for i in range(_last_positive(weights)):
+        below += weights[i]
+        position = below * scale
+        whole = int(position)
+        slot = whole + (offsets[np.uint64(min(whole, last_offset))] < position - whole)
+        if slot < count:
+            ancestors[np.uint64(slot)] = i + 1
+    _fill_forward(ancestors)
+
+
+@kernel
+def invert_cdf(weights: Array, scale: float, points: Array, ancestors: Array) -> None:
+    """The particle under each of the sorted points, where a particle's length is weight * scale."""
+    last = _last_positive(weights)
+    i, edge = 0, weights[0] * scale
+    for j in range(ancestors.size):
+        while edge <= points[j] and i < last:
+            i += 1
+            edge += weights[i] * scale
+        ancestors[j] = i
+
+
+@kernel
+def _multinomial(weights: Array, total: float, uniforms: Array, ancestors: Array) -> None:
+    """Sums of N + 1 exponential draws are sorted uniform points, without a sort."""
+    for j in range(ancestors.size + 1):
+        uniforms[j] = -log(uniforms[j] + 1e-300)
+    length = 0.0
+    for j in range(ancestors.size + 1):
+        length += uniforms[j]
+        uniforms[j] = length
+    invert_cdf(weights, length / total, uniforms, ancestors)
+
+
+@kernel
+def _residual(weights: Array, total: float, uniforms: Array, ancestors: Array) -> None:
+    count = ancestors.size
+    copies = np.empty(weights.size, np.int64)
+    remainders = np.empty(weights.size)
+    left, mass = count, 0.0
+    for i in range(weights.size):
+        expected = weights[i] * (count / total)
+        copies[i] = int(expected + 1e-12)  # equal weights must give one copy each despite rounding
+        remainders[i] = max(expected - copies[i], 0.0)
+        left -= copies[i]
+        mass += remainders[i]
+    if left > 0:
+        _multinomial(remainders, mass, uniforms, ancestors[:left])
+        for j in range(left):
+            copies[ancestors[j]] += 1
+    ancestors[:] = 0
+    slot = 0
+    for i in range(weights.size):
+        if slot < count:
+            ancestors[slot] = i
+        slot += copies[i]
+    _fill_forward(ancestors)
+
+
+@kernel
+def choose_ancestors(scheme: int, weights: Array, total: float, uniforms: Array, ancestors: Array) -> None:
+    """Fill ancestors. uniforms has one more entry than ancestors, each in [0, 1), and is used up."""
+    if scheme == MULTINOMIAL:
+        _multinomial(weights, total, uniforms, ancestors)
+    elif scheme == RESIDUAL:
+        _residual(weights, total, uniforms, ancestors)
+    else:
+        _one_point_a_stratum(weights, total, uniforms if scheme == STRATIFIED else uniforms[:1], ancestors)
+
+
+@kernel
+def resample(scheme: int, weights: Array, total: float, lanes: Array, work: Array, ancestors: Array) -> None:
+    fill_uniform(lanes, work[:1] if scheme == SYSTEMATIC else work)
+    choose_ancestors(scheme, weights, total, work, ancestors)
+
+
+def draw_ancestors(weights: Array, rng: Rng, count: int | None = None, scheme: int = SYSTEMATIC) -> Array:
+    ancestors = np.empty(count or len(weights), np.int64)
+    choose_ancestors(scheme, weights, float(weights.sum()), rng.random(len(ancestors) + 1), ancestors)
+    return ancestors
+
+
+@kernel
+def gather(source: Array, ancestors: Array, out: Array) -> None:
+    """Copy the chosen particles; both arrays are (variables, particles)."""
+    for row in range(source.shape[0]):
+        values, chosen = source[row], out[row]
+        for j in range(ancestors.size):
+            chosen[j] = values[np.uint64(ancestors[j])]
+
+
+@kernel
+def is_due(trigger: int, threshold: float, done: int, weights: Array, total: float, ess: float) -> bool:
+    """Whether to resample after `done` steps."""
+    if trigger == EVERY:
+        return done > 0 and done % int(threshold) == 0
+    if trigger == CV:
+        return coefficient_of_variation(ess, weights.size) > threshold
+    if trigger == ENTROPY:
+        return math.pow(2.0, entropy(weights, total)) < threshold * weights.size
+    return ess < threshold * weights.size
+
+
+class Policy(NamedTuple):
+    """A resampler in the form that kernels take."""
+
+    scheme: int
+    trigger: int
+    threshold: float
+
+
+NEVER = Policy(SYSTEMATIC, ESS, 0.0)
+
+
+class Resampler(Settings):
+    scheme: Literal["systematic", "stratified", "residual", "multinomial", "none"]
+    trigger: Literal["ess", "cv", "entropy", "every"]
+    threshold: NonNegative | None
+
+    def model_post_init(self, _: object) -> None:
+        given = f"resampler.threshold={self.threshold}: with resampler.trigger={self.trigger} it is"
+        if self.threshold is None:
+            return
+        if self.trigger == "every" and (self.threshold < 1 or self.threshold % 1):
+            raise PisError(f"{given} the number of steps between resamplings: 1, 2, ...")
+        if self.trigger in ("ess", "entropy") and self.threshold > 1:
+            raise PisError(f"{given} a share of the particles, from 0 to 1.")
+
+    @property
+    def policy(self) -> Policy:
+        if self.scheme == "none":
+            return NEVER
+        threshold = _DEFAULT_THRESHOLDS[self.trigger] if self.threshold is None else self.threshold
+        return Policy(SCHEMES.index(self.scheme), TRIGGERS.index(self.trigger), float(threshold))

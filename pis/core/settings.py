@@ -1,0 +1,58 @@
+"""The base of every typed config record, and its errors in users' terms."""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from pis.core.errors import PisError
+
+
+def _no_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+Count = Annotated[int, BeforeValidator(_no_flag), Field(ge=1)]
+Whole = Annotated[int, BeforeValidator(_no_flag), Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Vector = float | list[float]
+Matrix = float | list[float] | list[list[float]]
+
+
+class Settings(BaseModel):
+    """Defaults and the meaning of each key are in conf/; types and ranges are on the subclass."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def suggest(word: str, options: Iterable[str], noun: str = "Options") -> str:
+    known = sorted(options)
+    close = get_close_matches(word, known, n=1)
+    return (f"Did you mean {close[0]}? " if close else "") + f"{noun}: {', '.join(known) or 'none'}."
+
+
+def validate(kind: type[S], values: Mapping[str, Any], prefix: str = "") -> S:
+    """Build a record, or name each bad key as it is typed on the command line."""
+    try:
+        return kind(**values)
+    except ValidationError as error:
+        problems: dict[str, str] = {}
+        for item in error.errors():
+            name = str(item["loc"][0]) if item["loc"] else ""
+            reason = item["msg"].removeprefix("Value error, ").removeprefix("Input ")
+            if item["type"] == "extra_forbidden" and len(item["loc"]) == 1:
+                text = f"There is no key {prefix}{name}. {suggest(name, kind.model_fields, 'Keys')}"
+            elif name in values:
+                text = f"{prefix}{name}={str(values[name])[:80]}: {reason}."
+            else:
+                text = f"{prefix}{name}: {reason}."
+            problems.setdefault(name, text)
+        raise PisError("\n".join(problems.values())) from None

@@ -1,0 +1,133 @@
+"""Means, variances and quantiles of weighted particles, each in O(N)."""
+
+import math
+
+import numpy as np
+
+from pis.core.jit import kernel
+from pis.core.types import Array
+
+_BINS = 128
+
+
+@kernel
+def _select(values: Array, weights: Array, mass: float) -> float:
+    """The least value whose weight, with that of all smaller ones, reaches mass. Reorders its inputs."""
+    low, high = 0, values.size
+    while True:
+        pivot = values[(low + high) // 2]
+        less, i, more = low, low, high
+        below = equal = 0.0
+        while i < more:
+            value, weight = values[i], weights[i]
+            if value > pivot:
+                more -= 1
+                values[i], weights[i], values[more], weights[more] = (
+                    values[more],
+                    weights[more],
+                    value,
+                    weight,
+                )
+                continue
+            if value < pivot:
+                values[i], weights[i], values[less], weights[less] = (
+                    values[less],
+                    weights[less],
+                    value,
+                    weight,
+                )
+                below += weight
+                less += 1
+            else:
+                equal += weight
+            i += 1
+        if mass <= below and less > low:
+            high = less
+        elif mass > below + equal and more < high:
+            mass -= below + equal
+            low = more
+        else:
+            return pivot
+
+
+@kernel
+def _quantiles(values: Array, weights: Array, mean: float, sd: float, masses: Array, out: Array) -> None:
+    """A histogram finds the bin of each quantile; an exact selection then looks at that bin alone."""
+    scale = _BINS / (6.0 * sd + 1e-300)
+    bins = np.empty(values.size, np.uint8)
+    for i in range(values.size):
+        position = (values[i] - mean) * scale + _BINS / 2
+        position = position if position > 0.0 else 0.0
+        bins[i] = np.int32(position if position < _BINS - 1.0 else _BINS - 1.0)
+    histogram = np.zeros(_BINS)
+    for i in range(values.size):
+        histogram[bins[i]] += weights[i]
+    top = _BINS - 1
+    while top > 0 and histogram[top] == 0.0:
+        top -= 1
+    inside = np.empty((2, values.size + 1))
+    for level in range(masses.size):
+        chosen, mass = 0, masses[level]
+        while chosen < top and histogram[chosen] < mass:
+            mass -= histogram[chosen]
+            chosen += 1
+        count = 0
+        for i in range(values.size):
+            if bins[i] == chosen:
+                inside[0, count], inside[1, count] = values[i], weights[i]
+                count += 1
+        out[level] = _select(inside[0, :count], inside[1, :count], mass)
+
+
+@kernel
+def summarise(
+    state: Array, weights: Array, total: float, levels: Array, mean: Array, variance: Array, quantiles: Array
+) -> bool:
+    """Summarise the first mean.size rows of state (variables, particles). False if one is not finite."""
+    for row in range(mean.size):
+        values = state[row]
+        centre = spread = 0.0
+        for i in range(weights.size):
+            centre += weights[i] * values[i]
+        centre /= total
+        for i in range(weights.size):
+            spread += weights[i] * (values[i] - centre) ** 2
+        mean[row], variance[row] = centre, spread / total
+        if not math.isfinite(spread):
+            return False
+        if levels.size:
+            _quantiles(values, weights, centre, math.sqrt(spread / total), levels * total, quantiles[row])
+    return True
+
+
+def by_variable(x: Array) -> Array:
+    """(particles, variables) as the (variables, particles) that kernels take; no copy if x is a transpose."""
+    return np.ascontiguousarray(x.T, dtype=float)
+
+
+def wrap(difference: Array, period: Array | float) -> Array:
+    """The shortest way round a circle; a period of zero means a line."""
+    return difference - period * np.round(difference / np.where(period, period, np.inf))
+
+
+def describe(
+    x: Array, weights: Array, levels: Array, periods: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Mean, variance and quantiles of x (particles, variables). Angles are unwrapped about their mean."""
+    values = by_variable(x)
+    if periods is not None and periods.any():
+        values = values.copy()
+        for row in np.flatnonzero(periods):
+            angle = values[row] * (2 * np.pi / periods[row])
+            centre = math.atan2(weights @ np.sin(angle), weights @ np.cos(angle)) * periods[row] / (2 * np.pi)
+            values[row] = centre + wrap(values[row] - centre, periods[row])
+    mean, variance = np.full((2, len(values)), np.nan)
+    quantiles = np.full((len(values), len(levels)), np.nan)
+    summarise(values, weights, float(weights.sum()), levels, mean, variance, quantiles)
+    return mean, variance, quantiles
+
+
+def normal_quantiles(mean: Array, sd: Array, levels: Array) -> Array:
+    from statistics import NormalDist
+
+    return mean[..., None] + sd[..., None] * np.array([NormalDist().inv_cdf(level) for level in levels])

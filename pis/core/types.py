@@ -1,0 +1,40 @@
+"""Type names and records shared by every layer."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Rng: TypeAlias = np.random.Generator
+Table: TypeAlias = dict[str, Any]  # column name -> values
+
+
+@dataclass
+class Dataset:
+    """Observations, simulated or read from a file. NaN marks a missing cell."""
+
+    values: Array  # (rows, columns)
+    columns: list[str]
+    truth: Array | None = None  # (steps, variables)
+    labels: list[str] | None = None  # the file's date or index column, as text
+    label_name: str = ""
+    extra: dict[str, Any] = field(default_factory=dict)  # what only the model understands
+    notes: list[str] = field(default_factory=list)  # how the file was read
+
+
+@dataclass
+class Estimate:
+    """What a sampler or an exact method says about one data set."""
+
+    mean: Array  # (steps, variables)
+    sd: Array  # NaN where a method gives no spread
+    quantiles: Array | None = None  # (steps, variables, levels)
+    log_evidence: float | None = None
+    smoothed: "Estimate | None" = None
+    metrics: dict[str, float] = field(default_factory=dict)
+    curves: dict[str, Array] = field(default_factory=dict)  # "<name>_by_<axis>", averaged over replications
+    tables: dict[str, Table] = field(default_factory=dict)  # stored for the first replication
+    warnings: dict[str, str] = field(default_factory=dict)  # kind -> message
+    extra: dict[str, Any] = field(default_factory=dict)  # for the model's own metrics; never stored

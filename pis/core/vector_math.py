@@ -1,0 +1,78 @@
+"""exp, log, sine and cosine without calls or branches, so that loops over particles use SIMD.
+
+The C library's versions take one number a call, which would be most of a filter's time.
+"""
+
+import math
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+
+from pis.core.jit import inlined
+
+LOG_2PI = math.log(2 * math.pi)
+_ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, which is left in the low bits
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(9, -1, -1))
+_SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
+_COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+
+
+def _bit_cast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+def _bits_of(typing_context: Any, value: Any) -> Any:
+    return types.int64(types.float64), _bit_cast
+
+
+def _float_from(typing_context: Any, bits: Any) -> Any:
+    return types.float64(bits), _bit_cast
+
+
+bits_of: Any = intrinsic(_bits_of)
+float_from: Any = intrinsic(_float_from)
+
+
+@inlined
+def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+@inlined
+def exp(x: float) -> float:
+    """Zero below -708 and infinite above 709; NaN stays NaN."""
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    power = shifted - _ROUNDER
+    rest = x - power * _LN2_HIGH - power * _LN2_LOW
+    value = _polynomial(rest, _EXP_SERIES) * float_from((bits_of(shifted) + 1023) << 52)
+    value = 0.0 if x < -708.0 else value
+    return math.inf if x > 709.0 else value
+
+
+@inlined
+def log(x: float) -> float:
+    """For positive, finite, normal x only."""
+    power = (bits_of(x) - _SQRT_HALF_BITS) >> 52
+    mantissa = float_from(bits_of(x) - (power << 52))
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return power * math.log(2) + ratio * _polynomial(ratio * ratio, _ATANH_SERIES)
+
+
+@inlined
+def cos_sin(turns: float) -> tuple[float, float]:
+    """Cosine and sine of 2 pi turns."""
+    shifted = 4.0 * turns + _ROUNDER
+    quadrant = bits_of(shifted)
+    angle = (turns - 0.25 * (shifted - _ROUNDER)) * (2 * math.pi)
+    sine = angle * _polynomial(angle * angle, _SIN_SERIES)
+    cosine = _polynomial(angle * angle, _COS_SERIES)
+    first = sine if quadrant & 1 else cosine
+    second = cosine if quadrant & 1 else sine
+    return (-first if (quadrant + 1) & 2 else first), (-second if quadrant & 2 else second)
