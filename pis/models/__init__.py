@@ -1,0 +1,1 @@
+"""The protocols, then one file a model."""

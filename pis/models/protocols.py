@@ -1,0 +1,155 @@
+"""What a model can offer. A sampler lists the protocols that it needs.
+
+Arrays of particles are (n, variables). Steps t count from 1; x_0 is never observed. An observation y may
+hold NaN for missing components.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Protocol, TypeGuard, TypeVar
+
+import numpy as np
+
+from pis.core.types import Array, Dataset, Rng
+
+P = TypeVar("P")
+
+
+class StateSpace(Protocol):
+    """a state that evolves in time"""
+
+    def sample_initial(self, n: int, rng: Rng) -> Array: ...
+    def sample_transition(self, x: Array, t: int, rng: Rng) -> Array: ...
+    def log_likelihood(self, y: Array, x: Array, t: int) -> Array: ...
+
+
+class TransitionDensity(Protocol):
+    """a transition density"""
+
+    def log_transition(self, new: Array, x: Array, t: int) -> Array: ...
+
+
+class InitialDensity(Protocol):
+    """a density of the initial state"""
+
+    def log_initial(self, x: Array) -> Array: ...
+
+
+class GaussianStart(Protocol):
+    """a Gaussian initial state"""
+
+    initial_mean: Array
+    initial_cov: Array
+
+
+class NoiseDriven(Protocol):
+    """dynamics driven by Gaussian noise"""
+
+    noise_size: int
+
+    def propagate(self, x: Array, noise: Array, t: int) -> Array:
+        """x_t, given x_{t-1} and standard normal noise (n, noise_size)."""
+
+
+class AdditiveNoise(Protocol):
+    """dynamics with additive Gaussian noise"""
+
+    transition_cov: Array
+
+    def transition_mean(self, x: Array, t: int) -> Array: ...
+
+
+class LinearDynamics(Protocol):
+    """linear Gaussian dynamics"""
+
+    transition_matrix: Array
+    transition_cov: Array
+
+
+class GaussianObservation(Protocol):
+    """observations with additive Gaussian noise"""
+
+    observation_cov: Array
+
+    def observation_mean(self, x: Array, t: int) -> Array: ...
+
+
+class LinearObservation(Protocol):
+    """a linear Gaussian observation"""
+
+    observation_matrix: Array
+    observation_cov: Array
+
+
+class LikelihoodDerivatives(Protocol):
+    """derivatives of the log-likelihood"""
+
+    def likelihood_derivatives(self, y: Array, x: Array, *t: int) -> tuple[Array, Array]:
+        """The gradient (n, d), and the Hessian (n, d, d) or, if it is diagonal, (n, d)."""
+
+
+class CompiledStep(Protocol):
+    """a compiled bootstrap step"""
+
+    noise_size: int
+    kernel_parameters: Array
+    step_kernel: Callable[..., None]  # see pis.samplers.filters.loop.Proposal.advance
+
+
+class Static(Protocol):
+    """a static prior and likelihood"""
+
+    def sample_prior(self, n: int, rng: Rng) -> Array: ...
+    def log_likelihood(self, y: Array, x: Array) -> Array: ...
+
+
+class GaussianPrior(Protocol):
+    """a Gaussian prior"""
+
+    prior_mean: Array
+    prior_root: Array  # (d, rank): x = prior_mean + prior_root @ z with z standard normal
+
+
+class FailingSensors(Protocol):
+    """sensors that each work or fail"""
+
+    prior_mean: Array
+    prior_root: Array
+    p_working: float
+    gain: float
+    noise_sd: float
+
+    def log_failed(self, y: Array) -> Array:
+        """The log-probability of failing and then giving each reading."""
+
+
+class Simulator(Protocol):
+    """a way to simulate data"""
+
+    def simulate(self, rng: Rng) -> Dataset: ...
+
+
+@cache
+def members(protocol: Any) -> tuple[str, ...]:
+    declared = [*vars(protocol).get("__annotations__", {}), *vars(protocol)]
+    return tuple(name for name in declared if not name.startswith("_"))
+
+
+def lacks(model: object, protocol: Any) -> list[str]:
+    """The members that a model does not offer. It may withdraw one by setting it to None."""
+    return [name for name in members(protocol) if getattr(model, name, None) is None]
+
+
+def offers(model: object, protocol: Callable[..., P]) -> TypeGuard[P]:
+    return not lacks(model, protocol)
+
+
+def periods_of(model: Any) -> Array:
+    """For each variable, the length of the circle that it lives on, or zero."""
+    periods = getattr(model, "periods", {})
+    return np.array([periods.get(name, 0.0) for name in model.variables], dtype=float)
+
+
+def snapshots(model: object, data: Dataset) -> list[Array]:
+    """A static model's problems: each row if it says `row_by_row`, else the whole table."""
+    return list(data.values) if getattr(model, "row_by_row", False) else [data.values]

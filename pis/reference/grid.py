@@ -1,0 +1,139 @@
+"""The filter and smoother of any one-dimensional model, by quadrature on a grid that is refined to convergence."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pis.core.types import Array, Estimate, Rng
+
+_FIRST_NODES, _MOST_NODES = 65, 8200
+_TOLERANCE = 1e-5  # between successive grids: in posterior standard deviations, and in log-evidence a step
+_EDGE_MASS = 1e-10
+_MOST_STORED = 2e8  # numbers that smoothing may keep
+
+
+class _Unresolved(Exception):
+    """The grid is too narrow (at the edge `side`) or too coarse (side 0)."""
+
+    def __init__(self, side: int) -> None:
+        self.side = side
+
+
+def _transitions(model: Any, nodes: Array) -> Callable[[int, slice], Array]:
+    """(t, sources) -> the probability of moving from each of those nodes to each node."""
+    spacing = nodes[1] - nodes[0]
+
+    def build(t: int, sources: slice) -> Array:
+        old = nodes[sources]
+        log_density = model.log_transition(
+            np.tile(nodes, len(old))[:, None], np.repeat(old, len(nodes))[:, None], t
+        )
+        return np.exp(np.maximum(log_density, -600.0)).reshape(len(old), -1) * spacing
+
+    def build_additive(t: int, sources: slice) -> Array:
+        variance = model.transition_cov[0, 0]
+        gaps = nodes - model.transition_mean(nodes[sources, None], t)
+        gaps *= gaps * (-0.5 / variance)
+        return np.exp(np.maximum(gaps, -600.0, out=gaps), out=gaps) * (
+            spacing / math.sqrt(2 * math.pi * variance)
+        )
+
+    chosen = build_additive if getattr(model, "transition_mean", None) else build
+    if not getattr(model, "time_invariant", False):
+        return chosen
+    matrix = chosen(1, slice(None))
+    return lambda t, sources: matrix[sources]
+
+
+def _support(mass: Array) -> slice:
+    kept = (mass > 1e-40).nonzero()[0]
+    return slice(kept[0], kept[-1] + 1)
+
+
+def _moments(masses: Array, nodes: Array) -> tuple[Array, Array]:
+    mean = masses @ nodes
+    return mean, np.sqrt((masses * (nodes - mean[:, None]) ** 2).sum(axis=1))
+
+
+def _pass(model: Any, y: Array, nodes: Array, smooth: bool) -> Estimate:
+    transition, points = _transitions(model, nodes), nodes[:, None]
+    if getattr(model, "log_initial", None):
+        mass = np.exp(model.log_initial(points)) * (nodes[1] - nodes[0])
+        if not mass.sum() > 1e-3:
+            raise _Unresolved(0)
+        predicted = mass[_support(mass)] @ transition(1, _support(mass))
+    else:  # x_0 is known
+        predicted = np.exp(model.log_transition(points, np.full_like(points, model.initial_mean[0]), 1))
+        predicted *= nodes[1] - nodes[0]
+    observed = (~np.isnan(y)).sum(axis=1) > 0
+    mean, sd, increments = np.empty((3, len(y)))
+    chunk = len(y) if smooth else 512
+    masses = np.empty((min(chunk, len(y)), len(nodes)))
+    for first in range(0, len(y), chunk):
+        rows = range(first, min(first + chunk, len(y)))
+        for t in rows:
+            mass, peak = predicted, 0.0
+            if observed[t]:
+                scores = model.log_likelihood(y[t], points, t + 1)
+                peak = scores.max()
+                mass = predicted * np.exp(scores - peak) if peak > -math.inf else 0 * predicted
+            total = mass.sum()
+            if not total > 1e-240:
+                raise _Unresolved(0)
+            mass = np.divide(mass, total, out=masses[t - first])
+            increments[t] = peak + math.log(total)
+            if t + 1 < len(y):
+                sources = _support(mass)
+                predicted = mass[sources] @ transition(t + 2, sources)
+        done = masses[: len(rows)]
+        low, high = done[:, 0].max(), done[:, -1].max()
+        if max(low, high) > _EDGE_MASS:
+            raise _Unresolved(-1 if low > high else 1)
+        mean[first : rows.stop], sd[first : rows.stop] = _moments(done, nodes)
+    estimate = Estimate(mean[:, None], sd[:, None], log_evidence=float(increments.sum()))
+    if smooth:
+        for t in range(len(y) - 2, -1, -1):
+            sources = _support(masses[t])
+            matrix = transition(t + 2, sources)
+            ratio = masses[t + 1] / (masses[t, sources] @ matrix + 1e-300)
+            masses[t, sources] *= matrix @ ratio
+        mean, sd = _moments(masses, nodes)
+        estimate.smoothed = Estimate(mean[:, None], sd[:, None])
+    return estimate
+
+
+def _prior_range(model: Any, steps: int, rng: Rng) -> tuple[float, float]:
+    x = model.sample_initial(200, rng)
+    low, high = x.min(), x.max()
+    for t in range(1, min(steps, 100) + 1):
+        x = model.sample_transition(x, t, rng)
+        low, high = min(low, x.min()), max(high, x.max())
+    return low - 0.5 * (high - low), high + 0.5 * (high - low)
+
+
+def _agree(coarse: Estimate, fine: Estimate) -> bool:
+    gap = np.abs(coarse.mean - fine.mean) + np.abs(coarse.sd - fine.sd)
+    drift = abs((coarse.log_evidence or 0.0) - (fine.log_evidence or 0.0))
+    return bool((gap < _TOLERANCE * fine.sd).all()) and drift < _TOLERANCE * len(gap)
+
+
+def grid_filter(model: Any, y: Array, rng: Rng, smooth: bool = False) -> Estimate | None:
+    """None if the largest grid allowed does not converge."""
+    low, high = _prior_range(model, len(y), rng)
+    count, coarse = _FIRST_NODES, None
+    while (
+        count <= _MOST_NODES and math.isfinite(high - low) and not (smooth and count * len(y) > _MOST_STORED)
+    ):
+        try:
+            fine = _pass(model, y, np.linspace(low, high, count), smooth)
+        except _Unresolved as problem:
+            width, coarse = high - low, None
+            low, high = low - 0.25 * width * (problem.side <= 0), high + 0.25 * width * (problem.side >= 0)
+            count = int(count * (1.5 if problem.side else 2))
+            continue
+        if coarse is not None and _agree(coarse, fine):
+            return fine
+        coarse, count = fine, int(1.5 * count)
+    return None

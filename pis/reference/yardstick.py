@@ -1,0 +1,50 @@
+"""The best available exact answer or bound for a model, chosen by what the model offers."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pis.core.types import Array, Dataset, Estimate, Rng
+from pis.models import protocols as has
+from pis.models.protocols import offers
+
+LINEAR_GAUSSIAN = (has.GaussianStart, has.LinearDynamics, has.LinearObservation)
+
+
+@dataclass
+class Yardstick:
+    label: str = ""
+    exact: Estimate | None = None
+    metrics: dict[str, float] = field(default_factory=dict)
+    curves: dict[str, Array] = field(default_factory=dict)
+    warnings: dict[str, str] = field(default_factory=dict)
+
+
+def _has_grid(model: Any) -> bool:
+    starts = offers(model, has.InitialDensity) or offers(model, has.GaussianStart)
+    return starts and len(model.variables) == 1 and offers(model, has.TransitionDensity)
+
+
+def yardstick(model: Any, data: Dataset, rng: Rng, smooth: bool = False) -> Yardstick:
+    """The imports are late because each brings kernels that other models do not use."""
+    if own := getattr(model, "yardstick", None):
+        label, exact = own(data, rng)
+        return Yardstick(label, exact)
+    if all(offers(model, protocol) for protocol in LINEAR_GAUSSIAN):
+        from pis.reference.kalman import kalman_filter
+
+        return Yardstick("Kalman filter", kalman_filter(model, data.values, smooth))
+    if _has_grid(model):
+        from pis.reference.grid import grid_filter
+
+        if exact := grid_filter(model, data.values, rng, smooth):
+            return Yardstick("grid filter", exact)
+        message = (
+            "The grid filter did not converge on these data, so there is no exact answer to compare with."
+        )
+        return Yardstick(warnings={"no_reference": message})
+    if offers(model, has.Static) and offers(model, has.FailingSensors):
+        from pis.reference.sensor_mixture import MOST_SENSORS, exact_mixture
+
+        if data.values.shape[1] <= MOST_SENSORS:
+            return Yardstick("exact mixture", exact_mixture(model, data.values))
+    return Yardstick()

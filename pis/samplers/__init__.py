@@ -1,0 +1,1 @@
+"""The algorithms. They know protocols, never a particular model."""

@@ -1,0 +1,53 @@
+"""What every sampler is given, and how it says which models it fits."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from pis.core.resampling import Policy
+from pis.core.settings import Settings
+from pis.core.types import Array, Dataset, Estimate, Rng
+from pis.models.protocols import lacks
+
+
+@dataclass(frozen=True)
+class Context:
+    """One replication's share of the run's settings."""
+
+    particles: int
+    policy: Policy
+    levels: Array  # the quantiles wanted
+    rng: Rng
+    summary_rng: Rng
+    detailed: bool = False  # whether this replication's tables are stored
+    smoother: Any = None
+    workers: int = 1  # for a sampler that has independent parts, such as chains
+
+
+def unmet(model: object, *protocols: Any) -> str | None:
+    """The first of the protocols that the model does not offer, in words."""
+    for protocol in protocols:
+        if missing := lacks(model, protocol):
+            return f"{protocol.__doc__} ({', '.join(missing)})"
+    return None
+
+
+class Sampler(Settings):
+    needs: ClassVar[tuple[Any, ...]] = ()
+    uses_particles: ClassVar[bool] = True
+    can_smooth: ClassVar[bool] = False
+    has_parallel_parts: ClassVar[bool] = False
+    uses_reference: ClassVar[bool] = True
+
+    def objection(self, model: Any) -> str | None:
+        """What the sampler needs that the model lacks; None if they fit."""
+        return unmet(model, *self.needs)
+
+    def check(self, model: Any, context: Context) -> None:
+        """Refuse options that do not suit this model, before any work."""
+
+    def floats_a_particle(self, model: Any, steps: int) -> float:
+        """About how many numbers are held at once for each particle."""
+        return 5 + 4 * len(model.variables)
+
+    def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
+        raise NotImplementedError

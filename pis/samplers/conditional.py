@@ -1,0 +1,127 @@
+"""A posterior as a function of standard normal coordinates, and Gaussian draws about its mode.
+
+Working in the noise's space serves static Gaussian priors and filters alike, and needs no density of the
+state, so singular noise is fine.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pis.core.differences import gradient_and_hessian, jacobian
+from pis.core.jit import kernel
+from pis.core.linalg import spread_by_precision
+from pis.core.newton import find_modes
+from pis.core.types import Array
+from pis.models.protocols import GaussianObservation, LikelihoodDerivatives, offers
+
+
+@dataclass
+class Likelihood:
+    """One observation's log-likelihood; `step` is (t,) for a state-space model and () for a static one."""
+
+    model: Any
+    y: Array
+    step: tuple[int, ...] = ()
+
+    def __call__(self, x: Array) -> Array:
+        return self.model.log_likelihood(self.y, x, *self.step)
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        if offers(self.model, LikelihoodDerivatives):
+            return self.model.likelihood_derivatives(self.y, x, *self.step)
+        if self.step and offers(self.model, GaussianObservation):  # Gauss-Newton
+            model, seen = self.model, ~np.isnan(self.y)
+            slopes = jacobian(lambda point: model.observation_mean(point, *self.step)[:, seen], x)
+            weighted = np.linalg.inv(model.observation_cov[np.ix_(seen, seen)]) @ slopes
+            residuals = (self.y - model.observation_mean(x, *self.step))[:, seen]
+            return np.einsum("nk,nkd->nd", residuals, weighted), -slopes.transpose(0, 2, 1) @ weighted
+        return gradient_and_hessian(self, x)
+
+
+def _pull_back(gradient: Array, hessian: Array, slopes: Array) -> tuple[Array, Array]:
+    """The energy's derivatives in z, from the log-likelihood's in x and dx/dz (one for all, or one each)."""
+    across = np.swapaxes(slopes, -1, -2)
+    left = across * hessian[:, None, :] if hessian.ndim == 2 else across @ hessian
+    return -(across @ gradient[..., None])[..., 0], -(left @ slopes)
+
+
+class LinearMap:
+    """x = centre + root @ z, with one centre a particle."""
+
+    def __init__(self, likelihood: Likelihood, centres: Array, root: Array) -> None:
+        self.likelihood, self.centres, self.root = likelihood, centres, np.ascontiguousarray(root)
+
+    def point(self, z: Array, rows: Array | slice = slice(None)) -> Array:
+        return self.centres[rows] + z @ self.root.T
+
+    def energy(self, z: Array, rows: Array) -> Array:
+        return -self.likelihood(self.point(z, rows))
+
+    @cached_property
+    def _outer_products(self) -> Array:
+        return -(self.root[:, :, None] * self.root[:, None, :]).reshape(len(self.root), -1)
+
+    def derivatives(self, z: Array, rows: Array) -> tuple[Array, Array]:
+        gradient, hessian = self.likelihood.derivatives(self.point(z, rows))
+        size, rank = self.root.shape
+        if hessian.ndim == 2 and size * rank**2 < 1e7:  # one matrix product for the whole population
+            return -(gradient @ self.root), (hessian @ self._outer_products).reshape(len(z), rank, rank)
+        return _pull_back(gradient, hessian, self.root)
+
+
+class CurvedMap:
+    """x = function(z, particle numbers). The Hessian leaves out the map's own curvature."""
+
+    def __init__(self, likelihood: Likelihood, function: Callable[[Array, Any], Array]) -> None:
+        self.likelihood, self.function = likelihood, function
+
+    def point(self, z: Array, rows: Array | slice = slice(None)) -> Array:
+        return self.function(z, rows)
+
+    def energy(self, z: Array, rows: Array) -> Array:
+        return -self.likelihood(self.function(z, rows))
+
+    def derivatives(self, z: Array, rows: Array) -> tuple[Array, Array]:
+        slopes = jacobian(lambda noise: self.function(noise, rows), z)
+        return _pull_back(*self.likelihood.derivatives(self.function(z, rows)), slopes)
+
+
+def draw_about_modes(space: LinearMap | CurvedMap, searches: int, draws: Array) -> tuple[Array, Array, Array]:
+    """Map standard draws (n, r) to z about the modes of `searches` particles: each one, or one for all.
+
+    Returns z, log N(z; 0, I) - log q(z) for standard normal draws, and the Hessians' factors.
+    """
+    modes, factors = find_modes(space.energy, space.derivatives, np.zeros((searches, draws.shape[1])))
+    offsets, log_determinants = spread_by_precision(factors, np.ascontiguousarray(draws))
+    z = modes + offsets
+    return (
+        z,
+        0.5 * (np.einsum("ij,ij->i", draws, draws) - np.einsum("ij,ij->i", z, z)) - log_determinants,
+        factors,
+    )
+
+
+@kernel
+def tracked_variance(factors: Array, tracked_root: Array, weights: Array) -> Array:
+    """The weighted mean variance, in x, of the leading coordinates of z given the rest (equation 21)."""
+    rank, size = tracked_root.shape
+    variance, solved = np.zeros(size), np.empty((rank, size))
+    for n in range(len(factors)):
+        if weights[n] < 1e-12:
+            continue
+        for i in range(rank):
+            row = solved[i]
+            for j in range(size):
+                row[j] = tracked_root[i, j]
+            for k in range(i):
+                entry, earlier = factors[n, i, k], solved[k]
+                for j in range(size):
+                    row[j] -= entry * earlier[j]
+            for j in range(size):
+                row[j] /= factors[n, i, i]
+                variance[j] += weights[n] * row[j] ** 2
+    return variance

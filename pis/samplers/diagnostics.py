@@ -1,0 +1,62 @@
+"""Signs that a sampler's answer should not be trusted, in plain words."""
+
+import math
+
+import numpy as np
+
+from pis.core.types import Array, Table
+
+_STORED_WEIGHTS = 10_000
+_PARETO_LIMIT = 0.7
+
+
+def collapse_warning(ess: Array, particles: int, advice: str, unit: str = "step") -> dict[str, str]:
+    collapsed = np.flatnonzero(ess < min(5.0, 1 + particles / 30))
+    if not len(collapsed):
+        return {}
+    worst = collapsed[np.argmin(ess[collapsed])]
+    where = f" at {unit} {collapsed[0] + 1}" if len(ess) > 1 else ""
+    if len(collapsed) > 1:
+        where += f" and {len(collapsed) - 1} more; the worst is {unit} {worst + 1}"
+    return {
+        "collapse": f"The weights collapsed{where}: the effective sample size was {ess[worst]:.1f} of "
+        f"{particles} particles, so the estimate and its spread are unreliable there. {advice}"
+    }
+
+
+def pareto_k(weights: Array) -> float:
+    """The shape of a generalised Pareto law fitted to the largest weights; NaN if they are too few or tied.
+
+    The tail is that of Vehtari et al. (2024), and the fit is Zhang and Stephens's (2009).
+    """
+    size = math.ceil(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
+    if size < 20:
+        return math.nan
+    largest = np.sort(np.partition(weights, -size - 1)[-size - 1 :])
+    excess = (largest[1:] - largest[0]) / largest[-1]
+    quartile = excess[int(size / 4 + 0.5) - 1]
+    if quartile < 1e-200 or excess[-1] < 1e-6:
+        return math.nan
+    count = 30 + int(math.sqrt(size))
+    rates = 1 / excess[-1] + (1 - np.sqrt(count / (np.arange(count) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    profile = size * (np.log(-rates / shapes) - shapes - 1)
+    posterior = np.exp(profile - profile.max())
+    shape = np.log1p(-(rates @ posterior / posterior.sum()) * excess).mean()
+    return float((size * shape + 5) / (size + 10))  # shrunk towards 0.5, as if by ten more draws
+
+
+def tail_warning(shape: float, advice: str) -> dict[str, str]:
+    if not shape > _PARETO_LIMIT:
+        return {}
+    return {
+        "heavy_tail": f"The weights are heavy-tailed (Pareto k = {shape:.2f}, above {_PARETO_LIMIT}): rare "
+        f"draws decide the estimate, and its error may be larger than it looks. {advice}"
+    }
+
+
+def weights_table(weights: Array) -> Table:
+    """Normalised weights from the largest down, thinned evenly if there are many."""
+    ranks = np.unique(np.linspace(0, len(weights) - 1, _STORED_WEIGHTS).astype(int))
+    ordered = np.sort(weights)[::-1] / weights.sum()
+    return {"rank": ranks + 1, "weight": ordered[ranks], "cumulative": np.cumsum(ordered)[ranks]}

@@ -1,0 +1,42 @@
+"""The bootstrap proposal: move by the model's own dynamics and weigh by the likelihood."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pis.core.summaries import by_variable
+from pis.core.types import Array, Rng
+from pis.models.protocols import CompiledStep, offers
+from pis.samplers.filters.loop import Proposal
+
+
+def is_missing(y: Array) -> bool:
+    return math.isnan(y[0]) and bool(np.isnan(y).all())
+
+
+class PlainProposal(Proposal):
+    """A proposal whose particles are the model's states."""
+
+    def __init__(self, model: Any, rng: Rng) -> None:
+        self.model, self.rng = model, rng
+        self.reported = len(model.variables)
+
+    def start(self, count: int) -> Array:
+        return by_variable(self.model.sample_initial(count, self.rng))
+
+
+class BootstrapProposal(PlainProposal):
+    def __init__(self, model: Any, rng: Rng) -> None:
+        super().__init__(model, rng)
+        if offers(model, CompiledStep):
+            self.noise_size, self.parameters = model.noise_size, model.kernel_parameters
+            self.advance = model.step_kernel  # type: ignore[method-assign]
+
+    def advance(
+        self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
+    ) -> None:
+        x = self.model.sample_transition(previous.T, t, self.rng)
+        state[:] = x.T
+        if not is_missing(y):
+            log_weights += self.model.log_likelihood(y, x, t)

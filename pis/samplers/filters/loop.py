@@ -1,0 +1,184 @@
+"""The one loop of all particle filters: resample if triggered, propose, weigh, record.
+
+`_steps` is compiled when the proposal is a kernel and has no hooks, and is interpreted otherwise. Either way
+the same lines run, over the same compiled weights, resampling and summaries.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from pis.core.errors import NumericalError
+from pis.core.jit import kernel
+from pis.core.random import fill_normal, seed_lanes
+from pis.core.resampling import Policy, gather, is_due, resample
+from pis.core.summaries import summarise
+from pis.core.types import Array, Rng
+from pis.core.weights import exponentiate
+
+_FINE, _NO_WEIGHT, _BAD_WEIGHT, _BAD_STATE = range(4)
+
+
+class Proposal:
+    """How particles move and are weighed. States are (rows, particles), so kernels vectorise over particles."""
+
+    noise_size = 0  # standard normal draws for each particle and step
+    reported = 0  # leading rows of the state whose plain moments are the estimate
+    parameters = np.empty(0)  # passed back to advance, for kernels
+    advance: Callable[..., None]
+    """(parameters, t, y, previous, noise, state, log_weights): fill state, and add to log_weights."""
+    look_ahead: Callable[..., Array] | None = None
+    """(t, y, state) -> log-scores that steer resampling towards y, and are divided out again."""
+    choose: Callable[..., None] | None = None
+    """(state, weights, total, ancestors): replaces the resampling scheme."""
+    rejuvenate: Callable[..., None] | None = None
+    """(t, state, ancestors): runs after each resampling, before step t."""
+    observe: Callable[..., None] | None = None
+    """(t, state, weights, ancestors or None): runs after each step, before any resampling."""
+
+    def start(self, count: int) -> Array:
+        raise NotImplementedError
+
+
+class Cloud(NamedTuple):
+    state: Array
+    spare: Array
+    noise: Array
+    log_weights: Array
+    weights: Array
+    ancestors: Array
+    work: Array
+    lanes: Array
+
+
+class Trace(NamedTuple):
+    levels: Array
+    mean: Array
+    variance: Array
+    quantiles: Array
+    ess: Array
+    resampled: Array  # whether the step began with resampling
+    log_increments: Array  # log p(y_t | y_1 ... y_{t-1})
+
+
+@kernel
+def _steps(
+    advance: Any,
+    parameters: Array,
+    data: Array,
+    policy: Policy,
+    cloud: Cloud,
+    trace: Trace,
+    look_ahead: Any,
+    choose: Any,
+    rejuvenate: Any,
+    observe: Any,
+) -> tuple[int, int, Array]:
+    state, spare, noise, log_weights, weights, ancestors, work, lanes = cloud
+    levels, mean, variance, quantiles, ess_trace, resampled, log_increments = trace
+    scheme, trigger, threshold = policy
+    draws = noise.reshape(noise.size)
+    count = weights.size
+    total = ess = float(count)
+    for row in range(len(data)):
+        t, y = row + 1, data[row]
+        log_before = math.log(total)
+        if look_ahead is not None:
+            scores = look_ahead(t, y, state)
+            peak, total, ess = exponentiate(log_weights + scores, weights)
+        due = total > 0.0 and is_due(trigger, threshold, row, weights, total, ess)
+        if due:
+            if choose is not None:
+                choose(state, weights, total, ancestors)
+            else:
+                resample(scheme, weights, total, lanes, work, ancestors)
+            gather(state, ancestors, spare)
+            if look_ahead is not None:  # the weights undo the scores and keep the sum that they had
+                log_weights[:] = peak + math.log(total / count) - scores[ancestors]
+            else:
+                log_weights[:] = 0.0
+                log_before = math.log(count)
+            if rejuvenate is not None:
+                rejuvenate(t, spare, ancestors)
+        else:
+            state, spare = spare, state
+        if draws.size:
+            fill_normal(lanes, draws)
+        advance(parameters, t, y, spare, noise, state, log_weights)
+        peak, total, ess = exponentiate(log_weights, weights)
+        if not total > 0.0:
+            return (_NO_WEIGHT if total == 0.0 else _BAD_WEIGHT), row, state
+        if not summarise(state, weights, total, levels, mean[row], variance[row], quantiles[row]):
+            return _BAD_STATE, row, state
+        ess_trace[row], resampled[row] = ess, due
+        log_increments[row] = peak + math.log(total) - log_before
+        if observe is not None:
+            observe(t, state, weights / total, ancestors if due else None)
+    return _FINE, len(data), state
+
+
+@cache
+def _compiled_steps() -> Any:
+    """The loop with `advance` as a function pointer: one cached compilation serves every model."""
+    types = numba.types
+    line, block, cube = (types.Array(types.float64, rank, "C") for rank in (1, 2, 3))
+    indices, lanes, flags = (types.Array(kind, 1, "C") for kind in (types.int64, types.uint64, types.boolean))
+    advance = types.FunctionType(types.none(line, types.int64, line, block, block, block, line))
+    policy = types.NamedTuple((types.int64, types.int64, types.float64), Policy)
+    cloud = types.NamedTuple((block, block, block, line, line, indices, line, lanes), Cloud)
+    trace = types.NamedTuple((line, block, block, cube, line, flags, line), Trace)
+    steps: Any = _steps
+    return steps.compile((advance, line, block, policy, cloud, trace, *[types.none] * 4))
+
+
+def _explain(status: int, t: int, y: Array, state: Array) -> NumericalError:
+    datum = np.array2string(y, threshold=12, precision=6)
+    if status == _NO_WEIGHT:
+        return NumericalError(
+            f"Step {t}: every particle has zero weight, so none can explain the observation {datum}. "
+            "Check that row against the model, allow more noise, or use more particles."
+        )
+    method = "log_likelihood" if status == _BAD_WEIGHT and np.isfinite(state).all() else "sample_transition"
+    return NumericalError(
+        f"Step {t}: the model's {method} returned NaN or overflowed, at the observation {datum}. "
+        "Check the model's parameters."
+    )
+
+
+def run_filter(
+    proposal: Proposal, data: Array, count: int, policy: Policy, levels: Array, rng: Rng
+) -> tuple[Trace, Array, Array]:
+    """Filter data (steps, columns). Returns the trace, the last state and its unnormalised weights."""
+    state = np.array(proposal.start(count), dtype=float, order="C")
+    cloud = Cloud(
+        state,
+        np.empty_like(state),
+        np.empty((proposal.noise_size, count)),
+        np.zeros(count),
+        np.ones(count),
+        np.empty(count, np.int64),
+        np.empty(count + 1),
+        seed_lanes(rng),
+    )
+    steps, shape = len(data), (len(data), proposal.reported)
+    trace = Trace(
+        np.array(levels, dtype=float),
+        np.empty(shape),
+        np.empty(shape),
+        np.empty((*shape, len(levels))),
+        np.empty(steps),
+        np.empty(steps, bool),
+        np.empty(steps),
+    )
+    hooks = proposal.look_ahead, proposal.choose, proposal.rejuvenate, proposal.observe
+    compiled = numba.extending.is_jitted(proposal.advance) and not any(hooks)
+    loop = _compiled_steps() if compiled else _steps.py_func  # type: ignore[attr-defined]
+    data = np.ascontiguousarray(data, dtype=float)
+    status, row, state = loop(proposal.advance, proposal.parameters, data, policy, cloud, trace, *hooks)
+    if status != _FINE:
+        raise _explain(status, row + 1, data[row], state)
+    return trace, state, cloud.weights
