@@ -1,0 +1,33 @@
+defaults:
+  - _self_
+  - model: temperature
+  - sampler: null
+  - resampler: systematic
+  - smoother: none
+  - experiment: null
+
+particles: null  # particles, in total for each iteration; null: what suits the model and sampler
+replications: null  # Monte Carlo replications; null: what suits the model and sampler
+seed: 0  # root of every random stream
+workers: null  # processes on this machine; null: all cores if the job would take more than 3 s
+scheduler: null  # address of a Dask scheduler
+out: null  # results folder, new or empty; null: a new one under outputs/
+resume: false  # finish the run in out, or extend it to more replications
+plots: true  # draw the plots
+reference: true  # compute the exact answer and bounds
+quantiles: [0.05, 0.95]  # posterior quantiles to record; [] for none; coverage needs these two
+
+data:
+  path: null  # file of observations; null: each replication simulates its own
+  columns: null  # names or 0-based positions; null: every numeric column but the index
+  transform: []  # applied in order: log_returns_percent, demean, latlon_to_metres
+  index: null  # column of dates, times or labels; null: detected
+  transpose: false  # the file's rows are the variables
+  header: null  # whether the table has a row of names; null: detected
+  skip: 0  # lines to ignore at the top
+  separator: null  # comma, semicolon, tab, pipe or space; null: detected
+  decimal: null  # point or comma; null: detected
+  encoding: null  # null: by byte-order mark, else UTF-8, else Windows-1252
+  sheet: null  # name or 0-based position in a workbook that has several
+  blank_lines: null  # skip or missing; needed only where an empty line could be either
+  missing: []  # further codes for a missing value, such as -999

@@ -1,0 +1,10 @@
+name: stochastic_volatility
+about: Returns whose log-variance is an autoregression
+_target_: pis.models.stochastic_volatility.StochasticVolatility
+recommended: {sampler: bootstrap, particles: 1000, replications: 20}
+nu: 0.1  # x_t = nu + phi x_{t-1} + sigma v_t
+phi: 0.9  # persistence
+sigma: 1.0  # standard deviation of the log-variance's shocks
+beta: 1.0  # y_t = beta exp(x_t / 2) w_t
+steps: 1000  # simulated steps
+start: stationary  # or zero, for x_0 ~ N(0, sigma^2)

@@ -1,0 +1,4 @@
+defaults: [systematic, _self_]
+name: multinomial
+about: N independent draws
+scheme: multinomial

@@ -1,0 +1,3 @@
+name: bootstrap
+about: Particle filter that proposes from the dynamics
+_target_: pis.samplers.filters.particle_filter.Bootstrap

@@ -1,0 +1,3 @@
+name: is_prior
+about: Importance sampling from the prior
+_target_: pis.samplers.static.importance.PriorSampler

@@ -1,0 +1,3 @@
+name: none
+about: Filtering only
+_target_: null

@@ -1,0 +1,1 @@
+"""Scripts that regenerate the published tables, the benchmarks and the generated docs."""

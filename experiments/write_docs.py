@@ -1,0 +1,96 @@
+"""Writes the files that come from conf/: the help text, which must load without Numba, and docs/config.md."""
+
+import re
+import textwrap
+from importlib.resources import files
+from pathlib import Path
+
+from pis.config.build import fitting_samplers, instantiate
+from pis.config.catalogue import DESCRIPTIVE_KEYS, GROUPS, option, options
+from pis.report.tables import Rows, as_markdown
+
+ROOT = Path(__file__).parent.parent
+_USAGE = """\
+pis-run: importance sampling, population Monte Carlo and particle filters, checked against exact answers
+
+Usage: pis-run [-m] [--cfg job] [key=value ...]
+  -m          sweep over comma-separated values
+  --cfg job   print every key with its value, and run nothing
+
+Examples:
+  pis-run sampler=eis_mt model=temperature
+  pis-run model=stochastic_volatility data.path=returns.csv
+  pis-run model=linear_gaussian model.A=0.9 particles=5000 resampler=residual
+  pis-run -m model=temperature sampler=eis,eis_mt particles=30,100
+  pis-run -m experiment=temperature_table
+  pis-report DIR
+"""
+_CONFIG_INTRO = """\
+# Config keys
+
+`make docs` writes this page from the files in `conf/`. Set a key with `key=value`; `pis-run --cfg job`
+prints every key of a run. A list is `key=[1,2]`. Text with spaces or symbols is quoted once for the shell and
+once for Hydra: `"data.columns=['flow (m3/s)']"`, or in a sweep `"data.path='a b/x.csv','é/y.csv'"`.
+"""
+
+
+def _wrapped(text: str, indent: int) -> str:
+    return textwrap.fill(text, 110, initial_indent=" " * indent, subsequent_indent=" " * (indent + 2))
+
+
+def help_text() -> str:
+    lines = [_USAGE, "Models, and the samplers that fit each (* is the default):"]
+    for name in options("model"):
+        node = option("model", name)
+        fitting = fitting_samplers(instantiate("model", node))
+        marked = [sampler + "*" * (sampler == node["recommended"]["sampler"]) for sampler in fitting]
+        lines += [f"  {name}: {node['about']}", _wrapped(", ".join(marked), 6)]
+    lines += [
+        "",
+        "Samplers:",
+        *(f"  {name:16}{option('sampler', name)['about']}" for name in options("sampler")),
+        "",
+    ]
+    for group in ("resampler", "smoother", "experiment"):
+        lines.append(_wrapped(f"{group}= {', '.join(options(group))}", 0))
+    keys = ", ".join(row[0] for row in _documented_keys("config.yaml", "")[1:])
+    return "\n".join([*lines, "", _wrapped(f"Keys: {keys}", 0), ""])
+
+
+def _documented_keys(file: str, prefix: str) -> Rows:
+    """Each line `key: value  # meaning` of a config file."""
+    rows, section = [["Key", "Default", "Meaning"]], ""
+    for line in files("pis.conf").joinpath(file).read_text(encoding="utf-8").splitlines():
+        if found := re.fullmatch(r"( *)(\w+):(.*?)(?:  # (.*))?", line):
+            indent, key, value, meaning = found.groups()
+            section = section if indent else f"{key}." * (not value.strip())
+            if value.strip() and key not in (*DESCRIPTIVE_KEYS, "defaults", "scheme"):
+                rows.append([prefix + section + key, value.strip(), meaning or ""])
+    return rows
+
+
+def config_page() -> str:
+    parts = [_CONFIG_INTRO, "## Run and data\n", as_markdown(_documented_keys("config.yaml", ""))]
+    for group in GROUPS:
+        parts.append(f"## {group.capitalize()}s\n")
+        shared = [path.name for path in files("pis.conf").joinpath(group).iterdir() if path.name[0] == "_"]
+        for name in [*sorted(name.removesuffix(".yaml") for name in shared), *options(group)]:
+            text = files("pis.conf").joinpath(group, f"{name}.yaml").read_text(encoding="utf-8")
+            about = re.findall(r"^about: (.*)", text, re.MULTILINE)[0].strip('"')
+            parent = re.findall(r"^defaults: \[(\w+)", text, re.MULTILINE)
+            heading = f"### Keys of every {name[1:]}" if name[0] == "_" else f"### {group}={name}"
+            if parent:
+                about += f". It has the keys of {'every ' + parent[0][1:] if parent[0][0] == '_' else f'`{parent[0]}`'}"
+            parts.append(f"{heading}\n\n{about}.\n")
+            if len(rows := _documented_keys(f"{group}/{name}.yaml", f"{group}.")) > 1:
+                parts.append(as_markdown(rows))
+    return "\n".join(parts)
+
+
+def generated() -> dict[Path, str]:
+    return {ROOT / "conf/help.txt": help_text(), ROOT / "docs/config.md": config_page()}
+
+
+if __name__ == "__main__":
+    for path, content in generated().items():
+        path.write_text(content, encoding="utf-8")

@@ -1,0 +1,92 @@
+"""From command-line overrides to a plain config, through Hydra, with Hydra's errors in users' terms."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from hydra import compose, initialize_config_module
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from pis.config.catalogue import GROUPS, options
+from pis.core.errors import PisError
+from pis.core.settings import suggest
+
+_PATH_KEY = re.compile(r"(\+{0,2}(out|model|scheduler|[\w.]*(path|history|map|positions)))=(.*)", re.DOTALL)
+
+
+def _first_line(error: BaseException) -> str:
+    return str(error).strip().split("\n")[0]
+
+
+def parse(argument: str) -> Override:
+    """Paths that Hydra's grammar refuses, such as those with accents, are quoted for the user."""
+    parser = OverridesParser.create()
+    try:
+        return parser.parse_override(argument)
+    except HydraException as error:
+        if (path := _PATH_KEY.fullmatch(argument)) and not re.search("['\"]", path[4]):
+            return parser.parse_override(f"{path[1]}=" + ",".join(f"'{part}'" for part in path[4].split(",")))
+        raise PisError(
+            f"Cannot read '{argument}': {_first_line(error)}.\nWrite key=value. Quote text that has spaces or "
+            "symbols twice, as in \"data.columns=['flow (m3/s)']\"."
+        ) from None
+
+
+def key_of(argument: str) -> str:
+    return argument.partition("=")[0].lstrip("+~")
+
+
+@contextmanager
+def hydra_session() -> Iterator[None]:
+    with initialize_config_module("pis.conf", version_base="1.3"):
+        yield
+
+
+def _explain_key(key: str, known: DictConfig) -> PisError:
+    node: Any = OmegaConf.to_container(known)
+    prefix = ""
+    for part in key.split("."):
+        if not isinstance(node, dict) or part not in node:
+            hidden = ("_target_", "about", "recommended", "name", "hydra", "sweep")
+            keys = [prefix + name for name in node if name not in hidden] if isinstance(node, dict) else []
+            return PisError(f"There is no key {key}. {suggest(prefix + part, keys, 'Keys')}")
+        node, prefix = node[part], f"{prefix}{part}."
+    return PisError(f"{key} cannot take that value.")
+
+
+def compose_config(arguments: list[str], with_hydra: bool = False) -> DictConfig:
+    try:
+        return compose("config", arguments, return_hydra_config=with_hydra)
+    except MissingConfigException as error:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        if group in (*GROUPS, "experiment"):
+            raise PisError(f"There is no {group}={name}. {suggest(name, options(group))}") from None
+        hint = " The submitit launchers come with the [slurm] extra." * ("launcher" in group)
+        raise PisError(f"{_first_line(error)}.{hint}") from None
+    except (HydraException, OmegaConfBaseException, YAMLError, ValueError) as error:
+        if refused := re.match(r"Could not override '([^']+)'\.\nTo append", str(error)):
+            groups = [argument for argument in arguments if key_of(argument) in (*GROUPS, "experiment")]
+            raise _explain_key(refused[1], compose("config", groups)) from None
+        raise PisError(_first_line(error)) from None
+
+
+def resolve(arguments: list[str]) -> dict[str, Any]:
+    """Without sampler=, the model's recommended one is composed, so that its keys can be overridden."""
+    keys = [key_of(argument) for argument in arguments]
+    if "sampler" not in keys and any(key.startswith("sampler.") for key in keys):
+        model = compose_config(
+            [a for a, key in zip(arguments, keys, strict=True) if key in ("model", "experiment")]
+        ).model
+        if name := OmegaConf.select(model, "recommended.sampler"):
+            arguments = [f"sampler={name}", *arguments]
+    try:
+        config: Any = OmegaConf.to_container(compose_config(arguments), resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise PisError(f"{error.full_key}: {_first_line(error)}.") from None
+    return dict(config)

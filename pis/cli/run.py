@@ -1,0 +1,81 @@
+"""pis-run."""
+
+import argparse
+import sys
+from importlib.resources import files
+from typing import NoReturn
+
+from pis.cli.console import complain, exit_status
+from pis.core.errors import PisError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise PisError(f"{message}. See pis-run --help.")
+
+
+def _parse_flags(argv: list[str]) -> argparse.Namespace:
+    parser = _Parser(prog="pis-run", add_help=False, allow_abbrev=False)
+    parser.add_argument("overrides", nargs="*")
+    parser.add_argument("-h", "--help", action="store_true")
+    parser.add_argument("--version", action="store_true")
+    parser.add_argument("-m", "--multirun", action="store_true")
+    parser.add_argument("-c", "--cfg", choices=["job"])
+    return parser.parse_intermixed_args(argv)
+
+
+def _run_one(arguments: list[str]) -> int:
+    from pis.api import run_job
+    from pis.cli.composition import resolve
+    from pis.config.build import build_job
+    from pis.data.table import account
+    from pis.report.run_page import terminal_summary
+
+    job = build_job(resolve(arguments))
+    if job.data is not None:
+        print(f"Read {job.config['data']['path']}: {account(job.data)}.", flush=True)
+    results = run_job(job, progress=True)
+    print(terminal_summary(results), end="\n\n")
+    for warning in results.warnings:
+        complain("Warning", warning)
+    print(f"Results: {results.folder}")
+    return 1 if results.info["failed_replications"] else 0
+
+
+def _run(argv: list[str]) -> int:
+    flags = _parse_flags(argv)
+    if flags.help:
+        print(files("pis.conf").joinpath("help.txt").read_text(encoding="utf-8"), end="")
+        return 0
+    if flags.version:
+        from importlib.metadata import version
+
+        print(f"pis {version('pis')}")
+        return 0
+    from pis.cli.composition import hydra_session, parse, resolve
+
+    overrides = [parse(argument) for argument in flags.overrides]
+    arguments = [str(override.input_line) for override in overrides]
+    with hydra_session():
+        for override in overrides:
+            if override.is_sweep_override():
+                raise PisError(
+                    f"{override.input_line} lists several values. Add -m to sweep them, or write [a,b] for a list."
+                )
+        if flags.cfg:
+            import yaml
+
+            from pis.config.build import build_job
+
+            print(
+                yaml.safe_dump(
+                    build_job(resolve(arguments)).config, sort_keys=False, default_flow_style=None
+                ),
+                end="",
+            )
+            return 0
+        return _run_one(arguments)
+
+
+def main(argv: list[str] | None = None) -> int:
+    return exit_status(lambda: _run(sys.argv[1:] if argv is None else argv))

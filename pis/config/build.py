@@ -1,0 +1,133 @@
+"""Checks a whole config before any work, and builds its job."""
+
+import hashlib
+import os
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from pis.config.catalogue import DESCRIPTIVE_KEYS, GROUPS, merged, option, options, top_level
+from pis.core.errors import PisError
+from pis.core.resampling import Resampler
+from pis.core.settings import suggest, validate
+from pis.core.types import Dataset
+from pis.data.settings import DataSettings
+from pis.data.table import read_table
+from pis.models.protocols import Simulator, offers
+from pis.runner.job import Job, RunSettings
+from pis.runner.replication import given
+
+MOST_BYTES = 8 * 2**30
+_DEFAULT_OPTIONS = {"model": "temperature", "resampler": "systematic", "smoother": "none"}
+_FALLBACK_SIZES = {"particles": 1000, "replications": 20}
+
+
+def _node(group: str, choice: Any) -> dict[str, Any]:
+    """A name, a name with changes, or a whole node as Hydra composes it."""
+    if isinstance(choice, str):
+        return option(group, choice)
+    if not isinstance(choice, dict) or not ("name" in choice or "_target_" in choice):
+        raise PisError(f"{group} must be a name, or a mapping with a name. {suggest('', options(group))}")
+    return dict(choice) if "_target_" in choice else merged(option(group, choice["name"]), choice)
+
+
+def _arguments(node: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in node.items() if key not in DESCRIPTIVE_KEYS}
+
+
+def instantiate(group: str, node: dict[str, Any]) -> Any:
+    if not node.get("_target_"):
+        return None
+    module, _, name = node["_target_"].rpartition(".")
+    return validate(getattr(import_module(module), name), _arguments(node), f"{group}.")
+
+
+def fitting_samplers(model: Any) -> list[str]:
+    return [
+        name
+        for name in options("sampler")
+        if not instantiate("sampler", option("sampler", name)).objection(model)
+    ]
+
+
+def _digest(path: Path) -> str:
+    digest = hashlib.sha256()
+    for file in sorted(entry for entry in path.iterdir() if entry.is_file()) if path.is_dir() else [path]:
+        with file.open("rb") as stream:
+            digest.update(stream.read())
+    return digest.hexdigest()
+
+
+def _read_data(model: Any, settings: DataSettings) -> Dataset | None:
+    if settings.path is None:
+        if changed := [key for key, value in settings if value != DataSettings.model_fields[key].default]:
+            raise PisError(f"data.{changed[0]} applies to a file. Name one with data.path.")
+        if not offers(model, Simulator):
+            raise PisError(
+                "This model cannot simulate data: it has no sample_observation. Give a file with data.path."
+            )
+        return None
+    if hasattr(model, "read"):
+        return model.read(settings)
+    return read_table(settings, getattr(model, "columns", None))
+
+
+def _check_memory(job: Job, model: Any) -> None:
+    """Refuse before anything large is allocated."""
+    steps = (
+        len(job.data.values) if job.data else getattr(model, "steps", None) or getattr(model, "snapshots", 1)
+    )
+    particles = job.settings.particles if job.sampler.uses_particles else 0
+    each = job.sampler.floats_a_particle(model, steps)
+    if job.smoother:
+        each += job.smoother.floats_a_particle(model, steps)
+    needed = 8 * (particles * each + 30 * steps * len(model.variables))
+    limit = float(os.environ.get("PIS_MEMORY_GIB") or MOST_BYTES / 2**30)
+    if needed / 2**30 > limit:
+        raise PisError(
+            f"particles={particles} over {steps} step(s) would need about {needed / 2**30:.0f} GiB; the limit is "
+            f"{limit:g}. Use fewer particles or steps{', or smoother=fixed_lag' if job.smoother else ''}, "
+            "or raise the limit with the environment variable PIS_MEMORY_GIB."
+        )
+
+
+def build_job(choices: dict[str, Any]) -> Job:
+    """`choices` holds any of the keys of conf/config.yaml; the rest take their defaults."""
+    defaults = top_level()
+    for key in choices.keys() - defaults.keys() - set(GROUPS):
+        raise PisError(f"There is no key {key}. {suggest(key, [*defaults, *GROUPS], 'Keys')}")
+    config = merged(defaults, {key: value for key, value in choices.items() if key not in GROUPS})
+    nodes = {group: _node(group, choices.get(group) or name) for group, name in _DEFAULT_OPTIONS.items()}
+    model = instantiate("model", nodes["model"])
+    advice = nodes["model"].get("recommended") or {}
+    sampler_choice = choices.get("sampler") or advice.get("sampler")
+    nodes["sampler"] = _node("sampler", sampler_choice)
+    sampler = instantiate("sampler", nodes["sampler"])
+    for key, fallback in _FALLBACK_SIZES.items():
+        if config[key] is None:
+            config[key] = (nodes["sampler"].get("recommended") or {}).get(key) or advice.get(key) or fallback
+    settings = validate(RunSettings, {key: config[key] for key in RunSettings.model_fields})
+    if lacking := sampler.objection(model):
+        raise PisError(
+            f"sampler={nodes['sampler']['name']} does not fit model={nodes['model']['name']}: it needs {lacking}.\n"
+            f"Samplers that fit: {', '.join(fitting_samplers(model)) or 'none'}."
+        )
+    resampler = validate(Resampler, _arguments(nodes["resampler"]), "resampler.")
+    smoother = instantiate("smoother", nodes["smoother"])
+    if smoother and not sampler.can_smooth:
+        raise PisError(
+            f"sampler={nodes['sampler']['name']} takes no smoother. Use smoother=none, or sampler=bootstrap."
+        )
+    if not isinstance(config["data"], dict):
+        raise PisError(f"data={config['data']}: name the file with data.path.")
+    if isinstance(config["data"].get("path"), os.PathLike | int):
+        config["data"]["path"] = str(config["data"]["path"])
+    data_settings = validate(DataSettings, config["data"], "data.")
+    config |= {group: {"name": nodes[group]["name"], **_arguments(nodes[group])} for group in GROUPS}
+    job = Job(config, settings, model, sampler, resampler.policy, smoother, _read_data(model, data_settings))
+    files = {"data.path": data_settings.path} | getattr(model, "files", {})
+    job.inputs = {key: _digest(Path(path).expanduser()) for key, path in files.items() if path}
+    bound = given(model, job.data) if job.data else model
+    _check_memory(job, bound)
+    sampler.check(bound, job.context(0))
+    return job

@@ -1,0 +1,53 @@
+"""The options that conf/ offers in each group, read without Hydra."""
+
+from copy import deepcopy
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import yaml
+
+from pis.core.errors import PisError
+from pis.core.settings import suggest
+
+GROUPS = ("model", "sampler", "resampler", "smoother")
+DESCRIPTIVE_KEYS = ("name", "about", "recommended", "_target_")  # in a group's file, but not arguments
+
+
+@cache
+def _read(*parts: str) -> dict[str, Any]:
+    return dict(yaml.safe_load(files("pis.conf").joinpath(*parts).read_text(encoding="utf-8")))
+
+
+@cache
+def options(group: str) -> list[str]:
+    names = (entry.name for entry in files("pis.conf").joinpath(group).iterdir())
+    return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml") and name[0] != "_")
+
+
+def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    result = dict(base)
+    for key, value in changes.items():
+        nested = isinstance(value, dict) and isinstance(base.get(key), dict)
+        result[key] = merged(base[key], value) if nested else value
+    return result
+
+
+def _with_parents(group: str, name: str) -> dict[str, Any]:
+    node = deepcopy(_read(group, f"{name}.yaml"))
+    parents = [parent for parent in node.pop("defaults", []) if parent != "_self_"]
+    return merged(_with_parents(group, parents[0]), node) if parents else node
+
+
+def option(group: str, name: str) -> dict[str, Any]:
+    if name not in options(group):
+        raise PisError(f"There is no {group}={name}. {suggest(name, options(group))}")
+    return _with_parents(group, name)
+
+
+def top_level() -> dict[str, Any]:
+    return {
+        key: deepcopy(value)
+        for key, value in _read("config.yaml").items()
+        if key not in ("defaults", "hydra")
+    }

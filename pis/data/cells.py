@@ -1,0 +1,92 @@
+"""What a cell of a table holds, and how a column of cells becomes numbers."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from pis.core.errors import PisError
+from pis.core.types import Array
+
+MISSING, NUMBER, DATE, TEXT = range(4)
+_MISSING_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "missing"}
+_MISSING_WORDS |= {"-", "--", "–", "—", "?", ".", "\\n"}
+_NUMBER = re.compile(
+    r"[-+]?(\d{1,3}([ ',.]\d{3})+([.,]\d*)?|\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|[-+]?inf(inity)?"
+)
+_DATE = re.compile(
+    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d{4}[-/]\d\d?$|\d\d?/\d{4}$|\d{4}[- ]?[qmw]\d"
+    r"|(\d{1,2}\.?[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d)"
+)
+_TIDY = str.maketrans(
+    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": None}
+)
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")
+}
+
+
+def tidy(cell: str) -> str:
+    return cell.translate(_TIDY).strip().lstrip("'").lower()
+
+
+def kind_of(cell: str) -> int:
+    text = tidy(cell)
+    if text in _MISSING_WORDS:
+        return MISSING
+    if _NUMBER.fullmatch(text):
+        return NUMBER
+    return DATE if _DATE.match(text) else TEXT
+
+
+def decimal_mark(cells: list[str], european: bool, name: str) -> str:
+    """Infer the mark from cells that can be read one way only; `european` makes 1.234 doubtful too."""
+    doubtful = None
+    for cell in cells:
+        if ("," not in cell and "." not in cell) or kind_of(cell) != NUMBER:
+            continue
+        text = tidy(cell)
+        if "," in text and "." in text:
+            return "," if text.rfind(",") > text.rfind(".") else "."
+        mark, other = (",", ".") if "," in text else (".", ",")
+        if text.count(mark) > 1:
+            return other
+        if not _GROUPED[mark].fullmatch(text) or (mark == "." and not european):
+            return mark
+        doubtful = doubtful or cell
+    if doubtful:
+        raise PisError(
+            f"{name}: the mark in '{doubtful}' could separate decimals or thousands. "
+            "Name the decimal mark: data.decimal=point or data.decimal=comma."
+        )
+    return "."
+
+
+def to_numbers(cells: list[str], mark: str, missing: list[float | str], place: Callable[[int], str]) -> Array:
+    """place(i) says where cell i is, for errors."""
+    words = _MISSING_WORDS | {tidy(word) for word in missing if isinstance(word, str)}
+    group = "." if mark == "," else ","
+    values = np.empty(len(cells))
+    for i, cell in enumerate(cells):
+        if mark == "." and "_" not in cell:
+            try:
+                values[i] = float(cell)
+                continue
+            except ValueError:
+                pass
+        text = tidy(cell)
+        if text in words:
+            values[i] = np.nan
+        elif _NUMBER.fullmatch(text) and (group not in text or _GROUPED[group].fullmatch(text)):
+            values[i] = float(re.sub(rf"[ '{group}]", "", text).replace(",", ".").replace("d", "e"))
+        else:
+            raise PisError(
+                f"{place(i)}: '{cell[:40]}' is not a number with the decimal mark '{mark}'. Correct or empty the "
+                "cell, list it in data.missing, or choose other data.columns."
+            )
+    values[np.isin(values, [code for code in missing if not isinstance(code, str)])] = np.nan
+    if np.isinf(values).any():
+        raise PisError(
+            f"{place(int(np.argmax(np.isinf(values))))}: the value is infinite. Correct or empty it."
+        )
+    return values

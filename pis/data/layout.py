@@ -1,0 +1,175 @@
+"""Finding the table among a file's rows: its header, its body, and the lines around them."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from pis.core.errors import PisError
+from pis.data.cells import DATE, MISSING, NUMBER, TEXT, kind_of, tidy
+from pis.data.settings import DataSettings
+from pis.data.sources import Rows
+
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|count|min|max|std|sd|rows)\b")
+_DAMAGED = re.compile(r"[-+<>$€£(]?[.,]?\d\S*( ?\S{1,2})?|#\S+[!?]")
+_UNIT = re.compile(r"|[(\[].*[)\]]")
+
+
+@dataclass
+class Block:
+    names: list[str] | None
+    kinds: list[int]  # what each column mostly holds
+    cells: list[list[str]]
+    lines: list[int]
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    end = len(row)
+    while end and not row[end - 1]:
+        end -= 1
+    return row[:end]
+
+
+def _column_kinds(rows: list[list[str]]) -> list[int]:
+    sample = [[kind_of(cell) for cell in row] for row in rows[:60] + rows[60 :: max(1, len(rows) // 200)]]
+    body = [kinds for kinds in sample if NUMBER in kinds] or [kinds for kinds in sample if MISSING in kinds]
+    if not body:
+        return []
+    width = max(Counter(map(len, body)).items(), key=lambda item: item[::-1])[0]
+    columns = [Counter(row[j] for row in body if j < len(row) and row[j] != MISSING) for j in range(width)]
+    return [max((NUMBER, DATE, TEXT), key=counts.__getitem__) if counts else MISSING for counts in columns]
+
+
+def _fits(row: list[str], kinds: list[int]) -> bool:
+    """Whether a row looks like the body."""
+    found = [kind_of(cell) for cell in row]
+    clash = any(have == TEXT and want in (NUMBER, DATE) for have, want in zip(found, kinds, strict=False))
+    return not clash and any(cell and (have != TEXT) for cell, have in zip(row, found, strict=True))
+
+
+def _is_damaged_data(row: list[str], kinds: list[int]) -> bool:
+    """A row at the table's edge that must be refused as bad data rather than dropped as a remark."""
+    pairs = list(zip(row, kinds, strict=False))
+    if any(want == NUMBER and _DAMAGED.fullmatch(cell) and kind_of(cell) == TEXT for cell, want in pairs):
+        return len(row) >= len(kinds)
+    return len(row) >= len(kinds) and any(kind_of(cell) == want != TEXT and cell for cell, want in pairs)
+
+
+def _is_summary(row: list[str]) -> bool:
+    return any(_SUMMARY.match(tidy(cell)) for cell in row[:2])
+
+
+def _counts_columns(row: list[str], below: list[list[str]]) -> bool:
+    """The header 0, 1, 2, ... that pandas writes for unnamed columns."""
+    numbers = row[1:] if row[0] == "" else row
+    counted = len(row) > 1 and numbers == [str(j) for j in range(len(numbers))]
+    return counted and (row[0] == "" or any("." in cell for other in below for cell in other))
+
+
+def _find_header(rows: Rows, first: int, width: int) -> int | None:
+    above = [i for i in range(first) if any(rows.cells[i])]
+    if len(above) > 1 and all(_UNIT.fullmatch(cell) for cell in rows.cells[above[-1]]):
+        above.pop()
+    return above[-1] if above and len(rows.cells[above[-1]]) >= width - 1 else None
+
+
+def _names(rows: Rows, header: int | None, first: int, kinds: list[int]) -> list[str] | None:
+    width = len(kinds)
+    if header is None:
+        comments = [_trimmed(cells) for line, cells in rows.comments.items() if line < rows.lines[first]]
+        return comments[-1] if comments and len(comments[-1]) == width else None
+    names = rows.cells[header]
+    if len(names) == width - 1 and kinds[-1] != MISSING:  # R leaves the column of row names unnamed
+        return ["", *names] if width > 2 or kinds[0] != NUMBER or rows.cells[first][0] == "1" else None
+    if rows.separator == " " and len(names) > width:
+        return None  # a title, or names with spaces in them
+    names = _trimmed(names)
+    return names + [""] * (width - len(names))
+
+
+def _body(rows: Rows, span: range, block: Block, indexed: bool, settings: DataSettings, path: Path) -> None:
+    width = len(block.names or block.kinds)
+    blanks = [i for i in span if not rows.cells[i]]
+    policy = settings.blank_lines
+    if (
+        policy is None
+        and blanks
+        and (width == 1 or not (rows.separator or indexed))
+        and 2 * len(blanks) + 1 != len(span)
+    ):
+        raise PisError(
+            f"{path}, line {rows.lines[blanks[0]]} is empty, which could be a missing observation or just a gap. "
+            "Set data.blank_lines=missing or data.blank_lines=skip."
+        )
+    short = 0
+    for i in span:
+        row = rows.cells[i]
+        if not any(row) and (policy == "skip" or (policy is None and (indexed or not row))):
+            continue
+        if row == block.names:  # files joined end to end
+            continue
+        if len(row) != width:
+            if any(row[width:]) or (row and rows.separator == " "):
+                raise PisError(
+                    f"{path}, line {rows.lines[i]} has {len(row)} cells where the table has {width}. Correct the "
+                    "line (NA marks a missing value), or set data.separator, data.decimal or data.skip."
+                )
+            short += bool(rows.separator and 0 < len(row) < width)
+            row = row[:width] + [""] * (width - len(row))
+        block.cells.append(row)
+        block.lines.append(rows.lines[i])
+    if short:
+        rows.notes.append(f"{short} short rows completed with missing cells")
+
+
+def find_block(rows: Rows, index_names: re.Pattern[str], settings: DataSettings, path: Path) -> Block:
+    cells = rows.cells
+    kinds = _column_kinds(cells)
+    filled = (i for i in range(len(cells)) if any(cells[i]))
+    first = next((i for i in filled if _fits(cells[i], kinds) and len(cells[i]) * 2 > len(kinds)), None)
+    if first is None or not kinds:
+        raise PisError(f"{path} holds no rows of numbers. Check the file, or set data.separator.")
+    header = _find_header(rows, first, len(kinds))
+    if settings.header is False:
+        first, header = (first if header is None else header), None
+    elif header is None and (settings.header or _counts_columns(cells[first], cells[first + 1 : first + 50])):
+        first, header = first + 1, first
+    elif header is not None and _is_damaged_data(cells[header], kinds) and not settings.header:
+        if (any(cells[header]) and cells[header][0] and kind_of(cells[header][0]) != TEXT) or len(kinds) == 1:
+            first, header = header, _find_header(rows, header, len(kinds))
+    last = len(cells) - 1
+    while last > first and (
+        _is_summary(cells[last])
+        or not (_fits(cells[last], kinds) or _is_damaged_data(cells[last], kinds) or cells[last] == [""])
+    ):
+        last -= 1
+    if first > last:
+        raise PisError(f"{path} has a header but no rows of numbers.")
+    block = Block(_names(rows, header, first, kinds), kinds, [], [])
+    block.kinds += [MISSING] * (len(block.names or []) - len(kinds))
+    indexed = len(kinds) > 1 and (
+        kinds[0] in (DATE, TEXT) or bool(block.names and index_names.fullmatch(tidy(block.names[0])))
+    )
+    while (
+        first > (header or 0) + (header is not None)
+        and cells[first - 1]
+        and not any(cells[first - 1])
+        and (header is not None or len(kinds) == 1)
+    ):
+        first -= 1  # rows of empty cells right under the header are observations too
+    if (
+        settings.blank_lines == "missing"
+        and header is not None
+        and not any(map(any, cells[header + 1 : first]))
+    ):
+        first = header + 1
+    _body(rows, range(first, last + 1), block, indexed, settings, path)
+    for side, others in (
+        ("above", cells[: first if header is None or not block.names else header]),
+        ("below", cells[last + 1 :]),
+    ):
+        if remarks := [row for row in others if any(row)]:
+            rows.notes.append(
+                f"skipped {len(remarks)} line(s) {side} the table ('{' '.join(remarks[0]).strip()[:40]}')"
+            )
+    return block

@@ -1,0 +1,30 @@
+"""The keys under `data.`."""
+
+from typing import Literal
+
+from pydantic import field_validator
+
+from pis.core.settings import Settings, Whole
+
+Transform = Literal["log_returns_percent", "demean", "latlon_to_metres"]
+
+
+class DataSettings(Settings):
+    path: str | None = None
+    columns: list[int | str] | None = None
+    transform: list[Transform] = []
+    index: int | str | None = None
+    transpose: bool = False
+    header: bool | None = None
+    skip: Whole = 0
+    separator: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    sheet: int | str | None = None
+    blank_lines: Literal["skip", "missing"] | None = None
+    missing: list[float | str] = []
+
+    @field_validator("columns", "transform", "missing", mode="before")
+    @classmethod
+    def _one_is_a_list(cls, value: object) -> object:
+        return [value] if isinstance(value, str | int | float) else value

@@ -1,0 +1,43 @@
+"""The steps of `data.transform`."""
+
+import numpy as np
+
+from pis.core.errors import PisError
+from pis.core.types import Dataset
+
+_EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # WGS 84
+
+
+def log_returns_percent(data: Dataset) -> None:
+    if (data.values <= 0).any() or len(data.values) < 2:
+        row = int(np.argmax((data.values <= 0).any(axis=1)))
+        raise PisError(
+            f"data.transform=log_returns_percent needs two or more positive prices, but row {row + 1} is "
+            f"{data.values[row]}. If the file already holds returns, leave the transform out."
+        )
+    data.values = 100 * np.diff(np.log(data.values), axis=0)
+    data.labels = data.labels and data.labels[1:]
+
+
+def demean(data: Dataset) -> None:
+    counts = np.maximum((~np.isnan(data.values)).sum(axis=0), 1)
+    data.values = data.values - np.nansum(data.values, axis=0) / counts
+
+
+def latlon_to_metres(data: Dataset) -> None:
+    """Latitude and longitude in degrees become metres east and north of the first fix."""
+    fixes = data.values[~np.isnan(data.values).any(axis=1)]
+    if data.values.shape[1] != 2 or not len(fixes) or (np.abs(fixes) > [90, 360]).any():
+        raise PisError(
+            "data.transform=latlon_to_metres needs two data.columns in degrees: latitude, then longitude."
+        )
+    origin = np.radians(fixes[0, 0])
+    north, east = np.radians((data.values - fixes[0] + 180) % 360 - 180).T
+    flattening = 1 - _ECCENTRICITY_SQUARED * np.sin(origin) ** 2
+    across = _EQUATOR_RADIUS / np.sqrt(flattening)
+    along = across * (1 - _ECCENTRICITY_SQUARED) / flattening
+    data.values = np.column_stack([east * across * np.cos(origin), north * along])
+    data.columns = ["east", "north"]
+
+
+TRANSFORMS = {step.__name__: step for step in (log_returns_percent, demean, latlon_to_metres)}

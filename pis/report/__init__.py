@@ -1,0 +1,1 @@
+"""Tables, plots and the page, made from stored results alone."""

@@ -1,0 +1,91 @@
+"""Figures in one style, drawn without pyplot or a screen."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from pis.core.types import Array
+from pis.runner.store import Results, atomic
+
+ESTIMATE, EXACT, TRUTH, MUTED = "#0072B2", "#D55E00", "#222222", "#999999"
+GOLD = "#FFB000"  # shows when drawn over the estimate
+PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#666666"]
+MOST_POINTS = 2000
+Plot = Callable[[Results], Figure | None]  # None where the run has nothing for this plot
+_STYLE: Any = {
+    "text.parse_math": False,  # users' text stays text
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": f"cycler(color={PALETTE})",
+    "axes.formatter.useoffset": False,
+    "font.size": 9,
+    "legend.frameon": False,
+}
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def panels(
+    count: int, title: str, columns: int = 1, height: float = 2.4, **shared: Any
+) -> tuple[Figure, list[Any]]:
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(9, 1.1 + height * rows), layout="constrained")
+    figure.suptitle(title)
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    for unused in axes[count:]:
+        unused.remove()
+    return figure, axes[:count]
+
+
+def legend_below(figure: Figure) -> None:
+    entries = {
+        label: handle
+        for axis in figure.axes
+        for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(
+            entries.values(), entries.keys(), loc="outside lower center", ncols=min(len(entries), 4)
+        )
+
+
+def log_scale(axis: Any, which: str = "y") -> None:
+    getattr(axis, f"set_{which}scale")("log")
+    ticks = getattr(axis, f"{which}axis")
+    low, high = getattr(axis, f"get_{which}lim")()
+    if high < 100 * low:
+        ticks.set_major_locator(
+            LogLocator(subs=(1, 2, 5)) if high > 5 * low else matplotlib.ticker.MaxNLocator(5)
+        )
+    ticks.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ticks.set_minor_formatter(NullFormatter())
+
+
+def block_size(count: int) -> int:
+    return math.ceil(count / MOST_POINTS) if count <= MOST_POINTS else math.ceil(count / 500)
+
+
+def in_blocks(values: Any, reduce: Any = np.add) -> Array:
+    """Long series are drawn as the mean (or least, or greatest) of blocks of steps."""
+    values = np.asarray(values, dtype=float)
+    starts = np.arange(0, len(values), block_size(len(values)))
+    reduced = reduce.reduceat(values, starts)
+    return reduced / np.diff([*starts, len(values)]) if reduce is np.add else reduced
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic(path) as partial:
+        figure.savefig(partial, format=path.suffix[1:], dpi=100)

@@ -1,0 +1,203 @@
+"""The plots that any run may have: estimates, ESS, weights and averaged curves."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pis.report.canvas import (
+    ESTIMATE,
+    EXACT,
+    GOLD,
+    MUTED,
+    TRUTH,
+    block_size,
+    in_blocks,
+    legend_below,
+    log_scale,
+    panels,
+)
+from pis.runner.store import Results
+
+_MOST_PANELS = 6
+
+
+def band(table: Any) -> tuple[Any, Any, str]:
+    names = [name for name in table.columns if name[0] == "q" and name[1:].isdigit()]
+    if len(names) > 1 and table[names[0]].notna().any():
+        low, high = (100 * float("0." + name[1:]) for name in (names[0], names[-1]))
+        return table[names[0]], table[names[-1]], f"{low:g}% to {high:g}%"
+    return table["mean"] - 1.645 * table["sd"], table["mean"] + 1.645 * table["sd"], "mean +- 1.645 sd"
+
+
+def label_steps(axis: Any, results: Results) -> None:
+    """Show the file's dates or index, as written, where it has them."""
+    table: Any = results.table("estimates") if results.has("estimates") else {}
+    if "label" not in table:
+        axis.set_xlabel("step")
+        return
+    labels = table.drop_duplicates("step")["label"].tolist()
+    steps = np.unique(np.linspace(1, len(labels), 6 if len(labels[0]) < 14 else 4).round().astype(int))
+    axis.set_xticks(steps, [labels[step - 1][:24] for step in steps])
+    axis.set_xlabel(results.info["data"]["label"][:60])
+
+
+def _over_time(results: Results, table: Any, title: str) -> Figure:
+    names = table["variable"].unique()
+    if len(names) > _MOST_PANELS:
+        title += f", {_MOST_PANELS} of {len(names)} variables"
+        names = names[np.linspace(0, len(names) - 1, _MOST_PANELS).astype(int)]
+    if (size := block_size(table["step"].max())) > 1:
+        title += f", as means of blocks of {size} steps"
+    figure, axes = panels(len(names), title, height=3.0 if len(names) == 1 else 1.6, sharex=True)
+    for axis, name in zip(axes, names, strict=True):
+        rows = table[table["variable"] == name]
+        steps, (low, high, label) = in_blocks(rows["step"]), band(rows)
+        axis.fill_between(
+            steps, in_blocks(low), in_blocks(high), color=ESTIMATE, alpha=0.2, lw=0, label=label
+        )
+        if "truth" in rows:
+            axis.plot(steps, in_blocks(rows["truth"]), ".", color=TRUTH, ms=2.5, label="truth")
+        axis.plot(
+            steps,
+            in_blocks(rows["mean"]),
+            color=ESTIMATE,
+            lw=2.2 if len(steps) < 300 else 1.4,
+            label="estimate",
+        )
+        if "exact_mean" in rows:
+            axis.plot(
+                steps,
+                in_blocks(rows["exact_mean"]),
+                color=GOLD,
+                lw=0.9 if len(steps) < 300 else 0.4,
+                label=results.info["reference"],
+            )
+        axis.set_ylabel(name[:30])
+    label_steps(axes[-1], results)
+    return figure
+
+
+def _by_variable(results: Results, table: Any, title: str) -> Figure:
+    """One panel for each family of names, such as f1, f2, ..., since families differ in scale."""
+    families = list(table.groupby(table["variable"].str.replace(r"[\d_]+$", "", regex=True), sort=False))[:9]
+    wide = len(families) == 1
+    figure, axes = panels(len(families), title, columns=min(len(families), 3), height=3.0 if wide else 2.6)
+    for axis, (_, rows) in zip(axes, families, strict=True):
+        x, (low, high, label) = np.arange(len(rows)), band(rows)
+        size = 6 if len(rows) < 40 else 2
+        axis.vlines(x, low, high, color=ESTIMATE, alpha=0.3, lw=1.5 * size, label=label)
+        axis.plot(x, rows["mean"], "o", color=ESTIMATE, ms=size, label="estimate")
+        if "exact_mean" in rows and rows["exact_mean"].notna().any():
+            spread = 1.645 * rows["exact_sd"] if len(rows) < 40 else None
+            axis.errorbar(
+                x + 0.15,
+                rows["exact_mean"],
+                spread,
+                fmt="D",
+                color=EXACT,
+                ms=0.6 * size,
+                lw=1,
+                label=results.info["reference"],
+            )
+        if "truth" in rows:
+            axis.plot(x, rows["truth"], "x", color=TRUTH, ms=size + 1, label="truth")
+        shown = x[:: max(1, -(-len(x) // (14 if wide else 4)))]
+        axis.set_xticks(shown, [name[:14] for name in rows["variable"].iloc[shown]])
+        axis.set_xlim(-0.6, len(x) - 0.4)
+    return figure
+
+
+def _posterior(results: Results, name: str, title: str) -> Figure | None:
+    if not results.has(name):
+        return None
+    table = results.table(name)
+    figure = (_over_time if table["step"].max() > 1 else _by_variable)(
+        results, table, f"{title} of the first replication"
+    )
+    legend_below(figure)
+    return figure
+
+
+def estimates(results: Results) -> Figure | None:
+    return _posterior(results, "estimates", "Estimate")
+
+
+def smoothed(results: Results) -> Figure | None:
+    return _posterior(results, "smoothed", "Smoothed estimate")
+
+
+def ess(results: Results) -> Figure | None:
+    if not results.has("diagnostics"):
+        return None
+    table = results.table("diagnostics")
+    size = block_size(len(table))
+    figure, (axis,) = panels(1, "Effective sample size in the first replication")
+    axis.plot(
+        in_blocks(table["step"]),
+        in_blocks(table["ess"]),
+        color=ESTIMATE,
+        lw=0.9,
+        label="ESS" if size == 1 else f"mean ESS in {size} steps",
+    )
+    if size > 1:
+        axis.plot(
+            in_blocks(table["step"]),
+            in_blocks(table["ess"], np.minimum),
+            color=EXACT,
+            lw=0.9,
+            label="least ESS",
+        )
+    elif "resampled" in table and table["resampled"].any():
+        marked = table[table["resampled"] > 0]
+        axis.plot(marked["step"], marked["ess"], "v", color=EXACT, ms=3, label="resampled")
+    axis.set(ylim=(0, 1.03 * results.info["config"]["particles"]), ylabel="particles")
+    label_steps(axis, results)
+    legend_below(figure)
+    return figure
+
+
+def weights(results: Results) -> Figure | None:
+    if not results.has("weights"):
+        return None
+    table = results.table("weights")
+    count = table["rank"].max()
+    figure, (left, right) = panels(2, "Final weights of the first replication", columns=2)
+    left.plot(table["rank"], np.maximum(table["weight"], 1e-12), color=ESTIMATE, label="particles")
+    left.axhline(1 / count, color=MUTED, ls=":", label="equal weights")
+    left.set(xlabel="rank", ylabel="weight" + " (cut off at 1e-12)" * bool(table["weight"].min() < 1e-12))
+    log_scale(left)
+    right.plot([0, *table["rank"]], [0, *table["cumulative"]], color=ESTIMATE)
+    right.plot([0, count], [0, 1], color=MUTED, ls=":")
+    right.set(xlabel="heaviest particles", ylabel="share of the total weight")
+    legend_below(figure)
+    return figure
+
+
+def curve(results: Results, name: str) -> Any:
+    """The rows of one averaged curve; none if the run has no such curve."""
+    if not results.has("curves"):
+        return []
+    table = results.table("curves")
+    return table[table["curve"] == name]
+
+
+def error_by_step(results: Results) -> Figure | None:
+    if not len(curve(results, "mse_by_step")) or results.info["config"]["replications"] < 10:
+        return None
+    figure, (axis,) = panels(1, "Root mean square error over the replications")
+    lines = [
+        ("mse", "estimate", ESTIMATE, "-"),
+        ("exact_mse", results.info["reference"], EXACT, "--"),
+        ("known_modes_mse", "Kalman filter told the modes", MUTED, "--"),
+        ("pcrlb_mse", "posterior CRLB", TRUTH, ":"),
+    ]
+    for name, label, colour, dashes in lines:
+        if len(rows := curve(results, f"{name}_by_step")):
+            axis.plot(rows["position"], np.sqrt(rows["value"]), dashes, color=colour, lw=1.1, label=label)
+    axis.set(xlabel="step", ylabel="RMSE", ylim=(0, None))
+    legend_below(figure)
+    return figure
+
+
+PLOTS = (estimates, smoothed, ess, weights, error_by_step)

@@ -1,0 +1,91 @@
+"""Rows of text for the terminal, the page, Markdown and LaTeX."""
+
+import math
+import re
+
+from pis.runner.store import Results
+
+Rows = list[list[str]]  # the first is the heading
+_BOUNDS = {"pcrlb": "posterior CRLB", "known_modes": "known modes", "dead_reckoning": "dead reckoning"}
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "+-": r"$\pm$"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", **{c: "\\" + c for c in "&%$#_{}"}}
+
+
+def with_error(value: float, error: float) -> str:
+    """The value to the precision that its standard error supports."""
+    if math.isnan(value):
+        return ""
+    if not error > 1e-9 * abs(value) or not math.isfinite(error):
+        return f"{value:.7g}" if abs(value) >= 100 else f"{value:.4g}"
+    if not 1e-3 <= max(abs(value), error) < 1e7:
+        return f"{value:.3g} +- {error:.2g}"
+    decimals = min(max(0, 1 - math.floor(math.log10(error))), 8)
+    return f"{value:.{decimals}f} +- {error:.{decimals}f}"
+
+
+def companions(metric: str) -> dict[str, str]:
+    """The names under which a metric's exact value or bounds would be stored, and what to call them."""
+    names = {f"exact_{metric}": "", **{f"{prefix}_{metric}": label for prefix, label in _BOUNDS.items()}}
+    if metric.startswith("mse_"):
+        names["crlb_" + metric.removeprefix("mse_")] = "CRLB"
+    return names
+
+
+def summary_rows(results: Results) -> Rows:
+    cells = {str(name): with_error(value, error) for name, value, error in results.summary.itertuples()}
+    beside = {name for metric in cells for name in companions(metric)}
+    reference = results.info["reference"]
+    rows = [["metric", "value +- standard error", reference or "reference"]]
+    for metric in (name for name in cells if name not in beside):
+        known = [
+            cells[name] + (f" ({label})" if label else "")
+            for name, label in companions(metric).items()
+            if name in cells
+        ]
+        ideal = {"coverage": "0.9", "smoothed_coverage": "0.9", "evidence_ratio": "1"}.get(metric)
+        rows.append([metric, cells[metric], "; ".join(known) or (f"{ideal} (ideal)" if ideal else "")])
+    return rows
+
+
+def parameter_rows(results: Results) -> Rows:
+    table = results.table("parameters")
+    body = [
+        [row[0], *("" if math.isnan(value) else f"{value:.5g}" for value in row[1:])]
+        for row in table.itertuples(index=False)
+    ]
+    return [list(table.columns), *body]
+
+
+def title(results: Results) -> str:
+    config = results.info["config"]
+    particles = f"{config['particles']} particles, " * results.info["uses_particles"]
+    pair = f"{config['sampler']['name']} on {config['model']['name']}"
+    return f"{pair}: {particles}{config['replications']} replication(s), seed {config['seed']}"
+
+
+def as_terminal(rows: Rows) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    ruled = [rows[0], ["-" * width for width in widths], *rows[1:]]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in ruled)
+
+
+def as_markdown(rows: Rows) -> str:
+    escaped = [[re.sub(r"([\\|<>*`\[\]])", r"\\\1", cell).replace("+-", "±") for cell in row] for row in rows]
+    return "".join(f"| {' | '.join(row)} |\n" for row in [escaped[0], ["---"] * len(rows[0]), *escaped[1:]])
+
+
+def as_latex(rows: Rows) -> str:
+    special = re.compile("|".join(map(re.escape, _LATEX)))
+    head, *body = (
+        " & ".join(special.sub(lambda found: _LATEX[found[0]], cell) for cell in row) + r" \\" for row in rows
+    )
+    lines = [
+        rf"\begin{{tabular}}{{{'l' * len(rows[0])}}}",
+        r"\hline",
+        head,
+        r"\hline",
+        *body,
+        r"\hline",
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"

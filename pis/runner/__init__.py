@@ -1,0 +1,1 @@
+"""Replications, metrics, workers and the results folder."""

@@ -1,0 +1,157 @@
+"""A job from start to finish: its folder, its replications and its result files."""
+
+import json
+import platform
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+from tqdm import tqdm
+
+from pis.core.errors import NumericalError, PisError
+from pis.data.table import account
+from pis.runner.job import Job
+from pis.runner.journal import Journal
+from pis.runner.replication import find_yardstick
+from pis.runner.store import FORMAT_VERSION, Results, new_folder, read_json, write_json, write_table
+from pis.runner.workers import outcomes
+
+_PACKAGES = ("pis", "numpy", "scipy", "numba", "pandas", "hydra-core")
+_FREE_KEYS = {"replications", "workers", "scheduler", "out", "resume", "plots"}  # they change no replication
+
+
+def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
+def _check_same_run(job: Job, folder: Path, done: int) -> None:
+    stored = read_json(folder / "run.json")
+    before, now = flatten(stored["config"]), flatten(json.loads(json.dumps(job.config, default=str)))
+    way_out = "Restore it to resume, or choose another out."
+    # A key that the stored run lacks was added by a later release, with a default that changes nothing.
+    for key in sorted(
+        before.keys() - _FREE_KEYS - job.inputs.keys(), key=lambda key: not key.endswith(".name")
+    ):
+        if before[key] != now.get(key):
+            raise PisError(f"{folder} was run with {key}={before[key]}, not {now.get(key)}. {way_out}")
+    for key in stored["inputs"] | job.inputs:
+        if stored["inputs"].get(key) != job.inputs.get(key):
+            raise PisError(f"The file at {key} has changed since {folder} was run. {way_out}")
+    if job.settings.replications < done:
+        raise PisError(f"{folder} already holds {done} replications. Ask for replications={done} or more.")
+
+
+def _record(job: Job, journal: Journal, status: str) -> None:
+    tally, data = journal.tally, job.data
+    info = {
+        "format_version": FORMAT_VERSION,
+        "status": status,
+        "config": job.config,
+        "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
+        "data": data
+        and {"sha256": job.inputs.get("data.path"), "read": account(data), "label": data.label_name},
+        "inputs": job.inputs,
+        "reference": tally.reference,
+        "uses_particles": job.sampler.uses_particles,
+        "failed_replications": tally.failed,
+        "warnings": tally.messages(),
+    }
+    write_json(journal.folder / "run.json", info)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    try:
+        with FileLock(folder / ".lock", timeout=0):
+            yield
+            (folder / ".lock").unlink(missing_ok=True)
+    except Timeout:
+        raise PisError(f"Another run is writing to {folder}. Wait for it, or choose another out.") from None
+
+
+def _discard(folder: Path) -> None:
+    """Remove what a run that produced nothing has left."""
+    for name in ("run.json", "progress.json", ".journal.jsonl", ".lock"):
+        (folder / name).unlink(missing_ok=True)
+    with suppress(OSError):
+        folder.rmdir()
+
+
+def _replicate_all(job: Job, journal: Journal, progress: bool) -> None:
+    total, tally = job.settings.replications, journal.tally
+    if job.data is not None and tally.done < total:
+        with np.errstate(all="ignore"):
+            job.yardstick = find_yardstick(job, job.data, 0)
+    bar = tqdm(
+        total=total,
+        initial=tally.done,
+        unit="rep",
+        leave=False,
+        delay=0.5,
+        file=sys.stderr,
+        disable=None if progress else True,
+    )
+    with bar, closing(outcomes(job, range(tally.done, total))) as results:
+        for outcome in results:
+            for name, table in outcome.tables.items():
+                if "." in name:  # a file of its own kind, given as a function that writes it
+                    table["write"](journal.folder / name)
+                else:
+                    write_table(
+                        journal.folder / f"{name}.csv", table, "NaN" if name == "observations" else ""
+                    )
+            journal.add(outcome)
+            bar.update()
+
+
+def execute(job: Job, progress: bool = False) -> Results:
+    settings, config = job.settings, job.config
+    label = f"{config['model']['name']}_{config['sampler']['name']}"
+    try:
+        folder, resuming = new_folder(settings.out, label, settings.resume, "run.json")
+    except OSError as error:
+        raise PisError(
+            f"Cannot make the results folder {error.filename}: {error.strerror}. Choose another out."
+        ) from None
+    way_on = f"Repeat the command with out={folder} resume=true to finish."
+    try:
+        with _locked(folder):
+            journal = Journal(folder)
+            tally = journal.tally
+            if resuming:
+                _check_same_run(job, folder, tally.done)
+            earlier = (folder / "run.json").read_bytes() if resuming else None
+            done_before = tally.done
+            _record(job, journal, "running")
+            try:
+                _replicate_all(job, journal, progress)
+                if tally.failed == tally.done:
+                    raise NumericalError(tally.failures[0].partition(": ")[2])
+            except PisError:
+                if tally.failed == tally.done:
+                    _discard(folder)
+                elif earlier and tally.done == done_before:
+                    (folder / "run.json").write_bytes(earlier)
+                else:
+                    journal.save()
+                raise
+            journal.finish()
+            write_table(folder / "summary.csv", tally.summary())
+            if tally.curves:
+                write_table(folder / "curves.csv", tally.curve_table())
+            _record(job, journal, "complete_with_failures" if tally.failed else "complete")
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(way_on) from None
+    except OSError as error:
+        raise PisError(
+            f"The run stopped: {error.strerror or error}. What had been saved is kept. {way_on}"
+        ) from None
+    return Results(folder)

@@ -1,0 +1,62 @@
+"""A checked experiment, ready to replicate."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from pis.core.random import Purpose, stream
+from pis.core.resampling import Policy
+from pis.core.settings import Count, Settings, Whole
+from pis.core.types import Dataset
+from pis.reference.yardstick import Yardstick
+from pis.samplers.base import Context, Sampler
+
+
+class RunSettings(Settings):
+    particles: Count
+    replications: Count
+    seed: Whole
+    workers: Count | None
+    scheduler: str | None
+    out: str | None
+    resume: bool
+    plots: bool
+    reference: bool
+    quantiles: list[Annotated[float, Field(gt=0, lt=1)]]
+
+    @field_validator("out", mode="before")
+    @classmethod
+    def _numbers_are_names(cls, value: object) -> object:
+        return None if value is None else str(value)
+
+
+@dataclass
+class Job:
+    config: dict[str, Any]  # resolved, as run.json stores it
+    settings: RunSettings
+    model: Any
+    sampler: Sampler
+    policy: Policy
+    smoother: Any = None
+    data: Dataset | None = None  # None: each replication simulates its own
+    inputs: dict[str, str] = field(default_factory=dict)  # config key -> SHA-256 of the file that it names
+    yardstick: Yardstick | None = None  # for a user's data, found once
+    bounds: Yardstick = field(default_factory=Yardstick)  # those that do not depend on the data
+    inner_workers: int = 1
+
+    def context(self, replication: int) -> Context:
+        settings, first = self.settings, replication == 0
+        # Later replications need quantiles only for coverage, which needs a truth.
+        levels = sorted(set(settings.quantiles)) if first or self.data is None else []
+        return Context(
+            settings.particles,
+            self.policy,
+            np.array(levels, dtype=float),
+            stream(settings.seed, replication, Purpose.SAMPLER),
+            stream(settings.seed, replication, Purpose.SUMMARY),
+            first,
+            self.smoother,
+            self.inner_workers,
+        )

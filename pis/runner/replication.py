@@ -1,0 +1,130 @@
+"""One replication: data, sampler, reference, metrics. It depends on the job and its number alone."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pis.core.errors import NumericalError
+from pis.core.jit import stopwatch
+from pis.core.random import Purpose, stream
+from pis.core.types import Array, Dataset, Estimate, Table
+from pis.reference.yardstick import Yardstick, yardstick
+from pis.runner.job import Job
+from pis.runner.metrics import Scorer
+
+_CURVE_POINTS = 1000
+
+
+@dataclass
+class Outcome:
+    replication: int
+    metrics: dict[str, float] = field(default_factory=dict)
+    curves: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # name -> positions, values
+    warnings: dict[str, str] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
+    reference: str = ""
+    error: str = ""
+
+
+def given(model: Any, data: Dataset) -> Any:
+    """A model may take its design (times, controls, scale) from the data."""
+    return model.given(data) if hasattr(model, "given") else model
+
+
+def find_yardstick(job: Job, data: Dataset, replication: int) -> Yardstick:
+    if not job.settings.reference or not job.sampler.uses_reference:
+        return Yardstick()
+    rng = stream(job.settings.seed, replication, Purpose.REFERENCE)
+    return yardstick(given(job.model, data), data, rng, job.smoother is not None)
+
+
+def _quantile_name(level: float) -> str:
+    """q05, q50, q975."""
+    return "q" + f"{level:.10f}"[2:].rstrip("0").ljust(2, "0")
+
+
+def _estimates_table(
+    model: Any, data: Dataset, estimate: Estimate, exact: Estimate | None, levels: Array
+) -> Table:
+    steps, width = estimate.mean.shape
+    table: Table = {
+        "step": np.repeat(np.arange(steps) + 1, width),
+        "variable": list(model.variables) * steps,
+        "mean": estimate.mean.ravel(),
+        "sd": estimate.sd.ravel(),
+    }
+    for k, level in enumerate(levels):
+        table[_quantile_name(level)] = (
+            np.nan if estimate.quantiles is None else estimate.quantiles[..., k].ravel()
+        )
+    if data.truth is not None:
+        table["truth"] = data.truth.ravel()
+    if exact is not None:
+        table["exact_mean"], table["exact_sd"] = exact.mean.ravel(), exact.sd.ravel()
+    if data.labels and len(data.labels) == steps:
+        table["label"] = [label for label in data.labels for _ in range(width)]
+    return table
+
+
+def _tables(
+    job: Job, model: Any, data: Dataset, estimate: Estimate, exact: Estimate | None, levels: Array
+) -> dict[str, Table]:
+    tables = {"estimates": _estimates_table(model, data, estimate, exact, levels), **estimate.tables}
+    if estimate.smoothed is not None:
+        tables["smoothed"] = _estimates_table(
+            model, data, estimate.smoothed, exact and exact.smoothed, levels
+        )
+    if job.data is None:
+        tables["observations"] = dict(zip(data.columns, data.values.T, strict=True))
+    if hasattr(model, "tables"):
+        tables |= model.tables(data, estimate, exact)
+    return tables
+
+
+def _thinned(values: Array) -> tuple[Array, Array]:
+    kept = np.arange(0, len(values), math.ceil(len(values) / _CURVE_POINTS))
+    return kept + 1, values[kept]
+
+
+def _evaluate(job: Job, replication: int) -> Outcome:
+    data = job.data or job.model.simulate(stream(job.settings.seed, replication, Purpose.DATA))
+    if np.isinf(data.values).any():
+        raise NumericalError(
+            "The simulated data overflow: the model is unstable. Change it, or use fewer model.steps."
+        )
+    model, context = given(job.model, data), job.context(replication)
+    with stopwatch() as seconds:
+        estimate = job.sampler.run(model, data, context)
+    found = job.yardstick or find_yardstick(job, data, replication)
+    scorer = Scorer(model, data)
+    metrics = scorer.metrics(estimate, found.exact, context.levels.tolist())
+    curves = scorer.curves(estimate, found.exact) | estimate.curves | found.curves | job.bounds.curves
+    if hasattr(model, "metrics"):
+        metrics |= model.metrics(data, estimate)
+        if found.exact is not None:
+            metrics |= {f"exact_{name}": value for name, value in model.metrics(data, found.exact).items()}
+    if hasattr(model, "curves"):
+        curves |= model.curves(data, estimate)
+    metrics |= found.metrics | job.bounds.metrics | estimate.metrics | {"seconds": seconds[0]}
+    return Outcome(
+        replication,
+        {name: float(value) for name, value in metrics.items() if math.isfinite(value)},
+        {name: _thinned(values) for name, values in curves.items()},
+        estimate.warnings | found.warnings,
+        _tables(job, model, data, estimate, found.exact, context.levels) if context.detailed else {},
+        found.label,
+    )
+
+
+def replicate(job: Job, replication: int) -> Outcome:
+    try:
+        with np.errstate(all="ignore"):  # NaN and overflow are caught where they matter, with a message
+            return _evaluate(job, replication)
+    except NumericalError as error:
+        return Outcome(replication, error=str(error))
+    except np.linalg.LinAlgError as error:
+        return Outcome(
+            replication, error=f"A matrix became singular ({error}). Check the model's covariances."
+        )

@@ -1,0 +1,164 @@
+"""The results folder: atomic writes, and reading it back."""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pis.core.errors import PisError
+from pis.core.types import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+_TEXT_COLUMNS = ("variable", "label", "parameter", "metric", "error")
+_FORMULA = re.compile(r"'|\s*[=+\-@\t\r]")
+_NUMBER = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?")
+
+
+def as_text(value: Any) -> Any:
+    """A leading apostrophe stops a spreadsheet from running a user's text as a formula."""
+    return (
+        f"'{value}"
+        if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+        else value
+    )
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` only once it is whole."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        yield partial
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path, content: Any) -> None:
+    indent = None if path.stem == "progress" else 2
+    write_text(path, json.dumps(content, indent=indent, default=_plain, ensure_ascii=False) + "\n")
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        version = content["format_version"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise PisError(
+            f"{path} is missing or damaged ({error}). Point to a folder that pis-run wrote."
+        ) from None
+    if version != FORMAT_VERSION:
+        raise PisError(f"{path} has format version {version}, from a newer pis. Upgrade pis to open it.")
+    return dict(content)
+
+
+def write_table(path: Path, table: "Table | pd.DataFrame", missing: str = "") -> None:
+    import pandas as pd
+
+    frame = pd.DataFrame(table).rename(columns=as_text)
+    for name in frame.columns:
+        if frame[name].dtype.kind not in "biuf":
+            frame[name] = frame[name].map({value: as_text(value) for value in frame[name].unique()})
+    with atomic(path) as partial:
+        frame.to_csv(partial, index=False, na_rep=missing, lineterminator="\n", encoding="utf-8")
+
+
+def read_table(path: Path) -> "pd.DataFrame":
+    import pandas as pd
+
+    text: Any = dict.fromkeys(_TEXT_COLUMNS, str)
+    # From pandas 3.1 the default parser is exact and the option is deprecated.
+    exact: Any = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0")) else {}
+    try:
+        frame = pd.read_csv(path, dtype=text, keep_default_na=False, na_values=[""], **exact)
+    except (OSError, ValueError) as error:
+        raise PisError(f"{path} is missing or damaged: {error}") from None
+    for name in frame.columns.intersection(_TEXT_COLUMNS):
+        frame[name] = frame[name].fillna("").str.removeprefix("'")
+    return frame.rename(columns=lambda name: name.removeprefix("'"))
+
+
+def flat_name(text: str) -> str:
+    """Part of a folder's name: no separators, and short enough for any file system."""
+    return re.sub(r"[^\w=.,+-]+", "_", text).encode()[:120].decode(errors="ignore").strip("._")
+
+
+def new_folder(out: str | None, label: str, resume: bool, marker: str) -> tuple[Path, bool]:
+    """Make the folder of a run or sweep. Returns it, and whether it holds one to resume."""
+    if out is None:
+        if resume:
+            raise PisError("resume=true needs out=, the folder of the run to finish.")
+        stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{flat_name(label)}"
+        number = 1
+        while True:
+            folder = Path("outputs") / (stem if number == 1 else f"{stem}_{number}")
+            try:
+                folder.mkdir(parents=True)
+                return folder, False
+            except FileExistsError:
+                number += 1
+    folder = Path(out).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise PisError(f"out={out} is a file. Name a new or empty folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    if (folder / marker).exists():
+        if resume:
+            return folder, True
+        raise PisError(
+            f"out={out} holds earlier results, which were left as they are. "
+            "Choose another out, or add resume=true to finish or extend them."
+        )
+    if any(not path.name.startswith(".") for path in folder.iterdir()):
+        raise PisError(
+            f"out={out} holds other files, which were left as they are. Name a new or empty folder."
+        )
+    return folder, False
+
+
+class Results:
+    """A finished run, read from its folder."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        self.info = read_json(self.folder / "run.json")
+        self._tables: dict[str, pd.DataFrame] = {}
+        if self.info["status"] == "running":
+            raise PisError(
+                f"The run in {folder} is not finished. Repeat its command with out={folder} resume=true."
+            )
+
+    def has(self, name: str) -> bool:
+        """Whether the run wrote <name>.csv."""
+        return (self.folder / f"{name}.csv").exists()
+
+    def table(self, name: str) -> "pd.DataFrame":
+        """<name>.csv, such as "estimates" or "replications"."""
+        if name not in self._tables:
+            self._tables[name] = read_table(self.folder / f"{name}.csv")
+        return self._tables[name]
+
+    @cached_property
+    def summary(self) -> "pd.DataFrame":
+        """The columns value and std_error, indexed by metric."""
+        return self.table("summary").set_index("metric")
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.info["warnings"])

@@ -1,0 +1,87 @@
+"""Running means and standard errors over replications, in memory that does not grow with their number."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pis.core.types import Table
+from pis.runner.replication import Outcome
+
+_LISTED_FAILURES = 5
+
+
+def _welford(moments: list[Any], value: Any) -> None:
+    """moments is [count, mean, sum of squared deviations]."""
+    moments[0] += 1
+    step = value - np.asarray(moments[1]) if isinstance(value, np.ndarray) else value - moments[1]
+    moments[1] = moments[1] + step / moments[0]
+    moments[2] = moments[2] + step * (value - moments[1])
+
+
+def _standard_error(count: int, squares: Any) -> Any:
+    return (
+        np.sqrt(np.asarray(squares) / (count * (count - 1))) if count > 1 else np.asarray(squares) * math.nan
+    )
+
+
+@dataclass
+class Tally:
+    """Outcomes are added in order of replication, so the sums do not depend on who computed them."""
+
+    done: int = 0
+    failed: int = 0
+    reference: str = ""
+    metrics: dict[str, list[Any]] = field(default_factory=dict)
+    curves: dict[str, list[Any]] = field(default_factory=dict)  # as metrics, then the positions
+    warnings: dict[str, list[Any]] = field(
+        default_factory=dict
+    )  # kind -> [count, first replication, message]
+    failures: list[str] = field(default_factory=list)
+
+    def add(self, outcome: Outcome) -> None:
+        self.done += 1
+        self.reference = self.reference or outcome.reference
+        if outcome.error:
+            self.failed += 1
+            if len(self.failures) < _LISTED_FAILURES:
+                self.failures.append(f"Replication {self.done}: {outcome.error}")
+        for name, value in outcome.metrics.items():
+            _welford(self.metrics.setdefault(name, [0, 0.0, 0.0]), value)
+        with np.errstate(invalid="ignore", over="ignore"):
+            for name, (positions, values) in outcome.curves.items():
+                _welford(self.curves.setdefault(name, [0, 0.0, 0.0, positions]), values)
+        for kind, message in outcome.warnings.items():
+            self.warnings.setdefault(kind, [0, self.done, message])[0] += 1
+
+    def summary(self) -> Table:
+        rows = [
+            (name, mean, float(_standard_error(n, squares)))
+            for name, (n, mean, squares) in self.metrics.items()
+        ]
+        if self.failed:
+            rows.append(("failed_replications", self.failed, math.nan))
+        return {name: [row[k] for row in rows] for k, name in enumerate(("metric", "value", "std_error"))}
+
+    def curve_table(self) -> Table:
+        table: Table = {"curve": [], "position": [], "value": [], "std_error": []}
+        for name, (count, mean, squares, positions) in self.curves.items():
+            table["curve"] += [name] * len(positions)
+            table["position"] += list(positions)
+            table["value"] += list(mean)
+            table["std_error"] += list(_standard_error(count, squares))
+        return table
+
+    def messages(self) -> list[str]:
+        lines = [
+            message
+            if self.done == 1
+            else f"In {count} of {self.done} replications (first in number {first}): {message}"
+            for count, first, message in self.warnings.values()
+        ]
+        if self.failed:
+            lines.append(
+                f"{self.failed} of {self.done} replications failed and are left out of the means. {self.failures[0]}"
+            )
+        return lines

@@ -1,0 +1,28 @@
+import pytest
+from threadpoolctl import threadpool_limits
+
+from pis.cli.run import main
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_blas_thread():
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run pis-run here; returns the exit status, standard output and standard error."""
+
+    def run(*arguments):
+        status = main(
+            [word for argument in arguments for word in ([argument] if "'" in argument else argument.split())]
+        )
+        return status, *capsys.readouterr()
+
+    return run
