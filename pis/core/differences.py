@@ -7,19 +7,19 @@ import numpy as np
 from pis.core.types import Array
 
 
-def jacobian(function: Callable[[Array], Array], x: Array, step: float = 1e-5) -> Array:
+def jacobian(function: Callable[..., Array], x: Array, *arguments: int, step: float = 1e-5) -> Array:
     """(n, ..., d) for a function from (n, d) to (n, ...)."""
     columns = []
     for j in range(x.shape[1]):
         offset = np.zeros(x.shape)
         offset[:, j] = step * (1.0 + 1e-2 * np.abs(x[:, j]))
-        difference = function(x + offset) - function(x - offset)
+        difference = function(x + offset, *arguments) - function(x - offset, *arguments)
         columns.append((difference.T / (2 * offset[:, j])).T)
     if not columns:
-        return np.zeros((*function(x).shape, 0))
+        return np.zeros((*function(x, *arguments).shape, 0))
     return np.stack(columns, axis=-1)
 
 
 def gradient_and_hessian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    hessian = jacobian(lambda point: jacobian(function, point, 1e-3), x, 1e-3)
+    hessian = jacobian(lambda point: jacobian(function, point, step=1e-3), x, step=1e-3)
     return jacobian(function, x), hessian

@@ -131,3 +131,9 @@ def normal_quantiles(mean: Array, sd: Array, levels: Array) -> Array:
     from statistics import NormalDist
 
     return mean[..., None] + sd[..., None] * np.array([NormalDist().inv_cdf(level) for level in levels])
+
+
+def rms(values: Array) -> float:
+    """Over the entries that are not NaN."""
+    known = values[~np.isnan(values)]
+    return math.sqrt(known @ known / known.size) if known.size else math.nan

@@ -24,6 +24,18 @@ def collapse_warning(ess: Array, particles: int, advice: str, unit: str = "step"
     }
 
 
+def surprise_warning(log_increments: Array) -> dict[str, str]:
+    """An observation whose predictive log-density is far below the usual: by 50 is ten standard deviations."""
+    usual = np.quantile(log_increments, 0.5, method="higher")
+    drop, step = usual - log_increments.min(), np.argmin(log_increments) + 1
+    if drop < 50 or drop < 20 * np.quantile(np.abs(log_increments - usual), 0.5, method="lower"):
+        return {}
+    return {
+        "outlier": f"The observation at step {step} is far from what the filter expected: its log-density is "
+        f"{drop:.0f} below the usual. Check that row (an empty cell is skipped), or allow more noise."
+    }
+
+
 def pareto_k(weights: Array) -> float:
     """The shape of a generalised Pareto law fitted to the largest weights; NaN if they are too few or tied.
 

@@ -1,16 +1,58 @@
 """A particle filter as a sampler: a proposal in the one loop, and its trace as an estimate."""
 
+from collections import defaultdict
 from typing import Any, ClassVar
 
 import numpy as np
 
-from pis.core.resampling import NEVER
-from pis.core.types import Dataset, Estimate
-from pis.models.protocols import StateSpace
+from pis.core.resampling import NEVER, Policy
+from pis.core.settings import NonNegative, Whole
+from pis.core.summaries import describe
+from pis.core.types import Array, Dataset, Estimate
+from pis.models.protocols import StateSpace, periods_of
 from pis.samplers.base import Context, Sampler
-from pis.samplers.diagnostics import collapse_warning, weights_table
+from pis.samplers.diagnostics import collapse_warning, surprise_warning, weights_table
 from pis.samplers.filters.bootstrap import BootstrapProposal
 from pis.samplers.filters.loop import Proposal, run_filter
+from pis.samplers.filters.rejuvenation import add_moves, add_regularisation
+
+
+class Collector:
+    """Watches each step of a filter, and then adds what it saw to the estimate."""
+
+    def observe(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
+        raise NotImplementedError
+
+    def finish(self, estimate: Estimate) -> None:
+        raise NotImplementedError
+
+
+class _ModelSummaries(Collector):
+    """Moments of angles, and the expectations that the model asks for."""
+
+    def __init__(self, model: Any, data: Dataset, levels: Array) -> None:
+        self.model, self.y, self.levels = model, data.values, levels
+        self.periods = periods_of(model)
+        self.angles = np.flatnonzero(self.periods)
+        self.moments: list[tuple[Array, Array, Array]] = []
+        self.expectations: dict[str, list[Array]] = defaultdict(list)
+
+    def observe(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
+        if len(self.angles):
+            self.moments.append(
+                describe(state[self.angles].T, weights, self.levels, self.periods[self.angles])
+            )
+        if hasattr(self.model, "expectations"):
+            for name, value in self.model.expectations(self.y[t - 1], state.T, weights).items():
+                self.expectations[name].append(value)
+
+    def finish(self, estimate: Estimate) -> None:
+        if self.moments and estimate.quantiles is not None:
+            mean, variance, estimate.quantiles[:, self.angles] = map(
+                np.array, zip(*self.moments, strict=True)
+            )
+            estimate.mean[:, self.angles], estimate.sd[:, self.angles] = mean, np.sqrt(variance)
+        estimate.extra |= {name: np.array(values) for name, values in self.expectations.items()}
 
 
 class ParticleFilter(Sampler):
@@ -19,21 +61,41 @@ class ParticleFilter(Sampler):
     def proposal(self, model: Any, data: Dataset, context: Context) -> Proposal:
         raise NotImplementedError
 
+    def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
+        """The proposal with its options applied, and what should watch it."""
+        summarised = periods_of(model).any() or hasattr(model, "expectations")
+        collectors: list[Collector] = [_ModelSummaries(model, data, context.levels)] if summarised else []
+        if context.smoother:
+            collectors.append(context.smoother.collector(model, data, context))
+        return self.proposal(model, data, context), collectors
+
+    def policy(self, context: Context) -> Policy:
+        return context.policy
+
+    def warnings(self, ess: Array, context: Context) -> dict[str, str]:
+        if context.policy == NEVER:
+            advice = "Without resampling this is bound to happen: use resampler=systematic."
+        else:
+            advice = "Check for an outlier, or use more particles or a proposal that sees the observation."
+        return collapse_warning(ess, context.particles, advice)
+
     def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
-        proposal = self.proposal(model, data, context)
+        proposal, collectors = self.assemble(model, data, context)
+
+        def observe(*step: Any) -> None:
+            for collector in collectors:
+                collector.observe(*step)
+
+        proposal.observe = observe if collectors else None
         trace, _, weights = run_filter(
-            proposal, data.values, context.particles, context.policy, context.levels, context.rng
+            proposal, data.values, context.particles, self.policy(context), context.levels, context.rng
         )
         estimate = Estimate(
             trace.mean, np.sqrt(trace.variance), trace.quantiles, float(trace.log_increments.sum())
         )
         estimate.metrics = {"ess": float(trace.ess.mean()), "resampling_rate": float(trace.resampled.mean())}
         estimate.curves = {"ess_by_step": trace.ess}
-        if context.policy == NEVER:
-            advice = "Without resampling this is bound to happen: use resampler=systematic."
-        else:
-            advice = "Check for an outlier, or use more particles or a proposal that sees the observation."
-        estimate.warnings = collapse_warning(trace.ess, context.particles, advice)
+        estimate.warnings = self.warnings(trace.ess, context) | surprise_warning(trace.log_increments)
         if context.detailed:
             estimate.tables["weights"] = weights_table(weights)
             estimate.tables["diagnostics"] = {
@@ -43,9 +105,29 @@ class ParticleFilter(Sampler):
                 "resampled": np.append(trace.resampled[1:], False).astype(int),
                 "log_evidence": np.cumsum(trace.log_increments),
             }
+        for collector in collectors:
+            collector.finish(estimate)
         return estimate
 
 
-class Bootstrap(ParticleFilter):
+class PlainFilter(ParticleFilter):
+    """A filter whose particles are the model's states, which can therefore be moved, jittered and smoothed."""
+
+    moves: Whole
+    regularize: NonNegative
+
+    can_smooth: ClassVar[bool] = True
+
+    def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
+        proposal, collectors = super().assemble(model, data, context)
+        if self.moves:
+            add_moves(proposal, self.moves, context.rng)
+        if self.regularize:
+            rows = [i for i, name in enumerate(model.variables) if name not in getattr(model, "discrete", ())]
+            add_regularisation(proposal, self.regularize, rows, periods_of(model), context.rng)
+        return proposal, collectors
+
+
+class Bootstrap(PlainFilter):
     def proposal(self, model: Any, data: Dataset, context: Context) -> Proposal:
         return BootstrapProposal(model, context.rng)

@@ -1,0 +1,4 @@
+name: ekf
+about: Extended Kalman filter
+_target_: pis.samplers.filters.gaussian.NonlinearKalman
+transform: taylor  # or unscented

@@ -1,0 +1,3 @@
+name: imm
+about: Interacting multiple model filter
+_target_: pis.samplers.filters.gaussian.InteractingModes

@@ -1,0 +1,3 @@
+name: kalman
+about: Kalman filter
+_target_: pis.samplers.filters.gaussian.Kalman

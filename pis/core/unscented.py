@@ -1,0 +1,18 @@
+"""The unscented transform's points."""
+
+import numpy as np
+
+from pis.core.types import Array
+
+
+def sigma_points(size: int) -> tuple[Array, Array]:
+    """Points (2 size + 1, size) and weights for N(0, I).
+
+    Up to three dimensions they match its fourth moments too. Beyond, that would need a negative weight, which
+    can make a covariance indefinite, so the centre's weight stops at zero.
+    """
+    spread = max(size, 3)
+    axes = np.sqrt(spread) * np.eye(size)
+    return np.vstack([np.zeros(size), axes, -axes]), np.array(
+        [1 - size / spread] + [0.5 / spread] * (2 * size)
+    )

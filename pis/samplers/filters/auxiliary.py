@@ -1,0 +1,43 @@
+"""Pitt and Shephard's auxiliary filter: resample by how well each particle predicts the next observation."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pis.core.types import Array, Dataset
+from pis.models.protocols import GaussianObservation, NoiseDriven, offers
+from pis.samplers.base import Context, unmet
+from pis.samplers.filters.bootstrap import BootstrapProposal, is_missing
+from pis.samplers.filters.guided import unscented_view
+from pis.samplers.filters.loop import Proposal
+from pis.samplers.filters.optimal import Optimal, OptimalProposal
+from pis.samplers.filters.particle_filter import PlainFilter
+
+_FLOOR = 0.2  # of the mean score. A guess that is too sharp would otherwise give unbounded weights.
+
+
+class _GuessingProposal(BootstrapProposal):
+    def _guess(self, t: int, y: Array, x: Array) -> Array:
+        model = self.model
+        if not offers(model, NoiseDriven):
+            return model.log_likelihood(y, model.sample_transition(x, t, self.rng), t)
+        if offers(self.model, GaussianObservation):
+            return unscented_view(model, y, x, t).log_predictive()
+        return self.model.log_likelihood(y, model.propagate(x, np.zeros((len(x), model.noise_size)), t), t)
+
+    def look_ahead(self, t: int, y: Array, state: Array) -> Array:  # type: ignore[override]
+        scores = np.zeros(state.shape[1]) if is_missing(y) else self._guess(t, y, state.T)
+        if not math.isfinite(peak := scores.max()):
+            return np.zeros(len(scores))
+        relative = np.exp(scores - peak)
+        return np.log(relative + _FLOOR * relative.mean())
+
+
+class Auxiliary(PlainFilter):
+    def proposal(self, model: Any, data: Dataset, context: Context) -> Proposal:
+        if unmet(model, *Optimal.needs):
+            return _GuessingProposal(model, context.rng)
+        adapted = OptimalProposal(model, context.rng)
+        adapted.look_ahead = adapted.predictive
+        return adapted

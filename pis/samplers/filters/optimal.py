@@ -1,0 +1,92 @@
+"""The locally optimal proposal p(x_t | x_{t-1}, y_t), for Gaussian dynamics under a linear observation."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from pis.core.jit import kernel
+from pis.core.linalg import add_product
+from pis.core.summaries import by_variable
+from pis.core.types import Array, Dataset, Rng
+from pis.core.vector_math import LOG_2PI
+from pis.models.protocols import AdditiveNoise, LinearObservation, StateSpace
+from pis.samplers.base import Context
+from pis.samplers.filters.bootstrap import PlainProposal
+from pis.samplers.filters.particle_filter import PlainFilter
+
+
+class _Conditioning(NamedTuple):
+    """For one pattern of missing components. All of it is shared by the particles."""
+
+    whitener: Array  # W with W S W' = I, where S = R + C Q C'; zero columns for missing components
+    white_matrix: Array  # -W C
+    gain: Array  # from white innovations to the state
+    spread: Array  # from standard noise to the state
+    constant: float
+
+
+@kernel
+def _innovate(
+    y: Array, means: Array, whitener: Array, matrix: Array, constant: float, scores: Array
+) -> Array:
+    """The white innovations; adds log p(y_t | x_{t-1}) to scores."""
+    white = np.empty((len(matrix), means.shape[1]))
+    for i in range(len(matrix)):
+        value = 0.0
+        for j in range(y.size):
+            value += 0.0 if np.isnan(y[j]) else whitener[i, j] * y[j]
+        white[i] = value
+    add_product(matrix, means, white)
+    for i in range(len(matrix)):
+        for n in range(scores.size):
+            scores[n] += constant / len(matrix) - 0.5 * white[i, n] ** 2
+    return white
+
+
+class OptimalProposal(PlainProposal):
+    def __init__(self, model: Any, rng: Rng) -> None:
+        super().__init__(model, rng)
+        self.noise_size = model.noise_size
+        self._patterns: dict[bytes, _Conditioning] = {}
+
+    def _conditioning(self, y: Array) -> _Conditioning:
+        missing = np.isnan(y)
+        key = missing.tobytes()
+        if key not in self._patterns:
+            model, seen = self.model, ~missing
+            root, matrix = model.transition_root, model.observation_matrix[seen]
+            noise, slopes = model.observation_cov[np.ix_(seen, seen)], matrix @ root
+            inverse = np.linalg.inv(np.linalg.cholesky(noise + slopes @ slopes.T))
+            # In the noise's space the posterior precision is definite even when Q is singular.
+            precision = np.eye(self.noise_size) + slopes.T @ np.linalg.solve(noise, slopes)
+            self._patterns[key] = _Conditioning(
+                inverse @ np.eye(len(y))[seen],
+                -inverse @ matrix,
+                root @ (inverse @ slopes).T,
+                root @ np.linalg.inv(np.linalg.cholesky(precision)).T,
+                float(np.log(np.diag(inverse)).sum() - 0.5 * len(inverse) * LOG_2PI),
+            )
+        return self._patterns[key]
+
+    def predictive(self, t: int, y: Array, state: Array) -> Array:
+        """log p(y_t | x_{t-1})."""
+        parts, scores = self._conditioning(y), np.zeros(state.shape[1])
+        means = by_variable(self.model.transition_mean(state.T, t))
+        _innovate(y, means, parts.whitener, parts.white_matrix, parts.constant, scores)
+        return scores
+
+    def advance(
+        self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
+    ) -> None:
+        parts = self._conditioning(y)
+        state[:] = self.model.transition_mean(previous.T, t).T
+        white = _innovate(y, state, parts.whitener, parts.white_matrix, parts.constant, log_weights)
+        add_product(parts.gain, white, state)
+        add_product(parts.spread, noise, state)
+
+
+class Optimal(PlainFilter):
+    needs: ClassVar[tuple[Any, ...]] = (StateSpace, AdditiveNoise, LinearObservation)
+
+    def proposal(self, model: Any, data: Dataset, context: Context) -> OptimalProposal:
+        return OptimalProposal(model, context.rng)

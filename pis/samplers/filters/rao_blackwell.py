@@ -1,0 +1,209 @@
+"""Rao-Blackwellised filters for switching models: each particle draws modes and carries a Kalman filter.
+
+A particle is a column of its Gaussian's mean and covariance, then its mode, counted from 0.
+"""
+
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from pis.core.errors import PisError
+from pis.core.jit import kernel
+from pis.core.resampling import NEVER, Policy, draw_ancestors
+from pis.core.settings import Whole
+from pis.core.summaries import describe
+from pis.core.types import Array, Dataset, Estimate, Rng
+from pis.core.vector_math import exp, log
+from pis.models.protocols import SwitchingLinear
+from pis.models.switching import draw_categories
+from pis.reference.switching import MixtureRecord, ModeBank
+from pis.samplers.base import Context
+from pis.samplers.filters.loop import Proposal
+from pis.samplers.filters.particle_filter import Collector, ParticleFilter
+from pis.samplers.filters.rejuvenation import add_moves
+
+_LEAST_DRAWS = 500
+
+
+@kernel
+def _joint(log_densities: Array, priors: Array) -> tuple[Array, Array]:
+    """Each particle's posterior over the next mode, up to a factor, and its log p(y_t)."""
+    modes, count = priors.shape
+    peaks, totals, joint = np.full(count, -1e300), np.zeros(count), np.empty((modes, count))
+    for k in range(modes):
+        for n in range(count):
+            higher = priors[k, n] > 0.0 and log_densities[k, n] > peaks[n]
+            peaks[n] = log_densities[k, n] if higher else peaks[n]
+    for k in range(modes):
+        for n in range(count):
+            joint[k, n] = priors[k, n] * exp(min(log_densities[k, n] - peaks[n], 0.0))
+            totals[n] += joint[k, n]
+    for n in range(count):
+        peaks[n] += log(totals[n])
+    return joint, peaks
+
+
+@kernel
+def _adopt(children: Array, modes: Array, parents: Array, state: Array) -> None:
+    for row in range(children.shape[1]):
+        for n in range(modes.size):
+            state[row, n] = children[np.uint64(modes[n]), row, np.uint64(parents[n])]
+    for n in range(modes.size):
+        state[-1, n] = modes[n]
+
+
+def select_without_duplicates(weights: Array, count: int, rng: Rng) -> tuple[Array, Array]:
+    """Fearnhead and Clifford's (2003) choice of at most `count` distinct children, with unbiased weights.
+
+    Children above a level keep their weight. The rest are resampled systematically, which takes none twice
+    because each is lighter than the spacing, and are given the level as their weight.
+    """
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+    if len(order) <= count:
+        return order, weights[order]
+    levels = np.cumsum(weights[order][::-1])[::-1][:count] / np.arange(count, 0, -1)
+    kept = int(np.argmax(np.append(weights[order[: count - 1]] < levels[:-1], True)))
+    light = np.sort(order[kept:])
+    chosen = light[draw_ancestors(weights[light], rng, count - kept)]
+    return np.append(order[:kept], chosen), np.append(
+        weights[order[:kept]], np.full(count - kept, levels[kept])
+    )
+
+
+class _ModeProposal(Proposal):
+    def __init__(self, bank: ModeBank, rng: Rng) -> None:
+        self.bank, self.rng = bank, rng
+
+    def start(self, count: int) -> Array:
+        return np.vstack([self.bank.start(count), np.zeros(count)])
+
+    def mode_probabilities(self, weights: Array) -> Array | None:
+        """A better estimate than counting the modes that were drawn, where there is one."""
+        return None
+
+    def priors(self, t: int, previous: Array) -> Array:
+        """The next mode's probabilities, (modes, n). The initial mode is summed over."""
+        model = self.bank.model
+        if t == 1:
+            return np.tile((model.mode_start @ model.mode_transitions)[:, None], previous.shape[1])
+        return model.mode_transitions.T.take(previous[-1].astype(int), axis=1)
+
+
+class _PriorModes(_ModeProposal):
+    def advance(
+        self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
+    ) -> None:
+        modes, everyone = (
+            draw_categories(self.priors(t, previous), self.rng.random(len(log_weights))),
+            np.arange(len(log_weights)),
+        )
+        children, log_densities = self.bank.expand(t, previous[:-1])
+        _adopt(children, modes, everyone, state)
+        log_weights += log_densities[modes, everyone]
+
+
+class _OptimalModes(_ModeProposal):
+    def expand(self, t: int, y: Array, previous: Array) -> Array:
+        self.children, log_densities = self.bank.expand(t, previous[:-1])
+        self.joint, self.scores = _joint(log_densities, self.priors(t, previous))
+        self.parents = np.arange(len(self.scores))
+        return self.scores
+
+    def mode_probabilities(self, weights: Array) -> Array:
+        parent_weights = np.bincount(self.parents, weights, len(weights))
+        return self.joint @ (parent_weights / self.joint.sum(axis=0))
+
+    def advance(
+        self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
+    ) -> None:
+        if self.look_ahead is None:
+            self.expand(t, y, previous)
+        modes = draw_categories(self.joint.take(self.parents, axis=1), self.rng.random(len(log_weights)))
+        _adopt(self.children, modes, self.parents, state)
+        log_weights += self.scores[self.parents]
+
+
+class _LookAhead(_OptimalModes):
+    """The children are computed once, before resampling, and the chosen parents then pick among theirs."""
+
+    look_ahead = _OptimalModes.expand
+
+    def rejuvenate(self, t: int, state: Array, ancestors: Array) -> None:  # type: ignore[override]
+        self.parents = ancestors
+
+
+class _DuplicateFree(_ModeProposal):
+    def advance(
+        self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
+    ) -> None:
+        count = len(log_weights)
+        if t == 1:  # the particles are all alike, so one stands for them
+            log_weights[0], log_weights[1:] = np.log(count), -np.inf
+        children, log_densities = self.bank.expand(t, previous[:-1])
+        scores = (log_weights + log_densities + np.log(self.priors(t, previous))).ravel()
+        peak = scores.max()
+        chosen, weights = select_without_duplicates(np.exp(scores - peak), count, self.rng)
+        _adopt(children, *np.divmod(np.resize(chosen, count), count), state)
+        log_weights[: len(chosen)], log_weights[len(chosen) :] = peak + np.log(weights), -np.inf
+
+
+class _Mixture(Collector):
+    def __init__(self, proposal: _ModeProposal, steps: int, context: Context) -> None:
+        self.proposal, bank = proposal, proposal.bank
+        self.record, self.context = MixtureRecord(bank, steps), context
+        self.quantiles = np.full((steps, bank.size + 1, len(context.levels)), np.nan)
+
+    def observe(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
+        bank, levels = self.record.bank, self.context.levels
+        self.record.add(t, state[:-1], state[-1].astype(int), weights)
+        if (probabilities := self.proposal.mode_probabilities(weights)) is not None:
+            self.record.modes[t - 1] = probabilities
+        if len(levels):  # of draws from the mixture
+            rng = self.context.summary_rng
+            chosen = draw_ancestors(weights, rng, max(len(weights), _LEAST_DRAWS))
+            sd = np.sqrt(bank.variances(state[:-1])).take(chosen, axis=1)
+            draws = state[: bank.size].take(chosen, axis=1) + sd * rng.standard_normal(sd.shape)
+            self.quantiles[t - 1, :-1] = describe(draws.T, np.ones(len(chosen)), levels)[2]
+
+    def finish(self, estimate: Estimate) -> None:
+        found = self.record.estimate(None)
+        estimate.mean, estimate.sd, estimate.quantiles, estimate.extra = (
+            found.mean,
+            found.sd,
+            self.quantiles,
+            found.extra,
+        )
+
+
+class RaoBlackwell(ParticleFilter):
+    mode_proposal: Literal["prior", "optimal", "lookahead"]
+    selection: Literal["resample", "fearnhead"]
+    moves: Whole
+
+    needs: ClassVar[tuple[Any, ...]] = (SwitchingLinear,)
+
+    def check(self, model: Any, context: Context) -> None:
+        if self.moves and (self.selection == "fearnhead" or self.mode_proposal == "lookahead"):
+            raise PisError(
+                "This filter chooses modes after selecting, so it has no duplicates to move. Set sampler.moves=0."
+            )
+
+    def floats_a_particle(self, model: Any, steps: int) -> float:
+        return (4 + len(model.modes)) * len(model.variables) ** 2
+
+    def policy(self, context: Context) -> Policy:
+        return NEVER if self.selection == "fearnhead" else context.policy
+
+    def warnings(self, ess: Array, context: Context) -> dict[str, str]:
+        """Without duplicates, a low ESS only says that few mode sequences are plausible."""
+        return {} if self.selection == "fearnhead" else super().warnings(ess, context)
+
+    def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
+        bank = ModeBank(model, data.values)
+        kinds = {"prior": _PriorModes, "optimal": _OptimalModes, "lookahead": _LookAhead}
+        proposal = (_DuplicateFree if self.selection == "fearnhead" else kinds[self.mode_proposal])(
+            bank, context.rng
+        )
+        if self.moves:
+            add_moves(proposal, self.moves, context.rng)
+        return proposal, [_Mixture(proposal, len(data.values), context)]
