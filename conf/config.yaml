@@ -21,6 +21,7 @@ data:
   path: null  # file of observations; null: each replication simulates its own
   columns: null  # names or 0-based positions; null: every numeric column but the index
   transform: []  # applied in order: log_returns_percent, demean, latlon_to_metres
+  truth: null  # columns that hold true values, to score against: {variable: column, ...}
   index: null  # column of dates, times or labels; null: detected
   transpose: false  # the file's rows are the variables
   header: null  # whether the table has a row of names; null: detected

@@ -8,7 +8,7 @@ import pytest
 from pis.config.build import build_job, instantiate
 from pis.config.catalogue import option
 from pis.core.types import Dataset
-from pis.runner.replication import given, replicate
+from pis.runner.replication import given, prepare, replicate
 
 ROOT = Path(__file__).parent.parent
 
@@ -35,6 +35,7 @@ def make_job(model, sampler=None, **keys):
 def metrics(model, sampler=None, replications=100, **keys):
     """Each metric's values over replications."""
     job = make_job(model, sampler, **keys)
+    prepare(job)
     outcomes = [replicate(job, number) for number in range(replications)]
     assert [outcome.error for outcome in outcomes if outcome.error] == []
     return {name: np.array([o.metrics.get(name, np.nan) for o in outcomes]) for name in outcomes[0].metrics}
@@ -44,9 +45,8 @@ def estimates(job, data, replications=1):
     """The sampler's estimates on one data set. `job.model` may have been replaced by a test's own."""
     if not isinstance(data, Dataset):
         data = Dataset(np.array(data, dtype=float).reshape(len(data), -1), [])
-    return [
-        job.sampler.run(given(job.model, data), data, job.context(number)) for number in range(replications)
-    ]
+    with np.errstate(all="ignore"):
+        return [job.sampler.run(given(job.model, data), data, job.context(n)) for n in range(replications)]
 
 
 def standard_error(values):

@@ -6,6 +6,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pis.config.catalogue import DESCRIPTIVE_KEYS, GROUPS, merged, option, options, top_level
 from pis.core.errors import PisError
 from pis.core.resampling import Resampler
@@ -13,7 +15,7 @@ from pis.core.settings import suggest, validate
 from pis.core.types import Dataset
 from pis.data.settings import DataSettings
 from pis.data.table import read_table
-from pis.models.protocols import Simulator, offers
+from pis.models.protocols import Simulator, StateSpace, offers
 from pis.runner.job import Job, RunSettings
 from pis.runner.replication import given
 
@@ -67,9 +69,22 @@ def _read_data(model: Any, settings: DataSettings) -> Dataset | None:
                 "This model cannot simulate data: it has no sample_observation. Give a file with data.path."
             )
         return None
-    if hasattr(model, "read"):
-        return model.read(settings)
-    return read_table(settings, getattr(model, "columns", None))
+    data = (
+        model.read(settings)
+        if hasattr(model, "read")
+        else read_table(settings, getattr(model, "columns", None))
+    )
+    if settings.truth:
+        if not (offers(model, StateSpace) or getattr(model, "row_by_row", False)):
+            raise PisError("data.truth needs a model that has an estimate for each row. Leave it out.")
+        data.truth = np.full((len(data.values), len(model.variables)), np.nan)
+        for name, values in data.extra.pop("truth", {}).items():
+            if name not in model.variables:
+                raise PisError(
+                    f"data.truth: the model has no variable {name}. {suggest(name, model.variables[:30], 'Variables')}"
+                )
+            data.truth[:, model.variables.index(name)] = values
+    return data
 
 
 def _check_memory(job: Job, model: Any) -> None:

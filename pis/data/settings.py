@@ -13,6 +13,7 @@ class DataSettings(Settings):
     path: str | None = None
     columns: list[int | str] | None = None
     transform: list[Transform] = []
+    truth: dict[str, int | str] | None = None
     index: int | str | None = None
     transpose: bool = False
     header: bool | None = None

@@ -58,6 +58,8 @@ def _choose(
         chosen = [keys.index(_key(name)) for name in expected]
     used = [j for j, kind in enumerate(block.kinds) if kind != MISSING or (block.names and block.names[j])]
     numeric = [j for j in used if block.kinds[j] in (NUMBER, MISSING)]
+    truths = [_position(column, names, "data.truth", path) for column in (settings.truth or {}).values()]
+    used, numeric = ([j for j in columns if j not in truths] for columns in (used, numeric))
     spare = [j for j in used if j not in chosen]
     indices = [j for j in spare if block.kinds[j] == DATE]
     if chosen or len(numeric) > (len(expected) if expected and not block.names else 1):
@@ -98,7 +100,8 @@ def _from_array(values: Array, settings: DataSettings, path: Path) -> Dataset:
     names = [f"column {j}" for j in range(values.shape[1])]
     chosen = [_position(column, names, "data.columns", path) for column in settings.columns or []]
     index = None if settings.index is None else _position(settings.index, names, "data.index", path)
-    chosen = chosen or [j for j in range(len(names)) if j != index]
+    truths = [_position(column, names, "data.truth", path) for column in (settings.truth or {}).values()]
+    chosen = (chosen or [j for j in range(len(names)) if j not in (index, *truths)]) + truths
     labels = None if index is None else list(map(repr, values[:, index].tolist()))
     values = np.where(
         np.isin(values, [code for code in settings.missing if not isinstance(code, str)]), np.nan, values
@@ -114,6 +117,7 @@ def _from_rows(rows: Rows, expected: list[str] | None, settings: DataSettings, p
     block = find_block(rows, _INDEX_NAMES, settings, path)
     names = [name or f"column {j}" for j, name in enumerate(block.names or [""] * len(block.kinds))]
     chosen, index = _choose(block, names, expected, settings, path)
+    chosen += [_position(column, names, "data.truth", path) for column in (settings.truth or {}).values()]
     columns = [[row[j] for row in block.cells] for j in chosen]
     if settings.decimal:
         mark = "," if settings.decimal == "comma" else "."
@@ -151,8 +155,11 @@ def read_table(settings: DataSettings, expected: list[str] | None = None, key: s
     else:
         rows = read_rows(raw, path, settings)
         data = _from_rows(_transposed(rows) if settings.transpose else rows, expected, settings, path)
+    width = len(data.columns) - len(settings.truth or {})
+    truths, data.values, data.columns = data.values[:, width:], data.values[:, :width], data.columns[:width]
     for name in settings.transform:
         TRANSFORMS[name](data)
+    data.extra["truth"] = dict(zip(settings.truth or {}, truths[-len(data.values) :].T, strict=True))
     if expected and len(data.columns) != len(expected):
         hint = (
             "data.transpose=true if the file's rows are the variables"

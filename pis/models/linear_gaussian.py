@@ -59,6 +59,7 @@ class LinearGaussian(FromGaussianStart, FromLinearDynamics, FromLinearObservatio
     names: list[str] | None
 
     time_invariant: ClassVar[bool] = True
+    constant_information: ClassVar[bool] = True
     step_kernel: ClassVar[Any] = staticmethod(_step)
 
     def model_post_init(self, _: object) -> None:

@@ -6,13 +6,11 @@ hold NaN for missing components.
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, Protocol, TypeGuard, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pis.core.types import Array, Dataset, Rng
-
-P = TypeVar("P")
 
 
 class StateSpace(Protocol):
@@ -88,6 +86,32 @@ class LikelihoodDerivatives(Protocol):
         """The gradient (n, d), and the Hessian (n, d, d) or, if it is diagonal, (n, d)."""
 
 
+class ObservationInformation(Protocol):
+    """the Fisher information of an observation"""
+
+    def observation_information(self, x: Array, t: int) -> Array: ...
+
+
+class Mode(NamedTuple):
+    """x_t = A x_{t-1} + B + N(0, Q), y_t = C x_t + N(0, R)."""
+
+    A: Array
+    B: Array
+    Q: Array
+    C: Array
+    R: Array
+
+
+class SwitchingLinear(Protocol):
+    """linear Gaussian dynamics that switch between modes"""
+
+    modes: list[Mode]
+    mode_transitions: Array  # row: this step's mode; column: the next
+    mode_start: Array
+    state_mean: Array
+    state_cov: Array
+
+
 class CompiledStep(Protocol):
     """a compiled bootstrap step"""
 
@@ -140,8 +164,8 @@ def lacks(model: object, protocol: Any) -> list[str]:
     return [name for name in members(protocol) if getattr(model, name, None) is None]
 
 
-def offers(model: object, protocol: Callable[..., P]) -> TypeGuard[P]:
-    return not lacks(model, protocol)
+def offers(model: object, *protocols: Any) -> bool:
+    return not any(lacks(model, protocol) for protocol in protocols)
 
 
 def periods_of(model: Any) -> Array:

@@ -46,6 +46,7 @@ class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, Settings):
     columns: ClassVar[list[str]] = ["y1"]
     time_invariant: ClassVar[bool] = True
     noise_size: ClassVar[int] = 1
+    constant_information: ClassVar[bool] = True
     step_kernel: ClassVar[Any] = staticmethod(_step)
 
     def model_post_init(self, _: object) -> None:
@@ -79,6 +80,9 @@ class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, Settings):
     def likelihood_derivatives(self, y: Array, x: Array, t: int) -> tuple[Array, Array]:
         curvature = 0.5 * (y[0] / self.beta) ** 2 * np.exp(np.minimum(-x, 700.0))
         return curvature - 0.5, -curvature
+
+    def observation_information(self, x: Array, t: int) -> Array:
+        return np.full((len(x), 1, 1), 0.5)
 
     def sample_observation(self, x: Array, t: int, rng: Rng) -> Array:
         return self.beta * np.exp(x / 2) * rng.standard_normal(x.shape)

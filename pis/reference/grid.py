@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pis.core.jit import kernel
 from pis.core.types import Array, Estimate, Rng
+from pis.core.vector_math import exp
 
 _FIRST_NODES, _MOST_NODES = 65, 8200
 _TOLERANCE = 1e-5  # between successive grids: in posterior standard deviations, and in log-evidence a step
@@ -21,6 +23,17 @@ class _Unresolved(Exception):
         self.side = side
 
 
+@kernel
+def _gaussian_rows(means: Array, variance: float, nodes: Array, out: Array) -> Array:
+    scale = (nodes[1] - nodes[0]) / math.sqrt(2 * math.pi * variance)
+    rate = -0.5 / variance
+    for i in range(means.size):
+        row, mean = out[i], means[i]
+        for j in range(nodes.size):
+            row[j] = scale * exp(max(rate * (nodes[j] - mean) ** 2, -600.0))  # subnormal numbers are slow
+    return out
+
+
 def _transitions(model: Any, nodes: Array) -> Callable[[int, slice], Array]:
     """(t, sources) -> the probability of moving from each of those nodes to each node."""
     spacing = nodes[1] - nodes[0]
@@ -33,13 +46,10 @@ def _transitions(model: Any, nodes: Array) -> Callable[[int, slice], Array]:
         return np.exp(np.maximum(log_density, -600.0)).reshape(len(old), -1) * spacing
 
     def build_additive(t: int, sources: slice) -> Array:
-        variance = model.transition_cov[0, 0]
-        gaps = nodes - model.transition_mean(nodes[sources, None], t)
-        gaps *= gaps * (-0.5 / variance)
-        return np.exp(np.maximum(gaps, -600.0, out=gaps), out=gaps) * (
-            spacing / math.sqrt(2 * math.pi * variance)
-        )
+        means = model.transition_mean(nodes[sources, None], t)[:, 0].copy()
+        return _gaussian_rows(means, model.transition_cov[0, 0], nodes, buffer[: len(means)])
 
+    buffer = np.empty((len(nodes), len(nodes)))
     chosen = build_additive if getattr(model, "transition_mean", None) else build
     if not getattr(model, "time_invariant", False):
         return chosen
@@ -48,7 +58,7 @@ def _transitions(model: Any, nodes: Array) -> Callable[[int, slice], Array]:
 
 
 def _support(mass: Array) -> slice:
-    kept = (mass > 1e-40).nonzero()[0]
+    kept = (mass > 1e-30).nonzero()[0]
     return slice(kept[0], kept[-1] + 1)
 
 

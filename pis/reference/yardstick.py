@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.models import protocols as has
 from pis.models.protocols import offers
@@ -14,6 +16,7 @@ LINEAR_GAUSSIAN = (has.GaussianStart, has.LinearDynamics, has.LinearObservation)
 class Yardstick:
     label: str = ""
     exact: Estimate | None = None
+    others: dict[str, Estimate] = field(default_factory=dict)  # scored like the estimate, under this prefix
     metrics: dict[str, float] = field(default_factory=dict)
     curves: dict[str, Array] = field(default_factory=dict)
     warnings: dict[str, str] = field(default_factory=dict)
@@ -24,15 +27,39 @@ def _has_grid(model: Any) -> bool:
     return starts and len(model.variables) == 1 and offers(model, has.TransitionDensity)
 
 
+def _switching(model: Any, data: Dataset) -> Yardstick:
+    from pis.reference.switching import MOST_PATHS, enumerate_modes, known_modes
+
+    found = Yardstick()
+    if len(data.values) * np.log(len(model.modes)) <= np.log(MOST_PATHS):
+        found = Yardstick("exact enumeration", enumerate_modes(model, data.values))
+    if data.truth is not None and np.isin(data.truth[:, -1], range(1, len(model.modes) + 1)).all():
+        found.others["known_modes"] = known_modes(model, data.values, data.truth[:, -1])
+    return found
+
+
+def bounds(model: Any, rng: Rng) -> Yardstick:
+    """Those that hold on average over simulated data, and so are found once a run."""
+    if not offers(model, has.StateSpace):
+        return Yardstick()
+    from pis.reference.posterior_bound import posterior_bound
+
+    if (least := posterior_bound(model, rng)) is None:
+        return Yardstick()
+    return Yardstick(metrics={"pcrlb_mse": least.mean()}, curves={"pcrlb_mse_by_step": least.mean(axis=1)})
+
+
 def yardstick(model: Any, data: Dataset, rng: Rng, smooth: bool = False) -> Yardstick:
     """The imports are late because each brings kernels that other models do not use."""
     if own := getattr(model, "yardstick", None):
         label, exact = own(data, rng)
         return Yardstick(label, exact)
-    if all(offers(model, protocol) for protocol in LINEAR_GAUSSIAN):
+    if offers(model, *LINEAR_GAUSSIAN):
         from pis.reference.kalman import kalman_filter
 
         return Yardstick("Kalman filter", kalman_filter(model, data.values, smooth))
+    if offers(model, has.SwitchingLinear):
+        return _switching(model, data)
     if _has_grid(model):
         from pis.reference.grid import grid_filter
 
@@ -42,7 +69,7 @@ def yardstick(model: Any, data: Dataset, rng: Rng, smooth: bool = False) -> Yard
             "The grid filter did not converge on these data, so there is no exact answer to compare with."
         )
         return Yardstick(warnings={"no_reference": message})
-    if offers(model, has.Static) and offers(model, has.FailingSensors):
+    if offers(model, has.Static, has.FailingSensors):
         from pis.reference.sensor_mixture import MOST_SENSORS, exact_mixture
 
         if data.values.shape[1] <= MOST_SENSORS:

@@ -9,7 +9,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from filelock import FileLock, Timeout
 from tqdm import tqdm
 
@@ -17,7 +16,7 @@ from pis.core.errors import NumericalError, PisError
 from pis.data.table import account
 from pis.runner.job import Job
 from pis.runner.journal import Journal
-from pis.runner.replication import find_yardstick
+from pis.runner.replication import prepare
 from pis.runner.store import FORMAT_VERSION, Results, new_folder, read_json, write_json, write_table
 from pis.runner.workers import outcomes
 
@@ -87,9 +86,8 @@ def _discard(folder: Path) -> None:
 
 def _replicate_all(job: Job, journal: Journal, progress: bool) -> None:
     total, tally = job.settings.replications, journal.tally
-    if job.data is not None and tally.done < total:
-        with np.errstate(all="ignore"):
-            job.yardstick = find_yardstick(job, job.data, 0)
+    if tally.done < total:
+        prepare(job)
     bar = tqdm(
         total=total,
         initial=tally.done,

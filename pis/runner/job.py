@@ -49,7 +49,11 @@ class Job:
     def context(self, replication: int) -> Context:
         settings, first = self.settings, replication == 0
         # Later replications need quantiles only for coverage, which needs a truth.
-        levels = sorted(set(settings.quantiles)) if first or self.data is None else []
+        levels = (
+            sorted(set(settings.quantiles))
+            if first or self.data is None or self.data.truth is not None
+            else []
+        )
         return Context(
             settings.particles,
             self.policy,

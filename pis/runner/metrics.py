@@ -5,21 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pis.core.summaries import wrap
+from pis.core.summaries import rms, wrap
 from pis.core.types import Array, Dataset, Estimate
 from pis.models.protocols import periods_of
-
-
-def rms(values: Array) -> float:
-    """Over the entries that are known."""
-    known = values[~np.isnan(values)]
-    return math.sqrt(known @ known / known.size) if known.size else math.nan
 
 
 class Scorer:
     """Errors are taken over the model's `scored` variables (default: all), the short way round on circles."""
 
     def __init__(self, model: Any, data: Dataset) -> None:
+        self.model, self.data = model, data
         scored = getattr(model, "scored", None)
         self.columns = [model.variables.index(name) for name in scored] if scored else slice(None)
         self.periods, self.truth = periods_of(model)[self.columns], data.truth
@@ -38,17 +33,25 @@ class Scorer:
         known = ~np.isnan(offset + low)
         return float(((low <= offset) & (offset <= high))[known].mean()) if known.any() else math.nan
 
-    def metrics(self, estimate: Estimate, exact: Estimate | None, levels: list[float]) -> dict[str, float]:
-        found: dict[str, float] = {}
+    def accuracy(self, answer: Estimate, prefix: str = "") -> dict[str, float]:
+        """Of an estimate, an exact answer or a bound's estimator."""
+        found = {}
         if self.truth is not None:
-            size = rms(self.truth[:, self.columns])
-            for prefix, answer in (("", estimate), ("exact_", exact)):
-                if answer is not None:
-                    found[f"{prefix}rmse"] = error = rms(self.error(answer.mean, self.truth))
-                    found[f"{prefix}nrmse"] = error / size if size else math.nan
-            found["coverage"] = self._coverage(estimate, self.truth, levels)
+            error, size = rms(self.error(answer.mean, self.truth)), rms(self.truth[:, self.columns])
+            found = {"rmse": error, "nrmse": error / size if size else math.nan, "mse": error * error}
+        if hasattr(self.model, "metrics"):
+            found |= self.model.metrics(self.data, answer)
+        return {prefix + name: value for name, value in found.items()}
+
+    def metrics(
+        self, estimate: Estimate, exact: Estimate | None, levels: list[float], kind: str = ""
+    ) -> dict[str, float]:
+        found = self.accuracy(estimate, kind)
+        if self.truth is not None:
+            found[f"{kind}coverage"] = self._coverage(estimate, self.truth, levels)
         if exact is not None:
-            found["distance_to_exact"] = rms(self.error(estimate.mean, exact.mean))
+            found |= self.accuracy(exact, f"exact_{kind}")
+            found[f"{kind}distance_to_exact"] = rms(self.error(estimate.mean, exact.mean))
         if estimate.log_evidence is not None:
             found["log_evidence"] = estimate.log_evidence
         if exact is not None and exact.log_evidence is not None:
@@ -56,17 +59,15 @@ class Scorer:
             if estimate.log_evidence is not None:
                 found["evidence_ratio"] = math.exp(min(estimate.log_evidence - exact.log_evidence, 300.0))
         if estimate.smoothed is not None:
-            for name, value in self.metrics(estimate.smoothed, exact and exact.smoothed, levels).items():
-                prefix = "exact_" if name.startswith("exact_") else ""
-                found[f"{prefix}smoothed_{name.removeprefix(prefix)}"] = value
+            found |= self.metrics(estimate.smoothed, exact and exact.smoothed, levels, "smoothed_")
         return found
 
-    def curves(self, estimate: Estimate, exact: Estimate | None) -> dict[str, Array]:
+    def curves(self, answers: dict[str, Estimate]) -> dict[str, Array]:
+        """Each answer's square error by step, under its prefix."""
         if self.truth is None or len(self.truth) == 1:
             return {}
-        answers = {"mse_by_step": estimate, "exact_mse_by_step": exact}
+        squares = {prefix: self.error(answer.mean, self.truth) ** 2 for prefix, answer in answers.items()}
         return {
-            name: (self.error(found.mean, self.truth) ** 2).mean(axis=1)
-            for name, found in answers.items()
-            if found
+            f"{prefix}mse_by_step": np.nansum(s, axis=1) / (~np.isnan(s)).sum(axis=1)
+            for prefix, s in squares.items()
         }

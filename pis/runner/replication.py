@@ -1,6 +1,7 @@
 """One replication: data, sampler, reference, metrics. It depends on the job and its number alone."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +11,7 @@ from pis.core.errors import NumericalError
 from pis.core.jit import stopwatch
 from pis.core.random import Purpose, stream
 from pis.core.types import Array, Dataset, Estimate, Table
-from pis.reference.yardstick import Yardstick, yardstick
+from pis.reference.yardstick import Yardstick, bounds, yardstick
 from pis.runner.job import Job
 from pis.runner.metrics import Scorer
 
@@ -33,7 +34,17 @@ def given(model: Any, data: Dataset) -> Any:
     return model.given(data) if hasattr(model, "given") else model
 
 
-def find_yardstick(job: Job, data: Dataset, replication: int) -> Yardstick:
+def prepare(job: Job) -> None:
+    """Find, once, the references that all replications share."""
+    with np.errstate(all="ignore"):
+        if job.data is not None:
+            job.yardstick = _find_yardstick(job, job.data, 0)
+        elif job.settings.reference and job.sampler.uses_reference:
+            with suppress(np.linalg.LinAlgError):  # an unstable model has no finite bound
+                job.bounds = bounds(job.model, stream(job.settings.seed, 0, Purpose.REFERENCE))
+
+
+def _find_yardstick(job: Job, data: Dataset, replication: int) -> Yardstick:
     if not job.settings.reference or not job.sampler.uses_reference:
         return Yardstick()
     rng = stream(job.settings.seed, replication, Purpose.REFERENCE)
@@ -97,14 +108,17 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     model, context = given(job.model, data), job.context(replication)
     with stopwatch() as seconds:
         estimate = job.sampler.run(model, data, context)
-    found = job.yardstick or find_yardstick(job, data, replication)
+    found = job.yardstick or _find_yardstick(job, data, replication)
+    others = {f"{name}_": answer for name, answer in found.others.items()}
+    answers = {"": estimate} | ({"exact_": found.exact} if found.exact else {}) | others
+    if hasattr(model, "conclude"):
+        for answer in [*answers.values(), *filter(None, [estimate.smoothed])]:
+            model.conclude(answer)
     scorer = Scorer(model, data)
     metrics = scorer.metrics(estimate, found.exact, context.levels.tolist())
-    curves = scorer.curves(estimate, found.exact) | estimate.curves | found.curves | job.bounds.curves
-    if hasattr(model, "metrics"):
-        metrics |= model.metrics(data, estimate)
-        if found.exact is not None:
-            metrics |= {f"exact_{name}": value for name, value in model.metrics(data, found.exact).items()}
+    for prefix, answer in others.items():
+        metrics |= scorer.accuracy(answer, prefix)
+    curves = scorer.curves(answers) | estimate.curves | found.curves | job.bounds.curves
     if hasattr(model, "curves"):
         curves |= model.curves(data, estimate)
     metrics |= found.metrics | job.bounds.metrics | estimate.metrics | {"seconds": seconds[0]}

@@ -1,0 +1,49 @@
+"""x_t = x / 2 + 25 x / (1 + x^2) + 8 cos(1.2 (t - 1)) + N(0, Q) with x = x_{t-1}; y_t = x_t^2 / 20 + N(0, R).
+
+The observation hides the sign of the state, so the posterior often has two modes.
+"""
+
+import math
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from pis.core.settings import Count, NonNegative, Positive, Settings
+from pis.core.types import Array
+from pis.models.parts import FromAdditiveNoise, FromGaussianObservation, FromGaussianStart, SimulatedSeries
+
+
+class NonlinearGrowth(
+    FromGaussianStart, FromAdditiveNoise, FromGaussianObservation, SimulatedSeries, Settings
+):
+    Q: Positive
+    R: Positive
+    m0: float
+    P0: NonNegative
+    steps: Count
+
+    variables: ClassVar[list[str]] = ["x1"]
+    columns: ClassVar[list[str]] = ["y1"]
+
+    @property
+    def initial_mean(self) -> Array:
+        return np.array([self.m0])
+
+    @property
+    def initial_cov(self) -> Array:
+        return np.array([[self.P0]])
+
+    @cached_property
+    def transition_cov(self) -> Array:
+        return np.array([[self.Q]])
+
+    @cached_property
+    def observation_cov(self) -> Array:
+        return np.array([[self.R]])
+
+    def transition_mean(self, x: Array, t: int) -> Array:
+        return x * (0.5 + 25 / (1 + x * x)) + 8 * math.cos(1.2 * (t - 1))
+
+    def observation_mean(self, x: Array, t: int) -> Array:
+        return x * x / 20

@@ -1,0 +1,64 @@
+"""A target whose log-speed and heading are random walks, seen by radars.
+
+The position advances by the mean of the old and new velocities, so the noise enters it nonlinearly and the
+transition has no density.
+"""
+
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from pis.core.linalg import as_covariance, as_vector
+from pis.core.settings import Count, Matrix, Positive, Settings, Vector
+from pis.core.types import Array
+from pis.models.parts import (
+    FromGaussianStart,
+    FromLinearObservation,
+    FromPropagate,
+    SimulatedSeries,
+    numbered,
+)
+
+
+class SpeedHeading(FromGaussianStart, FromPropagate, FromLinearObservation, SimulatedSeries, Settings):
+    speed_sd: Positive
+    heading_sd: Positive
+    radars: Count
+    R: Matrix
+    m0: Vector
+    P0: Matrix
+    steps: Count
+
+    variables: ClassVar[list[str]] = ["x", "y", "log_speed", "heading"]
+    noise_size: ClassVar[int] = 2
+
+    def model_post_init(self, _: object) -> None:
+        _ = self.observation_cov, self.initial_mean, self.initial_cov
+
+    @property
+    def columns(self) -> list[str]:
+        return numbered("y", 2 * self.radars)
+
+    @cached_property
+    def observation_matrix(self) -> Array:
+        return np.tile(np.eye(2, 4), (self.radars, 1))
+
+    @cached_property
+    def observation_cov(self) -> Array:
+        return as_covariance(self.R, 2 * self.radars, "model.R", definite=True)
+
+    @cached_property
+    def initial_mean(self) -> Array:
+        return as_vector(self.m0, 4, "model.m0")
+
+    @cached_property
+    def initial_cov(self) -> Array:
+        return as_covariance(self.P0, 4, "model.P0")
+
+    def propagate(self, x: Array, noise: Array, t: int) -> Array:
+        log_speed, heading = x[:, 2] + self.speed_sd * noise[:, 0], x[:, 3] + self.heading_sd * noise[:, 1]
+        old, new = np.exp(x[:, 2]) / 2, np.exp(log_speed) / 2
+        east = x[:, 0] + old * np.cos(x[:, 3]) + new * np.cos(heading)
+        north = x[:, 1] + old * np.sin(x[:, 3]) + new * np.sin(heading)
+        return np.array([east, north, log_speed, heading]).T

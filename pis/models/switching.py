@@ -1,0 +1,208 @@
+"""A switching linear Gaussian model: a Markov chain picks each step's matrices and input.
+
+With mode k, x_t = A_k x_{t-1} + B_k + N(0, Q_k) and y_t = C_k x_t + N(0, R_k). Modes count from 1, and a
+particle's last variable is its mode.
+"""
+
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pis.core.errors import PisError
+from pis.core.linalg import add_gaussian_score, as_array, as_covariance, as_square, as_vector, root
+from pis.core.settings import Count, Matrix, Settings, Share, Vector
+from pis.core.summaries import by_variable, rms
+from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.models.linear_gaussian import observation_matrix
+from pis.models.parts import SimulatedSeries, numbered
+from pis.models.protocols import Mode
+
+PerMode = Matrix | list[list[list[float]]]
+
+
+def _depth(value: Any) -> int:
+    return 1 + _depth(value[0]) if isinstance(value, list) and value else 0
+
+
+def draw_categories(probabilities: Array, uniforms: Array) -> Array:
+    """One category, from 0, for each column of probabilities (categories, n), which need not be normalised."""
+    edges = np.cumsum(probabilities, axis=0)
+    return (edges[:-1] <= uniforms * edges[-1]).sum(axis=0)
+
+
+class Switching(SimulatedSeries, Settings):
+    names: list[str]
+    A: PerMode
+    B: list[list[float]]
+    Q: PerMode
+    C: PerMode
+    R: PerMode
+    observed: list[int | str] | None
+    transitions: Share | list[list[Share]]
+    initial_modes: list[Share] | None
+    m0: Vector
+    P0: Matrix
+    steps: Count
+
+    discrete: ClassVar[list[str]] = ["mode"]
+
+    def model_post_init(self, _: object) -> None:
+        if not self.B or not self.names or len(set(self.variables)) != len(self.variables):
+            raise PisError(
+                "model.B needs one row for each mode, and model.names a different name for each variable."
+            )
+        _ = self.modes, self.mode_transitions, self.mode_start, self.state_mean, self.state_cov
+
+    @property
+    def variables(self) -> list[str]:
+        return [*self.names, "mode"]
+
+    @property
+    def scored(self) -> list[str]:
+        return self.names
+
+    def _each(self, key: str) -> list[Any]:
+        value = getattr(self, key)
+        if _depth(value) < 3:
+            return [value] * len(self.B)
+        if len(value) != len(self.B):
+            raise PisError(f"model.{key} lists {len(value)} matrices, but model.B has {len(self.B)} modes.")
+        return list(value)
+
+    def _kept_rows(self, matrix: Array) -> list[int]:
+        names = self._row_names(matrix)
+        for wanted in self.observed or []:
+            if wanted not in names and wanted not in range(len(names)):
+                raise PisError(
+                    f"model.observed has {wanted}; choose from {', '.join(names)}, or their positions."
+                )
+        return [names.index(row) if isinstance(row, str) else row for row in self.observed or names]
+
+    def _row_names(self, matrix: Array) -> list[str]:
+        """A row of C that picks out one variable is named after it."""
+        names = [self.names[j] for j in matrix.argmax(axis=1)]
+        picks = (np.sort(matrix, axis=1) == np.eye(len(self.names))[-1]).all() and len(set(names)) == len(
+            names
+        )
+        return names if picks else numbered("y", len(matrix))
+
+    @cached_property
+    def modes(self) -> list[Mode]:
+        size, modes = len(self.names), []
+        for A, B, Q, C, R in zip(self._each("A"), self.B, *map(self._each, "QCR"), strict=True):
+            matrix = observation_matrix(C, size, "model.C")
+            rows = self._kept_rows(matrix)
+            if isinstance(R, list) and len(R) == len(rows) != len(
+                matrix
+            ):  # given for the observed rows alone
+                noise = as_covariance(R, len(rows), "model.R", definite=True)
+            else:
+                noise = as_covariance(
+                    as_square(R, len(matrix), "model.R")[np.ix_(rows, rows)], len(rows), "model.R", True
+                )
+            dynamics = as_square(A, size, "model.A"), as_vector(B, size, "a row of model.B")
+            modes.append(Mode(*dynamics, as_covariance(Q, size, "model.Q"), matrix[rows], noise))
+        if len({len(mode.C) for mode in modes}) > 1:
+            raise PisError("model.C must have the same number of rows in every mode.")
+        return modes
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return self._row_names(self.modes[0].C)
+
+    @cached_property
+    def mode_transitions(self) -> Array:
+        count = len(self.B)
+        if isinstance(self.transitions, list):
+            matrix = as_square(self.transitions, count, "model.transitions")
+        else:
+            stay = self.transitions if count > 1 else 1.0
+            matrix = np.where(np.eye(count), stay, (1 - stay) / max(count - 1, 1))
+        if not np.allclose(matrix.sum(axis=1), 1):
+            raise PisError("Each row of model.transitions, the next mode's probabilities, must add up to 1.")
+        return matrix
+
+    @cached_property
+    def mode_start(self) -> Array:
+        start = as_array(self.initial_modes or [1 / len(self.B)] * len(self.B), "model.initial_modes")
+        if len(start) != len(self.B) or not np.isclose(start.sum(), 1):
+            raise PisError(f"model.initial_modes needs {len(self.B)} probabilities that add up to 1.")
+        return start
+
+    @cached_property
+    def state_mean(self) -> Array:
+        return as_vector(self.m0, len(self.names), "model.m0")
+
+    @cached_property
+    def state_cov(self) -> Array:
+        return as_covariance(self.P0, len(self.names), "model.P0")
+
+    @cached_property
+    def _roots(self) -> list[tuple[Array, Array]]:
+        return [(root(mode.Q), root(mode.R)) for mode in self.modes]
+
+    def _groups(self, x: Array) -> list[tuple[int, Array]]:
+        groups = [(k, np.flatnonzero(x[:, -1] == k + 1)) for k in range(len(self.B))]
+        return [(k, rows) for k, rows in groups if len(rows)]
+
+    def sample_initial(self, n: int, rng: Rng) -> Array:
+        spread = root(self.state_cov)
+        states = self.state_mean + rng.standard_normal((n, spread.shape[1])) @ spread.T
+        return np.column_stack([states, draw_categories(self.mode_start[:, None], rng.random(n)) + 1])
+
+    def sample_transition(self, x: Array, t: int, rng: Rng) -> Array:
+        new = np.empty_like(x)
+        new[:, -1] = (
+            draw_categories(self.mode_transitions.T[:, x[:, -1].astype(int) - 1], rng.random(len(x))) + 1
+        )
+        for k, rows in self._groups(new):
+            mode, spread = self.modes[k], self._roots[k][0]
+            new[rows, :-1] = (
+                x[rows, :-1] @ mode.A.T
+                + mode.B
+                + rng.standard_normal((len(rows), spread.shape[1])) @ spread.T
+            )
+        return new
+
+    def sample_observation(self, x: Array, t: int, rng: Rng) -> Array:
+        y = rng.standard_normal((len(x), len(self.columns)))
+        for k, rows in self._groups(x):
+            y[rows] = x[rows, :-1] @ self.modes[k].C.T + y[rows] @ self._roots[k][1].T
+        return y
+
+    def log_likelihood(self, y: Array, x: Array, t: int) -> Array:
+        scores = np.empty(len(x))
+        for k, rows in self._groups(x):
+            group = np.zeros(len(rows))
+            add_gaussian_score(y, by_variable(x[rows, :-1] @ self.modes[k].C.T), self.modes[k].R, group)
+            scores[rows] = group
+        return scores
+
+    def expectations(self, y: Array, x: Array, weights: Array) -> dict[str, Array]:
+        return {"modes": np.bincount(x[:, -1].astype(int) - 1, weights, len(self.B))}
+
+    def conclude(self, estimate: Estimate) -> None:
+        """Modes are labels, so the estimate of one is the most probable, with no spread."""
+        if "modes" in estimate.extra:
+            estimate.mean[:, -1] = estimate.extra["modes"].argmax(axis=1) + 1
+        estimate.sd[:, -1] = np.nan
+        if estimate.quantiles is not None:
+            estimate.quantiles[:, -1] = np.nan
+
+    def metrics(self, data: Dataset, estimate: Estimate) -> dict[str, float]:
+        if data.truth is None:
+            return {}
+        errors, found = estimate.mean - data.truth, {}
+        for name, pair in (("position_rmse", ("x", "y")), ("velocity_rmse", ("vx", "vy"))):
+            if set(pair) <= set(self.names):
+                found[name] = rms(np.hypot(*(errors[:, self.names.index(variable)] for variable in pair)))
+        if "modes" in estimate.extra:
+            found["misclassification"] = rms(np.sign(errors[:, -1])) ** 2
+        return found
+
+    def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
+        if "modes" not in estimate.extra:
+            return {}
+        probabilities = dict(zip(numbered("mode", len(self.B)), estimate.extra["modes"].T, strict=True))
+        return {"modes": {"step": np.arange(len(estimate.mean)) + 1, **probabilities}}

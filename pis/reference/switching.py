@@ -1,0 +1,89 @@
+"""Kalman filters under every mode of a switching model, and the yardsticks that they give."""
+
+import numpy as np
+
+from pis.core.kalman import decorrelate, predict, update
+from pis.core.types import Array, Estimate
+from pis.core.weights import normalise
+from pis.models.protocols import SwitchingLinear
+
+MOST_PATHS = 200_000
+
+
+class ModeBank:
+    """Gaussians are columns of (d + d^2, n) arrays: the mean, then the covariance."""
+
+    def __init__(self, model: SwitchingLinear, y: Array) -> None:
+        self.model, self.size = model, len(model.state_mean)
+        self.rows = [decorrelate(y, mode.C, mode.R) for mode in model.modes]
+
+    def start(self, count: int) -> Array:
+        return np.tile(np.append(self.model.state_mean, self.model.state_cov)[:, None], count)
+
+    def split(self, gaussians: Array) -> tuple[Array, Array]:
+        return gaussians[: self.size], gaussians[self.size :].reshape(self.size, self.size, -1)
+
+    def step(self, k: int, t: int, gaussians: Array, out: Array, log_density: Array) -> None:
+        """Predict and update under mode k (from 0), and add log p(y_t) to log_density."""
+        mode, rows, (mean, cov) = self.model.modes[k], self.rows[k], self.split(out)
+        predict(mode.A, mode.B, mode.Q, *self.split(gaussians), mean, cov)
+        pattern = rows.pattern[t - 1]
+        update(rows.values[t - 1], rows.matrices[pattern], rows.variances[pattern], mean, cov, log_density)
+
+    def expand(self, t: int, gaussians: Array) -> tuple[Array, Array]:
+        """Each Gaussian's child under each mode, (modes, d + d^2, n), and its log p(y_t), (modes, n)."""
+        children = np.empty((len(self.rows), *gaussians.shape))
+        log_densities = np.zeros((len(self.rows), gaussians.shape[1]))
+        for k in range(len(self.rows)):
+            self.step(k, t, gaussians, children[k], log_densities[k])
+        return children, log_densities
+
+    def variances(self, gaussians: Array) -> Array:
+        return np.maximum(gaussians[self.size :: self.size + 1], 0.0)
+
+
+class MixtureRecord:
+    """The moments of a mixture of Gaussians, and its mode probabilities, at each step."""
+
+    def __init__(self, bank: ModeBank, steps: int) -> None:
+        self.bank = bank
+        self.mean, self.variance = np.zeros((2, steps, bank.size + 1))
+        self.modes = np.empty((steps, len(bank.rows)))
+
+    def add(self, t: int, gaussians: Array, modes: Array, weights: Array) -> None:
+        means = gaussians[: self.bank.size]
+        self.mean[t - 1, :-1] = mean = means @ weights
+        self.variance[t - 1, :-1] = ((means - mean[:, None]) ** 2 + self.bank.variances(gaussians)) @ weights
+        self.modes[t - 1] = np.bincount(modes, weights, len(self.bank.rows))
+
+    def estimate(self, log_evidence: float | None) -> Estimate:
+        return Estimate(
+            self.mean, np.sqrt(self.variance), log_evidence=log_evidence, extra={"modes": self.modes}
+        )
+
+
+def enumerate_modes(model: SwitchingLinear, y: Array) -> Estimate:
+    """The exact filter: one Gaussian for each sequence of modes."""
+    bank, count = ModeBank(model, y), len(model.modes)
+    record, gaussians = MixtureRecord(bank, len(y)), bank.start(1)
+    log_priors = np.log(model.mode_start @ model.mode_transitions)[:, None]
+    for t in range(1, len(y) + 1):
+        children, log_densities = bank.expand(t, gaussians)
+        log_weights, gaussians = (log_priors + log_densities).ravel(), np.hstack(list(children))
+        modes = np.repeat(np.arange(count), children.shape[2])
+        weights, log_mean, _ = normalise(log_weights, f" at step {t}")
+        record.add(t, gaussians, modes, weights)
+        log_priors = log_weights + np.log(model.mode_transitions[modes].T)
+    return record.estimate(log_mean + np.log(len(weights)))
+
+
+def known_modes(model: SwitchingLinear, y: Array, modes: Array) -> Estimate:
+    """A Kalman filter that is told the true modes (from 1). No filter's mean square error is lower."""
+    bank = ModeBank(model, y)
+    path = np.empty((len(y) + 1, *bank.start(1).shape))
+    path[0] = bank.start(1)
+    for t, mode in enumerate(modes.astype(int), 1):
+        bank.step(mode - 1, t, path[t - 1], path[t], np.zeros(1))
+    gaussians = path[1:, :, 0].T
+    sd = np.sqrt(bank.variances(gaussians).T)
+    return Estimate(np.column_stack([gaussians[: bank.size].T, modes]), np.column_stack([sd, 0 * modes]))

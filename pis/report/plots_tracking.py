@@ -1,0 +1,65 @@
+"""Plots for targets that move in a plane, and for switching models."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pis.report.canvas import ESTIMATE, MOST_POINTS, MUTED, PALETTE, TRUTH, in_blocks, legend_below, panels
+from pis.report.plots_common import label_steps
+from pis.runner.store import Results
+
+
+def track(results: Results) -> Figure | None:
+    table = results.table("estimates")
+    x, y, mode = (table[table["variable"] == name] for name in ("x", "y", "mode"))
+    if len(x) < 2 or len(y) < 2:
+        return None
+    thin = slice(None, None, 1 + len(x) // (2 * MOST_POINTS))
+    x, y, mode = x[thin], y[thin], mode[thin]
+    figure, (axis,) = panels(1, "Track in the first replication", height=5)
+    if results.has("observations") and {"x", "y"} <= set(seen := results.table("observations")[thin]):
+        axis.plot(seen["x"], seen["y"], ".", color=MUTED, ms=3, label="observations")
+    if "truth" in table and x["truth"].notna().any():
+        axis.plot(x["truth"], y["truth"], color=TRUTH, lw=0.8, label="truth")
+    axis.plot(x["mean"], y["mean"], color=ESTIMATE, lw=1, alpha=0.8, label=None if len(mode) else "estimate")
+    for k in np.unique(mode["mean"]).astype(int):
+        chosen = mode["mean"].to_numpy() == k
+        axis.plot(
+            x["mean"][chosen],
+            y["mean"][chosen],
+            "o",
+            ms=3,
+            color=PALETTE[(k - 1) % len(PALETTE)],
+            label=f"estimate, mode {k}",
+        )
+    axis.set(xlabel="x", ylabel="y")
+    axis.set_aspect("equal", adjustable="datalim")
+    legend_below(figure)
+    return figure
+
+
+def modes(results: Results) -> Figure | None:
+    if not results.has("modes"):
+        return None
+    table, estimates = results.table("modes"), results.table("estimates")
+    names = list(table.columns[1:])[:8]
+    figure, axes = panels(len(names), "Mode probabilities in the first replication", height=1.1, sharex=True)
+    steps, mode = in_blocks(table["step"]), estimates[estimates["variable"] == "mode"]
+    for k, (axis, name) in enumerate(zip(axes, names, strict=True), 1):
+        if "truth" in mode and mode["truth"].notna().any():
+            axis.fill_between(
+                steps,
+                in_blocks(mode["truth"] == k),
+                step="mid",
+                color=MUTED,
+                alpha=0.3,
+                lw=0,
+                label="true mode",
+            )
+        axis.plot(steps, in_blocks(table[name]), color=ESTIMATE, lw=1.2, label="filtered probability")
+        axis.set(ylabel=f"mode {k}", ylim=(0, 1.05))
+    label_steps(axes[-1], results)
+    legend_below(figure)
+    return figure
+
+
+PLOTS = (track, modes)
