@@ -7,6 +7,7 @@ import numpy as np
 from pis.core.jit import kernel
 from pis.core.types import Array
 
+MARGINAL_LEVELS = (np.arange(200) + 0.5) / 200  # at which a marginal distribution is stored
 _BINS = 128
 
 

@@ -134,9 +134,8 @@ def find_block(rows: Rows, index_names: re.Pattern[str], settings: DataSettings,
         first, header = (first if header is None else header), None
     elif header is None and (settings.header or _counts_columns(cells[first], cells[first + 1 : first + 50])):
         first, header = first + 1, first
-    elif header is not None and _is_damaged_data(cells[header], kinds) and not settings.header:
-        if (any(cells[header]) and cells[header][0] and kind_of(cells[header][0]) != TEXT) or len(kinds) == 1:
-            first, header = header, _find_header(rows, header, len(kinds))
+    elif header is not None and not settings.header and _is_damaged_data(cells[header], kinds):
+        first, header = header, _find_header(rows, header, len(kinds))
     last = len(cells) - 1
     while last > first and (
         _is_summary(cells[last])

@@ -127,6 +127,25 @@ class Static(Protocol):
     def log_likelihood(self, y: Array, x: Array) -> Array: ...
 
 
+class PriorDensity(Protocol):
+    """a prior density"""
+
+    def log_prior(self, x: Array) -> Array: ...
+
+
+class OwnTarget(Protocol):
+    """conditionally linear parameters that it can integrate out"""
+
+    def target(self, marginal: bool) -> Any:
+        """A pis.models.targets.Target for the data that the model was given."""
+
+
+class FrequencyEstimation(Protocol):
+    """sinusoids in noise"""
+
+    def frequency_problem(self) -> Any: ...
+
+
 class GaussianPrior(Protocol):
     """a Gaussian prior"""
 
@@ -161,7 +180,8 @@ def members(protocol: Any) -> tuple[str, ...]:
 
 def lacks(model: object, protocol: Any) -> list[str]:
     """The members that a model does not offer. It may withdraw one by setting it to None."""
-    return [name for name in members(protocol) if getattr(model, name, None) is None]
+    later = getattr(model, "given_type", None)  # the class that the model becomes once it is given data
+    return [name for name in members(protocol) if getattr(model, name, getattr(later, name, None)) is None]
 
 
 def offers(model: object, *protocols: Any) -> bool:

@@ -182,13 +182,14 @@ class Switching(SimulatedSeries, Settings):
     def expectations(self, y: Array, x: Array, weights: Array) -> dict[str, Array]:
         return {"modes": np.bincount(x[:, -1].astype(int) - 1, weights, len(self.B))}
 
-    def conclude(self, estimate: Estimate) -> None:
+    def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
         """Modes are labels, so the estimate of one is the most probable, with no spread."""
-        if "modes" in estimate.extra:
-            estimate.mean[:, -1] = estimate.extra["modes"].argmax(axis=1) + 1
-        estimate.sd[:, -1] = np.nan
-        if estimate.quantiles is not None:
-            estimate.quantiles[:, -1] = np.nan
+        for answer in answers:
+            if "modes" in answer.extra:
+                answer.mean[:, -1] = answer.extra["modes"].argmax(axis=1) + 1
+            answer.sd[:, -1] = np.nan
+            if answer.quantiles is not None:
+                answer.quantiles[:, -1] = np.nan
 
     def metrics(self, data: Dataset, estimate: Estimate) -> dict[str, float]:
         if data.truth is None:

@@ -38,6 +38,20 @@ def _switching(model: Any, data: Dataset) -> Yardstick:
     return found
 
 
+def _frequencies(model: Any, data: Dataset) -> Yardstick:
+    from pis.reference.frequencies import cramer_rao, grid_posterior
+
+    problem = model.frequency_problem()
+    exact = grid_posterior(problem, has.periods_of(model)[: problem.count])
+    found = Yardstick("grid posterior" if exact else "", exact)
+    if data.truth is not None:
+        least = cramer_rao(
+            problem.signal, data.truth[0], data.extra["noise"], problem.prior.amplitudes is not None
+        )
+        found.metrics = model.named_errors(least, "crlb")
+    return found
+
+
 def bounds(model: Any, rng: Rng) -> Yardstick:
     """Those that hold on average over simulated data, and so are found once a run."""
     if not offers(model, has.StateSpace):
@@ -60,6 +74,8 @@ def yardstick(model: Any, data: Dataset, rng: Rng, smooth: bool = False) -> Yard
         return Yardstick("Kalman filter", kalman_filter(model, data.values, smooth))
     if offers(model, has.SwitchingLinear):
         return _switching(model, data)
+    if offers(model, has.FrequencyEstimation):
+        return _frequencies(model, data)
     if _has_grid(model):
         from pis.reference.grid import grid_filter
 

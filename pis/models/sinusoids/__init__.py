@@ -1,0 +1,1 @@
+"""Sinusoids in white Gaussian noise (Shen 2011, chapter 8)."""

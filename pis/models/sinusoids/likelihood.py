@@ -1,0 +1,202 @@
+"""Kernels for the regression of a signal on sinusoids, for a whole population of frequency sets.
+
+Sinusoid k is (p_k + i q_k) exp(2 pi i f_k t), with t measured from the middle of the series; real data observe
+only its real part. The coefficients are ordered p_1 ... p_K, q_1 ... q_K. Inner loops run over a block of
+particles, which vectorises and stays in cache.
+"""
+
+import numpy as np
+
+from pis.core.jit import inlined, kernel
+from pis.core.types import Array
+from pis.core.vector_math import cos_sin, log
+
+_BLOCK = 64
+
+
+@inlined
+def _dirichlet(frequency: float, count: int) -> float:
+    """The sum of cos(2 pi frequency t) over `count` unit steps centred on zero."""
+    below = cos_sin(0.5 * frequency)
+    above = cos_sin(0.5 * count * frequency)
+    return above[1] / below[1] if abs(below[1]) * count > 1e-6 else count * above[0] / below[0]
+
+
+@kernel
+def _regular_sums(f: Array, y: Array, real: bool, gram: Array, rhs: Array) -> None:
+    """For unit steps without gaps: Horner's rule for the projections, and the Gram matrix in closed form.
+
+    Cosines and sines are then orthogonal. For complex data both blocks are equal, and one is filled.
+    """
+    count, samples = len(f), y.shape[1]
+    work = np.empty((4, _BLOCK))
+    for k in range(count):
+        for n in range(_BLOCK):
+            work[0, n], work[1, n] = cos_sin(f[k, n])
+            work[2, n] = work[3, n] = 0.0
+        for t in range(samples):
+            re, im = y[0, t], y[1, t]
+            for n in range(_BLOCK):
+                p, q = work[2, n], work[3, n]
+                work[2, n] = p * work[0, n] - q * work[1, n] + re
+                work[3, n] = p * work[1, n] + q * work[0, n] + im
+        for n in range(_BLOCK):
+            c, s = cos_sin(0.5 * (samples - 1) * f[k, n])
+            rhs[k, n], rhs[count + k, n] = work[2, n] * c + work[3, n] * s, work[3, n] * c - work[2, n] * s
+        for j in range(k + 1):
+            for n in range(_BLOCK):
+                work[0, n] = _dirichlet(f[k, n] - f[j, n], samples)
+            if real:
+                for n in range(_BLOCK):
+                    work[1, n] = _dirichlet(f[k, n] + f[j, n], samples)
+                for n in range(_BLOCK):
+                    gram[k, j, n] = 0.5 * (work[0, n] + work[1, n])
+                    gram[count + k, count + j, n] = 0.5 * (work[0, n] - work[1, n])
+                    gram[count + k, j, n] = gram[count + j, k, n] = 0.0
+            else:
+                for n in range(_BLOCK):
+                    gram[k, j, n] = work[0, n]
+
+
+@kernel
+def _general_sums(f: Array, times: Array, y: Array, present: Array, gram: Array, rhs: Array) -> None:
+    count = len(f)
+    gram[:], rhs[:] = 0.0, 0.0
+    basis = np.empty((2 * count, _BLOCK))
+    for part in range(2):  # the imaginary part is the real part a quarter turn later
+        for t in range(times.size):
+            if not present[part, t]:
+                continue
+            time, value = times[t], y[part, t]
+            for k in range(count):
+                for n in range(_BLOCK):
+                    basis[k, n], basis[count + k, n] = cos_sin(0.25 * part - f[k, n] * time)
+            for i in range(2 * count):
+                for n in range(_BLOCK):
+                    rhs[i, n] += value * basis[i, n]
+                for j in range(i + 1):
+                    for n in range(_BLOCK):
+                        gram[i, j, n] += basis[i, n] * basis[j, n]
+
+
+@kernel
+def _factorise(gram: Array, size: int, ridge: float, rhs: Array, log_determinant: Array) -> None:
+    """Cholesky of gram + ridge I in place, with reciprocals on the diagonal; rhs becomes L^-1 rhs.
+
+    If size is half of len(rhs), the one factor serves both halves.
+    """
+    copies = len(rhs) // size
+    row = np.empty(_BLOCK)
+    log_determinant[:] = 0.0
+    for i in range(size):
+        for j in range(i + 1):
+            for n in range(_BLOCK):
+                row[n] = gram[i, j, n]
+            for k in range(j):
+                for n in range(_BLOCK):
+                    row[n] -= gram[i, k, n] * gram[j, k, n]
+            if j < i:
+                for n in range(_BLOCK):
+                    row[n] *= gram[j, j, n]
+            else:
+                for n in range(_BLOCK):
+                    pivot = ridge + max(row[n], 0.0)
+                    log_determinant[n] += copies * log(pivot / ridge)
+                    row[n] = 1.0 / np.sqrt(pivot)
+            for n in range(_BLOCK):
+                gram[i, j, n] = row[n]
+        for first in range(0, len(rhs), size):
+            for n in range(_BLOCK):
+                row[n] = rhs[first + i, n]
+            for k in range(i):
+                for n in range(_BLOCK):
+                    row[n] -= gram[i, k, n] * rhs[first + k, n]
+            for n in range(_BLOCK):
+                rhs[first + i, n] = row[n] * gram[i, i, n]
+
+
+@kernel
+def _back_substitute(factor: Array, size: int, rhs: Array) -> None:
+    for first in range(0, len(rhs), size):
+        for i in range(size - 1, -1, -1):
+            for n in range(_BLOCK):
+                rhs[first + i, n] *= factor[i, i, n]
+            for k in range(i):
+                for n in range(_BLOCK):
+                    rhs[first + k, n] -= factor[i, k, n] * rhs[first + i, n]
+
+
+@kernel
+def regress(
+    frequencies: Array, times: Array, y: Array, present: Array, regular: bool, ridge: float, noise: Array
+) -> tuple[Array, Array]:
+    """Equation 8.2 through the small Gram matrix G, for each column of frequencies (K, n).
+
+    Returns b' (G + ridge I)^-1 b and log det(I + G / ridge), where b holds the projections of y. A noise array
+    (2 K, n) is replaced by the coefficients' mean plus a draw: the noise times a root of (G + ridge I)^-1.
+    """
+    count, total = frequencies.shape
+    real = not present[1, 0]
+    size = count if regular and not real else 2 * count
+    explained, log_determinants = np.zeros(total), np.empty(total)
+    f, gram = np.zeros((count, _BLOCK)), np.empty((size, size, _BLOCK))
+    rhs, log_determinant = np.empty((2 * count, _BLOCK)), np.empty(_BLOCK)
+    for start in range(0, total, _BLOCK):
+        width = min(_BLOCK, total - start)
+        for k in range(count):
+            for n in range(width):
+                f[k, n] = frequencies[k, start + n]
+        if regular:
+            _regular_sums(f, y, real, gram, rhs)
+        else:
+            _general_sums(f, times, y, present, gram, rhs)
+        _factorise(gram, size, ridge, rhs, log_determinant)
+        sums = explained[start : start + width]
+        for i in range(2 * count):
+            for n in range(width):
+                sums[n] += rhs[i, n] ** 2
+        for n in range(width):
+            log_determinants[start + n] = log_determinant[n]
+        if len(noise):
+            for i in range(2 * count):
+                for n in range(width):
+                    rhs[i, n] += noise[i, start + n]
+            _back_substitute(gram, size, rhs)
+            for i in range(2 * count):
+                for n in range(width):
+                    noise[i, start + n] = rhs[i, n]
+    return explained, log_determinants
+
+
+@kernel
+def residual_squares(
+    frequencies: Array, coefficients: Array, times: Array, y: Array, present: Array
+) -> Array:
+    """For given frequencies (K, n) and coefficients (2 K, n)."""
+    count, total = frequencies.shape
+    squares, errors = np.zeros(total), np.empty((2, total))
+    for t in range(times.size):
+        time, has_real, has_imaginary = times[t], 1.0 * present[0, t], 1.0 * present[1, t]
+        errors[0], errors[1] = y[0, t], y[1, t]
+        for k in range(count):
+            for n in range(total):
+                c, s = cos_sin(frequencies[k, n] * time)
+                p, q = coefficients[k, n], coefficients[count + k, n]
+                errors[0, n] -= p * c - q * s
+                errors[1, n] -= p * s + q * c
+        for n in range(total):
+            squares[n] += has_real * errors[0, n] ** 2 + has_imaginary * errors[1, n] ** 2
+    return squares
+
+
+@kernel
+def direct_periodogram(times: Array, re: Array, im: Array, frequencies: Array) -> Array:
+    power = np.empty(frequencies.size)
+    for k in range(frequencies.size):
+        p = q = 0.0
+        for t in range(times.size):
+            c, s = cos_sin(frequencies[k] * times[t])
+            p += re[t] * c + im[t] * s
+            q += im[t] * c - re[t] * s
+        power[k] = p * p + q * q
+    return power

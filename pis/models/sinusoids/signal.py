@@ -1,0 +1,95 @@
+"""An observed series with its sampling times, and what can be computed from it without a prior."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pis.core.types import Array
+from pis.models.sinusoids.likelihood import direct_periodogram, regress, residual_squares
+
+_OVERSAMPLING = 8
+
+
+class Signal:
+    """Times are in steps of `unit` from the middle of the series, and frequencies in cycles a step.
+
+    An offset is one more sinusoid, of frequency zero, which comes last.
+    """
+
+    def __init__(self, values: Array, times: Array, unit: float, offset: bool) -> None:
+        kept = np.flatnonzero(~np.isnan(values).all(axis=1))
+        kept = kept[np.argsort(times[kept], kind="stable")]
+        values, times = values[kept], times[kept] / unit
+        self.real, self.offset, self.unit = values.shape[1] == 1, offset, unit
+        self.middle = (times[0] + times[-1]) / 2
+        self.times, self.span = times - self.middle, times[-1] - times[0] + 1
+        parts = np.full((2, len(times)), np.nan)
+        parts[: values.shape[1]] = values.T
+        self.present = ~np.isnan(parts)
+        if offset:  # its prior is centred on the mean
+            parts -= np.nansum(parts, axis=1, keepdims=True) / np.maximum(
+                self.present.sum(axis=1, keepdims=True), 1
+            )
+        self.y = np.nan_to_num(parts)
+        self.energy, self.observed = float(np.sum(self.y**2)), int(self.present.sum())
+        slots = self.times - self.times[0]
+        self.slots = np.round(slots).astype(int)
+        self.on_lattice = bool(np.abs(slots - self.slots).max() < 1e-6 and (np.diff(self.slots) > 0).all())
+        self.regular = self.on_lattice and self.observed == (self.slots[-1] + 1) * values.shape[1]
+        self.band = 0.5 if self.real else 1.0
+        self.circular = self.on_lattice and not self.real
+
+    def _columns(self, frequencies: Array) -> Array:
+        columns = np.ascontiguousarray(frequencies.T)
+        return np.vstack([columns, np.zeros(len(frequencies))]) if self.offset else columns
+
+    def explain(self, frequencies: Array, ridge: float) -> tuple[Array, Array]:
+        """For frequencies (n, K): the penalised residual sum of squares, and log det(I + G / ridge)."""
+        explained, log_determinants = regress(
+            self._columns(frequencies),
+            self.times,
+            self.y,
+            self.present,
+            self.regular,
+            ridge,
+            np.empty((0, 0)),
+        )
+        return np.maximum(self.energy - explained, 1e-15 * self.energy), log_determinants
+
+    def coefficients(self, frequencies: Array, ridge: float, noise: Array | None = None) -> Array:
+        """(n, 2 (K + offset)): their posterior mean, or a draw given noise of the observations' sd."""
+        columns = self._columns(frequencies)
+        out = np.zeros((2 * len(columns), len(frequencies))) if noise is None else noise.T.copy()
+        regress(columns, self.times, self.y, self.present, self.regular, ridge, out)
+        return out.T
+
+    def residual_squares(self, frequencies: Array, coefficients: Array) -> Array:
+        by_row = np.ascontiguousarray(coefficients.T)
+        return residual_squares(self._columns(frequencies), by_row, self.times, self.y, self.present)
+
+    def residual(self, frequencies: Array, ridge: float) -> Array:
+        """What one set of frequencies leaves unexplained, as complex numbers."""
+        if not len(frequencies):
+            return self.y[0] + 1j * self.y[1]
+        p, q = self.coefficients(frequencies[None], ridge).reshape(2, -1)
+        fit = np.exp(2j * np.pi * self.times[:, None] * self._columns(frequencies[None])[:, 0]) @ (p + 1j * q)
+        return (self.y[0] - fit.real) * self.present[0] + 1j * (self.y[1] - fit.imag) * self.present[1]
+
+    @cached_property
+    def grid(self) -> Array:
+        size = 2 ** int(np.ceil(np.log2(_OVERSAMPLING * self.span)))
+        return np.arange(int(size * self.band)) / size
+
+    def periodogram(self, series: Array | None = None) -> Array:
+        """On `grid`, of the signal or of a residual."""
+        series = self.y[0] + 1j * self.y[1] if series is None else series
+        if not self.on_lattice:
+            return direct_periodogram(self.times, series.real.copy(), series.imag.copy(), self.grid) / len(
+                series
+            )
+        filled = np.zeros(round(1 / self.grid[1]), complex)
+        filled[self.slots] = series
+        return np.abs(np.fft.fft(filled)[: len(self.grid)]) ** 2 / len(series)
+
+    def fold(self, frequencies: Array) -> Array:
+        return frequencies % 1.0 if self.circular else np.clip(frequencies, 0.0, self.band)

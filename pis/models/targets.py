@@ -1,0 +1,101 @@
+"""A static posterior in the coordinates that a sampler moves in, which need not be the reported variables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pis.core.types import Array, Rng
+from pis.core.vector_math import LOG_2PI
+from pis.models.protocols import GaussianPrior, OwnTarget, offers
+
+
+class Target:
+    """By default the coordinates are a model's variables. Points are (n, size)."""
+
+    ordered = 0  # this many leading coordinates increase, within `interval`
+    interval = (-np.inf, np.inf)
+    jump: Callable[[Array, Rng], tuple[Array, Array]] | None = None
+    """A far-reaching proposal: the new points, and log q(old | new) - log q(new | old)."""
+    conditional: Callable[[Array, int], tuple[Array, Array]] | None = None
+    """A Gaussian's mean and sd for one coordinate given the others."""
+
+    def __init__(self, model: Any, y: Array) -> None:
+        self.model, self.y, self.size = model, y, len(model.variables)
+        if hasattr(model, "conditional"):
+            self.conditional = lambda points, k: model.conditional(y, points, k)
+        if hasattr(model, "jump"):
+            self.jump = lambda points, rng: model.jump(y, points, rng)
+
+    def sample_prior(self, n: int, rng: Rng) -> Array:
+        return self.model.sample_prior(n, rng)
+
+    def log_prior(self, points: Array) -> Array:
+        return self.model.log_prior(points)
+
+    def log_likelihood(self, points: Array) -> Array:
+        return self.model.log_likelihood(self.y, points)
+
+    def sample_base(self, n: int, rng: Rng) -> Array:
+        """Where tempering starts: the prior, unless the data suggest something nearer the posterior."""
+        return self.sample_prior(n, rng)
+
+    def log_base_ratio(self, points: Array) -> Array | float:
+        """log base - log prior."""
+        return 0.0
+
+    def score(self, points: Array) -> tuple[Array, Array]:
+        """The log-prior and log-likelihood. The likelihood is not asked about points outside the prior."""
+        log_prior = self.log_prior(points)
+        inside = log_prior > -np.inf
+        if inside.all():
+            return log_prior, self.log_likelihood(points)
+        log_likelihood = np.full(len(points), -np.inf)
+        if inside.any():
+            log_likelihood[inside] = self.log_likelihood(points[inside])
+        return log_prior, log_likelihood
+
+    def report(self, points: Array, rng: Rng | None) -> Array:
+        """The model's variables. Those that were integrated out are drawn, or without rng set to their mean."""
+        return points
+
+    @property
+    def blocks(self) -> list[list[int]]:
+        """The partition of multiple PMC."""
+        return [[k] for k in range(self.size)]
+
+    def scales(self, rng: Rng) -> Array:
+        """The sd of each coordinate's widest kernel. Quantiles serve priors that have no variance."""
+        low, high = np.quantile(self.sample_prior(500, rng), [0.16, 0.84], axis=0)
+        return np.maximum((high - low) / 2, 1e-12)
+
+    def start(self, method: str) -> Array | None:
+        """A first guess; None to start from the prior."""
+        return None
+
+
+class WhitenedTarget(Target):
+    """A Gaussian prior's standard normal coordinates, which have a density even when the prior is singular."""
+
+    def __init__(self, model: Any, y: Array) -> None:
+        self.model, self.y, self.size = model, y, model.prior_root.shape[1]
+
+    def sample_prior(self, n: int, rng: Rng) -> Array:
+        return rng.standard_normal((n, self.size))
+
+    def log_prior(self, points: Array) -> Array:
+        return -0.5 * (np.einsum("ij,ij->i", points, points) + self.size * LOG_2PI)
+
+    def log_likelihood(self, points: Array) -> Array:
+        return self.model.log_likelihood(self.y, self.report(points, None))
+
+    def report(self, points: Array, rng: Rng | None) -> Array:
+        return self.model.prior_mean + points @ self.model.prior_root.T
+
+
+def target_of(model: Any, y: Array, marginal: bool) -> Target:
+    """With `marginal`, conditionally linear parameters are integrated out if the model can do that."""
+    if offers(model, OwnTarget):
+        return model.target(marginal)
+    whitened = offers(model, GaussianPrior) and not hasattr(model, "log_prior")
+    return (WhitenedTarget if whitened else Target)(model, y)

@@ -1,0 +1,93 @@
+"""Yardsticks for sinusoids: the Cramér-Rao bound, and the posterior of one or two frequencies on a grid."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from pis.core.summaries import MARGINAL_LEVELS, describe
+from pis.core.types import Array, Estimate
+from pis.core.weights import normalise
+
+_MOST_WORK = 5e9  # cells times samples, at one level
+_MOST_CELLS = 4e6
+_NEGLIGIBLE = 20.0  # below the peak's log-density
+_TOLERANCE = 0.01  # between levels: in posterior standard deviations, and in log-evidence
+
+
+def cramer_rao(signal: Any, truth: Array, noise: float, known_amplitudes: bool) -> Array:
+    """The least variances of f, a and phase: the inverse of equation 8.6's Fisher matrix, with its real part.
+
+    `noise` is the variance of one real observation. The bounds are NaN where the matrix is singular.
+    """
+    frequencies, amplitudes, phases = truth.reshape(3, -1)
+    times = (signal.times + signal.middle)[:, None] * signal.unit
+    waves = np.exp(1j * (2 * np.pi * frequencies * times + phases))
+    slopes = [2j * np.pi * times * amplitudes * waves]
+    if not known_amplitudes:
+        slopes += [waves, 1j * amplitudes * waves]
+    if signal.offset:
+        slopes.append(np.ones_like(times) * ([1] if signal.real else [1, 1j]))
+    stacked = np.hstack(slopes)
+    design = np.vstack([stacked.real[signal.present[0]], stacked.imag[signal.present[1]]])
+    lengths = np.linalg.norm(design, axis=0)
+    bounds = np.full(len(truth), np.nan)
+    if lengths.min() > 1e-9 * lengths.max() and np.linalg.matrix_rank(design / lengths, 1e-7) == len(lengths):
+        variances = noise * (np.linalg.pinv(design / lengths) ** 2).sum(axis=1) / lengths**2
+        count = len(frequencies) if known_amplitudes else len(truth)
+        bounds[:count] = variances[:count]
+    return bounds
+
+
+def _ordered(cells: Array, size: int) -> Array:
+    return cells[(np.diff(cells, axis=1) >= 0).all(axis=1) & (cells[:, 0] >= 0) & (cells[:, -1] < size)]
+
+
+def _spread(cells: Array, offsets: tuple[int, ...]) -> Array:
+    steps = np.array(list(itertools.product(offsets, repeat=cells.shape[1])))
+    return (cells[:, None] + steps).reshape(-1, cells.shape[1])
+
+
+def _refined(cells: Array, scores: Array, size: int) -> Array:
+    """Halve the cells that hold mass. A peak narrower than a cell may hide beside the best ones."""
+    kept = cells[scores > scores.max() - _NEGLIGIBLE]
+    if len(kept) < 500:
+        kept = np.unique(_ordered(_spread(cells[np.argsort(scores)[-500:]], (-1, 0, 1)), size), axis=0)
+    return _ordered(_spread(2 * kept, (0, 1)), 2 * size)
+
+
+def grid_posterior(target: Any, periods: Array) -> Estimate | None:
+    """By the midpoint rule on cells that are halved until it converges; None if that would take too long."""
+    signal, count, (low, high) = target.signal, target.count, target.interval
+    size, previous = int(4 * signal.span * signal.band) + 16, None
+    most_cells = min(_MOST_CELLS, _MOST_WORK / len(signal.times) / (1 if signal.regular else 8))
+    if count > 2 or size**count / count > most_cells:
+        return None
+    cells = np.column_stack(np.triu_indices(size)) if count == 2 else np.arange(size)[:, None]
+    while len(cells) <= most_cells and size < 2**50:
+        width = (high - low) / size
+        points = low + (cells + 0.5) * width
+        scores = target.log_likelihood(points)
+        if count == 2:  # half of a cell on the diagonal is ordered, and its centroid is off the diagonal
+            diagonal = cells[:, 0] == cells[:, 1]
+            scores[diagonal] -= np.log(2)
+            points[diagonal] += np.array([-1, 1]) * width / 6
+        weights, log_mean, ess = normalise(scores)
+        mean, variance, _ = describe(points / signal.unit, weights, np.empty(0), periods)
+        log_evidence = log_mean + np.log(len(cells) * width**count) + target.log_uniform
+        current = np.concatenate([mean, np.sqrt(variance), [log_evidence]])
+        scale = np.append(np.tile(np.sqrt(variance), 2), 1.0)
+        if (
+            previous is not None
+            and ess > 8**count
+            and (np.abs(current - previous) < _TOLERANCE * scale).all()
+        ):
+            blank = ((0, 0), (0, 2 * count))  # amplitudes and phases have no exact answer here
+            marginals = describe(points / signal.unit, weights, MARGINAL_LEVELS, periods)[2].T
+            padded = [
+                np.pad(rows, blank, constant_values=np.nan)
+                for rows in (mean[None], scale[None, :count], marginals)
+            ]
+            return Estimate(padded[0], padded[1], None, log_evidence, extra={"marginals": padded[2]})
+        cells, size, previous = _refined(cells, scores, size), 2 * size, current
+    return None
