@@ -35,6 +35,7 @@ _STYLE: Any = {
 def style() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Attempting to set identical|Data has no positive")
         yield
 
 

@@ -27,7 +27,8 @@ def band(table: Any) -> tuple[Any, Any, str]:
     if len(names) > 1 and table[names[0]].notna().any():
         low, high = (100 * float("0." + name[1:]) for name in (names[0], names[-1]))
         return table[names[0]], table[names[-1]], f"{low:g}% to {high:g}%"
-    return table["mean"] - 1.645 * table["sd"], table["mean"] + 1.645 * table["sd"], "mean +- 1.645 sd"
+    label = "mean +- 1.645 sd" if table["sd"].notna().any() else ""
+    return table["mean"] - 1.645 * table["sd"], table["mean"] + 1.645 * table["sd"], label
 
 
 def label_steps(axis: Any, results: Results) -> None:
@@ -166,6 +167,7 @@ def weights(results: Results) -> Figure | None:
     left.plot(table["rank"], np.maximum(table["weight"], 1e-12), color=ESTIMATE, label="particles")
     left.axhline(1 / count, color=MUTED, ls=":", label="equal weights")
     left.set(xlabel="rank", ylabel="weight" + " (cut off at 1e-12)" * bool(table["weight"].min() < 1e-12))
+    left.set_ylim(max(table["weight"].min(), 1e-12) / 2, 2 * table["weight"].max())
     log_scale(left)
     right.plot([0, *table["rank"]], [0, *table["cumulative"]], color=ESTIMATE)
     right.plot([0, count], [0, 1], color=MUTED, ls=":")

@@ -10,10 +10,11 @@ import numpy as np
 from pis.core.errors import NumericalError
 from pis.core.jit import stopwatch
 from pis.core.random import Purpose, stream
-from pis.core.types import Array, Dataset, Estimate, Table
+from pis.core.types import Array, Dataset, Table
 from pis.reference.yardstick import Yardstick, bounds, yardstick
 from pis.runner.job import Job
 from pis.runner.metrics import Scorer
+from pis.runner.tables import first_tables
 
 _CURVE_POINTS = 1000
 
@@ -51,49 +52,6 @@ def _find_yardstick(job: Job, data: Dataset, replication: int) -> Yardstick:
     return yardstick(given(job.model, data), data, rng, job.smoother is not None)
 
 
-def _quantile_name(level: float) -> str:
-    """q05, q50, q975."""
-    return "q" + f"{level:.10f}"[2:].rstrip("0").ljust(2, "0")
-
-
-def _estimates_table(
-    model: Any, data: Dataset, estimate: Estimate, exact: Estimate | None, levels: Array
-) -> Table:
-    steps, width = estimate.mean.shape
-    table: Table = {
-        "step": np.repeat(np.arange(steps) + 1, width),
-        "variable": list(model.variables) * steps,
-        "mean": estimate.mean.ravel(),
-        "sd": estimate.sd.ravel(),
-    }
-    for k, level in enumerate(levels):
-        table[_quantile_name(level)] = (
-            np.nan if estimate.quantiles is None else estimate.quantiles[..., k].ravel()
-        )
-    if data.truth is not None:
-        table["truth"] = data.truth.ravel()
-    if exact is not None:
-        table["exact_mean"], table["exact_sd"] = exact.mean.ravel(), exact.sd.ravel()
-    if data.labels and len(data.labels) == steps:
-        table["label"] = [label for label in data.labels for _ in range(width)]
-    return table
-
-
-def _tables(
-    job: Job, model: Any, data: Dataset, estimate: Estimate, exact: Estimate | None, levels: Array
-) -> dict[str, Table]:
-    tables = {"estimates": _estimates_table(model, data, estimate, exact, levels), **estimate.tables}
-    if estimate.smoothed is not None:
-        tables["smoothed"] = _estimates_table(
-            model, data, estimate.smoothed, exact and exact.smoothed, levels
-        )
-    if job.data is None:
-        tables["observations"] = dict(zip(data.columns, data.values.T, strict=True))
-    if hasattr(model, "tables"):
-        tables |= model.tables(data, estimate, exact)
-    return tables
-
-
 def _thinned(values: Array) -> tuple[Array, Array]:
     kept = np.arange(0, len(values), math.ceil(len(values) / _CURVE_POINTS))
     return kept + 1, values[kept]
@@ -112,8 +70,7 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     others = {f"{name}_": answer for name, answer in found.others.items()}
     answers = {"": estimate} | ({"exact_": found.exact} if found.exact else {}) | others
     if hasattr(model, "conclude"):
-        for answer in [*answers.values(), *filter(None, [estimate.smoothed])]:
-            model.conclude(answer)
+        model.conclude(data, [*answers.values(), *filter(None, [estimate.smoothed])])
     scorer = Scorer(model, data)
     metrics = scorer.metrics(estimate, found.exact, context.levels.tolist())
     for prefix, answer in others.items():
@@ -127,7 +84,9 @@ def _evaluate(job: Job, replication: int) -> Outcome:
         {name: float(value) for name, value in metrics.items() if math.isfinite(value)},
         {name: _thinned(values) for name, values in curves.items()},
         estimate.warnings | found.warnings,
-        _tables(job, model, data, estimate, found.exact, context.levels) if context.detailed else {},
+        first_tables(model, data, estimate, found.exact, context.levels, job.data is None)
+        if context.detailed
+        else {},
         found.label,
     )
 

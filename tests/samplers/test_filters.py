@@ -105,10 +105,10 @@ def test_a_fully_adapted_filter_has_equal_weights():
 
 def test_regularisation_and_moves_keep_particles_distinct():
     model = named("linear_gaussian", A=1, Q=1e-12, steps=300)
-    errors = {
-        jitter: metrics(model, named("bootstrap", regularize=jitter), 30, particles=40) for jitter in (0, 1)
-    }
-    assert_less(errors[1]["distance_to_exact"], errors[0]["distance_to_exact"])
+    y = make_job(model).model.simulate(np.random.default_rng(0))
+    jobs = [make_job(model, named("bootstrap", regularize=jitter), particles=20) for jitter in (0, 1)]
+    plain, jittered = ([estimate.sd[-1, 0] for estimate in estimates(job, y, 100)] for job in jobs)
+    assert min(plain) < 1e-4 and min(jittered) > 1e-3  # the exact spread is 0.05
     job = make_job(named("linear_gaussian", R=0.01), named("bootstrap", moves=20), particles=200)
     proposal, _ = job.sampler.assemble(job.model, None, job.context(0))
     state, weights = np.empty((1, 200)), np.zeros(200)

@@ -1,16 +1,17 @@
 """What all samplers of static models share, and importance sampling from the prior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from pis.core.summaries import describe
+from pis.core.summaries import MARGINAL_LEVELS, describe
 from pis.core.types import Array, Dataset, Estimate, Table
 from pis.core.weights import normalise
-from pis.models.protocols import Static, periods_of, snapshots
-from pis.samplers.base import Context, Sampler
+from pis.models.protocols import GaussianPrior, OwnTarget, PriorDensity, Static, offers, periods_of, snapshots
+from pis.models.targets import Target, target_of
+from pis.samplers.base import Context, Sampler, unmet
 from pis.samplers.diagnostics import collapse_warning, pareto_k, tail_warning, weights_table
 
 
@@ -54,42 +55,77 @@ class StaticSampler(Sampler):
     def solve(self, model: Any, y: Array, context: Context) -> Posterior:
         raise NotImplementedError
 
+    def _summarise(
+        self, model: Any, y: Array, found: Posterior, context: Context
+    ) -> tuple[Array, Array, Array]:
+        periods = periods_of(model)
+        mean, variance, quantiles = describe(found.x, found.weights, context.levels, periods)
+        draws = found.scattered() if found.scattered else found.x
+        if found.scattered and len(context.levels):
+            quantiles = describe(draws, found.weights, context.levels, periods)[2]
+        if hasattr(model, "expectations"):
+            found.extra = model.expectations(y, draws, found.weights) | found.extra
+        if context.detailed and not getattr(model, "row_by_row", False):
+            found.extra["marginals"] = describe(draws, found.weights, MARGINAL_LEVELS, periods)[2].T
+        return (
+            mean if found.point is None else found.point,
+            np.sqrt(variance + found.hidden_variance),
+            quantiles,
+        )
+
     def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
-        periods, problems = periods_of(model), snapshots(model, data)
-        shape = len(problems), len(model.variables)
-        estimate = Estimate(np.empty(shape), np.empty(shape), np.empty((*shape, len(context.levels))))
-        ess, evidences, metrics, curves, extras = np.empty(len(problems)), [], [], [], []
-        for row, y in enumerate(problems):
+        solved: list[Posterior] = []
+        summaries, tables = [], {}
+        for y in snapshots(model, data):
             found = self.solve(model, y, context)
-            mean, variance, quantiles = describe(found.x, found.weights, context.levels, periods)
-            if found.scattered and len(context.levels):
-                quantiles = describe(found.scattered(), found.weights, context.levels, periods)[2]
-            estimate.mean[row] = mean if found.point is None else found.point
-            estimate.sd[row] = np.sqrt(variance + found.hidden_variance)
-            estimate.quantiles[row] = quantiles  # type: ignore[index]
-            if expectations := getattr(model, "expectations", None):
-                x = found.scattered() if found.scattered and not found.extra else found.x
-                found.extra = expectations(y, x, found.weights) | found.extra
-            if row == 0 and context.detailed:
-                estimate.tables = {"weights": weights_table(found.weights), **found.tables}
-            ess[row] = found.ess
-            evidences.append(found.log_evidence)
-            metrics.append(found.metrics)
-            curves.append(found.curves)
-            extras.append(found.extra)
-            estimate.warnings = found.warnings | estimate.warnings
-        if None not in evidences:
-            estimate.log_evidence = float(np.sum(evidences))  # type: ignore[arg-type]
-        estimate.metrics, estimate.curves = {"ess": float(ess.mean()), **_average(metrics)}, _average(curves)
-        estimate.extra = {name: np.array([extra[name] for extra in extras]) for name in extras[0]}
+            summaries.append(self._summarise(model, y, found, context))
+            if context.detailed and not solved:
+                tables = {"weights": weights_table(found.weights)} | found.tables
+            solved.append(replace(found, x=np.empty(0), weights=np.empty(0), scattered=None, tables={}))
+        mean, sd, quantiles = map(np.array, zip(*summaries, strict=True))
+        estimate, ess = (
+            Estimate(mean, sd, quantiles, tables=tables),
+            np.array([found.ess for found in solved]),
+        )
+        if solved[0].log_evidence is not None:
+            estimate.log_evidence = sum(found.log_evidence or 0.0 for found in solved)
+        estimate.metrics = {"ess": float(ess.mean())} | _average([found.metrics for found in solved])
+        estimate.curves = _average([found.curves for found in solved])
+        estimate.extra = {name: np.array([found.extra[name] for found in solved]) for name in solved[0].extra}
+        estimate.warnings = {kind: text for found in solved[::-1] for kind, text in found.warnings.items()}
         estimate.warnings |= collapse_warning(ess, context.particles, self.advice)
         estimate.warnings |= tail_warning(estimate.metrics.get("pareto_k", 0.0), self.advice)
-        if context.detailed and len(problems) > 1:
+        if context.detailed and len(ess) > 1:
             estimate.tables["diagnostics"] = {"step": np.arange(len(ess)) + 1, "ess": ess}
         return estimate
 
 
+class TargetSampler(StaticSampler):
+    """One that needs only to draw from the prior, and to evaluate it and the likelihood."""
+
+    def objection(self, model: Any) -> str | None:
+        if offers(model, OwnTarget) or offers(model, Static, GaussianPrior):
+            return None
+        return unmet(model, Static, PriorDensity)
+
+
+def reported(
+    target: Target, points: Array, weights: Array, ess: float, log_evidence: float | None, context: Context
+) -> Posterior:
+    """Reporting may be costly, so it skips points that together hold under a millionth of the weight."""
+    kept = np.flatnonzero(weights > 1e-6 / len(weights))
+    x = target.report(points[kept], context.summary_rng)
+    found = Posterior(x, weights[kept] / weights[kept].sum(), ess, log_evidence)
+    if context.detailed:
+        found.tables["weights"] = weights_table(weights)
+    return found
+
+
 class PriorSampler(StaticSampler):
+    def objection(self, model: Any) -> str | None:
+        return None if offers(model, OwnTarget) else unmet(model, Static)
+
     def solve(self, model: Any, y: Array, context: Context) -> Posterior:
-        x = model.sample_prior(context.particles, context.rng)
-        return weigh(x, model.log_likelihood(y, x))
+        target = target_of(model, y, marginal=True)
+        points = target.sample_prior(context.particles, context.rng)
+        return weigh(target.report(points, context.summary_rng), target.log_likelihood(points))

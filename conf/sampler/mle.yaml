@@ -1,0 +1,4 @@
+defaults: [periodogram, _self_]
+name: mle
+about: Maximum likelihood from several starts
+method: mle

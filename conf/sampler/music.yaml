@@ -1,0 +1,4 @@
+defaults: [periodogram, _self_]
+name: music
+about: Root-MUSIC with forward-backward averaging
+method: music

@@ -1,0 +1,4 @@
+name: periodogram
+about: Highest peaks of the periodogram
+_target_: pis.samplers.static.spectral.Spectral
+method: periodogram  # periodogram, music, yule_walker or mle

@@ -1,0 +1,69 @@
+"""The tables that are stored for the first replication."""
+
+from typing import Any
+
+import numpy as np
+
+from pis.core.summaries import MARGINAL_LEVELS
+from pis.core.types import Array, Dataset, Estimate, Table
+
+_MOST_DETAILED = 12  # variables whose marginals and iterations are stored
+
+
+def _quantile_name(level: float) -> str:
+    """q05, q50, q975."""
+    return "q" + f"{level:.10f}"[2:].rstrip("0").ljust(2, "0")
+
+
+def _estimates_table(
+    model: Any, data: Dataset, estimate: Estimate, exact: Estimate | None, levels: Array
+) -> Table:
+    steps, width = estimate.mean.shape
+    table: Table = {
+        "step": np.repeat(np.arange(steps) + 1, width),
+        "variable": list(model.variables) * steps,
+        "mean": estimate.mean.ravel(),
+        "sd": estimate.sd.ravel(),
+    }
+    for k, level in enumerate(levels):
+        table[_quantile_name(level)] = (
+            np.nan if estimate.quantiles is None else estimate.quantiles[..., k].ravel()
+        )
+    if data.truth is not None:
+        table["truth"] = data.truth.ravel()
+    if exact is not None:
+        table["exact_mean"], table["exact_sd"] = exact.mean.ravel(), exact.sd.ravel()
+    if data.labels and len(data.labels) == steps:
+        table["label"] = [label for label in data.labels for _ in range(width)]
+    return table
+
+
+def _long_table(model: Any, axis: str, positions: Array, columns: dict[str, Array]) -> Table:
+    """From arrays (positions, variables), for the first few scored variables."""
+    names = (getattr(model, "scored", None) or model.variables)[:_MOST_DETAILED]
+    chosen = [model.variables.index(name) for name in names]
+    table: Table = {"variable": np.repeat(names, len(positions)), axis: np.tile(positions, len(names))}
+    return table | {name: values[:, chosen].T.ravel() for name, values in columns.items()}
+
+
+def first_tables(
+    model: Any, data: Dataset, estimate: Estimate, exact: Estimate | None, levels: Array, simulated: bool
+) -> dict[str, Table]:
+    tables = {"estimates": _estimates_table(model, data, estimate, exact, levels), **estimate.tables}
+    if estimate.smoothed is not None:
+        tables["smoothed"] = _estimates_table(
+            model, data, estimate.smoothed, exact and exact.smoothed, levels
+        )
+    if simulated:
+        tables["observations"] = dict(zip(data.columns, data.values.T, strict=True))
+    if "marginals" in estimate.extra:
+        columns = {"value": estimate.extra["marginals"][0]}
+        if exact is not None and "marginals" in exact.extra:
+            columns["exact_value"] = exact.extra["marginals"]
+        tables["marginals"] = _long_table(model, "probability", MARGINAL_LEVELS, columns)
+    if "by_iteration" in estimate.extra:
+        means = estimate.extra["by_iteration"][0]
+        tables["iterations"] = _long_table(model, "iteration", np.arange(len(means)) + 1, {"mean": means})
+    if hasattr(model, "tables"):
+        tables |= model.tables(data, estimate, exact)
+    return tables

@@ -1,0 +1,171 @@
+"""The population Monte Carlo family (Shen 2011, chapters 2 to 6) as one loop.
+
+The variants differ in the target (full or marginalised), the partition (one block or several, each with its own
+population) and the proposal (about the parent, or alternating conditionals).
+"""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from pis.core.errors import PisError
+from pis.core.resampling import draw_ancestors
+from pis.core.settings import Count, Positive, Share
+from pis.core.summaries import by_variable
+from pis.core.types import Array, Rng
+from pis.core.weights import normalise
+from pis.models.protocols import OwnTarget
+from pis.models.targets import Target, target_of
+from pis.samplers.base import Context, unmet
+from pis.samplers.diagnostics import pareto_k
+from pis.samplers.static.importance import Posterior, TargetSampler, reported
+from pis.samplers.static.kernels import KernelProposal
+
+_CONDITIONED = (
+    "Multiple PMC conditions each block on point estimates of the others, so it understates the posterior's "
+    "spread and gives no evidence. Use sampler=tempered for those."
+)
+
+
+class _Population:
+    """One block's particles, and the weighted samples of all its iterations."""
+
+    def __init__(self, block: list[int], count: int, pool_all: bool) -> None:
+        self.block, self.count, self.pool_all = np.array(block), count, pool_all
+        self.parents: Array | None = None
+        self.points: list[Array] = []
+        self.weights: list[Array] = []
+        self.means: list[Array] = []
+        self.log_means: list[float] = []
+        self.ess: list[float] = []
+
+    def add(self, points: Array, log_weights: Array) -> Array:
+        weights, log_mean, ess = normalise(log_weights, f" in iteration {len(self.points) + 1}")
+        self.points.append(points[self.block])
+        self.weights.append(weights)
+        self.means.append(self.points[-1] @ weights)
+        self.log_means.append(log_mean)
+        self.ess.append(ess)
+        return weights
+
+    def shares(self) -> Array:
+        """Of each iteration in the pool: equal (chapter 2), or by its raw weights (chapter 6)."""
+        raw = (
+            np.exp(np.array(self.log_means) - max(self.log_means))
+            if self.pool_all
+            else np.ones(len(self.means))
+        )
+        return raw / raw.sum()
+
+    def pooled(self) -> tuple[Array, Array]:
+        return np.hstack(self.points), (self.shares()[:, None] * self.weights).ravel()
+
+
+class PopulationMonteCarlo(TargetSampler):
+    iterations: Count
+    marginalize: bool
+    multiple: bool
+    gibbs: bool
+    kernels: Annotated[list[Positive], Field(min_length=1)]
+    floor: Share | None
+    weights: Literal["standard", "deterministic_mixture"]
+    mixture_size: Count
+    pooling: Literal["iteration", "all"]
+    estimate: Literal["mmse", "map"]
+    start: Literal["periodogram", "yule_walker", "prior"]
+
+    def model_post_init(self, _: object) -> None:
+        if (self.floor or 0) * len(self.kernels) > 1:
+            raise PisError(
+                f"sampler.floor={self.floor} is more than an equal share of {len(self.kernels)} kernels. Lower it."
+            )
+
+    def objection(self, model: Any) -> str | None:
+        return super().objection(model) or (unmet(model, OwnTarget) if self.marginalize else None)
+
+    def floats_a_particle(self, model: Any, steps: int) -> float:
+        return (3 * self.iterations + 4) * (len(model.variables) + 1)
+
+    def _propose(
+        self, target: Target, proposal: KernelProposal, population: _Population, current: Array, rng: Rng
+    ) -> tuple[Array, Array]:
+        """New points, and the log-density that they were drawn from."""
+        order, parents = rng.permutation(population.block), np.tile(current[:, None], population.count)
+        if population.parents is not None:
+            parents[population.block] = population.parents
+            if self.multiple:  # the neighbours' estimates have moved, and must not be crossed
+                parents[: target.ordered] = _within_neighbours(
+                    parents[: target.ordered], population.block, current
+                )
+        points, log_q = proposal.draw(parents, order)
+        if self.weights == "deterministic_mixture":
+            log_q = proposal.log_mixture_density(points, parents, order, self.mixture_size)
+        return points, log_q
+
+    def _from_prior(self, target: Target, populations: list[_Population], context: Context) -> Array:
+        """Iteration zero of chapter 6: weigh prior draws by the likelihood. Returns the best of them."""
+        points = target.sample_prior(context.particles, context.rng)
+        log_likelihood = target.log_likelihood(points)
+        weights = normalise(log_likelihood, " among the prior's draws")[0]
+        for population in populations:
+            chosen = draw_ancestors(weights, context.rng, population.count)
+            population.parents = by_variable(points[chosen])[population.block]
+        return points[np.argmax(log_likelihood)]
+
+    def solve(self, model: Any, y: Array, context: Context) -> Posterior:
+        target, rng = target_of(model, y, self.marginalize), context.rng
+        blocks = target.blocks if self.multiple else [list(range(target.size))]
+        count = max(1, context.particles // len(blocks))
+        populations = [_Population(block, count, self.pooling == "all") for block in blocks]
+        floor = 1 / (4 * len(self.kernels)) if self.floor is None else self.floor
+        proposal = KernelProposal(target, self.kernels, floor, self.gibbs, rng)
+        guess = None if self.start == "prior" else target.start(self.start)
+        current = (self._from_prior(target, populations, context) if guess is None else guess).copy()
+        best, best_score, history = current.copy(), -np.inf, np.empty((self.iterations, target.size))
+        for iteration in range(self.iterations):
+            for index in rng.permutation(len(populations)):
+                population = populations[index]
+                points, log_q = self._propose(target, proposal, population, current, rng)
+                scores = np.add(*target.score(points.T))
+                weights = population.add(points, scores - log_q)
+                proposal.adapt(population.block, weights)
+                chosen = draw_ancestors(weights, rng, scheme=context.policy.scheme)
+                population.parents = population.points[-1].take(chosen, axis=1)
+                current[population.block] = population.means[-1]
+                history[iteration, population.block] = population.shares() @ population.means
+                if scores[top := scores.argmax()] > best_score:
+                    best, best_score = points[:, top].copy(), scores[top]
+            if self.estimate == "map":
+                history[iteration] = best
+        found = self._conclude(target, populations, context)
+        found.extra["by_iteration"] = target.report(history, None)
+        if self.estimate == "map":
+            found.point = found.extra["by_iteration"][-1]
+        return found
+
+    def _conclude(self, target: Target, populations: list[_Population], context: Context) -> Posterior:
+        pools = [population.pooled() for population in populations]
+        ess = float(np.mean([1 / (weights @ weights) for _, weights in pools]))
+        if len(populations) == 1:
+            (points, weights), (only,) = pools[0], populations
+            found = reported(target, points.T, weights, ess, normalise(np.array(only.log_means))[1], context)
+            found.metrics["pareto_k"] = pareto_k(weights)
+        else:  # the blocks are independent, so any pairing of their draws will do
+            count = max(1000, 2 * context.particles)
+            points = np.empty((target.size, count))
+            for population, (values, weights) in zip(populations, pools, strict=True):
+                points[population.block] = values[
+                    :, context.rng.permutation(draw_ancestors(weights, context.rng, count))
+                ]
+            found = reported(target, points.T, np.full(count, 1 / count), ess, None, context)
+            found.warnings["conditioned"] = _CONDITIONED
+        found.curves["ess_by_iteration"] = np.sum([population.ess for population in populations], axis=0)
+        return found
+
+
+def _within_neighbours(ordered: Array, block: Array, current: Array) -> Array:
+    for k in block[block < len(ordered)]:
+        low, high = current[k - 1] if k else -np.inf, current[k + 1] if k + 1 < len(ordered) else np.inf
+        ordered[k] = np.clip(ordered[k], low, high)
+    return ordered
