@@ -1,6 +1,7 @@
 """What a cell of a table holds, and how a column of cells becomes numbers."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 
 import numpy as np
@@ -18,16 +19,15 @@ _DATE = re.compile(
     r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d{4}[-/]\d\d?$|\d\d?/\d{4}$|\d{4}[- ]?[qmw]\d"
     r"|(\d{1,2}\.?[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d)"
 )
-_TIDY = str.maketrans(
-    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": None}
-)
+_TIDY = str.maketrans({"\u2212": "-", "\u2019": "'", "\u200b": None})
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")
 }
 
 
 def tidy(cell: str) -> str:
-    return cell.translate(_TIDY).strip().lstrip("'").lower()
+    plain = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_TIDY)
+    return plain.strip().lstrip("'").lower()
 
 
 def kind_of(cell: str) -> int:

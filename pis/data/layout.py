@@ -12,7 +12,9 @@ from pis.data.sources import Rows
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|count|min|max|std|sd|rows)\b")
 _DAMAGED = re.compile(r"[-+<>$€£(]?[.,]?\d\S*( ?\S{1,2})?|#\S+[!?]")
-_UNIT = re.compile(r"|[(\[].*[)\]]")
+_WORDED = re.compile(r".* [-+]?(\d+[.,]\d\d+|\d{3,})")  # such as "about 12.25"
+_RULE = re.compile(r"[-–—=: ]+")
+_UNIT = re.compile(r"[-–—=: ]*|[(\[].*[)\]]")
 
 
 @dataclass
@@ -68,8 +70,10 @@ def _counts_columns(row: list[str], below: list[list[str]]) -> bool:
 
 def _find_header(rows: Rows, first: int, width: int) -> int | None:
     above = [i for i in range(first) if any(rows.cells[i])]
-    if len(above) > 1 and all(_UNIT.fullmatch(cell) for cell in rows.cells[above[-1]]):
-        above.pop()
+    if len(above) > 1 and len(_trimmed(rows.cells[above[-2]])) >= width:
+        units = [bool(_UNIT.fullmatch(cell)) for cell in rows.cells[above[-1]]]
+        if any(units[1:]) or (units[0] and rows.cells[above[-1]][0]):
+            above.pop()
     return above[-1] if above and len(rows.cells[above[-1]]) >= width - 1 else None
 
 
@@ -122,53 +126,59 @@ def _body(rows: Rows, span: range, block: Block, indexed: bool, settings: DataSe
         rows.notes.append(f"{short} short rows completed with missing cells")
 
 
-def find_block(rows: Rows, index_names: re.Pattern[str], settings: DataSettings, path: Path) -> Block:
-    cells = rows.cells
-    kinds = _column_kinds(cells)
-    filled = (i for i in range(len(cells)) if any(cells[i]))
-    first = next((i for i in filled if _fits(cells[i], kinds) and len(cells[i]) * 2 > len(kinds)), None)
+def _is_rule(row: list[str], below: list[list[str]]) -> bool:
+    """Dashes right under the header are a rule or absent units, unless dashes mark missing cells further down."""
+    dashes = any(row) and all(_UNIT.fullmatch(cell) for cell in row)
+    return dashes and not any(_RULE.fullmatch(cell) for other in below for cell in other)
+
+
+def _find_top(rows: Rows, kinds: list[int], settings: DataSettings, path: Path) -> tuple[int | None, int]:
+    """The header's row, if there is one, and the first row of data."""
+    cells, width = rows.cells, len(kinds)
+    fitting = (i for i, row in enumerate(cells) if 2 * len(row) > width and _fits(row, kinds))
+    first = next((i for i in fitting if not _is_rule(cells[i], cells[i + 1 : i + 1000])), None)
     if first is None or not kinds:
-        raise PisError(f"{path} holds no rows of numbers. Check the file, or set data.separator.")
-    header = _find_header(rows, first, len(kinds))
+        raise PisError(
+            f"{path} holds no rows of plain numbers. Remove units from the cells, or set data.separator."
+        )
+    header = _find_header(rows, first, width)
     if settings.header is False:
-        first, header = (first if header is None else header), None
-    elif header is None and (settings.header or _counts_columns(cells[first], cells[first + 1 : first + 50])):
-        first, header = first + 1, first
-    elif header is not None and not settings.header and _is_damaged_data(cells[header], kinds):
-        first, header = header, _find_header(rows, header, len(kinds))
-    last = len(cells) - 1
-    while last > first and (
-        _is_summary(cells[last])
-        or not (_fits(cells[last], kinds) or _is_damaged_data(cells[last], kinds) or cells[last] == [""])
-    ):
-        last -= 1
-    if first > last:
+        return None, first if header is None else header
+    if header is None:
+        named = settings.header or _counts_columns(cells[first], cells[first + 1 : first + 50])
+        header, first = (first, first + 1) if named else (None, first)
+    elif not settings.header:
+        higher = _find_header(rows, header, width)
+        worded = width == 1 and higher is not None and _WORDED.fullmatch(cells[header][0])
+        if worded or _is_damaged_data(cells[header], kinds):
+            return higher, header
+    # Rows of empty cells at the top are observations too, if a header or a lone column shows that they are meant.
+    while first and not any(cells[first - 1]) and (header is not None or width == 1):
+        if not cells[first - 1] and settings.blank_lines != "missing":
+            break
+        first -= 1
+    return header, first
+
+
+def _find_last(cells: list[list[str]], first: int, kinds: list[int]) -> int:
+    def is_data(row: list[str]) -> bool:
+        return not _is_summary(row) and (row == [""] or _fits(row, kinds) or _is_damaged_data(row, kinds))
+
+    return next((i for i in range(len(cells) - 1, first, -1) if is_data(cells[i])), first)
+
+
+def find_block(rows: Rows, index_names: re.Pattern[str], settings: DataSettings, path: Path) -> Block:
+    cells, kinds = rows.cells, _column_kinds(rows.cells)
+    header, first = _find_top(rows, kinds, settings, path)
+    if not any(cells[first:]):
         raise PisError(f"{path} has a header but no rows of numbers.")
-    block = Block(_names(rows, header, first, kinds), kinds, [], [])
-    block.kinds += [MISSING] * (len(block.names or []) - len(kinds))
-    indexed = len(kinds) > 1 and (
-        kinds[0] in (DATE, TEXT) or bool(block.names and index_names.fullmatch(tidy(block.names[0])))
-    )
-    while (
-        first > (header or 0) + (header is not None)
-        and cells[first - 1]
-        and not any(cells[first - 1])
-        and (header is not None or len(kinds) == 1)
-    ):
-        first -= 1  # rows of empty cells right under the header are observations too
-    if (
-        settings.blank_lines == "missing"
-        and header is not None
-        and not any(map(any, cells[header + 1 : first]))
-    ):
-        first = header + 1
+    last, names = _find_last(cells, first, kinds), _names(rows, header, first, kinds)
+    block = Block(names, kinds + [MISSING] * (len(names or []) - len(kinds)), [], [])
+    named_index = bool(names and index_names.fullmatch(tidy(names[0])))
+    indexed = len(kinds) > 1 and (kinds[0] in (DATE, TEXT) or named_index)
     _body(rows, range(first, last + 1), block, indexed, settings, path)
-    for side, others in (
-        ("above", cells[: first if header is None or not block.names else header]),
-        ("below", cells[last + 1 :]),
-    ):
-        if remarks := [row for row in others if any(row)]:
-            rows.notes.append(
-                f"skipped {len(remarks)} line(s) {side} the table ('{' '.join(remarks[0]).strip()[:40]}')"
-            )
+    above = [row for i, row in enumerate(cells[:first]) if i != header or not names]
+    for side, others in (("above", above), ("below", cells[last + 1 :])):
+        if remarks := [" ".join(row).strip() for row in others if any(row)]:
+            rows.notes.append(f"skipped {len(remarks)} line(s) {side} the table ('{remarks[0][:40]}')")
     return block

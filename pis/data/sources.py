@@ -21,6 +21,7 @@ _COMMENT = re.compile(r"\s*\"?(#(?!N/?A\b|[A-Z/0]+[!?])|%|//|;;? [A-Za-z])")
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"))
 _MARKS_16 = ((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 _SAMPLE = 400
+_ONE_COLUMN = "\0"  # a separator that no text holds
 
 
 @dataclass
@@ -127,7 +128,7 @@ def _find_separator(lines: list[str], settings: DataSettings, path: Path) -> str
     fits = {}
     for separator in _SEPARATORS.values():
         rows = [_split(line, separator) for line in sample]
-        body = [row for row in rows if NUMBER in map(kind_of, row[:50])]
+        body = [row for row in rows if {NUMBER, DATE} & set(map(kind_of, row[:50]))]
         if body and 2 * sum(len(row) > 1 for row in body) >= len(body):
             start = rows.index(body[0])
             fits[separator] = (body, rows[start - 1] if start else [])
@@ -148,16 +149,8 @@ def _find_separator(lines: list[str], settings: DataSettings, path: Path) -> str
             and all(TEXT not in map(kind_of, row[:50]) for row in fits[" "][0][1:-1])
         ):
             return " "
-        return "\0" if _is_one_column(body, above, settings, path) else ","
-    return (
-        " "
-        if " " in fits
-        else ","
-        if any(line.count(",") for line in sample)
-        and settings.decimal != "comma"
-        and not any(kind_of(line) == NUMBER for line in sample)
-        else "\0"
-    )
+        return _ONE_COLUMN if _is_one_column(body, above, settings, path) else ","
+    return " " if " " in fits else _ONE_COLUMN
 
 
 def _text_rows(raw: bytes, path: Path, settings: DataSettings) -> Rows:

@@ -41,8 +41,8 @@ def _position(wanted: int | str, names: list[str], key: str, path: Path) -> int:
     return matches[0]
 
 
-def _counts_rows(cells: list[str]) -> bool:
-    head = cells[:1000]
+def _counts_rows(block: Block, column: int) -> bool:
+    head = [row[column] for row in block.cells[:1000]]
     return (
         len(head) > 2 and all(map(str.isdecimal, head)) and bool((np.diff(list(map(int, head))) == 1).all())
     )
@@ -62,15 +62,19 @@ def _choose(
     used, numeric = ([j for j in columns if j not in truths] for columns in (used, numeric))
     spare = [j for j in used if j not in chosen]
     indices = [j for j in spare if block.kinds[j] == DATE]
-    if chosen or len(numeric) > (len(expected) if expected and not block.names else 1):
-        if block.names:
-            indices += [
-                j
-                for j in spare
-                if _INDEX_NAMES.fullmatch(tidy(block.names[j])) and (block.names[j] or j == 0)
-            ]
-        if spare[:1] == used[:1] and _counts_rows([row[used[0]] for row in block.cells[:1000]]):
-            indices.append(used[0])
+    if block.names:
+        named = [
+            j for j in spare if _INDEX_NAMES.fullmatch(tidy(block.names[j])) and (block.names[j] or j == 0)
+        ]
+        indices += named if chosen or len(numeric) > 1 else [j for j in named if _counts_rows(block, j)]
+    # Any other first column that counts up is an index only if the model has no use for it, or chance is ruled out.
+    surplus = (
+        len(numeric) > len(expected)
+        if expected
+        else len(numeric) > 1 and (not block.names or len(block.cells) >= 10)
+    )
+    if (chosen or surplus) and spare and spare[0] == used[0] and _counts_rows(block, used[0]):
+        indices.append(used[0])
     indices += [j for j in spare[:1] if block.kinds[j] == TEXT]
     if settings.index is not None:
         indices.insert(0, _position(settings.index, names, "data.index", path))
