@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pis.config.build import build_job, instantiate
+from pis.config.build import build_job
 from pis.config.catalogue import option
+from pis.config.parts import instantiate
 from pis.core.types import Dataset
 from pis.runner.replication import given, prepare, replicate
 

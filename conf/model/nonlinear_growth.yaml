@@ -7,3 +7,6 @@ R: 1.0  # y_t = x_t^2 / 20 + N(0, R)
 m0: 0.0  # x_0 ~ N(m0, P0)
 P0: 5.0  # variance
 steps: 100  # simulated steps
+priors:
+  Q: [flat_root]  # for pmmh and liu_west
+  R: [flat_root]

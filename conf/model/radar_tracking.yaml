@@ -10,3 +10,5 @@ m0: [0, 0, 1, 1]
 P0: 0.0
 steps: 50
 names: [x, y, vx, vy]
+priors:
+  A: null

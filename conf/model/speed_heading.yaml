@@ -9,3 +9,6 @@ R: [[0.03, 0, 0, 0], [0, 0.03, 0, 0], [0, 0, 0.04, 0.008], [0, 0, 0.008, 0.004]]
 m0: [0, 0, 0.3466, 0.7854]  # x, y, log-speed and heading at the start
 P0: 0.0  # their covariance
 steps: 50  # simulated steps
+priors:
+  speed_sd: [half_normal, 0.2]  # for pmmh and liu_west
+  heading_sd: [half_normal, 0.2]

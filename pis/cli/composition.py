@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from hydra import compose, initialize_config_module
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException
@@ -13,7 +14,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from pis.config.catalogue import GROUPS, options
+from pis.config.catalogue import GROUPS, unknown_option
+from pis.config.own_files import find_yaml, own_node
 from pis.core.errors import PisError
 from pis.core.settings import suggest
 
@@ -64,10 +66,10 @@ def compose_config(arguments: list[str], with_hydra: bool = False) -> DictConfig
     try:
         return compose("config", arguments, return_hydra_config=with_hydra)
     except MissingConfigException as error:
-        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        group, _, name = str(error.missing_cfg_file).partition("/")
         if group in (*GROUPS, "experiment"):
-            raise PisError(f"There is no {group}={name}. {suggest(name, options(group))}") from None
-        hint = " The submitit launchers come with the [slurm] extra." * ("launcher" in group)
+            raise unknown_option(group, name) from None
+        hint = " The submitit launchers come with the [slurm] extra." * ("launcher" in name)
         raise PisError(f"{_first_line(error)}.{hint}") from None
     except (HydraException, OmegaConfBaseException, YAMLError, ValueError) as error:
         if refused := re.match(r"Could not override '([^']+)'\.\nTo append", str(error)):
@@ -76,15 +78,24 @@ def compose_config(arguments: list[str], with_hydra: bool = False) -> DictConfig
         raise PisError(_first_line(error)) from None
 
 
-def resolve(arguments: list[str]) -> dict[str, Any]:
+def _register_own(argument: str, folder: str) -> str:
+    """Hand a user's model file to Hydra, so that its keys can be overridden like any other."""
+    if key_of(argument) != "model" or not (path := find_yaml("model", str(parse(argument).value()), folder)):
+        return argument
+    ConfigStore.instance().store("own", own_node(path), "model")
+    return "model=own"
+
+
+def resolve(arguments: list[str], folder: str = ".") -> dict[str, Any]:
     """Without sampler=, the model's recommended one is composed, so that its keys can be overridden."""
+    arguments = [_register_own(argument, folder) for argument in arguments]
     keys = [key_of(argument) for argument in arguments]
     if "sampler" not in keys and any(key.startswith("sampler.") for key in keys):
-        model = compose_config(
-            [a for a, key in zip(arguments, keys, strict=True) if key in ("model", "experiment")]
-        ).model
-        if name := OmegaConf.select(model, "recommended.sampler"):
-            arguments = [f"sampler={name}", *arguments]
+        model = compose_config([a for a, key in zip(arguments, keys, strict=True) if key == "model"]).model
+        name = OmegaConf.select(model, "recommended.sampler")
+        if name is None:
+            raise PisError("Name the sampler too, as in sampler=bootstrap, to change its keys.")
+        arguments = [f"sampler={name}", *arguments]
     try:
         config: Any = OmegaConf.to_container(compose_config(arguments), resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:

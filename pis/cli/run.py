@@ -21,17 +21,18 @@ def _parse_flags(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="store_true")
     parser.add_argument("-m", "--multirun", action="store_true")
     parser.add_argument("-c", "--cfg", choices=["job"])
+    parser.add_argument("-cd", "--config-dir", default=".")
     return parser.parse_intermixed_args(argv)
 
 
-def _run_one(arguments: list[str]) -> int:
+def _run_one(arguments: list[str], folder: str) -> int:
     from pis.api import run_job
     from pis.cli.composition import resolve
     from pis.config.build import build_job
     from pis.data.table import account
     from pis.report.run_page import terminal_summary
 
-    job = build_job(resolve(arguments))
+    job = build_job(resolve(arguments, folder))
     if job.data is not None:
         print(f"Read {job.config['data']['path']}: {account(job.data)}.", flush=True)
     results = run_job(job, progress=True)
@@ -69,12 +70,14 @@ def _run(argv: list[str]) -> int:
 
             print(
                 yaml.safe_dump(
-                    build_job(resolve(arguments)).config, sort_keys=False, default_flow_style=None
+                    build_job(resolve(arguments, flags.config_dir)).config,
+                    sort_keys=False,
+                    default_flow_style=None,
                 ),
                 end="",
             )
             return 0
-        return _run_one(arguments)
+        return _run_one(arguments, flags.config_dir)
 
 
 def main(argv: list[str] | None = None) -> int:

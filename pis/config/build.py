@@ -2,13 +2,14 @@
 
 import hashlib
 import os
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pis.config.catalogue import DESCRIPTIVE_KEYS, GROUPS, merged, option, options, top_level
+from pis.config.catalogue import GROUPS, merged, top_level
+from pis.config.learning import with_priors
+from pis.config.parts import arguments_of, fitted_sampler, instantiate, node_of
 from pis.core.errors import PisError
 from pis.core.resampling import Resampler
 from pis.core.settings import suggest, validate
@@ -18,38 +19,11 @@ from pis.data.table import read_table
 from pis.models.protocols import Simulator, StateSpace, offers
 from pis.runner.job import Job, RunSettings
 from pis.runner.replication import given
+from pis.samplers.base import unmet
 
 MOST_BYTES = 8 * 2**30
 _DEFAULT_OPTIONS = {"model": "temperature", "resampler": "systematic", "smoother": "none"}
 _FALLBACK_SIZES = {"particles": 1000, "replications": 20}
-
-
-def _node(group: str, choice: Any) -> dict[str, Any]:
-    """A name, a name with changes, or a whole node as Hydra composes it."""
-    if isinstance(choice, str):
-        return option(group, choice)
-    if not isinstance(choice, dict) or not ("name" in choice or "_target_" in choice):
-        raise PisError(f"{group} must be a name, or a mapping with a name. {suggest('', options(group))}")
-    return dict(choice) if "_target_" in choice else merged(option(group, choice["name"]), choice)
-
-
-def _arguments(node: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in node.items() if key not in DESCRIPTIVE_KEYS}
-
-
-def instantiate(group: str, node: dict[str, Any]) -> Any:
-    if not node.get("_target_"):
-        return None
-    module, _, name = node["_target_"].rpartition(".")
-    return validate(getattr(import_module(module), name), _arguments(node), f"{group}.")
-
-
-def fitting_samplers(model: Any) -> list[str]:
-    return [
-        name
-        for name in options("sampler")
-        if not instantiate("sampler", option("sampler", name)).objection(model)
-    ]
 
 
 def _digest(path: Path) -> str:
@@ -106,43 +80,56 @@ def _check_memory(job: Job, model: Any) -> None:
         )
 
 
+def _check_smoother(job: Job, model: Any) -> None:
+    filtering, name = getattr(job.sampler, "inner", job.sampler), job.config["smoother"]["name"]
+    if not filtering.can_smooth or any(vars(filtering).get(key) for key in ("moves", "regularize")):
+        raise PisError(
+            f"smoother={name} needs sampler=kalman, or a particle filter such as bootstrap that is not "
+            "Rao-Blackwellised and has no sampler.moves or sampler.regularize."
+        )
+    if filtering.uses_particles and (lacking := unmet(model, *job.smoother.needs)):
+        raise PisError(
+            f"smoother={name} needs {lacking}, which singular noise rules out. Use smoother=fixed_lag."
+        )
+
+
+def _data_settings(config: dict[str, Any]) -> DataSettings:
+    if not isinstance(config["data"], dict):
+        raise PisError(f"data={config['data']}: name the file with data.path.")
+    if isinstance(config["data"].get("path"), os.PathLike | int):
+        config["data"]["path"] = str(config["data"]["path"])
+    return validate(DataSettings, config["data"], "data.")
+
+
 def build_job(choices: dict[str, Any]) -> Job:
     """`choices` holds any of the keys of conf/config.yaml; the rest take their defaults."""
     defaults = top_level()
     for key in choices.keys() - defaults.keys() - set(GROUPS):
         raise PisError(f"There is no key {key}. {suggest(key, [*defaults, *GROUPS], 'Keys')}")
     config = merged(defaults, {key: value for key, value in choices.items() if key not in GROUPS})
-    nodes = {group: _node(group, choices.get(group) or name) for group, name in _DEFAULT_OPTIONS.items()}
-    model = instantiate("model", nodes["model"])
-    advice = nodes["model"].get("recommended") or {}
-    sampler_choice = choices.get("sampler") or advice.get("sampler")
-    nodes["sampler"] = _node("sampler", sampler_choice)
-    sampler = instantiate("sampler", nodes["sampler"])
+    nodes = {group: node_of(group, choices.get(group) or name) for group, name in _DEFAULT_OPTIONS.items()}
+    model, advice = instantiate("model", nodes["model"]), nodes["model"].get("recommended") or {}
+    usual = "bootstrap" if offers(model, StateSpace) else "tempered"
+    nodes["sampler"] = node_of("sampler", choices.get("sampler") or advice.get("sampler") or usual)
+    sampler = fitted_sampler(nodes["sampler"], model, nodes["model"]["name"])
+    if hasattr(sampler, "priors"):
+        sampler, model = with_priors(sampler, model, nodes["model"])
     for key, fallback in _FALLBACK_SIZES.items():
         if config[key] is None:
             config[key] = (nodes["sampler"].get("recommended") or {}).get(key) or advice.get(key) or fallback
     settings = validate(RunSettings, {key: config[key] for key in RunSettings.model_fields})
-    if lacking := sampler.objection(model):
-        raise PisError(
-            f"sampler={nodes['sampler']['name']} does not fit model={nodes['model']['name']}: it needs {lacking}.\n"
-            f"Samplers that fit: {', '.join(fitting_samplers(model)) or 'none'}."
-        )
-    resampler = validate(Resampler, _arguments(nodes["resampler"]), "resampler.")
-    smoother = instantiate("smoother", nodes["smoother"])
-    if smoother and not sampler.can_smooth:
-        raise PisError(
-            f"sampler={nodes['sampler']['name']} takes no smoother. Use smoother=none, or sampler=bootstrap."
-        )
-    if not isinstance(config["data"], dict):
-        raise PisError(f"data={config['data']}: name the file with data.path.")
-    if isinstance(config["data"].get("path"), os.PathLike | int):
-        config["data"]["path"] = str(config["data"]["path"])
-    data_settings = validate(DataSettings, config["data"], "data.")
-    config |= {group: {"name": nodes[group]["name"], **_arguments(nodes[group])} for group in GROUPS}
-    job = Job(config, settings, model, sampler, resampler.policy, smoother, _read_data(model, data_settings))
-    files = {"data.path": data_settings.path} | getattr(model, "files", {})
+    policy = validate(Resampler, arguments_of(nodes["resampler"]), "resampler.").policy
+    smoother, data_settings = instantiate("smoother", nodes["smoother"]), _data_settings(config)
+    config |= {group: {"name": nodes[group]["name"], **arguments_of(nodes[group])} for group in GROUPS}
+    if hasattr(sampler, "priors"):
+        config["model"]["priors"] = nodes["model"]["priors"]
+    job = Job(config, settings, model, sampler, policy, smoother, _read_data(model, data_settings))
+    files = {"data.path": data_settings.path, "model._target_": nodes["model"].get("source")}
+    files |= getattr(model, "files", {})
     job.inputs = {key: _digest(Path(path).expanduser()) for key, path in files.items() if path}
     bound = given(model, job.data) if job.data else model
+    if smoother:
+        _check_smoother(job, bound)
     _check_memory(job, bound)
     sampler.check(bound, job.context(0))
     return job

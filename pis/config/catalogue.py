@@ -11,7 +11,8 @@ from pis.core.errors import PisError
 from pis.core.settings import suggest
 
 GROUPS = ("model", "sampler", "resampler", "smoother")
-DESCRIPTIVE_KEYS = ("name", "about", "recommended", "_target_")  # in a group's file, but not arguments
+# These may stand in a group's file, but are not arguments of its class.
+DESCRIPTIVE_KEYS = ("name", "about", "recommended", "priors", "source", "_target_")
 
 
 @cache
@@ -39,9 +40,14 @@ def _with_parents(group: str, name: str) -> dict[str, Any]:
     return merged(_with_parents(group, parents[0]), node) if parents else node
 
 
+def unknown_option(group: str, name: str) -> PisError:
+    own = f" Nor is there a file {name.removesuffix('.yaml')}.yaml here." * (group == "model")
+    return PisError(f"There is no {group}={name}.{own} {suggest(name, options(group))}")
+
+
 def option(group: str, name: str) -> dict[str, Any]:
     if name not in options(group):
-        raise PisError(f"There is no {group}={name}. {suggest(name, options(group))}")
+        raise unknown_option(group, name)
     return _with_parents(group, name)
 
 

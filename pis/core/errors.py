@@ -7,3 +7,7 @@ class PisError(Exception):
 
 class NumericalError(PisError):
     """One replication broke down. It is recorded and counted, and the others go on."""
+
+
+class ZeroWeightError(NumericalError):
+    """No particle can explain the data. To a chain, that is a likelihood of zero."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -28,6 +28,13 @@ class Settings(BaseModel):
     """Defaults and the meaning of each key are in conf/; types and ranges are on the subclass."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    def parameter_values(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in type(self).model_fields}
+
+    def rebuilt(self, changes: dict[str, Any]) -> Self:
+        """A checked copy that shares nothing derived from the old values."""
+        return type(self)(**self.parameter_values() | changes)
 
 
 S = TypeVar("S", bound=Settings)

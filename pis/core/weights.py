@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pis.core.errors import NumericalError
+from pis.core.errors import NumericalError, ZeroWeightError
 from pis.core.jit import inlined, kernel
 from pis.core.types import Array
 from pis.core.vector_math import bits_of, exp, float_from, log
@@ -61,7 +61,7 @@ def normalise(log_weights: Array, where: str = "") -> tuple[Array, float, float]
     if math.isnan(total):
         raise NumericalError(f"log_likelihood returned NaN or +inf{where}. Check the model and the data.")
     if total == 0:
-        raise NumericalError(
+        raise ZeroWeightError(
             f"Every particle has zero weight{where}. Check the data against the model, or use more particles."
         )
     weights /= total

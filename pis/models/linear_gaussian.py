@@ -10,7 +10,13 @@ from pis.core.jit import kernel
 from pis.core.linalg import add_gaussian_score, add_product, as_array, as_covariance, as_square, as_vector
 from pis.core.settings import Count, Matrix, Settings, Vector
 from pis.core.types import Array, Dataset, Rng
-from pis.models.parts import FromGaussianStart, FromLinearDynamics, FromLinearObservation, numbered
+from pis.models.parts import (
+    FromGaussianStart,
+    FromLinearDynamics,
+    FromLinearObservation,
+    VariedScalarModel,
+    numbered,
+)
 
 
 @kernel
@@ -118,3 +124,9 @@ class LinearGaussian(FromGaussianStart, FromLinearDynamics, FromLinearObservatio
         shocks = rng.standard_normal((self.steps, self.noise_size)) @ self.transition_root.T
         truth = run_recursion(self.transition_matrix, start, shocks)
         return Dataset(self.sample_observation(truth, 0, rng), self.columns, truth)
+
+    def varied(self, arrays: dict[str, Array]) -> VariedScalarModel | None:
+        if self.observation_matrix.size > 1:
+            return None
+        A, Q, C, R = (np.ravel(arrays.get(key, getattr(self, key))) for key in "AQCR")
+        return VariedScalarModel(lambda x, t: A * x, Q, lambda x: (C * x, R))

@@ -11,7 +11,13 @@ import numpy as np
 
 from pis.core.settings import Count, NonNegative, Positive, Settings
 from pis.core.types import Array
-from pis.models.parts import FromAdditiveNoise, FromGaussianObservation, FromGaussianStart, SimulatedSeries
+from pis.models.parts import (
+    FromAdditiveNoise,
+    FromGaussianObservation,
+    FromGaussianStart,
+    SimulatedSeries,
+    VariedScalarModel,
+)
 
 
 class NonlinearGrowth(
@@ -47,3 +53,9 @@ class NonlinearGrowth(
 
     def observation_mean(self, x: Array, t: int) -> Array:
         return x * x / 20
+
+    def varied(self, arrays: dict[str, Array]) -> VariedScalarModel:
+        each = self.model_copy(update=arrays)
+        return VariedScalarModel(
+            self.transition_mean, each.Q, lambda x: (self.observation_mean(x, 0), each.R)
+        )

@@ -1,5 +1,7 @@
 """Mixins that derive a model's remaining methods from the few that define it."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -37,11 +39,12 @@ class FromGaussianStart:
     def sample_initial(self: Any, n: int, rng: Rng) -> Array:
         return self.initial_mean + rng.standard_normal((n, self.initial_root.shape[1])) @ self.initial_root.T
 
-    @property
+    @cached_property
     def log_initial(self: Any) -> Any:
-        if self.initial_root.shape[1] < len(self.initial_mean):
-            return None
-        return lambda x: log_normal(x - self.initial_mean, self.initial_cov)
+        return self._log_initial if self.initial_root.shape[1] == len(self.initial_mean) else None
+
+    def _log_initial(self: Any, x: Array) -> Array:
+        return log_normal(x - self.initial_mean, self.initial_cov)
 
 
 class FromPropagate:
@@ -58,18 +61,19 @@ class FromAdditiveNoise(FromPropagate):
     def transition_root(self: Any) -> Array:
         return root(self.transition_cov)
 
-    @property
+    @cached_property
     def noise_size(self: Any) -> int:
         return int(self.transition_root.shape[1])
 
     def propagate(self: Any, x: Array, noise: Array, t: int) -> Array:
         return self.transition_mean(x, t) + noise @ self.transition_root.T
 
-    @property
+    @cached_property
     def log_transition(self: Any) -> Any:
-        if self.noise_size < len(self.transition_cov):
-            return None
-        return lambda new, x, t: log_normal(new - self.transition_mean(x, t), self.transition_cov)
+        return self._log_transition if self.noise_size == len(self.transition_cov) else None
+
+    def _log_transition(self: Any, new: Array, x: Array, t: int) -> Array:
+        return log_normal(new - self.transition_mean(x, t), self.transition_cov)
 
 
 class FromGaussianObservation:
@@ -108,3 +112,19 @@ class FromGaussianPrior:
 
     def sample_prior(self: Any, n: int, rng: Rng) -> Array:
         return self.prior_mean + rng.standard_normal((n, self.prior_root.shape[1])) @ self.prior_root.T
+
+
+@dataclass
+class VariedScalarModel:
+    """A one-dimensional model whose parameters differ between particles, for online learning."""
+
+    mean: Callable[[Array, int], Array]
+    variance: Array | float
+    observation: Callable[[Array], tuple[Array | float, Array | float]]  # its mean and variance
+
+    def sample_transition(self, x: Array, t: int, rng: Rng) -> Array:
+        return (self.mean(x[:, 0], t) + np.sqrt(self.variance) * rng.standard_normal(len(x)))[:, None]
+
+    def log_likelihood(self, y: Array, x: Array, t: int) -> Array:
+        mean, variance = self.observation(x[:, 0])
+        return -0.5 * ((y[0] - mean) ** 2 / variance + np.log(2 * np.pi * variance))

@@ -12,7 +12,7 @@ from pis.core.settings import Count, Positive, Settings
 from pis.core.types import Array, Dataset, Rng
 from pis.core.vector_math import LOG_2PI, exp
 from pis.models.linear_gaussian import run_recursion
-from pis.models.parts import FromAdditiveNoise, FromGaussianStart
+from pis.models.parts import FromAdditiveNoise, FromGaussianStart, VariedScalarModel
 
 
 @kernel
@@ -92,3 +92,9 @@ class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, Settings):
         shocks = self.nu + self.sigma * rng.standard_normal((self.steps, 1))
         truth = run_recursion(np.array([[self.phi]]), start, shocks)
         return Dataset(self.sample_observation(truth, 0, rng), self.columns, truth)
+
+    def varied(self, arrays: dict[str, Array]) -> VariedScalarModel:
+        each = self.model_copy(update=arrays)
+        return VariedScalarModel(
+            each.transition_mean, each.sigma**2, lambda x: (0.0, each.beta**2 * np.exp(x.clip(-600, 600)))
+        )

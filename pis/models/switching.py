@@ -10,7 +10,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.linalg import add_gaussian_score, as_array, as_covariance, as_square, as_vector, root
+from pis.core.linalg import (
+    add_gaussian_score,
+    as_array,
+    as_covariance,
+    as_square,
+    as_vector,
+    log_normal,
+    root,
+)
 from pis.core.settings import Count, Matrix, Settings, Share, Vector
 from pis.core.summaries import by_variable, rms
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
@@ -177,6 +185,21 @@ class Switching(SimulatedSeries, Settings):
             group = np.zeros(len(rows))
             add_gaussian_score(y, by_variable(x[rows, :-1] @ self.modes[k].C.T), self.modes[k].R, group)
             scores[rows] = group
+        return scores
+
+    @property
+    def log_transition(self) -> Any:
+        return (
+            self._log_transition
+            if all(spread.shape[1] == len(self.names) for spread, _ in self._roots)
+            else None
+        )
+
+    def _log_transition(self, new: Array, x: Array, t: int) -> Array:
+        scores = np.log(self.mode_transitions[x[:, -1].astype(int) - 1, new[:, -1].astype(int) - 1])
+        for k, rows in self._groups(new):
+            mode = self.modes[k]
+            scores[rows] += log_normal(new[rows, :-1] - x[rows, :-1] @ mode.A.T - mode.B, mode.Q)
         return scores
 
     def expectations(self, y: Array, x: Array, weights: Array) -> dict[str, Array]:

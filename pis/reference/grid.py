@@ -13,6 +13,7 @@ from pis.core.vector_math import exp
 _FIRST_NODES, _MOST_NODES = 65, 8200
 _TOLERANCE = 1e-5  # between successive grids: in posterior standard deviations, and in log-evidence a step
 _EDGE_MASS = 1e-10
+_MOST_WORK = 3e11  # steps times nodes squared, on one grid
 _MOST_STORED = 2e8  # numbers that smoothing may keep
 
 
@@ -134,7 +135,10 @@ def grid_filter(model: Any, y: Array, rng: Rng, smooth: bool = False) -> Estimat
     low, high = _prior_range(model, len(y), rng)
     count, coarse = _FIRST_NODES, None
     while (
-        count <= _MOST_NODES and math.isfinite(high - low) and not (smooth and count * len(y) > _MOST_STORED)
+        count <= _MOST_NODES
+        and count**2 * len(y) <= _MOST_WORK
+        and math.isfinite(high - low)
+        and not (smooth and count * len(y) > _MOST_STORED)
     ):
         try:
             fine = _pass(model, y, np.linspace(low, high, count), smooth)

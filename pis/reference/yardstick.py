@@ -81,9 +81,7 @@ def yardstick(model: Any, data: Dataset, rng: Rng, smooth: bool = False) -> Yard
 
         if exact := grid_filter(model, data.values, rng, smooth):
             return Yardstick("grid filter", exact)
-        message = (
-            "The grid filter did not converge on these data, so there is no exact answer to compare with."
-        )
+        message = "The grid filter did not converge within its limits of size, so there is no exact answer to compare with."
         return Yardstick(warnings={"no_reference": message})
     if offers(model, has.Static, has.FailingSensors):
         from pis.reference.sensor_mixture import MOST_SENSORS, exact_mixture

@@ -25,12 +25,12 @@ def export_tables(tables: dict[str, Rows], folder: Path, formats: Collection[str
 
 
 def _draw(results: Results, pdf: bool) -> list[Path]:
-    from pis.report import plots_common, plots_static, plots_tracking
+    from pis.report import plots_common, plots_learning, plots_static, plots_tracking
     from pis.report.canvas import save, style
 
     paths = []
     with style():
-        for module in (plots_common, plots_static, plots_tracking):
+        for module in (plots_common, plots_learning, plots_static, plots_tracking):
             for plot in module.PLOTS:
                 if figure := plot(results):
                     paths.append(results.folder / f"{plot.__name__}.png")

@@ -17,7 +17,7 @@ from pis.data.table import account
 from pis.runner.job import Job
 from pis.runner.journal import Journal
 from pis.runner.replication import prepare
-from pis.runner.store import FORMAT_VERSION, Results, new_folder, read_json, write_json, write_table
+from pis.runner.store import FORMAT_VERSION, Results, atomic, new_folder, read_json, write_json, write_table
 from pis.runner.workers import outcomes
 
 _PACKAGES = ("pis", "numpy", "scipy", "numba", "pandas", "hydra-core")
@@ -101,7 +101,8 @@ def _replicate_all(job: Job, journal: Journal, progress: bool) -> None:
         for outcome in results:
             for name, table in outcome.tables.items():
                 if "." in name:  # a file of its own kind, given as a function that writes it
-                    table["write"](journal.folder / name)
+                    with atomic(journal.folder / name) as partial:
+                        table["write"](partial)
                 else:
                     write_table(
                         journal.folder / f"{name}.csv", table, "NaN" if name == "observations" else ""

@@ -51,3 +51,7 @@ class Sampler(Settings):
 
     def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
         raise NotImplementedError
+
+    def log_evidence(self, model: Any, data: Dataset, context: Context) -> float:
+        """That alone, for PMMH. A sampler may skip its summaries here."""
+        return float(self.run(model, data, context).log_evidence)  # type: ignore[arg-type]

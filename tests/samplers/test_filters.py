@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from filterpy.kalman import ExtendedKalmanFilter, IMMEstimator, KalmanFilter
 
-from pis.config.build import fitting_samplers, instantiate
 from pis.config.catalogue import option, options
+from pis.config.parts import fitting_samplers, instantiate
 from pis.models.protocols import StateSpace, offers
 from pis.reference.switching import enumerate_modes
 from pis.reference.yardstick import yardstick

@@ -40,6 +40,7 @@ class GaussianFilter(Sampler):
 
 class Kalman(GaussianFilter):
     needs: ClassVar[tuple[Any, ...]] = LINEAR_GAUSSIAN
+    can_smooth: ClassVar[bool] = True
 
     def filter(self, model: Any, y: Array, smooth: bool) -> Estimate:
         return kalman_filter(model, y, smooth)

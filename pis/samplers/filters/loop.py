@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from pis.core.errors import NumericalError
+from pis.core.errors import NumericalError, ZeroWeightError
 from pis.core.jit import kernel
 from pis.core.random import fill_normal, seed_lanes
 from pis.core.resampling import Policy, gather, is_due, resample
@@ -138,7 +138,7 @@ def _compiled_steps() -> Any:
 def _explain(status: int, t: int, y: Array, state: Array) -> NumericalError:
     datum = np.array2string(y, threshold=12, precision=6)
     if status == _NO_WEIGHT:
-        return NumericalError(
+        return ZeroWeightError(
             f"Step {t}: every particle has zero weight, so none can explain the observation {datum}. "
             "Check that row against the model, allow more noise, or use more particles."
         )

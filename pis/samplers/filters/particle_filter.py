@@ -11,7 +11,7 @@ from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate
 from pis.models.protocols import StateSpace, periods_of
 from pis.samplers.base import Context, Sampler
-from pis.samplers.diagnostics import collapse_warning, surprise_warning, weights_table
+from pis.samplers.diagnostics import collapse_warning, pareto_k, surprise_warning, tail_warning, weights_table
 from pis.samplers.filters.bootstrap import BootstrapProposal
 from pis.samplers.filters.loop import Proposal, run_filter
 from pis.samplers.filters.rejuvenation import add_moves, add_regularisation
@@ -20,14 +20,14 @@ from pis.samplers.filters.rejuvenation import add_moves, add_regularisation
 class Collector:
     """Watches each step of a filter, and then adds what it saw to the estimate."""
 
-    def observe(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
+    def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
         raise NotImplementedError
 
     def finish(self, estimate: Estimate) -> None:
         raise NotImplementedError
 
 
-class _ModelSummaries(Collector):
+class ModelSummaries(Collector):
     """Moments of angles, and the expectations that the model asks for."""
 
     def __init__(self, model: Any, data: Dataset, levels: Array) -> None:
@@ -37,13 +37,23 @@ class _ModelSummaries(Collector):
         self.moments: list[tuple[Array, Array, Array]] = []
         self.expectations: dict[str, list[Array]] = defaultdict(list)
 
-    def observe(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
+    @classmethod
+    def if_needed(cls, model: Any, data: Dataset, context: Context) -> list[Collector]:
+        return (
+            [cls(model, data, context.levels)]
+            if periods_of(model).any() or hasattr(model, "expectations")
+            else []
+        )
+
+    def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
         if len(self.angles):
             self.moments.append(
                 describe(state[self.angles].T, weights, self.levels, self.periods[self.angles])
             )
         if hasattr(self.model, "expectations"):
-            for name, value in self.model.expectations(self.y[t - 1], state.T, weights).items():
+            for name, value in self.model.expectations(
+                self.y[t - 1], state[: len(self.periods)].T, weights
+            ).items():
                 self.expectations[name].append(value)
 
     def finish(self, estimate: Estimate) -> None:
@@ -63,8 +73,7 @@ class ParticleFilter(Sampler):
 
     def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
         """The proposal with its options applied, and what should watch it."""
-        summarised = periods_of(model).any() or hasattr(model, "expectations")
-        collectors: list[Collector] = [_ModelSummaries(model, data, context.levels)] if summarised else []
+        collectors = ModelSummaries.if_needed(model, data, context)
         if context.smoother:
             collectors.append(context.smoother.collector(model, data, context))
         return self.proposal(model, data, context), collectors
@@ -79,12 +88,20 @@ class ParticleFilter(Sampler):
             advice = "Check for an outlier, or use more particles or a proposal that sees the observation."
         return collapse_warning(ess, context.particles, advice)
 
+    def log_evidence(self, model: Any, data: Dataset, context: Context) -> float:
+        proposal, _ = self.assemble(model, data, context)
+        proposal.reported = 0
+        trace = run_filter(
+            proposal, data.values, context.particles, self.policy(context), context.levels, context.rng
+        )[0]
+        return float(trace.log_increments.sum())
+
     def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
         proposal, collectors = self.assemble(model, data, context)
 
         def observe(*step: Any) -> None:
             for collector in collectors:
-                collector.observe(*step)
+                collector.record(*step)
 
         proposal.observe = observe if collectors else None
         trace, _, weights = run_filter(
@@ -96,6 +113,9 @@ class ParticleFilter(Sampler):
         estimate.metrics = {"ess": float(trace.ess.mean()), "resampling_rate": float(trace.resampled.mean())}
         estimate.curves = {"ess_by_step": trace.ess}
         estimate.warnings = self.warnings(trace.ess, context) | surprise_warning(trace.log_increments)
+        if context.policy == NEVER:  # the final weights are then plain importance weights
+            estimate.metrics["pareto_k"] = pareto_k(weights)
+            estimate.warnings |= tail_warning(estimate.metrics["pareto_k"], "Use resampler=systematic.")
         if context.detailed:
             estimate.tables["weights"] = weights_table(weights)
             estimate.tables["diagnostics"] = {

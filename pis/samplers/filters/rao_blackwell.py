@@ -150,14 +150,14 @@ class _DuplicateFree(_ModeProposal):
 class _Mixture(Collector):
     def __init__(self, proposal: _ModeProposal, steps: int, context: Context) -> None:
         self.proposal, bank = proposal, proposal.bank
-        self.record, self.context = MixtureRecord(bank, steps), context
+        self.mixture, self.context = MixtureRecord(bank, steps), context
         self.quantiles = np.full((steps, bank.size + 1, len(context.levels)), np.nan)
 
-    def observe(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
-        bank, levels = self.record.bank, self.context.levels
-        self.record.add(t, state[:-1], state[-1].astype(int), weights)
+    def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
+        bank, levels = self.mixture.bank, self.context.levels
+        self.mixture.add(t, state[:-1], state[-1].astype(int), weights)
         if (probabilities := self.proposal.mode_probabilities(weights)) is not None:
-            self.record.modes[t - 1] = probabilities
+            self.mixture.modes[t - 1] = probabilities
         if len(levels):  # of draws from the mixture
             rng = self.context.summary_rng
             chosen = draw_ancestors(weights, rng, max(len(weights), _LEAST_DRAWS))
@@ -166,7 +166,7 @@ class _Mixture(Collector):
             self.quantiles[t - 1, :-1] = describe(draws.T, np.ones(len(chosen)), levels)[2]
 
     def finish(self, estimate: Estimate) -> None:
-        found = self.record.estimate(None)
+        found = self.mixture.estimate(None)
         estimate.mean, estimate.sd, estimate.quantiles, estimate.extra = (
             found.mean,
             found.sd,

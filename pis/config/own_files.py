@@ -1,0 +1,109 @@
+"""Finding a user's YAML file, and loading the Python file that it names. Both can run code."""
+
+import inspect
+import re
+import sys
+from importlib import import_module, util
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from pis.config.catalogue import merged, option, options
+from pis.core.errors import PisError
+from pis.core.settings import suggest
+from pis.data.sources import decode, read_bytes
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, as Hydra does; YAML 1.1 would make it text."""
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
+)
+
+
+def find_yaml(group: str, name: str, folder: str = ".") -> Path | None:
+    """Built-in names come first; then name or name.yaml in the folder, its group/ or its conf/group/."""
+    if name in options(group):
+        return None
+    places = (Path(folder).expanduser() / sub for sub in ("", group, f"conf/{group}"))
+    files = (place / (name + suffix) for place in places for suffix in ("", ".yaml", ".yml"))
+    return next((file for file in files if file.suffix in (".yaml", ".yml") and file.is_file()), None)
+
+
+def read_yaml(path: Path, key: str) -> dict[str, Any]:
+    try:
+        content = yaml.load("\n".join(decode(read_bytes(path, key), path, None, [])), _Loader)
+    except yaml.YAMLError as error:
+        raise PisError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    if not isinstance(content, dict):
+        raise PisError(f"{path} should hold lines of key: value.")
+    return content
+
+
+def own_node(path: Path) -> dict[str, Any]:
+    """A model's node: either a preset of a built-in model, or one whose class lies beside the file."""
+    node = {"name": path.stem} | read_yaml(path, "model")
+    for parent in node.pop("defaults", []):
+        if parent != "_self_":
+            node = merged(option("model", str(parent)), node)
+    if not isinstance(node.get("_target_"), str) or "." not in node["_target_"]:
+        raise PisError(
+            f"{path} needs a line `_target_: file.Class` that names the model's Python file and class."
+        )
+    source = path.parent / (node["_target_"].rpartition(".")[0].replace(".", "/") + ".py")
+    return {"priors": {}} | node | ({"source": str(source.resolve())} if source.is_file() else {})
+
+
+def _load_class(target: str, source: str | None) -> type:
+    from pis.models.own import guarded
+
+    name, _, class_name = target.rpartition(".")
+    if source is None:
+        try:
+            module = import_module(name)
+        except ImportError as error:
+            raise PisError(f"_target_: {target}: {error}. Put {name}.py beside the YAML file.") from None
+    else:
+        # The module leaves sys.modules again, so that workers are sent its code and need no copy of the file.
+        spec: Any = util.spec_from_file_location(f"_pis_own_{Path(source).stem}", source)
+        module = sys.modules[spec.name] = util.module_from_spec(spec)
+        if (folder := str(Path(source).parent)) not in sys.path:
+            sys.path.append(folder)
+        try:
+            guarded(
+                f"Loading {source}",
+                lambda: exec(compile(Path(source).read_bytes(), source, "exec"), vars(module)),
+            )
+        finally:
+            del sys.modules[spec.name]
+    if not hasattr(module, class_name):
+        classes = [key for key, value in vars(module).items() if isinstance(value, type)]
+        raise PisError(
+            f"_target_: {name} has no class {class_name}. {suggest(class_name, classes, 'Classes')}"
+        )
+    return getattr(module, class_name)
+
+
+def build_own(node: dict[str, Any], arguments: dict[str, Any]) -> Any:
+    from pis.models.own import adopt, guarded
+
+    target = node["_target_"]
+    if isinstance(target, str):
+        target = guarded(f"Building {target}", _load_class(target, node.get("source")), **arguments)
+    return adopt(target, arguments)
+
+
+def object_node(model: Any) -> dict[str, Any]:
+    """The node of a model passed as an object. Its parameters are the attributes named in its constructor."""
+    if isinstance(model, type):
+        raise PisError(f"Pass an instance, such as {model.__name__}(), rather than the class.")
+    values = {
+        name: getattr(model, name)
+        for name in inspect.signature(type(model)).parameters
+        if hasattr(model, name)
+    }
+    values = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}
+    return values | {"name": type(model).__name__, "_target_": model, "priors": getattr(model, "priors", {})}

@@ -1,0 +1,56 @@
+"""From a group's choice to its node of keys, and from the node to an object."""
+
+from importlib import import_module
+from os import PathLike
+from typing import Any
+
+from pis.config.catalogue import DESCRIPTIVE_KEYS, merged, option, options
+from pis.config.own_files import build_own, find_yaml, object_node, own_node
+from pis.core.errors import PisError
+from pis.core.settings import suggest, validate
+
+
+def node_of(group: str, choice: Any) -> dict[str, Any]:
+    """A choice is a name, a name with changes, or a whole node; for a model also a YAML file or an object."""
+    if isinstance(choice, str | PathLike):
+        path = find_yaml(group, str(choice)) if group == "model" else None
+        return own_node(path) if path else option(group, str(choice))
+    if isinstance(choice, dict) and ("_target_" in choice or "scheme" in choice):
+        return {"name": group} | choice
+    if isinstance(choice, dict) and "name" in choice:
+        return merged(node_of(group, choice["name"]), {key: choice[key] for key in choice if key != "name"})
+    if group == "model" and not isinstance(choice, dict):
+        return object_node(choice)
+    raise PisError(f"{group} must be a name, or a mapping with a name. {suggest('', options(group))}")
+
+
+def arguments_of(node: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in node.items() if key not in DESCRIPTIVE_KEYS}
+
+
+def instantiate(group: str, node: dict[str, Any]) -> Any:
+    target = node.get("_target_")
+    if target is None:
+        return None
+    if group == "model" and not (isinstance(target, str) and target.startswith("pis.models.")):
+        return build_own(node, arguments_of(node))
+    module, _, name = target.rpartition(".")
+    return validate(getattr(import_module(module), name), arguments_of(node), f"{group}.")
+
+
+def fitting_samplers(model: Any) -> list[str]:
+    return [
+        name
+        for name in options("sampler")
+        if not instantiate("sampler", option("sampler", name)).objection(model)
+    ]
+
+
+def fitted_sampler(node: dict[str, Any], model: Any, model_name: str, key: str = "sampler") -> Any:
+    sampler = instantiate("sampler", node)
+    if lacking := sampler.objection(model):
+        raise PisError(
+            f"{key}={node['name']} does not fit model={model_name}: it needs {lacking}.\n"
+            f"Samplers that fit: {', '.join(fitting_samplers(model)) or 'none'}."
+        )
+    return sampler

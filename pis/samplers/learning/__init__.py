@@ -1,0 +1,1 @@
+"""Samplers that learn a model's parameters."""

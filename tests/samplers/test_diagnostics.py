@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from pis.samplers.diagnostics import pareto_k
+from tests.helpers import assert_mean, estimates, make_job, named
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.5, 1.0])
+def test_pareto_k_recovers_a_known_tail(shape):
+    draws = stats.genpareto(shape).rvs((50, 20_000), random_state=0)
+    assert_mean([pareto_k(weights) for weights in draws], shape)
+
+
+def test_equal_or_few_weights_have_no_tail():
+    assert np.isnan([pareto_k(np.ones(1000)), pareto_k(np.arange(30.0))]).all()
+
+
+def test_heavy_tails_are_reported_only_where_the_proposal_is_poor():
+    y = [[22.0, 24, 23, 21, 22, 25, 20]]
+    poor, good = (
+        estimates(make_job(named("temperature"), s, particles=1000), y)[0] for s in ("is_prior", "eis")
+    )
+    assert "Pareto k" in poor.warnings["heavy_tail"] and not good.warnings
+
+
+def test_the_kalman_filter_names_an_outliers_step():
+    assert (
+        "step 3"
+        in estimates(make_job("linear_gaussian", "kalman"), [0.1, 0.2, 70, 0.1, 0, 0, 0, 0])[0].warnings[
+            "outlier"
+        ]
+    )
