@@ -1,21 +1,22 @@
-"""Writes the files that come from conf/: the help text, which must load without Numba, and docs/config.md."""
+"""Writes the help text, which must load without Numba, docs/config.md, and the files that docs include."""
 
 import re
 import textwrap
 from importlib.resources import files
 from pathlib import Path
 
-from pis.config.build import fitting_samplers, instantiate
 from pis.config.catalogue import DESCRIPTIVE_KEYS, GROUPS, option, options
+from pis.config.parts import fitting_samplers, instantiate
 from pis.report.tables import Rows, as_markdown
 
 ROOT = Path(__file__).parent.parent
 _USAGE = """\
 pis-run: importance sampling, population Monte Carlo and particle filters, checked against exact answers
 
-Usage: pis-run [-m] [--cfg job] [key=value ...]
+Usage: pis-run [-m] [--cfg job] [--config-dir DIR] [key=value ...]
   -m          sweep over comma-separated values
   --cfg job   print every key with its value, and run nothing
+  --config-dir DIR   where to look for your own model and experiment files (default: here)
 
 Examples:
   pis-run sampler=eis_mt model=temperature
@@ -87,8 +88,22 @@ def config_page() -> str:
     return "\n".join(parts)
 
 
+def _filled(page: str) -> str:
+    """Between <!-- file: PATH --> and <!-- end --> stands that file: Markdown as it is, the rest as code."""
+
+    def block(found: re.Match[str]) -> str:
+        path = ROOT / found[1]
+        text = path.read_text(encoding="utf-8")
+        language = {".py": "python", ".yaml": "yaml"}.get(path.suffix)
+        body = f"`{path.name}`:\n\n```{language}\n{text}```\n" if language else text
+        return f"<!-- file: {found[1]} -->\n{body}<!-- end -->"
+
+    return re.sub(r"<!-- file: (\S+) -->.*?<!-- end -->", block, page, flags=re.DOTALL)
+
+
 def generated() -> dict[Path, str]:
-    return {ROOT / "conf/help.txt": help_text(), ROOT / "docs/config.md": config_page()}
+    pages = {path: _filled(path.read_text(encoding="utf-8")) for path in (ROOT / "docs").glob("*.md")}
+    return pages | {ROOT / "conf/help.txt": help_text(), ROOT / "docs/config.md": config_page()}
 
 
 if __name__ == "__main__":

@@ -1,0 +1,129 @@
+import re
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pis
+from pis.config.parts import fitting_samplers
+from pis.core.types import Estimate
+from pis.reference.kalman import kalman_filter
+from tests.helpers import (
+    ROOT,
+    assert_matches_exact,
+    assert_mean,
+    estimates,
+    make_job,
+    make_model,
+    metrics,
+    named,
+)
+
+
+@pytest.fixture
+def own_folder():
+    shutil.copytree(ROOT / "experiments/own_model", ".", dirs_exist_ok=True)
+
+
+def test_the_tutorial(cli, own_folder):
+    commands = re.findall(r"^pis-run (.*)", (ROOT / "docs/own-models.md").read_text(), re.MULTILINE)
+    assert len(commands) == 6
+    for command in commands:
+        status, out, err = cli(command, "plots=false")
+        assert status == 0 and "Results:" in out, err
+    assert (
+        abs(pis.load("simulated").summary.loc["coverage", "value"] - 0.9)
+        < 4 * pis.load("simulated").summary.loc["coverage", "std_error"]
+    )
+
+
+def test_workers_get_the_model_and_give_the_same_results(own_folder):
+    Path("elsewhere").mkdir()
+    for name in ("decay.py", "decay.yaml"):
+        shutil.move(name, "elsewhere")
+    one, two = (
+        pis.run("elsewhere/decay.yaml", particles=100, replications=6, workers=n, plots=False) for n in (1, 2)
+    )
+    assert one.table("replications")["rmse"].equals(two.table("replications")["rmse"])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("(n, 1))", "(1, n))", "sample_initial returned shape (1, 11); it should be (11, 1)"),
+        ("y[0] * x[:, 0]", "y[0] * x", "log_likelihood returned shape (1000, 1000) at step 1"),
+        ("- gammaln(y[0] + 1)", "+ np.log(2 - t)", "log_likelihood returned NaN or +inf at step 3"),
+        ("self.noise *", "(np.nan if t == 4 else 1) *", "sample_transition returned NaN or +inf at step 4"),
+        ("self.persistence *", "self.persist *", "sample_transition raised AttributeError"),
+        ("class Population:", "class Population", "SyntaxError"),
+        ("class Population:", "class Other:", "has no class Population"),
+        ("    steps: int\n", "", "unexpected keyword argument 'steps'"),
+        ("def log_likelihood", "def likelihood", "needs log_likelihood"),
+        ("def sample_observation", "def unused", "Give a file with data.path"),
+    ],
+)
+def test_mistakes_are_reported_by_method(cli, own_folder, old, new, words):
+    source = Path("population.py").read_text().replace(old, new)
+    Path("population.py").write_text(source.replace("np.log(2 - t)", "np.log(2.5 - t)"))
+    status, _, err = cli("model=population replications=2")
+    assert status == 1 and words in err and "Traceback" not in err and not list(Path().glob("outputs/*"))
+
+
+def test_a_preset_of_a_built_in_model(cli):
+    Path("mine.yaml").write_text("defaults: [linear_gaussian]\nQ: 1e-3\n")
+    assert "Q: 0.001\n" in cli("model=mine model.steps=3 --cfg job")[1].replace(",", "\n")
+
+
+@dataclass
+class Declared:
+    """Linear and Gaussian, given by its matrices alone."""
+
+    transition_matrix = ((0.9, 0.3), (0, 0.5))
+    transition_cov, initial_mean, initial_cov = 0.5, (0, 1), 2
+    observation_matrix, observation_cov, steps = (1, 1), 0.3, 6
+
+
+@pytest.mark.parametrize("sampler", ["bootstrap", "optimal", "unscented", "laplace"])
+def test_declared_matrices_unlock_the_filters_and_the_exact_answer(sampler):
+    job = make_job(Declared(), sampler, particles=200)
+    twin = make_model("linear_gaussian", A=[[0.9, 0.3], [0, 0.5]], Q=0.5, m0=[0, 1], P0=2, C=[1, 1], R=0.3)
+    data = job.model.simulate(np.random.default_rng(0))
+    assert_matches_exact(estimates(job, data, 80), kalman_filter(twin, data.values))
+    assert {"kalman", "ekf"} <= set(fitting_samplers(job.model))
+
+
+class Logistic:
+    """A Gaussian prior and a likelihood with no derivatives given."""
+
+    prior_mean, prior_cov = (0.5, -0.5), ((2, 1), (1, 1))
+
+    def log_likelihood(self, y, x):
+        return -np.logaddexp(0, -(x[:, :1] + x[:, 1:] * np.arange(len(y))) * y[:, 0]).sum(axis=1)
+
+    def sample_data(self, x, rng):
+        return np.where(rng.logistic(size=6) < x[0] + x[1] * np.arange(6), 1.0, -1.0)
+
+    def exact(self, y):
+        x = np.stack(np.meshgrid(*[np.arange(-9, 9, 0.1)] * 2), axis=-1).reshape(-1, 2)
+        mass = (
+            stats.multivariate_normal(self.prior_mean, self.prior_cov).pdf(x)
+            * np.exp(self.log_likelihood(y, x))
+            / 100
+        )
+        mean = mass @ x / mass.sum()
+        return mean, np.sqrt(mass @ (x - mean) ** 2 / mass.sum()), np.log(mass.sum())
+
+
+@pytest.mark.parametrize("sampler", ["eis", "tempered", "is_prior"])
+def test_a_gaussian_prior_unlocks_eis(sampler):
+    y = np.array([[1.0], [1], [-1], [1], [-1], [-1]])
+    mean, sd, log_evidence = Logistic().exact(y)
+    found = estimates(make_job(Logistic(), sampler, particles=400), y, 50)
+    assert_matches_exact(found, Estimate(mean[None], sd[None], None, log_evidence))
+
+
+def test_a_models_own_exact_answer_is_the_yardstick():
+    assert_mean(metrics(Logistic(), named("is_prior"), 30)["evidence_ratio"], 1.0)
