@@ -6,6 +6,7 @@ import numpy as np
 
 from pis.core.jit import kernel
 from pis.core.types import Array
+from pis.core.vector_math import cos_sin
 
 MARGINAL_LEVELS = (np.arange(200) + 0.5) / 200  # at which a marginal distribution is stored
 _BINS = 128
@@ -111,6 +112,19 @@ def wrap(difference: Array, period: Array | float) -> Array:
     return difference - period * np.round(difference / np.where(period, period, np.inf))
 
 
+@kernel
+def _unwrap(values: Array, weights: Array, period: float) -> None:
+    """Bring each value within half a period of the circular mean."""
+    east = north = 0.0
+    for i in range(values.size):
+        cosine, sine = cos_sin(values[i] / period)
+        east += weights[i] * cosine
+        north += weights[i] * sine
+    centre = math.atan2(north, east) / (2 * math.pi)
+    for i in range(values.size):
+        values[i] -= period * np.floor(values[i] / period - centre + 0.5)
+
+
 def describe(
     x: Array, weights: Array, levels: Array, periods: Array | None = None
 ) -> tuple[Array, Array, Array]:
@@ -119,9 +133,7 @@ def describe(
     if periods is not None and periods.any():
         values = values.copy()
         for row in np.flatnonzero(periods):
-            angle = values[row] * (2 * np.pi / periods[row])
-            centre = math.atan2(weights @ np.sin(angle), weights @ np.cos(angle)) * periods[row] / (2 * np.pi)
-            values[row] = centre + wrap(values[row] - centre, periods[row])
+            _unwrap(values[row], weights, periods[row])
     mean, variance = np.full((2, len(values)), np.nan)
     quantiles = np.full((len(values), len(levels)), np.nan)
     summarise(values, weights, float(weights.sum()), levels, mean, variance, quantiles)

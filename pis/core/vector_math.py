@@ -1,4 +1,4 @@
-"""exp, log, sine and cosine without calls or branches, so that loops over particles use SIMD.
+"""exp, log, sine, cosine and the normal CDF without calls or branches, so that loops over particles use SIMD.
 
 The C library's versions take one number a call, which would be most of a filter's time.
 """
@@ -6,7 +6,9 @@ The C library's versions take one number a call, which would be most of a filter
 import math
 from typing import Any
 
+import numpy as np
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pis.core.jit import inlined
@@ -33,16 +35,23 @@ def _float_from(typing_context: Any, bits: Any) -> Any:
     return types.float64(bits), _bit_cast
 
 
+def _horner(typing_context: Any, x: Any, coefficients: Any) -> Any:
+    """Emitted unrolled: a loop over the coefficients can stop the loop around it from vectorising."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, *rest = cgutils.unpack_tuple(builder, arguments[1])
+        for coefficient in rest:
+            total = builder.fadd(
+                builder.fmul(total, arguments[0], flags=["contract"]), coefficient, flags=["contract"]
+            )
+        return total
+
+    return types.float64(types.float64, coefficients), emit
+
+
 bits_of: Any = intrinsic(_bits_of)
 float_from: Any = intrinsic(_float_from)
-
-
-@inlined
-def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
-    total = coefficients[0]
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
-    return total
+_polynomial: Any = intrinsic(_horner)
 
 
 @inlined
@@ -76,3 +85,26 @@ def cos_sin(turns: float) -> tuple[float, float]:
     first = sine if quadrant & 1 else cosine
     second = cosine if quadrant & 1 else sine
     return (-first if (quadrant + 1) & 2 else first), (-second if quadrant & 2 else second)
+
+
+def _erfc_series() -> tuple[float, ...]:
+    """log(erfc(x) / t) + x^2 with t = 2 / (2 + x) is smooth, so a polynomial in t fits it to rounding."""
+
+    def smooth(u: Any) -> Any:
+        t = 0.625 + 0.375 * u
+        return [math.log(math.erfc(2 / each - 2) / each) + (2 / each - 2) ** 2 for each in t]
+
+    return tuple(
+        np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(smooth, 17))[::-1].tolist()
+    )
+
+
+_ERFC_SERIES = _erfc_series()
+
+
+@inlined
+def half_mass(z: float) -> float:
+    """The standard normal's mass between 0 and z, with z's sign."""
+    x = min(abs(z) * math.sqrt(0.5), 6.0)
+    t = 2.0 / (2.0 + x)
+    return math.copysign(0.5 - 0.5 * t * exp(_polynomial((t - 0.625) / 0.375, _ERFC_SERIES) - x * x), z)

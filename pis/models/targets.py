@@ -52,7 +52,7 @@ class Target:
             return log_prior, self.log_likelihood(points)
         log_likelihood = np.full(len(points), -np.inf)
         if inside.any():
-            log_likelihood[inside] = self.log_likelihood(points[inside])
+            log_likelihood[inside] = self.log_likelihood(points.T.compress(inside, axis=1).T)
         return log_prior, log_likelihood
 
     def report(self, points: Array, rng: Rng | None) -> Array:

@@ -52,7 +52,9 @@ def _refined(cells: Array, scores: Array, size: int) -> Array:
     """Halve the cells that hold mass. A peak narrower than a cell may hide beside the best ones."""
     kept = cells[scores > scores.max() - _NEGLIGIBLE]
     if len(kept) < 500:
-        kept = np.unique(_ordered(_spread(cells[np.argsort(scores)[-500:]], (-1, 0, 1)), size), axis=0)
+        kept = _ordered(_spread(cells[np.argsort(scores)[-len(kept) - 50 :]], (-1, 0, 1)), size)
+        kept = kept[np.lexsort(kept.T)]
+        kept = kept[np.append(True, np.diff(kept, axis=0).any(axis=1))]
     return _ordered(_spread(2 * kept, (0, 1)), 2 * size)
 
 

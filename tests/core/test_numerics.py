@@ -15,16 +15,18 @@ from tests.helpers import assert_mean
 
 @numba.njit
 def _elementary(x):
-    out = np.empty((4, x.size))
+    out = np.empty((5, x.size))
     for i in range(x.size):
         out[0, i], out[1, i] = vector_math.exp(x[i]), vector_math.log(abs(x[i]))
         out[2, i], out[3, i] = vector_math.cos_sin(x[i])
+        out[4, i] = vector_math.half_mass(x[i])
     return out
 
 
 def test_elementary_functions_match_numpy():
     x = np.random.default_rng(0).normal(size=20_000) * np.repeat([1e-200, 1e-3, 1, 150], 5000)
-    exp, log, cos, sin = _elementary(x)
+    exp, log, cos, sin, mass = _elementary(x)
+    np.testing.assert_allclose(mass, special.ndtr(x) - 0.5, atol=1e-13, rtol=0)
     np.testing.assert_allclose(exp, np.exp(x), rtol=1e-15)
     np.testing.assert_allclose(log, np.log(abs(x)), rtol=1e-15)
     np.testing.assert_allclose(cos + 1j * sin, np.exp(2j * np.pi * (x - np.round(x))), atol=1e-15, rtol=0)

@@ -6,7 +6,7 @@ from pis.core.types import Dataset
 from pis.models.targets import Target
 from pis.reference.sensor_mixture import exact_mixture
 from pis.reference.yardstick import yardstick
-from pis.samplers.static.kernels import KernelProposal, floored
+from pis.samplers.static.kernels import KernelProposal, adapt_shares
 from tests.helpers import assert_less, assert_matches_exact, assert_mean, estimates, make_job, metrics, named
 
 
@@ -122,8 +122,10 @@ def test_truncated_kernels_have_the_density_that_they_report(gibbs, mixture):
 
 
 def test_kernel_shares_keep_their_floor():
-    shares = floored(np.random.default_rng(0).dirichlet(np.full(5, 0.3), 200), 0.05)
-    assert shares.min() == pytest.approx(0.05) and np.allclose(shares.sum(axis=1), 1)
+    for earned in np.random.default_rng(0).dirichlet(np.full(5, 0.3), 200):
+        adapt_shares(np.arange(5), earned, 0.05, shares := np.empty(5))
+        ratios = (shares / earned)[shares > 0.05]
+        assert shares.min() >= 0.05 and shares.sum() == pytest.approx(1) and np.allclose(ratios, ratios[0])
 
 
 @pytest.mark.parametrize("snr_db", [0, 10])

@@ -11,6 +11,7 @@ from pis.models.sinusoids.signal import Signal
 
 LEAST_SQUARES_RIDGE = 1e-7  # only keeps coinciding frequencies solvable
 _SHORTLIST = 64
+_BESIDE, _ZOOM = np.linspace(-1, 1, 12), np.linspace(-1, 1, 63)
 _LONGEST_WINDOW = 150
 Score = Callable[[Array], Array]  # of frequency sets (n, K), in any order; higher is better
 
@@ -25,10 +26,10 @@ def _place_one(signal: Signal, others: Array, score: Score, ridge: float, curren
     """Try the peaks of the residual's periodogram and the neighbourhoods of the others, then zoom in twice."""
     power, step = signal.periodogram(signal.residual(others, ridge)), signal.grid[1]
     peaks = signal.grid[np.argsort(power)[-_SHORTLIST:]]
-    beside = (others[:, None] + np.linspace(-1, 1, 12) / signal.span).ravel()
+    beside = (others[:, None] + _BESIDE / signal.span).ravel()
     best = _best_addition(signal, others, np.concatenate([current, peaks, beside]), score)
     for width in (step, step / 31):
-        best = _best_addition(signal, others, best + width * np.linspace(-1, 1, 63), score)
+        best = _best_addition(signal, others, best + width * _ZOOM, score)
     return best
 
 

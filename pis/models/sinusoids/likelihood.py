@@ -15,11 +15,17 @@ _BLOCK = 64
 
 
 @inlined
-def _dirichlet(frequency: float, count: int) -> float:
-    """The sum of cos(2 pi frequency t) over `count` unit steps centred on zero."""
-    below = cos_sin(0.5 * frequency)
-    above = cos_sin(0.5 * count * frequency)
-    return above[1] / below[1] if abs(below[1]) * count > 1e-6 else count * above[0] / below[0]
+def _dirichlet(angles: Array, k: int, j: int, n: int, sign: float, count: int) -> float:
+    """The sum of cos(2 pi (f_k + sign f_j) t) over `count` unit steps centred on zero.
+
+    angles holds the cosine and sine of pi f, and of count pi f. Near 0 / 0 a series takes over.
+    """
+    below = angles[1, k, n] * angles[0, j, n] + sign * angles[0, k, n] * angles[1, j, n]
+    above = angles[3, k, n] * angles[2, j, n] + sign * angles[2, k, n] * angles[3, j, n]
+    parity = angles[0, k, n] * angles[0, j, n] - sign * angles[1, k, n] * angles[1, j, n]
+    peak = count * (1.0 - (count * count - 1.0) / 6.0 * below * below)
+    peak = -peak if (parity < 0.0) & (count % 2 == 0) else peak
+    return above / below if abs(below) * count > 2e-3 else peak
 
 
 @kernel
@@ -29,33 +35,45 @@ def _regular_sums(f: Array, y: Array, real: bool, gram: Array, rhs: Array) -> No
     Cosines and sines are then orthogonal. For complex data both blocks are equal, and one is filled.
     """
     count, samples = len(f), y.shape[1]
-    work = np.empty((4, _BLOCK))
+    angles = np.empty((4, count, _BLOCK))
+    cosine, sine, p, q = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
     for k in range(count):
         for n in range(_BLOCK):
-            work[0, n], work[1, n] = cos_sin(f[k, n])
-            work[2, n] = work[3, n] = 0.0
+            cosine[n], sine[n] = cos_sin(0.5 * f[k, n])
+            p[n], q[n] = cos_sin(0.5 * samples * f[k, n])
+        for n in range(_BLOCK):
+            angles[0, k, n], angles[1, k, n], angles[2, k, n], angles[3, k, n] = (
+                cosine[n],
+                sine[n],
+                p[n],
+                q[n],
+            )
+        for n in range(_BLOCK):
+            cosine[n], sine[n] = cosine[n] ** 2 - sine[n] ** 2, 2.0 * cosine[n] * sine[n]
+            p[n] = q[n] = 0.0
         for t in range(samples):
             re, im = y[0, t], y[1, t]
             for n in range(_BLOCK):
-                p, q = work[2, n], work[3, n]
-                work[2, n] = p * work[0, n] - q * work[1, n] + re
-                work[3, n] = p * work[1, n] + q * work[0, n] + im
+                p[n], q[n] = p[n] * cosine[n] - q[n] * sine[n] + re, p[n] * sine[n] + q[n] * cosine[n] + im
+        for n in range(_BLOCK):  # turn back to the middle of the series
+            c = angles[2, k, n] * angles[0, k, n] + angles[3, k, n] * angles[1, k, n]
+            s = angles[3, k, n] * angles[0, k, n] - angles[2, k, n] * angles[1, k, n]
+            p[n], q[n] = p[n] * c + q[n] * s, q[n] * c - p[n] * s
         for n in range(_BLOCK):
-            c, s = cos_sin(0.5 * (samples - 1) * f[k, n])
-            rhs[k, n], rhs[count + k, n] = work[2, n] * c + work[3, n] * s, work[3, n] * c - work[2, n] * s
+            rhs[k, n], rhs[count + k, n] = p[n], q[n]
         for j in range(k + 1):
             for n in range(_BLOCK):
-                work[0, n] = _dirichlet(f[k, n] - f[j, n], samples)
+                p[n] = _dirichlet(angles, k, j, n, -1.0, samples)
             if real:
                 for n in range(_BLOCK):
-                    work[1, n] = _dirichlet(f[k, n] + f[j, n], samples)
+                    q[n] = _dirichlet(angles, k, j, n, 1.0, samples)
                 for n in range(_BLOCK):
-                    gram[k, j, n] = 0.5 * (work[0, n] + work[1, n])
-                    gram[count + k, count + j, n] = 0.5 * (work[0, n] - work[1, n])
+                    gram[k, j, n], gram[count + k, count + j, n] = 0.5 * (p[n] + q[n]), 0.5 * (p[n] - q[n])
+                for n in range(_BLOCK):
                     gram[count + k, j, n] = gram[count + j, k, n] = 0.0
             else:
                 for n in range(_BLOCK):
-                    gram[k, j, n] = work[0, n]
+                    gram[k, j, n] = p[n]
 
 
 @kernel

@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pis.core.summaries import wrap
+from pis.core.jit import kernel
+from pis.core.summaries import by_variable, wrap
 from pis.core.types import Array, Rng
 from pis.core.vector_math import LOG_2PI
 from pis.models.sinusoids.estimators import relax, yule_walker
@@ -25,6 +26,17 @@ class Prior:
     noise: float  # s, or if it is unknown, the scale of its prior
     noise_known: bool
     amplitudes: Array | None = None  # complex, at t = 0, if they are known
+
+
+@kernel
+def _uniform_if_ordered(f: Array, low: float, high: float, log_density: float) -> Array:
+    scores, last = np.empty(f.shape[1]), len(f) - 1
+    for n in range(scores.size):
+        scores[n] = log_density if (f[0, n] >= low) & (f[last, n] <= high) else -math.inf
+    for k in range(last):
+        for n in range(scores.size):
+            scores[n] = scores[n] if f[k + 1, n] >= f[k, n] else -math.inf
+    return scores
 
 
 class MarginalTarget(Target):
@@ -56,10 +68,7 @@ class MarginalTarget(Target):
         return np.sort(rng.uniform(*self.interval, (n, self.count)), axis=1)
 
     def log_prior(self, points: Array) -> Array:
-        f, (low, high) = points.T[: self.count], self.interval
-        return np.where(
-            (f[0] >= low) & (f[-1] <= high) & (f[1:] >= f[:-1]).all(axis=0), self.log_uniform, -np.inf
-        )
+        return _uniform_if_ordered(by_variable(points)[: self.count], *self.interval, self.log_uniform)
 
     def _log_noise_integral(self, squares: Array) -> Array:
         half, noise = self.signal.observed / 2, self.prior.noise
@@ -80,7 +89,7 @@ class MarginalTarget(Target):
         """f, a and phase, with phases moved from the middle of the series to t = 0."""
         p, q = coefficients[:, : self.count], coefficients[:, coefficients.shape[1] // 2 :][:, : self.count]
         phases = wrap(np.arctan2(q, p) - 2 * np.pi * frequencies * self.signal.middle, 2 * np.pi)
-        return np.hstack([frequencies / self.signal.unit, np.sqrt(p * p + q * q), phases])
+        return np.vstack([frequencies.T / self.signal.unit, np.sqrt(p * p + q * q).T, phases.T]).T
 
     def report(self, points: Array, rng: Rng | None) -> Array:
         signal, prior, noise = self.signal, self.prior, None

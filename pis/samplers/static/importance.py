@@ -114,7 +114,7 @@ def reported(
 ) -> Posterior:
     """Reporting may be costly, so it skips points that together hold under a millionth of the weight."""
     kept = np.flatnonzero(weights > 1e-6 / len(weights))
-    x = target.report(points[kept], context.summary_rng)
+    x = target.report(points.T.take(kept, axis=1).T, context.summary_rng)
     found = Posterior(x, weights[kept] / weights[kept].sum(), ess, log_evidence)
     if context.detailed:
         found.tables["weights"] = weights_table(weights)

@@ -4,29 +4,24 @@ import math
 
 import numpy as np
 
-from pis.core.jit import inlined, kernel
+from pis.core.jit import kernel
 from pis.core.random import fill_normal, fill_uniform, seed_lanes
 from pis.core.types import Array, Rng
-from pis.core.vector_math import LOG_2PI, exp, log
+from pis.core.vector_math import LOG_2PI, exp, half_mass, log
 from pis.models.targets import Target
 
-_FAR = 8.5  # standard deviations beyond which a bound cuts off nothing
 
-
-@inlined
-def _half_mass(z: float) -> float:
-    """The standard normal's mass between 0 and z."""
-    return math.copysign(0.5, z) if abs(z) > _FAR else 0.5 * math.erf(z / math.sqrt(2.0))
-
-
-@inlined
-def _invert_half_mass(mass: float) -> float:
+@kernel
+def _invert_half_mass(masses: Array) -> Array:
     """Newton's method from zero, which cannot overshoot on a function that is concave outwards."""
-    z = 0.0
-    for _ in range(60):
-        step = (mass - _half_mass(z)) * math.exp(0.5 * (z * z + LOG_2PI))
-        z += step
-        if abs(step) < 1e-7:
+    z = np.zeros(masses.size)
+    for _ in range(40):
+        unsettled = 0
+        for n in range(z.size):
+            step = (masses[n] - half_mass(z[n])) * exp(0.5 * (z[n] ** 2 + LOG_2PI))
+            z[n] += step
+            unsettled += abs(step) > 1e-6
+        if not unsettled:
             break
     return z
 
@@ -48,56 +43,69 @@ def _draw(
     A normal draw that falls outside its bounds is replaced by the inverse CDF, which leaves the law exact.
     """
     count = centres.size
-    normals, uniforms, masses = np.empty(count), np.empty(2 * count), np.empty(count)
+    normals, uniforms = np.empty(count), np.empty(2 * count)
+    widths, starts, masses = np.full(count, sds[0]), np.empty(count), np.ones(count)
     fill_normal(lanes, normals)
     fill_uniform(lanes, uniforms)
     chosen[:] = 0
     edge = 0.0
-    for d in range(shares.size - 1):
-        edge += shares[d]
+    for d in range(1, shares.size):
+        edge, sd = edge + shares[d - 1], sds[d]
         for n in range(count):
             chosen[n] += uniforms[n] > edge
+            widths[n] = sd if uniforms[n] > edge else widths[n]
+    if low[0] > -math.inf:
+        for n in range(count):
+            starts[n] = half_mass((low[n] - centres[n]) / widths[n])
+        for n in range(count):
+            masses[n] = half_mass((high[n] - centres[n]) / widths[n]) - starts[n]
+        outside, found = np.empty(count + 1, np.int64), 0
+        for n in range(count):
+            point = centres[n] + widths[n] * normals[n]
+            outside[found] = n
+            found += (point < low[n]) | (point > high[n])
+        for j in range(found):
+            uniforms[j] = starts[outside[j]] + masses[outside[j]] * uniforms[count + j]
+        redrawn = _invert_half_mass(uniforms[:found])
+        for j in range(found):
+            normals[outside[j]] = redrawn[j]
     for n in range(count):
-        sd = sds[np.uint64(chosen[n])]
-        below, above = (low[n] - centres[n]) / sd, (high[n] - centres[n]) / sd
-        start = _half_mass(below)
-        mass = _half_mass(above) - start
-        if not below < normals[n] < above:
-            normals[n] = _invert_half_mass(start + mass * uniforms[count + n])
-        out[n] = min(max(centres[n] + sd * normals[n], low[n]), high[n])
-        masses[n] = mass * sd + 1e-300
+        out[n] = min(max(centres[n] + widths[n] * normals[n], low[n]), high[n])
     for n in range(count):
-        log_q[n] -= 0.5 * (normals[n] ** 2 + LOG_2PI) + log(masses[n])
+        log_q[n] -= 0.5 * (normals[n] ** 2 + LOG_2PI) + log(max(masses[n] * widths[n], 1e-300))
 
 
 @kernel
 def _add_mixture_density(
     x: Array, centres: Array, low: Array, high: Array, sds: Array, shares: Array, log_q: Array
 ) -> None:
+    densities = np.zeros(x.size)
+    for d in range(sds.size):
+        inverse, share = 1.0 / sds[d], shares[d]
+        for n in range(x.size):
+            mass = half_mass((high[n] - centres[n]) * inverse) - half_mass((low[n] - centres[n]) * inverse)
+            density = exp(-0.5 * (((x[n] - centres[n]) * inverse) ** 2 + LOG_2PI))
+            densities[n] += share * inverse * density / max(mass, 1e-200)
     for n in range(x.size):
-        density = 0.0
-        if low[n] <= x[n] <= high[n]:
-            for d in range(sds.size):
-                z = (x[n] - centres[n]) / sds[d]
-                if abs(z) < 37.0:
-                    mass = _half_mass((high[n] - centres[n]) / sds[d]) - _half_mass(
-                        (low[n] - centres[n]) / sds[d]
-                    )
-                    density += shares[d] * exp(-0.5 * (z * z + LOG_2PI)) / (mass * sds[d] + 1e-300)
-        log_q[n] += math.log(density)
+        log_q[n] += math.log(densities[n]) if low[n] <= x[n] <= high[n] else -math.inf
 
 
-def floored(shares: Array, floor: float) -> Array:
-    """Rescale so that none is below the floor and all add up to one (section 3.3)."""
-    lifted = np.zeros(shares.shape, bool)
-    for _ in range(shares.shape[1]):
-        free = np.where(lifted, 0.0, shares)
-        room = 1 - floor * lifted.sum(axis=1, keepdims=True)
-        result = np.where(lifted, floor, free * room / np.maximum(free.sum(axis=1, keepdims=True), 1e-300))
-        if not (low := result < floor).any():
-            break
-        lifted |= low
-    return result
+@kernel
+def adapt_shares(chosen: Array, weights: Array, floor: float, shares: Array) -> None:
+    """Each kernel's share becomes the weight of the points that it drew (equation 8.14), rescaled so that none
+    is below the floor and all add up to one (section 3.3)."""
+    for d in range(shares.size):
+        earned = 0.0
+        for n in range(weights.size):
+            earned += weights[n] if chosen[n] == d else 0.0
+        shares[d] = earned
+    for _ in range(shares.size):
+        room, free = 1.0, 1e-300
+        for d in range(shares.size):
+            room -= floor if shares[d] <= floor else 0.0
+            free += 0.0 if shares[d] <= floor else shares[d]
+        for d in range(shares.size):
+            shares[d] = floor if shares[d] <= floor else max(shares[d] * room / free, floor)
 
 
 class KernelProposal:
@@ -106,14 +114,20 @@ class KernelProposal:
     def __init__(self, target: Target, multipliers: list[float], floor: float, gibbs: bool, rng: Rng) -> None:
         self.target, self.floor, self.gibbs, self.lanes = target, floor, gibbs, seed_lanes(rng)
         self.sds = np.outer(target.scales(rng), multipliers)
+        self._limits = np.empty((4, 0))
         self.shares = np.full(self.sds.shape, 1 / len(multipliers))
 
     def _bounds(self, given: Array, k: int) -> tuple[Array, Array]:
         target, count = self.target, given.shape[1]
+        if self._limits.shape[1] != count:
+            self._limits = np.repeat(
+                [[-np.inf], [np.inf], *np.reshape(target.interval, (2, 1))], count, axis=1
+            )
         if k >= target.ordered:
-            return np.full(count, -np.inf), np.full(count, np.inf)
-        low = given[k - 1] if k else np.full(count, target.interval[0])
-        return low, given[k + 1] if k + 1 < target.ordered else np.full(count, target.interval[1])
+            return self._limits[0], self._limits[1]
+        return given[k - 1] if k else self._limits[2], given[
+            k + 1
+        ] if k + 1 < target.ordered else self._limits[3]
 
     def _conditional(self, given: Array, k: int) -> tuple[Array, Array] | None:
         return self.target.conditional(given.T, k) if self.gibbs and self.target.conditional else None
@@ -122,7 +136,7 @@ class KernelProposal:
         """New points that differ from their parents in the coordinates of `order`, and their log-densities."""
         points, log_q = parents.copy(), np.zeros(parents.shape[1])
         self.chosen = np.zeros(parents.shape, np.int64)
-        for k in order:
+        for k in order.tolist():
             given = points if self.gibbs else parents
             if conditional := self._conditional(given, k):
                 fill_normal(self.lanes, normals := np.empty(len(log_q)))
@@ -173,7 +187,6 @@ class KernelProposal:
             members += partners < count
         return total - np.log(members)
 
-    def adapt(self, order: Array, weights: Array) -> None:
-        """Each kernel's share becomes the weight of the points that it drew (equation 8.14)."""
-        earned = [np.bincount(self.chosen[k], weights, self.sds.shape[1]) for k in order]
-        self.shares[order] = floored(np.array(earned), self.floor)
+    def adapt(self, coordinates: Array, weights: Array) -> None:
+        for k in coordinates:
+            adapt_shares(self.chosen[k], weights, self.floor, self.shares[k])

@@ -51,12 +51,18 @@ class _Population:
 
     def shares(self) -> Array:
         """Of each iteration in the pool: equal (chapter 2), or by its raw weights (chapter 6)."""
-        raw = (
-            np.exp(np.array(self.log_means) - max(self.log_means))
-            if self.pool_all
-            else np.ones(len(self.means))
-        )
-        return raw / raw.sum()
+        return normalise(self._log_shares())[0]
+
+    def _log_shares(self) -> Array:
+        return np.array(self.log_means) * self.pool_all
+
+    def running_means(self) -> Array:
+        """The pooled estimate after each iteration."""
+        log_shares, means = self._log_shares(), np.array(self.means)
+        latest = np.exp(log_shares - np.logaddexp.accumulate(log_shares))
+        for j in range(1, len(means)):
+            means[j] = means[j - 1] + latest[j] * (means[j] - means[j - 1])
+        return means
 
     def pooled(self) -> tuple[Array, Array]:
         return np.hstack(self.points), (self.shares()[:, None] * self.weights).ravel()
@@ -91,13 +97,12 @@ class PopulationMonteCarlo(TargetSampler):
         self, target: Target, proposal: KernelProposal, population: _Population, current: Array, rng: Rng
     ) -> tuple[Array, Array]:
         """New points, and the log-density that they were drawn from."""
-        order, parents = rng.permutation(population.block), np.tile(current[:, None], population.count)
-        if population.parents is not None:
+        order, parents = rng.permutation(population.block), population.parents
+        if parents is None or len(parents) < len(current):
+            parents = np.repeat(current[:, None], population.count, axis=1)
+        if self.multiple and population.parents is not None:
             parents[population.block] = population.parents
-            if self.multiple:  # the neighbours' estimates have moved, and must not be crossed
-                parents[: target.ordered] = _within_neighbours(
-                    parents[: target.ordered], population.block, current
-                )
+            _keep_between_neighbours(parents[: target.ordered], population.block, current)
         points, log_q = proposal.draw(parents, order)
         if self.weights == "deterministic_mixture":
             log_q = proposal.log_mixture_density(points, parents, order, self.mixture_size)
@@ -124,7 +129,7 @@ class PopulationMonteCarlo(TargetSampler):
         current = (self._from_prior(target, populations, context) if guess is None else guess).copy()
         best, best_score, history = current.copy(), -np.inf, np.empty((self.iterations, target.size))
         for iteration in range(self.iterations):
-            for index in rng.permutation(len(populations)):
+            for index in rng.permutation(len(populations)) if self.multiple else [0]:
                 population = populations[index]
                 points, log_q = self._propose(target, proposal, population, current, rng)
                 scores = np.add(*target.score(points.T))
@@ -133,11 +138,11 @@ class PopulationMonteCarlo(TargetSampler):
                 chosen = draw_ancestors(weights, rng, scheme=context.policy.scheme)
                 population.parents = population.points[-1].take(chosen, axis=1)
                 current[population.block] = population.means[-1]
-                history[iteration, population.block] = population.shares() @ population.means
                 if scores[top := scores.argmax()] > best_score:
                     best, best_score = points[:, top].copy(), scores[top]
-            if self.estimate == "map":
-                history[iteration] = best
+            history[iteration] = best
+        for population in populations if self.estimate == "mmse" else []:
+            history[:, population.block] = population.running_means()
         found = self._conclude(target, populations, context)
         found.extra["by_iteration"] = target.report(history, None)
         if self.estimate == "map":
@@ -164,8 +169,8 @@ class PopulationMonteCarlo(TargetSampler):
         return found
 
 
-def _within_neighbours(ordered: Array, block: Array, current: Array) -> Array:
+def _keep_between_neighbours(ordered: Array, block: Array, current: Array) -> None:
+    """The other blocks' estimates have moved since these parents were drawn."""
     for k in block[block < len(ordered)]:
         low, high = current[k - 1] if k else -np.inf, current[k + 1] if k + 1 < len(ordered) else np.inf
-        ordered[k] = np.clip(ordered[k], low, high)
-    return ordered
+        ordered[k] = np.minimum(np.maximum(ordered[k], low), high)
