@@ -4,7 +4,6 @@ defaults:
   - sampler: null
   - resampler: systematic
   - smoother: none
-  - experiment: null
 
 particles: null  # particles, in total for each iteration; null: what suits the model and sampler
 replications: null  # Monte Carlo replications; null: what suits the model and sampler

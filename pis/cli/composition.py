@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from hydra import compose, initialize_config_module
@@ -19,16 +20,23 @@ from pis.config.own_files import find_yaml, own_node
 from pis.core.errors import PisError
 from pis.core.settings import suggest
 
-_PATH_KEY = re.compile(r"(\+{0,2}(out|model|scheduler|[\w.]*(path|history|map|positions)))=(.*)", re.DOTALL)
+_PATH_KEY = re.compile(
+    r"(\+{0,2}(out|model|experiment|scheduler|[\w.]*(path|history|map|positions)))=(.*)", re.DOTALL
+)
 
 
 def _first_line(error: BaseException) -> str:
     return str(error).strip().split("\n")[0]
 
 
+@cache
+def _parser() -> OverridesParser:
+    return OverridesParser.create()
+
+
 def parse(argument: str) -> Override:
     """Paths that Hydra's grammar refuses, such as those with accents, are quoted for the user."""
-    parser = OverridesParser.create()
+    parser = _parser()
     try:
         return parser.parse_override(argument)
     except HydraException as error:
@@ -55,7 +63,7 @@ def _explain_key(key: str, known: DictConfig) -> PisError:
     prefix = ""
     for part in key.split("."):
         if not isinstance(node, dict) or part not in node:
-            hidden = ("_target_", "about", "recommended", "name", "hydra", "sweep")
+            hidden = ("_target_", "about", "recommended", "name", "source")
             keys = [prefix + name for name in node if name not in hidden] if isinstance(node, dict) else []
             return PisError(f"There is no key {key}. {suggest(prefix + part, keys, 'Keys')}")
         node, prefix = node[part], f"{prefix}{part}."
@@ -67,13 +75,13 @@ def compose_config(arguments: list[str], with_hydra: bool = False) -> DictConfig
         return compose("config", arguments, return_hydra_config=with_hydra)
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).partition("/")
-        if group in (*GROUPS, "experiment"):
+        if group in GROUPS:
             raise unknown_option(group, name) from None
         hint = " The submitit launchers come with the [slurm] extra." * ("launcher" in name)
         raise PisError(f"{_first_line(error)}.{hint}") from None
     except (HydraException, OmegaConfBaseException, YAMLError, ValueError) as error:
         if refused := re.match(r"Could not override '([^']+)'\.\nTo append", str(error)):
-            groups = [argument for argument in arguments if key_of(argument) in (*GROUPS, "experiment")]
+            groups = [argument for argument in arguments if key_of(argument) in GROUPS]
             raise _explain_key(refused[1], compose("config", groups)) from None
         raise PisError(_first_line(error)) from None
 

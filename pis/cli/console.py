@@ -12,6 +12,13 @@ def complain(kind: str, message: str) -> None:
     print(f"{kind}: {message}", file=sys.stderr)
 
 
+def show_warnings(lines: list[str], most: int = 4) -> None:
+    for line in lines[:most]:
+        complain("Warning", line)
+    if len(lines) > most:
+        complain("Warning", f"{len(lines) - most} more are in report.html.")
+
+
 def exit_status(command: Callable[[], int]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -53,12 +53,21 @@ def _run(argv: list[str]) -> int:
 
         print(f"pis {version('pis')}")
         return 0
-    from pis.cli.composition import hydra_session, parse, resolve
+    from pis.cli.composition import hydra_session, key_of, parse, resolve
 
     overrides = [parse(argument) for argument in flags.overrides]
     arguments = [str(override.input_line) for override in overrides]
     with hydra_session():
+        if not flags.cfg and (flags.multirun or "experiment" in map(key_of, arguments)):
+            from pis.cli.plan import plan_sweep
+            from pis.cli.sweep import run_sweep, show_sweep
+
+            return show_sweep(run_sweep(plan_sweep(arguments, flags.config_dir), flags.config_dir))
         for override in overrides:
+            if override.key_or_group.startswith(("hydra", "experiment")):
+                raise PisError(
+                    f"{override.input_line} applies to a sweep that is run with -m. For the folder, use out=."
+                )
             if override.is_sweep_override():
                 raise PisError(
                     f"{override.input_line} lists several values. Add -m to sweep them, or write [a,b] for a list."

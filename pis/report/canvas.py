@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from pis.core.types import Array
-from pis.runner.store import Results, atomic
+from pis.runner.store import atomic
 
 ESTIMATE, EXACT, TRUTH, MUTED = "#0072B2", "#D55E00", "#222222", "#999999"
 GOLD = "#FFB000"  # shows when drawn over the estimate
 PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#666666"]
 MOST_POINTS = 2000
-Plot = Callable[[Results], Figure | None]  # None where the run has nothing for this plot
 _STYLE: Any = {
     "text.parse_math": False,  # users' text stays text
     "axes.spines.top": False,

@@ -1,12 +1,17 @@
 """The plots, tables and page of one run."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from pis.report.page import Page
 from pis.report.tables import Rows, as_latex, as_markdown, as_terminal, parameter_rows, summary_rows, title
 from pis.runner.execution import flatten
 from pis.runner.store import Results, write_text
+
+_PLOT_MODULES = ("common", "learning", "static", "tracking")
+_NOT_IN_TERMINAL = ("resampling_rate", "log_evidence_mse", "inlier_mse_sum", "smoothed_mse", "smoothed_nrmse")
 
 
 def run_tables(results: Results) -> dict[str, Rows]:
@@ -24,20 +29,24 @@ def export_tables(tables: dict[str, Rows], folder: Path, formats: Collection[str
             write_text(folder / f"{name}.tex", as_latex(rows))
 
 
-def _draw(results: Results, pdf: bool) -> list[Path]:
-    from pis.report import plots_common, plots_learning, plots_static, plots_tracking
+def draw(plots: Iterable[Callable[[Any], Any]], stored: Any, pdf: bool) -> list[Path]:
+    """Save, in the run's or sweep's folder, each plot that it has something for."""
     from pis.report.canvas import save, style
 
     paths = []
     with style():
-        for module in (plots_common, plots_learning, plots_static, plots_tracking):
-            for plot in module.PLOTS:
-                if figure := plot(results):
-                    paths.append(results.folder / f"{plot.__name__}.png")
-                    save(figure, paths[-1])
-                    if pdf:
-                        save(figure, paths[-1].with_suffix(".pdf"))
+        for plot in plots:
+            if figure := plot(stored):
+                paths.append(stored.folder / f"{plot.__name__}.png")
+                save(figure, paths[-1])
+                if pdf:
+                    save(figure, paths[-1].with_suffix(".pdf"))
     return paths
+
+
+def _run_plots() -> list[Callable[[Results], Any]]:
+    """Imported late, since Matplotlib is slow to load."""
+    return [plot for name in _PLOT_MODULES for plot in import_module(f"pis.report.plots_{name}").PLOTS]
 
 
 def write_report(results: Results, plots: bool = True, formats: Collection[str] = ()) -> None:
@@ -51,8 +60,8 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
         page.warning(warning)
     for name, rows in tables.items():
         page.table(name.capitalize(), rows)
-    if plots:
-        for path in [*_draw(results, "pdf" in formats), *sorted(results.folder.glob("*.gif"))]:
+    if plots and results.has("estimates"):  # the first replication may have failed
+        for path in [*draw(_run_plots(), results, "pdf" in formats), *sorted(results.folder.glob("*.gif"))]:
             page.image(path)
     settings = [
         [key, str(value)[:300]] for key, value in flatten(info["config"]).items() if value is not None
@@ -63,4 +72,8 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
 
 
 def terminal_summary(results: Results) -> str:
-    return "\n\n".join([title(results), *map(as_terminal, run_tables(results).values())])
+    """Shorter than the page: mse repeats rmse unless a bound stands beside it."""
+    tables = run_tables(results)
+    hidden = (*_NOT_IN_TERMINAL, *["mse"] * ("pcrlb_mse" not in results.summary.index))
+    tables["summary"] = [row for row in tables["summary"] if row[0] not in hidden]
+    return "\n\n".join([title(results), *map(as_terminal, tables.values())])

@@ -21,7 +21,7 @@ from pis.runner.store import FORMAT_VERSION, Results, atomic, new_folder, read_j
 from pis.runner.workers import outcomes
 
 _PACKAGES = ("pis", "numpy", "scipy", "numba", "pandas", "hydra-core")
-_FREE_KEYS = {"replications", "workers", "scheduler", "out", "resume", "plots"}  # they change no replication
+FREE_KEYS = {"replications", "workers", "scheduler", "out", "resume", "plots"}  # they change no replication
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -31,20 +31,20 @@ def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _check_same_run(job: Job, folder: Path, done: int) -> None:
+def check_same_run(job: Job, folder: Path) -> None:
     stored = read_json(folder / "run.json")
     before, now = flatten(stored["config"]), flatten(json.loads(json.dumps(job.config, default=str)))
     way_out = "Restore it to resume, or choose another out."
     # A key that the stored run lacks was added by a later release, with a default that changes nothing.
     for key in sorted(
-        before.keys() - _FREE_KEYS - job.inputs.keys(), key=lambda key: not key.endswith(".name")
+        before.keys() - FREE_KEYS - job.inputs.keys(), key=lambda key: not key.endswith(".name")
     ):
         if before[key] != now.get(key):
             raise PisError(f"{folder} was run with {key}={before[key]}, not {now.get(key)}. {way_out}")
     for key in stored["inputs"] | job.inputs:
         if stored["inputs"].get(key) != job.inputs.get(key):
             raise PisError(f"The file at {key} has changed since {folder} was run. {way_out}")
-    if job.settings.replications < done:
+    if job.settings.replications < (done := Journal(folder).tally.done):
         raise PisError(f"{folder} already holds {done} replications. Ask for replications={done} or more.")
 
 
@@ -67,11 +67,14 @@ def _record(job: Job, journal: Journal, status: str) -> None:
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[None]:
     try:
         with FileLock(folder / ".lock", timeout=0):
-            yield
-            (folder / ".lock").unlink(missing_ok=True)
+            try:
+                yield
+            finally:
+                with suppress(OSError):
+                    (folder / ".lock").unlink()
     except Timeout:
         raise PisError(f"Another run is writing to {folder}. Wait for it, or choose another out.") from None
 
@@ -114,19 +117,14 @@ def _replicate_all(job: Job, journal: Journal, progress: bool) -> None:
 def execute(job: Job, progress: bool = False) -> Results:
     settings, config = job.settings, job.config
     label = f"{config['model']['name']}_{config['sampler']['name']}"
-    try:
-        folder, resuming = new_folder(settings.out, label, settings.resume, "run.json")
-    except OSError as error:
-        raise PisError(
-            f"Cannot make the results folder {error.filename}: {error.strerror}. Choose another out."
-        ) from None
+    folder, resuming = new_folder(settings.out, label, settings.resume, "run.json")
     way_on = f"Repeat the command with out={folder} resume=true to finish."
     try:
-        with _locked(folder):
+        with locked(folder):
             journal = Journal(folder)
             tally = journal.tally
             if resuming:
-                _check_same_run(job, folder, tally.done)
+                check_same_run(job, folder)
             earlier = (folder / "run.json").read_bytes() if resuming else None
             done_before = tally.done
             _record(job, journal, "running")

@@ -57,7 +57,8 @@ class Scorer:
         if exact is not None and exact.log_evidence is not None:
             found["exact_log_evidence"] = exact.log_evidence
             if estimate.log_evidence is not None:
-                found["evidence_ratio"] = math.exp(min(estimate.log_evidence - exact.log_evidence, 300.0))
+                gap = estimate.log_evidence - exact.log_evidence
+                found |= {"evidence_ratio": math.exp(min(gap, 300.0)), "log_evidence_mse": gap * gap}
         if estimate.smoothed is not None:
             found |= self.metrics(estimate.smoothed, exact and exact.smoothed, levels, "smoothed_")
         return found

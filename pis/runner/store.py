@@ -100,17 +100,17 @@ def flat_name(text: str) -> str:
     return re.sub(r"[^\w=.,+-]+", "_", text).encode()[:120].decode(errors="ignore").strip("._")
 
 
-def new_folder(out: str | None, label: str, resume: bool, marker: str) -> tuple[Path, bool]:
-    """Make the folder of a run or sweep. Returns it, and whether it holds one to resume."""
+def _new_folder(out: str | None, label: str, resume: bool, marker: str) -> tuple[Path, bool]:
     if out is None:
         if resume:
             raise PisError("resume=true needs out=, the folder of the run to finish.")
         stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{flat_name(label)}"
         number = 1
+        Path("outputs").mkdir(exist_ok=True)
         while True:
             folder = Path("outputs") / (stem if number == 1 else f"{stem}_{number}")
             try:
-                folder.mkdir(parents=True)
+                folder.mkdir()
                 return folder, False
             except FileExistsError:
                 number += 1
@@ -130,6 +130,16 @@ def new_folder(out: str | None, label: str, resume: bool, marker: str) -> tuple[
             f"out={out} holds other files, which were left as they are. Name a new or empty folder."
         )
     return folder, False
+
+
+def new_folder(out: str | None, label: str, resume: bool, marker: str) -> tuple[Path, bool]:
+    """Make the folder of a run or sweep. Returns it, and whether it holds one to resume."""
+    try:
+        return _new_folder(out, label, resume, marker)
+    except OSError as error:
+        raise PisError(
+            f"Cannot make the results folder {error.filename}: {error.strerror}. Choose another out."
+        ) from None
 
 
 class Results:
