@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?= sampler=eis_mt model=temperature
 
-.PHONY: run test lint docs
+EXPERIMENTS := $(basename $(notdir $(wildcard conf/experiment/*.yaml)))
+
+.PHONY: run test lint docs tables tables-quick $(EXPERIMENTS)
 
 run: .venv/.run
 	$(BIN)/pis-run $(ARGS)
@@ -19,6 +21,18 @@ lint: .venv/.dev
 # Rewrites the parts of the help text and docs that come from the configs and stored tables.
 docs: .venv/.run
 	$(BIN)/python -m experiments.write_docs
+
+# OUT=<folder of an interrupted call> finishes that call.
+tables: .venv/.run
+	$(BIN)/python -m experiments.tables $(if $(OUT),--out $(OUT))
+	$(MAKE) docs
+
+tables-quick: .venv/.run
+	$(BIN)/python -m experiments.tables --quick
+
+$(EXPERIMENTS): .venv/.run
+	$(BIN)/python -m experiments.tables $@
+	$(MAKE) docs
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

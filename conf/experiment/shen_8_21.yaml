@@ -1,0 +1,8 @@
+about: "Shen, Figure 8.21: the error without those outliers"
+overrides: [model=three_sinusoids, "sampler=mpmc,multi_mpmc", particles=600, reference=false, "quantiles=[]", replications=500]
+cases:
+  gap_0.005: ["model.frequencies=[0.2,0.5,0.505]"]
+  gap_0.01: ["model.frequencies=[0.2,0.5,0.51]"]
+  gap_0.02: ["model.frequencies=[0.2,0.5,0.52]"]
+metrics: [inlier_mse_sum]
+job_plots: false
