@@ -5,35 +5,27 @@ noise about zero.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
 
 from pis.core.errors import PisError
 from pis.core.jit import kernel
 from pis.core.linalg import as_array, as_vector
 from pis.core.settings import Count, NonNegative, Positive, Settings, Share, Vector
-from pis.core.types import Array, Dataset, Rng
+from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.core.vector_math import LOG_2PI, exp, log
-from pis.models.parts import FromGaussianPrior, numbered
+from pis.data.settings import DataSettings
+from pis.data.table import read_table
+from pis.models.field_priors import from_basis, from_history, from_kernel
+from pis.models.linear_gaussian import run_recursion
+from pis.models.parts import FromAdditiveNoise, FromGaussianPrior, numbered
 
-_PAPER_SD = [3.0, 5.0, 2.0, 2.0, 1.0, 1.0, 1.0]
-_SMOOTH_RANK = 32
-
-
-def dct_basis(size: int) -> Array:
-    """The orthonormal DCT-II, one column a frequency, the constant first."""
-    basis = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(size)) / size)
-    return basis / np.linalg.norm(basis, axis=0)
-
-
-def default_prior_sd(sensors: int) -> Array:
-    """The paper's for 7 sensors; else a spectrum that falls as 1 / k^2, with the same variance a sensor."""
-    if sensors == len(_PAPER_SD):
-        return np.array(_PAPER_SD)
-    shape = 1 / (1 + (np.arange(min(sensors, _SMOOTH_RANK)) / 3) ** 2)
-    return shape * math.sqrt(np.mean(np.square(_PAPER_SD)) * sensors / np.sum(shape**2))
+_MOST_SENSORS = 5000
 
 
 @kernel
@@ -72,51 +64,91 @@ def _derivatives(
 class SensorField(Settings):
     """The field's prior and the sensors, which the static and the evolving model share."""
 
-    sensors: Count
+    sensors: Annotated[Count, Field(le=_MOST_SENSORS)]
     mean: Vector
     prior_sd: NonNegative | list[NonNegative] | None
     basis: Literal["dct", "identity"] | list[list[float]]
+    rank: Count | None
+    positions: str | list[float] | list[list[float]] | None
+    kernel: Literal["squared_exponential", "matern32", "exponential"]
+    length_scale: Positive | None
+    field_sd: Positive
+    history: str | None
+    history_transpose: bool
     p_working: Share
     gain: float
     noise_sd: Positive
     failure_var: Positive | None
+    inject_failures: Share | None
 
     def model_post_init(self, _: object) -> None:
-        _ = self.prior_mean, self.prior_root
+        if (self.history or self.inject_failures is not None) and self.gain == 0:
+            raise PisError(
+                "model.gain=0 reads nothing, so readings cannot stand for the field. Use model.gain=1."
+            )
+        if self.sensor_positions is not None and len(self.sensor_positions) != len(self.prior_mean):
+            raise PisError(
+                f"model.positions has {len(self.sensor_positions)} rows, but model.history {len(self.prior_mean)} sensors."
+            )
+        _ = self.prior_root
 
     @property
+    def files(self) -> dict[str, Any]:
+        return {
+            "model.history": self.history,
+            "model.positions": self.positions if isinstance(self.positions, str) else None,
+        }
+
+    @cached_property
     def variables(self) -> list[str]:
         return numbered("c", len(self.prior_mean))
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         return numbered("y", len(self.prior_mean))
 
     @cached_property
-    def prior_mean(self) -> Array:
-        return as_vector(self.mean, self.sensors, "model.mean")
+    def sensor_positions(self) -> Array | None:
+        if self.positions is None:
+            return None
+        if isinstance(self.positions, str):
+            values = read_table(DataSettings(path=self.positions), key="model.positions").values
+        else:
+            values = as_array(self.positions, "model.positions")
+        if not 0 < len(values) <= _MOST_SENSORS or np.isnan(values).any():
+            raise PisError(
+                f"model.positions needs a whole row of coordinates for each of 1 to {_MOST_SENSORS} sensors."
+            )
+        return values.reshape(len(values), -1)
 
     @cached_property
+    def _prior(self) -> tuple[Array, Array]:
+        """A history wins over positions, and positions over the basis. Either sets the number of sensors."""
+        if self.history:
+            readings = read_table(
+                DataSettings(path=self.history, transpose=self.history_transpose), key="model.history"
+            ).values
+            if readings.shape[1] > _MOST_SENSORS:
+                raise PisError(
+                    f"model.history has over {_MOST_SENSORS} columns. "
+                    "If its rows are the sensors, set model.history_transpose=true."
+                )
+            return from_history(readings / self.gain, self.rank)
+        if self.sensor_positions is None:
+            root = from_basis(self.sensors, self.basis, self.prior_sd, self.rank)
+        else:
+            root = from_kernel(
+                self.sensor_positions, self.kernel, self.length_scale, self.field_sd, self.rank
+            )
+        return as_vector(self.mean, len(root), "model.mean"), root
+
+    @property
+    def prior_mean(self) -> Array:
+        return self._prior[0]
+
+    @property
     def prior_root(self) -> Array:
-        if isinstance(self.basis, str):
-            basis = dct_basis(self.sensors) if self.basis == "dct" else np.eye(self.sensors)
-        else:
-            basis = as_array(self.basis, "model.basis")
-        if len(basis) != self.sensors:
-            raise PisError(f"model.basis has {len(basis)} rows, but model.sensors={self.sensors}.")
-        if self.prior_sd is None:
-            sd = default_prior_sd(self.sensors)[: basis.shape[1]]
-        else:
-            sd = (
-                np.array(self.prior_sd)
-                if isinstance(self.prior_sd, list)
-                else np.full(basis.shape[1], self.prior_sd)
-            )
-        if len(sd) > basis.shape[1] or not sd.any():
-            raise PisError(
-                f"model.prior_sd needs 1 to {basis.shape[1]} entries, not all zero: one a basis vector."
-            )
-        return np.ascontiguousarray((basis[:, : len(sd)] * sd)[:, sd > 0])
+        return self._prior[1]
 
     @property
     def failure_variance(self) -> float:
@@ -138,13 +170,56 @@ class SensorField(Settings):
     def likelihood_derivatives(self, y: Array, x: Array, t: int = 0) -> tuple[Array, Array]:
         return _derivatives(*self._arguments(y, x))[:2]
 
-    def read_sensors(self, truth: Array, rng: Rng) -> Dataset:
-        failed = rng.random(truth.shape) >= self.p_working
-        noise = rng.standard_normal(truth.shape)
+    def expectations(self, y: Array, x: Array, weights: Array) -> dict[str, Array]:
+        return {
+            "p_failed": np.where(np.isnan(y), np.nan, 1 - weights @ _derivatives(*self._arguments(y, x))[2])
+        }
+
+    def _with_failures(self, clean: Dataset, share: float, rng: Rng) -> Dataset:
+        failed = (rng.random(clean.values.shape) < share) & ~np.isnan(clean.values)
         values = np.where(
-            failed, math.sqrt(self.failure_variance) * noise, self.gain * truth + self.noise_sd * noise
+            failed, math.sqrt(self.failure_variance) * rng.standard_normal(failed.shape), clean.values
         )
-        return Dataset(values, self.columns, truth, extra={"failed": failed})
+        return replace(clean, values=values, extra={"failed": failed})
+
+    def read_sensors(self, truth: Array, rng: Rng) -> Dataset:
+        readings = self.gain * truth + self.noise_sd * rng.standard_normal(truth.shape)
+        share = 1 - self.p_working if self.inject_failures is None else self.inject_failures
+        return self._with_failures(Dataset(readings, self.columns, truth), share, rng)
+
+    @property
+    def corrupt(self) -> Callable[[Dataset, Rng], Dataset] | None:
+        """With inject_failures, each replication fails its own share of a file's readings, which are the truth."""
+        return None if self.inject_failures is None else self._corrupt
+
+    def _corrupt(self, data: Dataset, rng: Rng) -> Dataset:
+        return self._with_failures(
+            replace(data, truth=data.values / self.gain), self.inject_failures or 0.0, rng
+        )
+
+    def metrics(self, data: Dataset, estimate: Estimate) -> dict[str, float]:
+        if "failed" not in data.extra or "p_failed" not in estimate.extra:
+            return {}
+        flagged, failed = estimate.extra["p_failed"] > 0.5, data.extra["failed"]
+        groups = {"failures_found": failed, "false_alarms": ~failed & ~np.isnan(data.values)}
+        return {name: flagged[group].mean() for name, group in groups.items() if group.any()}
+
+    def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
+        steps, size = data.values.shape
+        table: Table = {
+            "step": np.repeat(np.arange(steps) + 1, size),
+            "sensor": np.tile(np.arange(size) + 1, steps),
+        }
+        table |= {"reading": data.values.ravel(), "p_failed": estimate.extra["p_failed"].ravel().clip(0, 1)}
+        if exact is not None and "p_failed" in exact.extra:
+            table["exact_p_failed"] = exact.extra["p_failed"].ravel().clip(0, 1)
+        if "failed" in data.extra:
+            table["failed"] = data.extra["failed"].ravel().astype(int)
+        if (positions := self.sensor_positions) is not None:
+            table |= dict(
+                zip(numbered("position", positions.shape[1]), np.tile(positions.T, steps), strict=True)
+            )
+        return {"sensors": table}
 
 
 class Temperature(FromGaussianPrior, SensorField):
@@ -154,3 +229,39 @@ class Temperature(FromGaussianPrior, SensorField):
 
     def simulate(self, rng: Rng) -> Dataset:
         return self.read_sensors(self.sample_prior(self.snapshots, rng), rng)
+
+
+class DynamicTemperature(FromAdditiveNoise, SensorField):
+    """The field starts at its mean, then is an autoregression whose stationary law is the static prior."""
+
+    persistence: Annotated[float, Field(gt=-1, lt=1)]
+    steps: Count
+
+    time_invariant: ClassVar[bool] = True
+
+    @cached_property
+    def transition_root(self) -> Array:
+        return math.sqrt(1 - self.persistence**2) * self.prior_root
+
+    @cached_property
+    def transition_cov(self) -> Array:
+        return self.transition_root @ self.transition_root.T
+
+    @property
+    def initial_mean(self) -> Array:
+        return self.prior_mean
+
+    @cached_property
+    def initial_cov(self) -> Array:
+        return np.zeros_like(self.transition_cov)
+
+    def sample_initial(self, n: int, rng: Rng) -> Array:
+        return np.tile(self.prior_mean, (n, 1))
+
+    def transition_mean(self, x: Array, t: int) -> Array:
+        return self.prior_mean + self.persistence * (x - self.prior_mean)
+
+    def simulate(self, rng: Rng) -> Dataset:
+        shocks, unit = rng.standard_normal((self.steps, self.noise_size)), np.eye(self.noise_size)
+        coordinates = run_recursion(self.persistence * unit, np.zeros(self.noise_size), shocks)
+        return self.read_sensors(self.prior_mean + coordinates @ self.transition_root.T, rng)

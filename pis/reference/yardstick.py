@@ -1,6 +1,7 @@
 """The best available exact answer or bound for a model, chosen by what the model offers."""
 
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pis.models import protocols as has
 from pis.models.protocols import offers
 
 LINEAR_GAUSSIAN = (has.GaussianStart, has.LinearDynamics, has.LinearObservation)
+_MOST_KALMAN_SENSORS = 60
 
 
 @dataclass
@@ -52,6 +54,39 @@ def _frequencies(model: Any, data: Dataset) -> Yardstick:
     return found
 
 
+def _static_field(model: Any, data: Dataset, rng: Rng) -> Yardstick:
+    from pis.reference.sensor_gibbs import gibbs_sampler
+    from pis.reference.sensor_mixture import MOST_SENSORS, exact_mixture
+
+    if data.values.shape[1] <= MOST_SENSORS:
+        return Yardstick("exact mixture", exact_mixture(model, data.values))
+    approximate = gibbs_sampler(model, data.values, rng)
+    return Yardstick("Gibbs sampler (approximate)", approximate, warnings=approximate.warnings)
+
+
+def _evolving_field(model: Any, data: Dataset) -> Yardstick:
+    """A Kalman filter that is told which readings failed: no filter's mean square error is lower."""
+    from pis.reference.kalman import kalman_filter
+
+    size = len(model.variables)
+    if "failed" not in data.extra or size > _MOST_KALMAN_SENSORS:
+        return Yardstick()
+    unit = np.eye(size)
+    linear = SimpleNamespace(
+        initial_mean=np.zeros(size),
+        initial_cov=model.initial_cov,
+        transition_matrix=model.persistence * unit,
+        transition_cov=model.transition_cov,
+        observation_matrix=model.gain * unit,
+        observation_cov=model.noise_sd**2 * unit,
+    )
+    told = kalman_filter(
+        linear, np.where(data.extra["failed"], np.nan, data.values - model.gain * model.prior_mean)
+    )
+    told.mean += model.prior_mean
+    return Yardstick(others={"known_failures": told})
+
+
 def bounds(model: Any, rng: Rng) -> Yardstick:
     """Those that hold on average over simulated data, and so are found once a run."""
     if not offers(model, has.StateSpace):
@@ -83,9 +118,6 @@ def yardstick(model: Any, data: Dataset, rng: Rng, smooth: bool = False) -> Yard
             return Yardstick("grid filter", exact)
         message = "The grid filter did not converge within its limits of size, so there is no exact answer to compare with."
         return Yardstick(warnings={"no_reference": message})
-    if offers(model, has.Static, has.FailingSensors):
-        from pis.reference.sensor_mixture import MOST_SENSORS, exact_mixture
-
-        if data.values.shape[1] <= MOST_SENSORS:
-            return Yardstick("exact mixture", exact_mixture(model, data.values))
+    if offers(model, has.FailingSensors):
+        return _static_field(model, data, rng) if offers(model, has.Static) else _evolving_field(model, data)
     return Yardstick()

@@ -192,6 +192,7 @@ def error_by_step(results: Results) -> Figure | None:
         ("mse", "estimate", ESTIMATE, "-"),
         ("exact_mse", results.info["reference"], EXACT, "--"),
         ("known_modes_mse", "Kalman filter told the modes", MUTED, "--"),
+        ("known_failures_mse", "Kalman filter told the failures", MUTED, "--"),
         ("pcrlb_mse", "posterior CRLB", TRUTH, ":"),
     ]
     for name, label, colour, dashes in lines:

@@ -10,7 +10,7 @@ from pis.report.tables import Rows, as_latex, as_markdown, as_terminal, paramete
 from pis.runner.execution import flatten
 from pis.runner.store import Results, write_text
 
-_PLOT_MODULES = ("common", "learning", "static", "tracking")
+_PLOT_MODULES = ("common", "learning", "static", "field", "tracking")
 _NOT_IN_TERMINAL = ("resampling_rate", "log_evidence_mse", "inlier_mse_sum", "smoothed_mse", "smoothed_nrmse")
 
 

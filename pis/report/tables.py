@@ -6,7 +6,12 @@ import re
 from pis.runner.store import Results
 
 Rows = list[list[str]]  # the first is the heading
-_BOUNDS = {"pcrlb": "posterior CRLB", "known_modes": "known modes", "dead_reckoning": "dead reckoning"}
+_BOUNDS = {
+    "pcrlb": "posterior CRLB",
+    "known_modes": "known modes",
+    "known_failures": "known failures",
+    "dead_reckoning": "dead reckoning",
+}
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "+-": r"$\pm$"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", **{c: "\\" + c for c in "&%$#_{}"}}
 

@@ -46,14 +46,22 @@ class Job:
     bounds: Yardstick = field(default_factory=Yardstick)  # those that do not depend on the data
     inner_workers: int = 1
 
+    @property
+    def same_data_each_time(self) -> bool:
+        return self.data is not None and not getattr(self.model, "corrupt", None)
+
+    def dataset(self, replication: int) -> Dataset:
+        """It depends on the model, the seed and the replication alone, so samplers see the same data."""
+        rng = stream(self.settings.seed, replication, Purpose.DATA)
+        if self.data is None:
+            return self.model.simulate(rng)
+        return self.data if self.same_data_each_time else self.model.corrupt(self.data, rng)
+
     def context(self, replication: int) -> Context:
         settings, first = self.settings, replication == 0
         # Later replications need quantiles only for coverage, which needs a truth.
-        levels = (
-            sorted(set(settings.quantiles))
-            if first or self.data is None or self.data.truth is not None
-            else []
-        )
+        blind = self.same_data_each_time and self.dataset(0).truth is None
+        levels = sorted(set(settings.quantiles)) if first or not blind else []
         return Context(
             settings.particles,
             self.policy,

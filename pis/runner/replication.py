@@ -38,9 +38,9 @@ def given(model: Any, data: Dataset) -> Any:
 def prepare(job: Job) -> None:
     """Find, once, the references that all replications share."""
     with np.errstate(all="ignore"):
-        if job.data is not None:
-            job.yardstick = _find_yardstick(job, job.data, 0)
-        elif job.settings.reference and job.sampler.uses_reference:
+        if job.same_data_each_time:
+            job.yardstick = _find_yardstick(job, job.dataset(0), 0)
+        elif job.data is None and job.settings.reference and job.sampler.uses_reference:
             with suppress(np.linalg.LinAlgError):  # an unstable model has no finite bound
                 job.bounds = bounds(job.model, stream(job.settings.seed, 0, Purpose.REFERENCE))
 
@@ -58,7 +58,7 @@ def _thinned(values: Array) -> tuple[Array, Array]:
 
 
 def _evaluate(job: Job, replication: int) -> Outcome:
-    data = job.data or job.model.simulate(stream(job.settings.seed, replication, Purpose.DATA))
+    data = job.dataset(replication)
     if np.isinf(data.values).any():
         raise NumericalError(
             "The simulated data overflow: the model is unstable. Change it, or use fewer model.steps."
@@ -78,13 +78,16 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     curves = scorer.curves(answers) | estimate.curves | found.curves | job.bounds.curves
     if hasattr(model, "curves"):
         curves |= model.curves(data, estimate)
-    metrics |= found.metrics | job.bounds.metrics | estimate.metrics | {"seconds": seconds[0]}
+    metrics |= found.metrics | job.bounds.metrics | estimate.metrics
+    if job.settings.reference:
+        metrics |= job.sampler.diagnose(model, data, context)
+    metrics["seconds"] = seconds[0]
     return Outcome(
         replication,
         {name: float(value) for name, value in metrics.items() if math.isfinite(value)},
         {name: _thinned(values) for name, values in curves.items()},
         estimate.warnings | found.warnings,
-        first_tables(model, data, estimate, found.exact, context.levels, job.data is None)
+        first_tables(model, data, estimate, found.exact, context.levels, not job.same_data_each_time)
         if context.detailed
         else {},
         found.label,
