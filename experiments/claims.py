@@ -103,6 +103,13 @@ _RANKING = [
 CLAIMS: dict[str, list[tuple[str, Judge]]] = {
     "temperature_table": _TEMPERATURE,
     "temperature_multimodal": _TEMPERATURE,
+    "temperature_auto": [
+        (
+            f"The automatic split beats {name}",
+            lower("rmse", "case=auto particles=30", f"case={name} particles=30"),
+        )
+        for name in ("eis_mt_1_2_4", "eis_mt_2_2_3", "eis", "is_gaussian", "is_prior")
+    ],
     "shen_3_1": [
         (
             "Five kernels reach the target sooner than one",

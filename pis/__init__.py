@@ -1,6 +1,6 @@
 """Importance sampling, population Monte Carlo and particle filters, checked against exact answers.
 
-The public interface is the four names below; every submodule is internal.
+The public interface is the names below; every submodule is internal.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from pis.core.errors import PisError
 
 if TYPE_CHECKING:
-    from pis.api import Results, load, run
+    from pis.api import Results, load, run, unimodality
 
-__all__ = ["PisError", "Results", "load", "run"]
+__all__ = ["PisError", "Results", "load", "run", "unimodality"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,15 +1,24 @@
 """What `pis-run` does, as a function."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from pis.config.build import build_job
+from pis.config.parts import instantiate, node_of
+from pis.core.errors import PisError
+from pis.models.protocols import GaussianPrior, Static
 from pis.report.run_page import write_report
 from pis.runner.execution import execute
 from pis.runner.job import Job
 from pis.runner.store import Results
+from pis.samplers.base import unmet
+from pis.samplers.conditional import Likelihood
+from pis.samplers.eis.unimodality import MOST_DIMENSIONS, Unimodality, unimodality_test
 
-__all__ = ["Results", "load", "run"]
+__all__ = ["Results", "load", "run", "unimodality"]
 
 
 def run_job(job: Job, progress: bool) -> Results:
@@ -30,3 +39,25 @@ def run(model: Any = "temperature", sampler: Any = None, *, progress: bool = Fal
 def load(folder: str | os.PathLike[str]) -> Results:
     """Open the results that a run stored."""
     return Results(folder)
+
+
+def unimodality(model: Any, y: Any, x_s: Sequence[float] = ()) -> Unimodality:
+    """Das and Vaswani's Theorem 1 for a static model with a Gaussian prior and one problem's data.
+
+    `x_s` fixes the prior's leading coordinates, in standard deviations; one to three must be left. The result
+    has `passes`, `reason`, `delta_star`, the prior's `variances`, and the convex region's `normals`.
+    """
+    built = instantiate("model", node_of("model", model))
+    if lacking := unmet(built, Static, GaussianPrior):
+        raise PisError(f"The test needs {lacking}.")
+    root, values = built.prior_root, np.array(y, dtype=float)
+    if not 0 < root.shape[1] - len(x_s) <= MOST_DIMENSIONS:
+        raise PisError(
+            f"The prior has {root.shape[1]} coordinates; x_s must fix all but 1 to {MOST_DIMENSIONS} of them."
+        )
+    if not getattr(built, "row_by_row", False):
+        values = values.reshape(len(values), -1)
+    elif values.shape != (len(built.columns),):
+        raise PisError(f"y must be one snapshot of {len(built.columns)} readings.")
+    centre = built.prior_mean + root[:, : len(x_s)] @ np.array(x_s, dtype=float)
+    return unimodality_test(Likelihood(built, values), centre, root[:, len(x_s) :])

@@ -133,6 +133,24 @@ def draw_ancestors(weights: Array, rng: Rng, count: int | None = None, scheme: i
     return ancestors
 
 
+def select_without_duplicates(weights: Array, count: int, rng: Rng) -> tuple[Array, Array]:
+    """Fearnhead and Clifford's (2003) choice of at most `count` distinct children, with unbiased weights.
+
+    Children above a level keep their weight. The rest are resampled systematically, which takes none twice
+    because each is lighter than the spacing, and are given the level as their weight.
+    """
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+    if len(order) <= count:
+        return order, weights[order]
+    levels = np.cumsum(weights[order][::-1])[::-1][:count] / np.arange(count, 0, -1)
+    kept = int(np.argmax(np.append(weights[order[: count - 1]] < levels[:-1], True)))
+    light = np.sort(order[kept:])
+    chosen = light[draw_ancestors(weights[light], rng, count - kept)]
+    return np.append(order[:kept], chosen), np.append(
+        weights[order[:kept]], np.full(count - kept, levels[kept])
+    )
+
+
 @kernel
 def gather(source: Array, ancestors: Array, out: Array) -> None:
     """Copy the chosen particles; both arrays are (variables, particles)."""

@@ -52,6 +52,10 @@ class Sampler(Settings):
     def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
         raise NotImplementedError
 
+    def diagnose(self, model: Any, data: Dataset, context: Context) -> dict[str, float]:
+        """Metrics of whether the sampler's assumptions held. Like the reference, they are not timed."""
+        return {}
+
     def log_evidence(self, model: Any, data: Dataset, context: Context) -> float:
         """That alone, for PMMH. A sampler may skip its summaries here."""
         return float(self.run(model, data, context).log_evidence)  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""A posterior as a function of standard normal coordinates, and Gaussian draws about its mode.
+"""A posterior as a function of standard normal coordinates, with its derivatives.
 
 Working in the noise's space serves static Gaussian priors and filters alike, and needs no density of the
 state, so singular noise is fine.
@@ -12,9 +12,6 @@ from typing import Any
 import numpy as np
 
 from pis.core.differences import gradient_and_hessian, jacobian
-from pis.core.jit import kernel
-from pis.core.linalg import spread_by_precision
-from pis.core.newton import find_modes
 from pis.core.types import Array
 from pis.models.protocols import GaussianObservation, LikelihoodDerivatives, offers
 
@@ -88,40 +85,3 @@ class CurvedMap:
     def derivatives(self, z: Array, rows: Array) -> tuple[Array, Array]:
         slopes = jacobian(lambda noise: self.function(noise, rows), z)
         return _pull_back(*self.likelihood.derivatives(self.function(z, rows)), slopes)
-
-
-def draw_about_modes(space: LinearMap | CurvedMap, searches: int, draws: Array) -> tuple[Array, Array, Array]:
-    """Map standard draws (n, r) to z about the modes of `searches` particles: each one, or one for all.
-
-    Returns z, log N(z; 0, I) - log q(z) for standard normal draws, and the Hessians' factors.
-    """
-    modes, factors = find_modes(space.energy, space.derivatives, np.zeros((searches, draws.shape[1])))
-    offsets, log_determinants = spread_by_precision(factors, np.ascontiguousarray(draws))
-    z = modes + offsets
-    return (
-        z,
-        0.5 * (np.einsum("ij,ij->i", draws, draws) - np.einsum("ij,ij->i", z, z)) - log_determinants,
-        factors,
-    )
-
-
-@kernel
-def tracked_variance(factors: Array, tracked_root: Array, weights: Array) -> Array:
-    """The weighted mean variance, in x, of the leading coordinates of z given the rest (equation 21)."""
-    rank, size = tracked_root.shape
-    variance, solved = np.zeros(size), np.empty((rank, size))
-    for n in range(len(factors)):
-        if weights[n] < 1e-12:
-            continue
-        for i in range(rank):
-            row = solved[i]
-            for j in range(size):
-                row[j] = tracked_root[i, j]
-            for k in range(i):
-                entry, earlier = factors[n, i, k], solved[k]
-                for j in range(size):
-                    row[j] -= entry * earlier[j]
-            for j in range(size):
-                row[j] /= factors[n, i, i]
-                variance[j] += weights[n] * row[j] ** 2
-    return variance

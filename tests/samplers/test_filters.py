@@ -4,11 +4,11 @@ from filterpy.kalman import ExtendedKalmanFilter, IMMEstimator, KalmanFilter
 
 from pis.config.catalogue import option, options
 from pis.config.parts import fitting_samplers, instantiate
+from pis.core.resampling import select_without_duplicates
 from pis.models.protocols import StateSpace, offers
 from pis.reference.switching import enumerate_modes
 from pis.reference.yardstick import yardstick
 from pis.samplers.filters.particle_filter import ParticleFilter
-from pis.samplers.filters.rao_blackwell import select_without_duplicates
 from tests.helpers import (
     assert_less,
     assert_matches_exact,

@@ -9,7 +9,7 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.jit import kernel
-from pis.core.resampling import NEVER, Policy, draw_ancestors
+from pis.core.resampling import NEVER, Policy, draw_ancestors, select_without_duplicates
 from pis.core.settings import Whole
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate, Rng
@@ -50,24 +50,6 @@ def _adopt(children: Array, modes: Array, parents: Array, state: Array) -> None:
             state[row, n] = children[np.uint64(modes[n]), row, np.uint64(parents[n])]
     for n in range(modes.size):
         state[-1, n] = modes[n]
-
-
-def select_without_duplicates(weights: Array, count: int, rng: Rng) -> tuple[Array, Array]:
-    """Fearnhead and Clifford's (2003) choice of at most `count` distinct children, with unbiased weights.
-
-    Children above a level keep their weight. The rest are resampled systematically, which takes none twice
-    because each is lighter than the spacing, and are given the level as their weight.
-    """
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-    if len(order) <= count:
-        return order, weights[order]
-    levels = np.cumsum(weights[order][::-1])[::-1][:count] / np.arange(count, 0, -1)
-    kept = int(np.argmax(np.append(weights[order[: count - 1]] < levels[:-1], True)))
-    light = np.sort(order[kept:])
-    chosen = light[draw_ancestors(weights[light], rng, count - kept)]
-    return np.append(order[:kept], chosen), np.append(
-        weights[order[:kept]], np.full(count - kept, levels[kept])
-    )
 
 
 class _ModeProposal(Proposal):

@@ -24,7 +24,7 @@ class Posterior:
     ess: float
     log_evidence: float | None
     hidden_variance: Array | float = 0.0  # of what was integrated out or tracked rather than drawn
-    scattered: Callable[[], Array] | None = None  # x with that variance drawn in, for quantiles
+    scattered: Callable[[], tuple[Array, Array]] | None = None  # draws that include it, and their weights
     point: Array | None = None  # an estimate other than the weighted mean
     metrics: dict[str, float] = field(default_factory=dict)
     curves: dict[str, Array] = field(default_factory=dict)
@@ -50,6 +50,7 @@ def _average(items: list[dict[str, Any]]) -> dict[str, Any]:
 
 class StaticSampler(Sampler):
     needs: ClassVar[tuple[Any, ...]] = (Static,)
+    warns_of_collapse: ClassVar[bool] = True
     advice: ClassVar[str] = "Use more particles, or sampler=tempered."
 
     def solve(self, model: Any, y: Array, context: Context) -> Posterior:
@@ -60,13 +61,13 @@ class StaticSampler(Sampler):
     ) -> tuple[Array, Array, Array]:
         periods = periods_of(model)
         mean, variance, quantiles = describe(found.x, found.weights, context.levels, periods)
-        draws = found.scattered() if found.scattered else found.x
+        draws, weights = found.scattered() if found.scattered else (found.x, found.weights)
         if found.scattered and len(context.levels):
-            quantiles = describe(draws, found.weights, context.levels, periods)[2]
-        if hasattr(model, "expectations"):
-            found.extra = model.expectations(y, draws, found.weights) | found.extra
+            quantiles = describe(draws, weights, context.levels, periods)[2]
+        if hasattr(model, "expectations"):  # the sampler's own, if it has them, are better
+            found.extra = model.expectations(y, draws, weights) | found.extra
         if context.detailed and not getattr(model, "row_by_row", False):
-            found.extra["marginals"] = describe(draws, found.weights, MARGINAL_LEVELS, periods)[2].T
+            found.extra["marginals"] = describe(draws, weights, MARGINAL_LEVELS, periods)[2].T
         return (
             mean if found.point is None else found.point,
             np.sqrt(variance + found.hidden_variance),
@@ -93,7 +94,8 @@ class StaticSampler(Sampler):
         estimate.curves = _average([found.curves for found in solved])
         estimate.extra = {name: np.array([found.extra[name] for found in solved]) for name in solved[0].extra}
         estimate.warnings = {kind: text for found in solved[::-1] for kind, text in found.warnings.items()}
-        estimate.warnings |= collapse_warning(ess, context.particles, self.advice)
+        if self.warns_of_collapse:
+            estimate.warnings |= collapse_warning(ess, context.particles, self.advice)
         estimate.warnings |= tail_warning(estimate.metrics.get("pareto_k", 0.0), self.advice)
         if context.detailed and len(ess) > 1:
             estimate.tables["diagnostics"] = {"step": np.arange(len(ess)) + 1, "ess": ess}

@@ -1,0 +1,1 @@
+"""Efficient importance sampling with mode tracking (Das and Vaswani 2009)."""
