@@ -145,7 +145,9 @@ def test_two_sinusoids_against_the_grid_posterior(model):
     for estimate in [exact, *found]:
         estimate.mean, estimate.sd = estimate.mean[:, :2], estimate.sd[:, :2]
     assert_matches_exact(found, exact)
-    mixture = estimates(make_job(model, MIXTURE | {"name": "gibbs_mpmc", "kernels": [1, 0.1]}), data, 30)
+    mixture = estimates(
+        make_job(model, MIXTURE | {"name": "mpmc", "kernels": [1, 0.1], "truncation": "band"}), data, 30
+    )
     assert_mean(
         [np.exp(e.log_evidence - exact.log_evidence) * (e.mean[:, :2] - exact.mean) for e in mixture], 0.0
     )

@@ -111,9 +111,18 @@ def adapt_shares(chosen: Array, weights: Array, floor: float, shares: Array) -> 
 class KernelProposal:
     """Points are (coordinates, n). With `gibbs`, each draw is conditioned on those already made."""
 
-    def __init__(self, target: Target, multipliers: list[float], floor: float, gibbs: bool, rng: Rng) -> None:
+    def __init__(
+        self,
+        target: Target,
+        multipliers: list[float],
+        floor: float,
+        gibbs: bool,
+        rng: Rng,
+        by_neighbours: bool = True,
+    ) -> None:
         self.target, self.floor, self.gibbs, self.lanes = target, floor, gibbs, seed_lanes(rng)
         self.sds = np.outer(target.scales(rng), multipliers)
+        self.by_neighbours = by_neighbours
         self._limits = np.empty((4, 0))
         self.shares = np.full(self.sds.shape, 1 / len(multipliers))
 
@@ -125,6 +134,8 @@ class KernelProposal:
             )
         if k >= target.ordered:
             return self._limits[0], self._limits[1]
+        if not self.by_neighbours:
+            return self._limits[2], self._limits[3]
         return given[k - 1] if k else self._limits[2], given[
             k + 1
         ] if k + 1 < target.ordered else self._limits[3]

@@ -75,6 +75,7 @@ class PopulationMonteCarlo(TargetSampler):
     gibbs: bool
     kernels: Annotated[list[Positive], Field(min_length=1)]
     floor: Share | None
+    truncation: Literal["neighbours", "band"]
     weights: Literal["standard", "deterministic_mixture"]
     mixture_size: Count
     pooling: Literal["iteration", "all"]
@@ -124,7 +125,9 @@ class PopulationMonteCarlo(TargetSampler):
         count = max(1, context.particles // len(blocks))
         populations = [_Population(block, count, self.pooling == "all") for block in blocks]
         floor = 1 / (4 * len(self.kernels)) if self.floor is None else self.floor
-        proposal = KernelProposal(target, self.kernels, floor, self.gibbs, rng)
+        proposal = KernelProposal(
+            target, self.kernels, floor, self.gibbs, rng, self.truncation == "neighbours"
+        )
         guess = None if self.start == "prior" else target.start(self.start)
         current = (self._from_prior(target, populations, context) if guess is None else guess).copy()
         best, best_score, history = current.copy(), -np.inf, np.empty((self.iterations, target.size))
