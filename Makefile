@@ -4,7 +4,7 @@ ARGS ?= sampler=eis_mt model=temperature
 
 EXPERIMENTS := $(basename $(notdir $(wildcard conf/experiment/*.yaml)))
 
-.PHONY: run test lint docs tables tables-quick $(EXPERIMENTS)
+.PHONY: run test lint docs bench tables tables-quick $(EXPERIMENTS)
 
 run: .venv/.run
 	$(BIN)/pis-run $(ARGS)
@@ -33,6 +33,20 @@ tables-quick: .venv/.run
 $(EXPERIMENTS): .venv/.run
 	$(BIN)/python -m experiments.tables $@
 	$(MAKE) docs
+
+# The peers get environments of their own, since particles 0.4 needs NumPy 1.
+# RETURNS=<file> runs the PMMH race on real returns.
+bench: .venv/.run .bench/particles/.ready .bench/jax/.ready
+	$(BIN)/python -m experiments.bench.compare $(if $(RETURNS),--returns $(RETURNS))
+	$(BIN)/python -m experiments.bench.resources
+	$(MAKE) docs
+
+.bench/particles/.ready: PEERS = particles==0.4 "numpy<2"
+.bench/jax/.ready: PEERS = jax smcjax==1.1.0
+.bench/%/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q $(PEERS)
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

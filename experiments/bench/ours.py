@@ -1,0 +1,147 @@
+"""pis, through the job and the `seconds` metric that pis-run uses; and the floors."""
+
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import numba
+import numpy as np
+
+from experiments.bench.serve import Run
+from pis.config.build import build_job
+from pis.core import random, resampling
+from pis.core.jit import stopwatch
+from pis.core.types import Array, Rng
+from pis.core.vector_math import exp
+from pis.runner.replication import given
+
+
+def _sampler(data: str, answer: Any, **choices: Any) -> Run:
+    job = build_job({"data": {"path": data}, "quantiles": [], **choices})
+    dataset = job.dataset(0)
+    model = given(job.model, dataset)
+
+    def run(seed: int) -> tuple[list[float], float]:
+        context = job.context(seed + 1)
+        with np.errstate(all="ignore"), stopwatch() as seconds:
+            estimate = job.sampler.run(model, dataset, context)
+        return answer(estimate), seconds[0]
+
+    return run
+
+
+def _filtered(estimate: Any) -> list[float]:
+    return [estimate.log_evidence, estimate.mean[:, 0].mean(), (estimate.sd[:, 0] ** 2).mean()]
+
+
+def volatility(data: str, particles: int) -> Run:
+    return _sampler(data, _filtered, model="stochastic_volatility", sampler="bootstrap", particles=particles)
+
+
+@dataclass
+class PlainVolatility:
+    def sample_initial(self, n: int, rng: Rng) -> Array:
+        return 1 + rng.standard_normal((n, 1)) / np.sqrt(0.19)
+
+    def sample_transition(self, x: Array, t: int, rng: Rng) -> Array:
+        return 0.1 + 0.9 * x + rng.standard_normal(x.shape)
+
+    def log_likelihood(self, y: Array, x: Array, t: int) -> Array:
+        return -0.5 * (np.log(2 * np.pi) + x[:, 0] + y[0] ** 2 * np.exp(-x[:, 0]))
+
+
+def own_model(data: str, particles: int) -> Run:
+    return _sampler(data, _filtered, model=PlainVolatility(), sampler="bootstrap", particles=particles)
+
+
+def linear(data: str, particles: int, A: list[list[float]]) -> Run:
+    model = {"name": "linear_gaussian", "A": A, "Q": 1, "C": 1, "R": 1, "P0": 0}
+    return _sampler(data, _filtered, model=model, sampler="optimal", particles=particles)
+
+
+def pmmh(data: str, particles: int, iterations: int) -> Run:
+    """One chain without warm-up. The time of the noise estimate and the final filter is charged to it too."""
+    model = {"name": "stochastic_volatility", "nu": 0, "phi": 0.978, "sigma": 0.16, "beta": 0.65}
+    sampler = {"name": "pmmh", "iterations": 20 * iterations, "chains": 1, "warm_up": 0}
+    chain = _sampler(data, lambda estimate: [], model=model, sampler=sampler, particles=particles)
+    likelihood = _sampler(data, lambda estimate: [estimate.log_evidence], model=model, particles=particles)
+    return lambda seed: (likelihood(seed)[0], chain(seed)[1] / (20 * iterations))
+
+
+def rbpf(data: str, particles: int) -> Run:
+    return _sampler(data, _filtered, model="maneuvering_target", sampler="rbpf", particles=particles)
+
+
+def mpmc(data: str, particles: int, count: int, noise_var: float) -> Run:
+    model = {"name": "sinusoids", "count": count, "noise_var": noise_var, "amplitude_var": 5}
+    return _sampler(
+        data,
+        lambda estimate: np.sort(estimate.mean[0, :count] % 1),
+        model=model,
+        sampler="mpmc",
+        particles=particles,
+    )
+
+
+def eis_mt(data: str, particles: int) -> Run:
+    return _sampler(
+        data,
+        lambda estimate: estimate.mean.mean(axis=0),
+        model="temperature",
+        sampler="eis_mt",
+        particles=particles,
+    )
+
+
+def resampler(scheme: str, count: int) -> Run:
+    weights = np.random.default_rng(0).dirichlet(np.ones(count))
+    work, ancestors = np.empty(count + 1), np.empty(count, np.int64)
+
+    def run(seed: int) -> tuple[list[float], float]:
+        lanes, start = random.seed_lanes(np.random.default_rng(seed)), perf_counter()
+        resampling.resample(resampling.SCHEMES.index(scheme), weights, 1.0, lanes, work, ancestors)
+        seconds = perf_counter() - start
+        return [count * weights[ancestors].mean()], seconds
+
+    return run
+
+
+@numba.njit
+def _library_normals(rng: Rng, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = rng.standard_normal()
+
+
+def library_floor(data: str, particles: int) -> Run:
+    """Numba's SFC64 normals and NumPy's exp, in blocks that amortise their calls and stay in cache."""
+    normals, out = np.empty((2, 20_000))
+
+    def run(seed: int) -> list[float]:
+        rng = np.random.Generator(np.random.SFC64(seed))
+        for _ in range(1000 * particles // len(out)):
+            _library_normals(rng, normals)
+            np.exp(normals, out=out)
+            np.exp(normals, out=out)
+        return []
+
+    return run
+
+
+@numba.njit(error_model="numpy")
+def _own_floor(lanes: Array, normals: Array, out: Array) -> None:
+    for _ in range(1000):
+        random.fill_normal(lanes, normals)
+        for i in range(out.size):
+            out[i] = exp(normals[i])
+        for i in range(out.size):
+            out[i] = exp(-out[i])
+
+
+def own_floor(data: str, particles: int) -> Run:
+    """The same with pis's vectorised normals and exp."""
+
+    def run(seed: int) -> list[float]:
+        _own_floor(random.seed_lanes(np.random.default_rng(seed)), *np.empty((2, particles)))
+        return []
+
+    return run

@@ -1,0 +1,165 @@
+"""The problems, who runs each, and the ratios that the project set itself."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pis.config.build import build_job
+from pis.config.catalogue import option
+from pis.data.settings import DataSettings
+from pis.data.table import read_table
+
+Entry = tuple[str, str]  # a module of this package, and a work in it
+
+
+@dataclass
+class Rival:
+    name: str
+    entries: list[Entry]  # the fastest counts
+    least: float
+    aim: float
+
+
+@dataclass
+class Race:
+    title: str
+    work: str
+    arguments: dict[str, Any]
+    rivals: list[Rival]
+
+
+def _simulated(folder: Path, model: str, **keys: Any) -> str:
+    path = folder / f"{model}.npy"
+    np.save(path, build_job({"model": option("model", model) | keys}).dataset(0).values)
+    return str(path)
+
+
+def _volatility(data: str, particles: int) -> Race:
+    jax = [("peer_jax", "scan")] + [("peer_jax", "smcjax_filter"), ("peer_jax", "scan_vmapped")] * (
+        particles <= 10_000
+    )
+    rivals = [
+        Rival("particles", [("peer_particles", "volatility")], *((20, 30) if particles == 500 else (5, 10))),
+        Rival("JAX", jax, 3, 5),
+        Rival("floor: library normals and exps", [("ours", "library_floor")], 1 / 2, 1 / 1.3),
+        Rival("floor: our own normals and exps", [("ours", "own_floor")], 1 / 2, 1 / 1.3),
+    ]
+    return Race(
+        f"Bootstrap, volatility, 1000 steps, N={particles}",
+        "volatility",
+        {"data": data, "particles": particles},
+        rivals,
+    )
+
+
+def _returns(folder: Path, path: str | None) -> tuple[str, str]:
+    if path is None:
+        return "945 simulated returns", _simulated(folder, "volatility_persistent", steps=945)
+    np.save(folder / "returns.npy", read_table(DataSettings(path=path, transform=["demean"]), ["y1"]).values)
+    return Path(path).name, str(folder / "returns.npy")
+
+
+def races(folder: Path, returns_path: str | None) -> list[Race]:
+    def against(
+        title: str, work: str, rival: Entry, name: str, least: float, aim: float, **arguments: Any
+    ) -> Race:
+        return Race(title, work, arguments, [Rival(name, [rival], least, aim)])
+
+    series, (source, returns) = _simulated(folder, "stochastic_volatility"), _returns(folder, returns_path)
+    A = (0.4 ** (1 + np.abs(np.subtract.outer(range(4), range(4))))).tolist()
+    linear = _simulated(folder, "linear_gaussian", A=A, Q=1, C=1, R=1, P0=0, steps=200)
+    switching, field = (
+        _simulated(folder, "maneuvering_target"),
+        _simulated(folder, "temperature", snapshots=5),
+    )
+    found = [_volatility(series, count) for count in (500, 10_000, 100_000)]
+    found += [
+        against(
+            "Optimal proposal, 4 dimensions, 200 steps, N=1000",
+            "linear",
+            ("peer_particles", "linear"),
+            "particles",
+            5,
+            10,
+            data=linear,
+            particles=1000,
+            A=A,
+        ),
+        against(
+            f"PMMH iteration, {source}, N=300",
+            "pmmh",
+            ("peer_particles", "pmmh"),
+            "particles",
+            20,
+            40,
+            data=returns,
+            particles=300,
+            iterations=20,
+        ),
+        against(
+            "RBPF, 100 steps, N=500",
+            "rbpf",
+            ("plain_numpy", "rbpf"),
+            "batched NumPy",
+            5,
+            15,
+            data=switching,
+            particles=500,
+        ),
+    ]
+    for name, count, particles in (("three", 3, 600), ("ten", 10, 900)):
+        arguments = {
+            "data": _simulated(folder, f"{name}_sinusoids"),
+            "particles": particles,
+            "count": count,
+            "noise_var": 10**-0.5,
+        }
+        found.append(
+            Race(
+                f"MPMC, {name} sinusoids, 20 iterations, N={particles}",
+                "mpmc",
+                arguments,
+                [Rival("batched NumPy", [("plain_numpy", "mpmc")], 5, 15)],
+            )
+        )
+    found.append(
+        against(
+            "EIS-MT, 7 sensors, 5 snapshots, N=100",
+            "eis_mt",
+            ("plain_numpy", "eis_mt"),
+            "scipy.optimize.minimize",
+            100,
+            300,
+            data=field,
+            particles=100,
+        )
+    )
+    for scheme in ("systematic", "stratified", "residual", "multinomial"):
+        found.append(
+            against(
+                f"{scheme.capitalize()} resampling, a million weights",
+                "resampler",
+                ("peer_particles", "resampler"),
+                "particles",
+                1,
+                2,
+                scheme=scheme,
+                count=10**6,
+            )
+        )
+    for particles in (500, 10_000):
+        found.append(
+            against(
+                f"A user's NumPy volatility model, N={particles}",
+                "own_model",
+                ("peer_particles", "volatility"),
+                "particles",
+                2,
+                3,
+                data=series,
+                particles=particles,
+            )
+        )
+    return found

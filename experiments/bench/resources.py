@@ -1,0 +1,109 @@
+"""Times pis-run as a whole and measures its peak memory: start-up, scaling and workers."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+
+from experiments.bench.compare import ROOT, machine
+from pis.report.tables import Rows, as_markdown, as_terminal
+
+_HEADLINE = "sampler=eis_mt model=temperature"
+_BARE = "model=stochastic_volatility plots=false reference=false workers=1"
+
+
+class Commands:
+    """All share one kernel cache, which starts empty."""
+
+    def __init__(self, folder: str) -> None:
+        self.folder, self.environment = folder, os.environ | {"NUMBA_CACHE_DIR": folder}
+
+    def measure(self, arguments: str, repeats: int = 1) -> tuple[float, float]:
+        """The median wall time in seconds, and peak resident memory in MB."""
+        runs = []
+        for _ in range(repeats):
+            command, start = (
+                [str(Path(sys.executable).with_name("pis-run")), *arguments.split()],
+                perf_counter(),
+            )
+            silent = subprocess.DEVNULL
+            process = subprocess.Popen(
+                command, cwd=self.folder, env=self.environment, stdout=silent, stderr=silent
+            )
+            _, process.returncode, usage = os.wait4(process.pid, 0)
+            if process.returncode:
+                raise SystemExit(f"pis-run {arguments} failed")
+            runs.append(
+                (perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+            )
+        return median(seconds for seconds, _ in runs), median(memory for _, memory in runs)
+
+
+def _start_up(commands: Commands) -> Rows:
+    return [
+        ["The headline command, first run", f"{commands.measure(_HEADLINE)[0]:.1f} s", "under 20 s"],
+        ["The headline command, warm", f"{commands.measure(_HEADLINE, 5)[0]:.1f} s", "under 3 s"],
+        ["pis-run --help", f"{commands.measure('--help', 5)[0]:.2f} s", "under 0.7 s"],
+    ]
+
+
+def _scaling(commands: Commands) -> Rows:
+    least = f"{_BARE} particles=10 model.steps=10 replications=1"
+    commands.measure(least)
+    (idle_seconds, idle_memory), rows = commands.measure(least, 3), []
+    sizes = {"particles": 5000, "model.steps": 1000, "replications": 40}
+
+    def extra(changes: dict[str, int]) -> tuple[float, float]:
+        seconds, memory = commands.measure(
+            " ".join([_BARE, *(f"{key}={n}" for key, n in (sizes | changes).items())])
+        )
+        return seconds - idle_seconds, memory - idle_memory
+
+    usual = extra({})[0]
+    for key, size in sizes.items():
+        seconds, memory = extra({key: 10 * size})
+        rows.append(
+            [
+                f"Ten times {key}={size}",
+                f"{seconds / usual:.1f} times the time; {memory:+.0f} MB over start-up",
+                "linear",
+            ]
+        )
+    memory = extra({"particles": 10**6, "model.steps": 20, "replications": 1})[1]
+    return [
+        *rows,
+        ["A million particles", f"{memory:+.0f} MB over start-up ({idle_memory:.0f} MB)", "under 150 MB"],
+    ]
+
+
+def _replications(commands: Commands) -> Rows:
+    few, many = (
+        commands.measure(f"particles=30 plots=false replications={count}") for count in (10_000, 100_000)
+    )
+    one, two = (
+        commands.measure(f"{_BARE} particles=10000 replications=900 workers={count}")[0] for count in (1, 2)
+    )
+    return [
+        [
+            "100,000 temperature replications",
+            f"{many[0]:.0f} s; {many[1]:.0f} MB, against {few[1]:.0f} MB for 10,000",
+            "flat memory",
+        ],
+        ["Two workers against one", f"{one:.0f} s / {two:.0f} s = {one / two:.2f}", "at least 1.7"],
+    ]
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        runner = Commands(scratch)
+        table = [
+            ["What", "Measured", "Target"],
+            *_start_up(runner),
+            *_scaling(runner),
+            *_replications(runner),
+        ]
+    print(as_terminal(table))
+    (ROOT / "outputs/tables/resources.md").write_text(f"{as_markdown(table)}\nOn {machine()}.\n")
