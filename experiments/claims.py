@@ -78,6 +78,23 @@ def collapses(selector: str) -> Judge:
     return judge
 
 
+def at_equal_time(metric: str, plain: str, quasi: str) -> Judge:
+    """Plain Monte Carlo's error is scaled to the other's time by the square-root law."""
+
+    def judge(sweep: Sweep) -> Verdict:
+        ratios = [
+            b.metric(metric)[0]
+            / a.metric(metric)[0]
+            * math.sqrt(b.metric("seconds")[0] / a.metric("seconds")[0])
+            for a, b in zip(select(sweep, plain), select(sweep, quasi), strict=True)
+        ]
+        return _verdict(sum(ratio < 1 for ratio in ratios), len(ratios)), "error ratios " + ", ".join(
+            f"{r:.2f}" for r in ratios
+        )
+
+    return judge
+
+
 _ABOVE_THRESHOLD = "model.snr_db=-1,0,2,6,10"
 _GIBBS_WINS = [
     ("Gibbs MPMC is more accurate than MPMC", lower("mse_sum", "sampler=gibbs_mpmc", "sampler=mpmc"))
@@ -109,6 +126,21 @@ CLAIMS: dict[str, list[tuple[str, Judge]]] = {
             lower("rmse", "case=auto particles=30", f"case={name} particles=30"),
         )
         for name in ("eis_mt_1_2_4", "eis_mt_2_2_3", "eis", "is_gaussian", "is_prior")
+    ],
+    "qmc_filter": [
+        (
+            "Sobol points have less error at equal time",
+            at_equal_time("distance_to_exact", "sampler.qmc=false", "sampler.qmc=true"),
+        )
+    ],
+    "qmc_static": [
+        (
+            f"Sobol points have less error at equal time for {name}",
+            at_equal_time(
+                "distance_to_exact", *(f"sampler={name} sampler.qmc={flag}" for flag in ("false", "true"))
+            ),
+        )
+        for name in ("eis", "is_gaussian")
     ],
     "shen_3_1": [
         (

@@ -1,11 +1,17 @@
 """pis-run."""
 
 import argparse
+import gc
+import os
 import sys
+from collections.abc import Callable
+from contextlib import nullcontext
 from importlib.resources import files
+from pathlib import Path
 from typing import NoReturn
 
 from pis.cli.console import complain, exit_status
+from pis.cli.illustrator import illustrator
 from pis.core.errors import PisError
 
 
@@ -25,18 +31,20 @@ def _parse_flags(argv: list[str]) -> argparse.Namespace:
     return parser.parse_intermixed_args(argv)
 
 
-def _run_one(arguments: list[str], folder: str) -> int:
-    from pis.api import run_job
+def _run_one(arguments: list[str], folder: str, report_elsewhere: Callable[[Path], bool]) -> int:
     from pis.cli.composition import resolve
     from pis.config.build import build_job
     from pis.data.table import account
-    from pis.report.run_page import terminal_summary
+    from pis.report.run_page import terminal_summary, write_report
+    from pis.runner.execution import execute
 
     job = build_job(resolve(arguments, folder))
     if job.data is not None:
         print(f"Read {job.config['data']['path']}: {account(job.data)}.", flush=True)
-    results = run_job(job, progress=True)
-    print(terminal_summary(results), end="\n\n")
+    results = execute(job, progress=True)
+    print(terminal_summary(results), end="\n\n", flush=True)
+    if not (job.settings.plots and report_elsewhere(results.folder)):
+        write_report(results, job.settings.plots)
     for warning in results.warnings:
         complain("Warning", warning)
     print(f"Results: {results.folder}")
@@ -53,6 +61,16 @@ def _run(argv: list[str]) -> int:
 
         print(f"pis {version('pis')}")
         return 0
+    draws_one_run = not (flags.multirun or flags.cfg or "plots=false" in flags.overrides)
+    with (
+        illustrator()
+        if draws_one_run and (os.cpu_count() or 1) > 1
+        else nullcontext(lambda _: False) as report_elsewhere
+    ):
+        return _dispatch(flags, report_elsewhere)
+
+
+def _dispatch(flags: argparse.Namespace, report_elsewhere: Callable[[Path], bool]) -> int:
     from pis.cli.composition import hydra_session, key_of, parse, resolve
 
     overrides = [parse(argument) for argument in flags.overrides]
@@ -86,8 +104,14 @@ def _run(argv: list[str]) -> int:
                 end="",
             )
             return 0
-        return _run_one(arguments, flags.config_dir)
+        return _run_one(arguments, flags.config_dir, report_elsewhere)
 
 
 def main(argv: list[str] | None = None) -> int:
-    return exit_status(lambda: _run(sys.argv[1:] if argv is None else argv))
+    if argv is not None:
+        return exit_status(lambda: _run(argv))
+    # As a program of its own, spare the collector from walking the libraries' objects during imports and at exit.
+    gc.set_threshold(500_000)
+    status = exit_status(lambda: _run(sys.argv[1:]))
+    gc.freeze()
+    return status

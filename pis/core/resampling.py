@@ -13,7 +13,7 @@ from pis.core.jit import kernel
 from pis.core.random import fill_uniform
 from pis.core.settings import NonNegative, Settings
 from pis.core.types import Array, Rng
-from pis.core.vector_math import log
+from pis.core.vector_math import float_from, log
 from pis.core.weights import coefficient_of_variation, entropy
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL, NONE = range(5)
@@ -32,7 +32,15 @@ def _last_positive(weights: Array) -> int:
 
 
 @kernel
-def _fill_forward(ancestors: Array) -> None:
+def _place(firsts: Array, ancestors: Array) -> None:
+    """firsts[i] is the slot of particle i + 1's first child. A childless particle's mark is overwritten by the next
+    one's, so no branch depends on the weights."""
+    ancestors[:] = 0
+    used = firsts.size
+    while used and firsts[used - 1] >= ancestors.size:
+        used -= 1
+    for i in range(used):
+        ancestors[np.uint64(firsts[i])] = i + 1
     latest = 0
     for j in range(ancestors.size):
         latest = max(latest, ancestors[j])
@@ -41,36 +49,43 @@ def _fill_forward(ancestors: Array) -> None:
 
 @kernel
 def _one_point_a_stratum(weights: Array, total: float, offsets: Array, ancestors: Array) -> None:
-    """Point j lies at j + offsets[j]; a single offset serves all points.
-
-    Each particle marks the slot of its first child, and a childless one is overwritten by the next.
-    That needs no unpredictable branch.
-    """
-    count = ancestors.size
-    scale = count / total
-    last_offset = offsets.size - 1
-    ancestors[:] = 0
-    below = 0.0
-    for i in range(_last_positive(weights)):
+    """Point j lies at j + offsets[j]; a single offset serves all points."""
+    count, scale, below = ancestors.size, ancestors.size / total, 0.0
+    firsts = np.empty(_last_positive(weights), np.int64)
+    positions = firsts.view(np.float64)
+    for i in range(firsts.size):
         below += weights[i]
-        position = below * scale
-        whole = int(position)
-        slot = whole + (offsets[np.uint64(min(whole, last_offset))] < position - whole)
-        if slot < count:
-            ancestors[np.uint64(slot)] = i + 1
-    _fill_forward(ancestors)
+        positions[i] = below
+    if offsets.size == 1:
+        offset = offsets[0]
+        for i in range(firsts.size):
+            firsts[i] = np.int64(np.ceil(float_from(firsts[i]) * scale - offset))
+    else:
+        for i in range(firsts.size):
+            position = float_from(firsts[i]) * scale
+            whole = np.int64(position)
+            firsts[i] = whole + (offsets[np.uint64(min(int(whole), count))] < position - whole)
+    _place(firsts, ancestors)
 
 
 @kernel
 def invert_cdf(weights: Array, scale: float, points: Array, ancestors: Array) -> None:
     """The particle under each of the sorted points, where a particle's length is weight * scale."""
     last = _last_positive(weights)
-    i, edge = 0, weights[0] * scale
-    for j in range(ancestors.size):
-        while edge <= points[j] and i < last:
-            i += 1
-            edge += weights[i] * scale
-        ancestors[j] = i
+    firsts, edge, j = np.empty(last, np.int64), 0.0, 0
+    for i in range(last):
+        edge += weights[i] * scale
+        while j + 4 <= ancestors.size:  # four at a time, so that this loop nearly always runs once
+            passed = (
+                (points[j] < edge) + (points[j + 1] < edge) + (points[j + 2] < edge) + (points[j + 3] < edge)
+            )
+            j += passed
+            if passed < 4:
+                break
+        while j + 4 > ancestors.size > j and points[j] < edge:
+            j += 1
+        firsts[i] = j
+    _place(firsts, ancestors)
 
 
 @kernel
@@ -101,13 +116,9 @@ def _residual(weights: Array, total: float, uniforms: Array, ancestors: Array) -
         _multinomial(remainders, mass, uniforms, ancestors[:left])
         for j in range(left):
             copies[ancestors[j]] += 1
-    ancestors[:] = 0
-    slot = 0
-    for i in range(weights.size):
-        if slot < count:
-            ancestors[slot] = i
-        slot += copies[i]
-    _fill_forward(ancestors)
+    for i in range(1, weights.size):
+        copies[i] += copies[i - 1]
+    _place(copies[: _last_positive(weights)], ancestors)
 
 
 @kernel

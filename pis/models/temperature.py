@@ -17,6 +17,7 @@ from pis.core.errors import PisError
 from pis.core.jit import kernel
 from pis.core.linalg import as_array, as_vector
 from pis.core.settings import Count, NonNegative, Positive, Settings, Share, Vector
+from pis.core.summaries import by_variable
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.core.vector_math import LOG_2PI, exp, log
 from pis.data.settings import DataSettings
@@ -29,35 +30,36 @@ _MOST_SENSORS = 5000
 
 
 @kernel
-def _score(y: Array, failed: Array, x: Array, gain: float, variance: float, constant: float) -> Array:
-    """Equation 23, for each row of x."""
-    scores = np.empty(len(x))
-    for n in range(len(x)):
-        total = 0.0
-        for i in range(y.size):
-            working = constant - 0.5 * (y[i] - gain * x[n, i]) ** 2 / variance
-            larger = working if working > failed[i] else failed[i]
-            term = larger + log(1.0 + exp(-abs(working - failed[i])))
-            total += 0.0 if math.isnan(y[i]) else term
-        scores[n] = total
+def _score(y: Array, x: Array, constants: tuple[float, ...]) -> Array:
+    """Equation 23, for x (sensors, n). Each sensor's two terms are summed about the larger."""
+    gain, variance, log_working, failure_variance, log_failing = constants
+    scores = np.zeros(x.shape[1])
+    for i in range(y.size):
+        reading, field, failed = y[i], x[i], log_failing - 0.5 * y[i] ** 2 / failure_variance
+        if math.isnan(reading):
+            continue
+        for n in range(scores.size):
+            working = log_working - (0.5 / variance) * (reading - gain * field[n]) ** 2
+            scores[n] += (working if working > failed else failed) + log(1.0 + exp(-abs(working - failed)))
     return scores
 
 
 @kernel
-def _derivatives(
-    y: Array, failed: Array, x: Array, gain: float, variance: float, constant: float
-) -> tuple[Array, Array, Array]:
+def _derivatives(y: Array, x: Array, constants: tuple[float, ...]) -> tuple[Array, Array, Array]:
     """The gradient, the Hessian's diagonal, and each sensor's probability of working."""
-    gradient, curvature, working = np.empty_like(x), np.empty_like(x), np.empty_like(x)
-    for n in range(len(x)):
-        for i in range(y.size):
-            residual = 0.0 if math.isnan(y[i]) else y[i] - gain * x[n, i]
-            share = 1.0 / (1.0 + exp(failed[i] - constant + 0.5 * residual**2 / variance))
-            share = 0.0 if math.isnan(y[i]) else share
-            slope = gain * residual / variance
-            gradient[n, i] = share * slope
-            curvature[n, i] = share * ((1.0 - share) * slope**2 - gain**2 / variance)
-            working[n, i] = share
+    gain, variance, log_working, failure_variance, log_failing = constants
+    gradient, curvature, working = np.zeros_like(x), np.zeros_like(x), np.zeros_like(x)
+    for i in range(y.size):
+        reading, odds = y[i], log_failing - 0.5 * y[i] ** 2 / failure_variance - log_working
+        if math.isnan(reading):
+            continue
+        field, shares, slopes, bends = x[i], working[i], gradient[i], curvature[i]
+        for n in range(field.size):
+            shares[n] = 1.0 / (1.0 + exp(odds + (0.5 / variance) * (reading - gain * field[n]) ** 2))
+        for n in range(field.size):
+            slope = (gain / variance) * (reading - gain * field[n])
+            slopes[n] = shares[n] * slope
+            bends[n] = shares[n] * ((1.0 - shares[n]) * slope**2 - gain**2 / variance)
     return gradient, curvature, working
 
 
@@ -150,35 +152,37 @@ class SensorField(Settings):
     def prior_root(self) -> Array:
         return self._prior[1]
 
-    @property
-    def failure_variance(self) -> float:
-        return self.failure_var or 10 * self.noise_sd**2
+    @cached_property
+    def _constants(self) -> tuple[float, float, float, float, float]:
+        """The gain, then the variance and the log of probability times peak density: working, and failed."""
+        variances = self.noise_sd**2, self.failure_var or 10 * self.noise_sd**2
+        working, failed = (
+            math.log(share) - 0.5 * (LOG_2PI + math.log(variance)) if share else -math.inf
+            for share, variance in zip((self.p_working, 1 - self.p_working), variances, strict=True)
+        )
+        return self.gain, variances[0], working, variances[1], failed
 
     def log_failed(self, y: Array) -> Array:
-        log_share = math.log1p(-self.p_working) if self.p_working < 1 else -math.inf
-        variance = self.failure_variance
-        return y * y * (-0.5 / variance) + (log_share - 0.5 * (LOG_2PI + math.log(variance)))
-
-    def _arguments(self, y: Array, x: Array) -> tuple[Array, Array, Array, float, float, float]:
-        log_share = math.log(self.p_working) if self.p_working else -math.inf
-        constant = log_share - 0.5 * LOG_2PI - math.log(self.noise_sd)
-        return y, self.log_failed(y), np.ascontiguousarray(x), self.gain, self.noise_sd**2, constant
+        return self._constants[4] - y * y / (2 * self._constants[3])
 
     def log_likelihood(self, y: Array, x: Array, t: int = 0) -> Array:
-        return _score(*self._arguments(y, x))
+        return _score(y, by_variable(x), self._constants)
 
     def likelihood_derivatives(self, y: Array, x: Array, t: int = 0) -> tuple[Array, Array]:
-        return _derivatives(*self._arguments(y, x))[:2]
+        gradient, curvature, _ = _derivatives(y, by_variable(x), self._constants)
+        return gradient.T, curvature.T
 
     def expectations(self, y: Array, x: Array, weights: Array) -> dict[str, Array]:
         return {
-            "p_failed": np.where(np.isnan(y), np.nan, 1 - weights @ _derivatives(*self._arguments(y, x))[2])
+            "p_failed": np.where(
+                np.isnan(y), np.nan, 1 - _derivatives(y, by_variable(x), self._constants)[2] @ weights
+            )
         }
 
     def _with_failures(self, clean: Dataset, share: float, rng: Rng) -> Dataset:
         failed = (rng.random(clean.values.shape) < share) & ~np.isnan(clean.values)
         values = np.where(
-            failed, math.sqrt(self.failure_variance) * rng.standard_normal(failed.shape), clean.values
+            failed, math.sqrt(self._constants[3]) * rng.standard_normal(failed.shape), clean.values
         )
         return replace(clean, values=values, extra={"failed": failed})
 

@@ -14,7 +14,9 @@ def field(results: Results) -> Figure | None:
     last = results.table("sensors")["step"].max()
     sensors, found = (results.table(name).query("step == step.max()") for name in ("sensors", "estimates"))
     where = f"step {last} of " * bool(last > 1)
-    figure, (top, bottom) = panels(2, f"The field {'at' if where else 'in'} {where}the first replication", height=2.2, sharex=True)
+    figure, (top, bottom) = panels(
+        2, f"The field {'at' if where else 'in'} {where}the first replication", height=2.2, sharex=True
+    )
     x, (low, high, label), suspect = (
         np.arange(len(found)) + 1,
         band(found),

@@ -7,8 +7,7 @@ from typing import Any
 
 from pis.report.page import Page
 from pis.report.tables import Rows, as_latex, as_markdown, as_terminal, parameter_rows, summary_rows, title
-from pis.runner.execution import flatten
-from pis.runner.store import Results, write_text
+from pis.runner.store import Results, flatten, write_text
 
 _PLOT_MODULES = ("common", "learning", "static", "field", "tracking")
 _NOT_IN_TERMINAL = ("resampling_rate", "log_evidence_mse", "inlier_mse_sum", "smoothed_mse", "smoothed_nrmse")
@@ -44,7 +43,7 @@ def draw(plots: Iterable[Callable[[Any], Any]], stored: Any, pdf: bool) -> list[
     return paths
 
 
-def _run_plots() -> list[Callable[[Results], Any]]:
+def run_plots() -> list[Callable[[Results], Any]]:
     """Imported late, since Matplotlib is slow to load."""
     return [plot for name in _PLOT_MODULES for plot in import_module(f"pis.report.plots_{name}").PLOTS]
 
@@ -61,7 +60,7 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
     for name, rows in tables.items():
         page.table(name.capitalize(), rows)
     if plots and results.has("estimates"):  # the first replication may have failed
-        for path in [*draw(_run_plots(), results, "pdf" in formats), *sorted(results.folder.glob("*.gif"))]:
+        for path in [*draw(run_plots(), results, "pdf" in formats), *sorted(results.folder.glob("*.gif"))]:
             page.image(path)
     settings = [
         [key, str(value)[:300]] for key, value in flatten(info["config"]).items() if value is not None

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 from tqdm import tqdm
@@ -17,18 +16,20 @@ from pis.data.table import account
 from pis.runner.job import Job
 from pis.runner.journal import Journal
 from pis.runner.replication import prepare
-from pis.runner.store import FORMAT_VERSION, Results, atomic, new_folder, read_json, write_json, write_table
+from pis.runner.store import (
+    FORMAT_VERSION,
+    Results,
+    atomic,
+    flatten,
+    new_folder,
+    read_json,
+    write_json,
+    write_table,
+)
 from pis.runner.workers import outcomes
 
 _PACKAGES = ("pis", "numpy", "scipy", "numba", "pandas", "hydra-core")
 FREE_KEYS = {"replications", "workers", "scheduler", "out", "resume", "plots"}  # they change no replication
-
-
-def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in config.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat
 
 
 def check_same_run(job: Job, folder: Path) -> None:

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,8 @@ def _evaluate(job: Job, replication: int) -> Outcome:
             "The simulated data overflow: the model is unstable. Change it, or use fewer model.steps."
         )
     model, context = given(job.model, data), job.context(replication)
+    for module in job.sampler.late_imports():
+        import_module(module)
     with stopwatch() as seconds:
         estimate = job.sampler.run(model, data, context)
     found = job.yardstick or _find_yardstick(job, data, replication)

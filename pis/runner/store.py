@@ -95,6 +95,13 @@ def read_table(path: Path) -> "pd.DataFrame":
     return frame.rename(columns=lambda name: name.removeprefix("'"))
 
 
+def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
 def flat_name(text: str) -> str:
     """Part of a folder's name: no separators, and short enough for any file system."""
     return re.sub(r"[^\w=.,+-]+", "_", text).encode()[:120].decode(errors="ignore").strip("._")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from pis.core import sobol
 from pis.core.resampling import Policy
 from pis.core.settings import Settings
 from pis.core.types import Array, Dataset, Estimate, Rng
@@ -41,6 +42,10 @@ class Sampler(Settings):
     def objection(self, model: Any) -> str | None:
         """What the sampler needs that the model lacks; None if they fit."""
         return unmet(model, *self.needs)
+
+    def late_imports(self) -> tuple[str, ...]:
+        """Modules that it imports only when it runs. They are loaded before its time is taken."""
+        return sobol.MODULES if getattr(self, "qmc", False) else ()
 
     def check(self, model: Any, context: Context) -> None:
         """Refuse options that do not suit this model, before any work."""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pis.core.differences import gradient_and_hessian, jacobian
+from pis.core.summaries import by_variable
 from pis.core.types import Array
 from pis.models.protocols import GaussianObservation, LikelihoodDerivatives, offers
 
@@ -27,8 +28,12 @@ class Likelihood:
     def __call__(self, x: Array) -> Array:
         return self.model.log_likelihood(self.y, x, *self.step)
 
+    @cached_property
+    def _has_derivatives(self) -> bool:
+        return offers(self.model, LikelihoodDerivatives)
+
     def derivatives(self, x: Array) -> tuple[Array, Array]:
-        if offers(self.model, LikelihoodDerivatives):
+        if self._has_derivatives:
             return self.model.likelihood_derivatives(self.y, x, *self.step)
         if self.step and offers(self.model, GaussianObservation):  # Gauss-Newton
             model, seen = self.model, ~np.isnan(self.y)
@@ -51,9 +56,13 @@ class LinearMap:
 
     def __init__(self, likelihood: Likelihood, centres: Array, root: Array) -> None:
         self.likelihood, self.centres, self.root = likelihood, centres, np.ascontiguousarray(root)
+        self._centres = by_variable(centres)
 
     def point(self, z: Array, rows: Array | slice = slice(None)) -> Array:
-        return self.centres[rows] + z @ self.root.T
+        """Laid out by variable, as kernels take it."""
+        x = self.root @ z.T
+        x += self._centres if len(z) == len(self.centres) else self._centres[:, rows]
+        return x.T
 
     def energy(self, z: Array, rows: Array) -> Array:
         return -self.likelihood(self.point(z, rows))

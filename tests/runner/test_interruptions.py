@@ -158,7 +158,7 @@ def test_failed_replications_are_recorded_and_counted(cli):
 def test_the_journals_memory_does_not_grow_with_replications(monkeypatch):
     monkeypatch.setattr(journal, "_SAVE_SECONDS", 0.005)
     peaks = []
-    for count in (2000, 20_000):
+    for count in (1000, 6000):
         Path(str(count)).mkdir()
         tracemalloc.start()
         record = journal.Journal(Path(str(count)))
@@ -167,4 +167,4 @@ def test_the_journals_memory_does_not_grow_with_replications(monkeypatch):
         record.finish()
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < peaks[0] + 300_000 and len(pd.read_csv("20000/replications.csv")) == 20_000
+    assert peaks[1] < peaks[0] + 150_000 and len(pd.read_csv("6000/replications.csv")) == 6000

@@ -31,6 +31,9 @@ PAIRS = [
     and sampler != "liu_west"
 ]
 OPTIONS = [
+    ("stochastic_volatility", named("bootstrap", qmc=True)),
+    ("nonlinear_growth", named("bootstrap", qmc=True)),
+    ("linear_gaussian", named("auxiliary", qmc=True)),
     ("nonlinear_growth", named("bootstrap", moves=2)),
     ("stochastic_volatility", named("student_t", moves=1, defensive=0)),
     ("stochastic_volatility", named("auxiliary", moves=1)),
@@ -240,3 +243,12 @@ def test_two_modes_track_the_drone_better_than_its_position_differences():
     )
     for sampler in ("rbpf_lookahead", "imm"):
         assert metrics("gps_track", sampler, 1, particles=100, data=data)["velocity_rmse"] < differenced
+
+
+def test_sobol_points_at_least_halve_a_filters_error():
+    model = named("stochastic_volatility", steps=30)
+    quasi, plain = (
+        metrics(model, named("bootstrap", qmc=qmc), 20, particles=1024)["distance_to_exact"]
+        for qmc in (True, False)
+    )
+    assert_less(2 * quasi, plain)

@@ -37,3 +37,15 @@ def test_mode_tracking_is_exact_for_a_gaussian_posterior_once_its_variance_is_ad
         [estimate.quantiles[..., 1] for estimate in found], stats.norm(exact.mean, exact.sd).ppf(0.95)
     )
     assert found[0].log_evidence is None
+
+
+@pytest.mark.parametrize("sampler", ["is_prior", "eis"])
+def test_sobol_points_are_unbiased_and_less_noisy(sampler):
+    jobs = [
+        make_job(named("temperature", sensors=3), named(sampler, qmc=qmc), particles=2048)
+        for qmc in (True, False)
+    ]
+    y = np.array([[23.0, 0.3, 21.0]])
+    exact, found = exact_mixture(jobs[0].model, y), [estimates(job, y, 100) for job in jobs]
+    assert_matches_exact(found[0], exact)
+    assert_less(*([np.sum((estimate.mean - exact.mean) ** 2) for estimate in runs] for runs in found))

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from pis.core.settings import Whole
+from pis.core.sobol import standard_normals
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.models.protocols import AdditiveNoise, GaussianPrior, StateSpace, Static, offers, snapshots
 from pis.samplers.base import Context, unmet
@@ -22,6 +23,7 @@ _DIAGNOSED_SNAPSHOTS = 5
 class Eis(StaticSampler):
     split: Annotated[list[Whole], Field(min_length=1, max_length=3)] | Literal["auto"]
     tracking: Literal["coordinates", "eigen"]
+    qmc: bool
 
     def objection(self, model: Any) -> str | None:
         return (
@@ -55,7 +57,9 @@ class Eis(StaticSampler):
             context.particles,
             context.rng,
         )
-        normals = context.rng.standard_normal((context.particles, len(split.prior) + len(split.drawn)))
+        normals = standard_normals(
+            context.particles, len(split.prior) + len(split.drawn), context.rng, self.qmc
+        )
         return SplitDraw(likelihood, centres, root, split, normals, self.tracking == "eigen"), split
 
     def solve(self, model: Any, y: Array, context: Context) -> Posterior:

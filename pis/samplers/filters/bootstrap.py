@@ -7,7 +7,7 @@ import numpy as np
 
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
-from pis.models.protocols import CompiledStep, offers
+from pis.models.protocols import CompiledStep, NoiseDriven, offers
 from pis.samplers.filters.loop import Proposal
 
 
@@ -32,11 +32,18 @@ class BootstrapProposal(PlainProposal):
         if offers(model, CompiledStep):
             self.noise_size, self.parameters = model.noise_size, model.kernel_parameters
             self.advance = model.step_kernel  # type: ignore[method-assign]
+        elif offers(model, NoiseDriven):
+            self.noise_size = model.noise_size
 
     def advance(
         self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
     ) -> None:
-        x = self.model.sample_transition(previous.T, t, self.rng)
+        model = self.model
+        x = (
+            model.propagate(previous.T, noise.T, t)
+            if len(noise)
+            else model.sample_transition(previous.T, t, self.rng)
+        )
         state[:] = x.T
         if not is_missing(y):
             log_weights += self.model.log_likelihood(y, x, t)

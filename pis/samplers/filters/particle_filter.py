@@ -5,15 +5,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pis.core.resampling import NEVER, Policy
+from pis.core.errors import PisError
+from pis.core.resampling import EVERY, NEVER, SYSTEMATIC, Policy
 from pis.core.settings import NonNegative, Whole
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate
-from pis.models.protocols import StateSpace, periods_of
+from pis.models.protocols import NoiseDriven, StateSpace, offers, periods_of
 from pis.samplers.base import Context, Sampler
 from pis.samplers.diagnostics import collapse_warning, pareto_k, surprise_warning, tail_warning, weights_table
 from pis.samplers.filters.bootstrap import BootstrapProposal
 from pis.samplers.filters.loop import Proposal, run_filter
+from pis.samplers.filters.quasi import add_quasi_random_draws
 from pis.samplers.filters.rejuvenation import add_moves, add_regularisation
 
 
@@ -135,11 +137,28 @@ class PlainFilter(ParticleFilter):
 
     moves: Whole
     regularize: NonNegative
+    qmc: bool
 
     can_smooth: ClassVar[bool] = True
 
+    def check(self, model: Any, context: Context) -> None:
+        if self.qmc and (len(model.variables) > 1 or not offers(model, NoiseDriven) or model.noise_size != 1):
+            raise PisError(
+                "sampler.qmc=true needs a model of one variable, driven by one Gaussian noise. Set it to false."
+            )
+        if self.qmc and (self.moves or self.regularize or context.policy == NEVER):
+            raise PisError(
+                "sampler.qmc=true resamples at every step in its own way. "
+                "Leave out resampler=none, sampler.moves and sampler.regularize."
+            )
+
+    def policy(self, context: Context) -> Policy:
+        return Policy(SYSTEMATIC, EVERY, 1.0) if self.qmc else context.policy
+
     def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
         proposal, collectors = super().assemble(model, data, context)
+        if self.qmc:
+            add_quasi_random_draws(proposal, model, context.rng)
         if self.moves:
             add_moves(proposal, self.moves, context.rng)
         if self.regularize:

@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pis.core.errors import PisError
+from pis.core.sobol import standard_normals
 from pis.core.summaries import MARGINAL_LEVELS, describe
 from pis.core.types import Array, Dataset, Estimate, Table
 from pis.core.weights import normalise
@@ -124,10 +126,25 @@ def reported(
 
 
 class PriorSampler(StaticSampler):
+    qmc: bool
+
+    def check(self, model: Any, context: Context) -> None:
+        if self.qmc and not offers(model, GaussianPrior):
+            raise PisError(
+                "sampler.qmc=true needs a Gaussian prior, to map its points onto. Set it to false."
+            )
+
     def objection(self, model: Any) -> str | None:
         return None if offers(model, OwnTarget) else unmet(model, Static)
 
     def solve(self, model: Any, y: Array, context: Context) -> Posterior:
+        if self.qmc:
+            root = model.prior_root
+            x = (
+                model.prior_mean
+                + standard_normals(context.particles, root.shape[1], context.rng, True) @ root.T
+            )
+            return weigh(x, model.log_likelihood(y, x))
         target = target_of(model, y, marginal=True)
         points = target.sample_prior(context.particles, context.rng)
         return weigh(target.report(points, context.summary_rng), target.log_likelihood(points))

@@ -16,6 +16,9 @@ class Spectral(Sampler):
     needs: ClassVar[tuple[Any, ...]] = (FrequencyEstimation,)
     uses_particles: ClassVar[bool] = False
 
+    def late_imports(self) -> tuple[str, ...]:
+        return ("scipy.optimize",) if self.method == "mle" else ()
+
     def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
         problem = model.frequency_problem()
         frequencies = ESTIMATORS[self.method](problem.signal, problem.count)[None]
