@@ -36,7 +36,8 @@ def lower(metric: str, first: str, second: str) -> Judge:
         below, above = (sum(sign * gap > 2 * error for gap, error in gaps) for sign in (-1, 1))
         return (
             _verdict(below, len(gaps)),
-            f"of {len(gaps)} pair(s), {below} as claimed, {above} reversed, {len(gaps) - below - above} within error",
+            f"of {len(gaps)} pair(s), {below} as claimed, {above} reversed, {len(gaps) - below - above} "
+            "within error",
         )
 
     return judge

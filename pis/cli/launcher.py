@@ -35,5 +35,6 @@ def launch(task: Callable[[int], str], numbers: list[int], overrides: list[str],
     except Exception as error:  # a plugin may raise anything
         reason = str(error).strip().split("\n")[0]
         raise PisError(
-            f"The launcher failed: {reason}\nIts logs are in {folder / 'launcher'}. Add out={folder} resume=true to finish."
+            f"The launcher failed: {reason}\nIts logs are in {folder / 'launcher'}. "
+            f"Add out={folder} resume=true to finish."
         ) from None

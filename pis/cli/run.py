@@ -88,7 +88,8 @@ def _dispatch(flags: argparse.Namespace, report_elsewhere: Callable[[Path], bool
                 )
             if override.is_sweep_override():
                 raise PisError(
-                    f"{override.input_line} lists several values. Add -m to sweep them, or write [a,b] for a list."
+                    f"{override.input_line} lists several values. Add -m to sweep them, or write [a,b] "
+                    "for a list."
                 )
         if flags.cfg:
             import yaml

@@ -55,26 +55,27 @@ def _read_data(model: Any, settings: DataSettings) -> Dataset | None:
         for name, values in data.extra.pop("truth", {}).items():
             if name not in model.variables:
                 raise PisError(
-                    f"data.truth: the model has no variable {name}. {suggest(name, model.variables[:30], 'Variables')}"
+                    f"data.truth: the model has no variable {name}. "
+                    f"{suggest(name, model.variables[:30], 'Variables')}"
                 )
             data.truth[:, model.variables.index(name)] = values
     return data
 
 
-def _check_memory(job: Job, model: Any) -> None:
+def _steps(job: Job) -> int:
+    sizes = (getattr(job.model, key, 0) for key in ("steps", "snapshots", "samples", "rows"))
+    return len(job.data.values) if job.data else max(1, *sizes)
+
+
+def _check_memory(job: Job, particles: int, floats_each: float) -> None:
     """Refuse before anything large is allocated."""
-    steps = (
-        len(job.data.values) if job.data else getattr(model, "steps", None) or getattr(model, "snapshots", 1)
-    )
-    particles = job.settings.particles if job.sampler.uses_particles else 0
-    each = job.sampler.floats_a_particle(model, steps)
-    if job.smoother:
-        each += job.smoother.floats_a_particle(model, steps)
-    needed = 8 * (particles * each + 30 * steps * len(model.variables))
+    steps = _steps(job)
+    needed = 8 * (particles * floats_each + 30 * steps * len(job.model.variables))
     limit = float(os.environ.get("PIS_MEMORY_GIB") or MOST_BYTES / 2**30)
     if needed / 2**30 > limit:
         raise PisError(
-            f"particles={particles} over {steps} step(s) would need about {needed / 2**30:.0f} GiB; the limit is "
+            f"particles={job.settings.particles} over {steps} step(s) would need about "
+            f"{needed / 2**30:.0f} GiB; the limit is "
             f"{limit:g}. Use fewer particles or steps{', or smoother=fixed_lag' if job.smoother else ''}, "
             "or raise the limit with the environment variable PIS_MEMORY_GIB."
         )
@@ -127,9 +128,11 @@ def build_job(choices: dict[str, Any]) -> Job:
     files = {"data.path": data_settings.path, "model._target_": nodes["model"].get("source")}
     files |= getattr(model, "files", {})
     job.inputs = {key: _digest(Path(path).expanduser()) for key, path in files.items() if path}
-    bound = given(model, job.data) if job.data else model
+    _check_memory(job, 0, 0)  # simulating a data set must itself be affordable
+    bound = given(model, job.dataset(0)) if job.data or hasattr(model, "given") else model
     if smoother:
         _check_smoother(job, bound)
-    _check_memory(job, bound)
+    floats_each = sum(part.floats_a_particle(bound, _steps(job)) for part in (sampler, smoother) if part)
+    _check_memory(job, settings.particles * sampler.uses_particles, floats_each)
     sampler.check(bound, job.context(0))
     return job

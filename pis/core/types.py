@@ -38,3 +38,14 @@ class Estimate:
     tables: dict[str, Table] = field(default_factory=dict)  # stored for the first replication
     warnings: dict[str, str] = field(default_factory=dict)  # kind -> message
     extra: dict[str, Any] = field(default_factory=dict)  # for the model's own metrics; never stored
+
+
+@dataclass
+class FinalParticles:
+    """What a filter ends with, for a model that draws its own conclusions."""
+
+    state: Array  # (rows, particles)
+    weights: Array
+    resampled: bool  # at any step
+    levels: Array  # the quantiles wanted
+    rng: Rng

@@ -81,7 +81,8 @@ def to_numbers(cells: list[str], mark: str, missing: list[float | str], place: C
             values[i] = float(re.sub(rf"[ '{group}]", "", text).replace(",", ".").replace("d", "e"))
         else:
             raise PisError(
-                f"{place(i)}: '{cell[:40]}' is not a number with the decimal mark '{mark}'. Correct or empty the "
+                f"{place(i)}: '{cell[:40]}' is not a number with the decimal mark '{mark}'. "
+                "Correct or empty the "
                 "cell, list it in data.missing, or choose other data.columns."
             )
     values[np.isin(values, [code for code in missing if not isinstance(code, str)])] = np.nan

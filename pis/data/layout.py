@@ -102,7 +102,8 @@ def _body(rows: Rows, span: range, block: Block, indexed: bool, settings: DataSe
         and 2 * len(blanks) + 1 != len(span)
     ):
         raise PisError(
-            f"{path}, line {rows.lines[blanks[0]]} is empty, which could be a missing observation or just a gap. "
+            f"{path}, line {rows.lines[blanks[0]]} is empty, which could be a missing observation or just "
+            "a gap. "
             "Set data.blank_lines=missing or data.blank_lines=skip."
         )
     short = 0
@@ -115,7 +116,8 @@ def _body(rows: Rows, span: range, block: Block, indexed: bool, settings: DataSe
         if len(row) != width:
             if any(row[width:]) or (row and rows.separator == " "):
                 raise PisError(
-                    f"{path}, line {rows.lines[i]} has {len(row)} cells where the table has {width}. Correct the "
+                    f"{path}, line {rows.lines[i]} has {len(row)} cells where the table has {width}. "
+                    "Correct the "
                     "line (NA marks a missing value), or set data.separator, data.decimal or data.skip."
                 )
             short += bool(rows.separator and 0 < len(row) < width)

@@ -82,7 +82,8 @@ def _choose(
         chosen = [j for j in numeric if j not in indices]
     if not chosen:
         raise PisError(
-            f"{path} has no column of numbers besides its index. Choose with data.columns: {', '.join(names[:30])}."
+            f"{path} has no column of numbers besides its index. Choose with data.columns: "
+            f"{', '.join(names[:30])}."
         )
     return chosen, indices[0] if indices else None
 
@@ -112,7 +113,8 @@ def _from_array(values: Array, settings: DataSettings, path: Path) -> Dataset:
     )[:, chosen]
     if np.isinf(values).any():
         raise PisError(
-            f"{path}, row {np.argmax(np.isinf(values).any(axis=1)) + 1}: a value is infinite. Use NaN if it is missing."
+            f"{path}, row {np.argmax(np.isinf(values).any(axis=1)) + 1}: a value is infinite. "
+            "Use NaN if it is missing."
         )
     return Dataset(values, [names[j] for j in chosen], labels=labels, label_name="index" if labels else "")
 

@@ -48,7 +48,8 @@ def sample_times(data: Dataset) -> Array:
         times = to_numbers(data.labels, mark, [], lambda row: f"{data.label_name}, row {row + 1}")
     if np.isnan(times).any():
         raise PisError(
-            f"Row {np.argmax(np.isnan(times)) + 1} has no time in {data.label_name}. Fill it in, or remove the row."
+            f"Row {np.argmax(np.isnan(times)) + 1} has no time in {data.label_name}. "
+            "Fill it in, or remove the row."
         )
     if (np.diff(times) == 1).all():
         return counted

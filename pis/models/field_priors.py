@@ -70,7 +70,8 @@ def from_history(fields: Array, rank: int | None) -> tuple[Array, Array]:
     count, size = fields.shape
     if (seen := (~np.isnan(fields)).sum(axis=0)).min() < 3:
         raise PisError(
-            f"model.history needs at least 3 readings of each sensor; sensor {seen.argmin() + 1} has {seen.min()}."
+            "model.history needs at least 3 readings of each sensor; "
+            f"sensor {seen.argmin() + 1} has {seen.min()}."
         )
     mean = np.nanmean(fields, axis=0)
     centred = np.nan_to_num(fields - mean) / np.sqrt(seen - 1)

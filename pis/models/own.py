@@ -103,7 +103,8 @@ class _Checked:
                 else "Use -inf for a zero density."
             )
             raise NumericalError(
-                f"{self.what} returned NaN or +inf{self._at_step(arguments)}. {hint if self.kind == 'scores' else ''}"
+                f"{self.what} returned NaN or +inf{self._at_step(arguments)}. "
+                f"{hint if self.kind == 'scores' else ''}"
             )
         return result
 
@@ -202,7 +203,8 @@ class OwnModel:
         shapes = [part.shape for part in found]
         if shapes not in ([x.shape, x.shape], [x.shape, (*x.shape, x.shape[1])]):
             raise PisError(
-                f"{what} returned shapes {shapes}; they should be {x.shape} and that or {(*x.shape, x.shape[1])}."
+                f"{what} returned shapes {shapes}; they should be {x.shape} and that or "
+                f"{(*x.shape, x.shape[1])}."
             )
         if not all(np.isfinite(part).all() for part in found):
             raise NumericalError(f"{what} returned NaN or an infinity{f' at step {t[0]}' if t else ''}.")

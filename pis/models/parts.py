@@ -16,6 +16,21 @@ def numbered(prefix: str, count: int) -> list[str]:
     return [f"{prefix}{i + 1}" for i in range(count)]
 
 
+class WithData:
+    """A model together with one data set. What it does not define itself is read from its settings."""
+
+    def __init__(self, settings: Any, data: Dataset) -> None:
+        self.settings, self.data = settings, data
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "settings":  # while unpickling
+            raise AttributeError(name)
+        return getattr(self.settings, name)
+
+    def rebuilt(self, changes: dict[str, Any]) -> Any:
+        return self.settings.rebuilt(changes).given(self.data)
+
+
 class SimulatedSeries:
     """From steps, columns, sample_initial, sample_transition and sample_observation."""
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pis.core.types import Array, Dataset, Rng
+from pis.core.types import Array, Dataset, Estimate, FinalParticles, Rng
 
 
 class StateSpace(Protocol):
@@ -110,6 +110,36 @@ class SwitchingLinear(Protocol):
     mode_start: Array
     state_mean: Array
     state_cov: Array
+
+
+class Collapsed(Protocol):
+    """particles that carry exact conditional laws of their own"""
+
+    reported: int  # leading rows of the state that are variables
+    floats_a_particle: float
+
+    def start_particles(self, n: int, rng: Rng) -> Array:
+        """(rows, n)."""
+
+    def advance_particles(self, y: Array, state: Array, t: int, rng: Rng) -> Array:
+        """Take in one step, in place, and return the log-weights' increments."""
+
+    def finish(self, final: FinalParticles, estimate: Estimate) -> None: ...
+
+
+class Ordered(Protocol):
+    """data that can be taken in any order"""
+
+    def sequence(self) -> Array:
+        """One row for each step."""
+
+
+class PlanarPose(Protocol):
+    """a pose in a bounded plane, moved by odometry"""
+
+    def extent(self) -> tuple[Array, Array]: ...
+    def is_possible_start(self, x: Array) -> Array: ...
+    def motion(self, t: int) -> tuple[Array, tuple[float, float]]: ...
 
 
 class CompiledStep(Protocol):

@@ -90,7 +90,8 @@ class SensorField(Settings):
             )
         if self.sensor_positions is not None and len(self.sensor_positions) != len(self.prior_mean):
             raise PisError(
-                f"model.positions has {len(self.sensor_positions)} rows, but model.history {len(self.prior_mean)} sensors."
+                f"model.positions has {len(self.sensor_positions)} rows, but model.history "
+                f"{len(self.prior_mean)} sensors."
             )
         _ = self.prior_root
 

@@ -83,7 +83,8 @@ def gibbs_sampler(model: FailingSensors, y: Array, rng: Rng) -> Estimate:
     )
     if rms(sums[0] - offset) > 0.3 * rms(sd):
         estimate.warnings["reference_unmixed"] = (
-            "The yardstick's Gibbs chains disagree, so the posterior has modes that they cannot move between, and "
+            "The yardstick's Gibbs chains disagree, so the posterior has modes that they cannot move "
+            "between, and "
             "the exact_* metrics are only a rough guide."
         )
     return estimate

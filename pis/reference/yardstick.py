@@ -87,6 +87,21 @@ def _evolving_field(model: Any, data: Dataset) -> Yardstick:
     return Yardstick(others={"known_failures": told})
 
 
+def _robot(model: Any, data: Dataset) -> Yardstick:
+    from pis.reference.pose_grid import pose_grid_filter
+
+    exact = pose_grid_filter(model, data.values) if offers(model, has.PlanarPose) else None
+    blind = model.dead_reckoning()
+    return Yardstick("grid HMM filter" if exact else "", exact, {"dead_reckoning": blind} if blind else {})
+
+
+def _linkage(model: Any) -> Yardstick:
+    from pis.reference.inheritance import exact_linkage
+
+    exact = exact_linkage(model.related_people(), model.lod_positions)
+    return Yardstick("exact enumeration" if exact else "", exact)
+
+
 def bounds(model: Any, rng: Rng) -> Yardstick:
     """Those that hold on average over simulated data, and so are found once a run."""
     if not offers(model, has.StateSpace):
@@ -111,6 +126,14 @@ def yardstick(model: Any, data: Dataset, rng: Rng, smooth: bool = False) -> Yard
         return _switching(model, data)
     if offers(model, has.FrequencyEstimation):
         return _frequencies(model, data)
+    if hasattr(model, "dead_reckoning"):
+        return _robot(model, data)
+    if hasattr(model, "related_people"):
+        return _linkage(model)
+    if hasattr(model, "incomplete_rows"):
+        from pis.reference.data_augmentation import data_augmentation
+
+        return Yardstick("Gibbs sampler (approximate)", data_augmentation(model.incomplete_rows(), rng))
     if _has_grid(model):
         from pis.reference.grid import grid_filter
 

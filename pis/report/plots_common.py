@@ -33,7 +33,7 @@ def band(table: Any) -> tuple[Any, Any, str]:
 
 def label_steps(axis: Any, results: Results) -> None:
     """Show the file's dates or index, as written, where it has them."""
-    table: Any = results.table("estimates") if results.has("estimates") else {}
+    table = results.table("estimates")
     if "label" not in table:
         axis.set_xlabel("step")
         return

@@ -1,11 +1,75 @@
 """Plots for targets that move in a plane, and for switching models."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from pis.report.canvas import ESTIMATE, MOST_POINTS, MUTED, PALETTE, TRUTH, in_blocks, legend_below, panels
+from pis.report.canvas import (
+    ESTIMATE,
+    EXACT,
+    MOST_POINTS,
+    MUTED,
+    PALETTE,
+    TRUTH,
+    in_blocks,
+    legend_below,
+    panels,
+)
 from pis.report.plots_common import label_steps
 from pis.runner.store import Results
+
+
+def _surroundings(axis: Any, results: Results) -> None:
+    if results.has("walls"):
+        axis.plot(*(results.table("walls")[name] for name in "xy"), "s", color=MUTED, ms=2.5, label="walls")
+    if results.has("landmarks"):
+        axis.plot(
+            *(results.table("landmarks")[name] for name in ("true_x", "true_y")),
+            "*",
+            color=TRUTH,
+            ms=8,
+            label="landmarks",
+        )
+    if results.has("map"):
+        found = results.table("map")
+        axis.errorbar(
+            found["x"],
+            found["y"],
+            2 * found["sd_y"],
+            2 * found["sd_x"],
+            "o",
+            color=EXACT,
+            ms=3,
+            label="mapped, +- 2 sd",
+        )
+    if results.has("peaks") and len(split := results.table("peaks").query("weight1 > 0.1 and weight2 > 0.1")):
+        axis.plot(
+            [*split["x1"], *split["x2"]],
+            [*split["y1"], *split["y2"]],
+            "o",
+            color=EXACT,
+            mfc="none",
+            ms=5,
+            label="two clusters",
+        )
+    if (results.folder / "tracking.gif").exists():
+        axis.invert_yaxis()  # as in an image
+
+
+def peaks(results: Results) -> Figure | None:
+    if not results.has("peaks"):
+        return None
+    table = results.table("peaks")
+    figure, (axis,) = panels(1, "Weight of the two main clusters in the first replication", height=1.8)
+    for reduce, label in ((np.maximum, "heavier"), (np.minimum, "lighter")):
+        axis.plot(
+            in_blocks(table["step"]), in_blocks(reduce(table["weight1"], table["weight2"])), label=label
+        )
+    axis.set(ylabel="weight", ylim=(0, 1.03))
+    label_steps(axis, results)
+    legend_below(figure)
+    return figure
 
 
 def track(results: Results) -> Figure | None:
@@ -16,6 +80,7 @@ def track(results: Results) -> Figure | None:
     thin = slice(None, None, 1 + len(x) // (2 * MOST_POINTS))
     x, y, mode = x[thin], y[thin], mode[thin]
     figure, (axis,) = panels(1, "Track in the first replication", height=5)
+    _surroundings(axis, results)
     if results.has("observations") and {"x", "y"} <= set(seen := results.table("observations")[thin]):
         axis.plot(seen["x"], seen["y"], ".", color=MUTED, ms=3, label="observations")
     if "truth" in table and x["truth"].notna().any():
@@ -62,4 +127,4 @@ def modes(results: Results) -> Figure | None:
     return figure
 
 
-PLOTS = (track, modes)
+PLOTS = (track, peaks, modes)

@@ -9,7 +9,7 @@ from pis.report.page import Page
 from pis.report.tables import Rows, as_latex, as_markdown, as_terminal, parameter_rows, summary_rows, title
 from pis.runner.store import Results, flatten, write_text
 
-_PLOT_MODULES = ("common", "learning", "static", "field", "tracking")
+_PLOT_MODULES = ("common", "learning", "static", "field", "tracking", "linkage")
 _NOT_IN_TERMINAL = ("resampling_rate", "log_evidence_mse", "inlier_mse_sum", "smoothed_mse", "smoothed_nrmse")
 
 

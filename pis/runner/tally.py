@@ -82,6 +82,7 @@ class Tally:
         ]
         if self.failed:
             lines.append(
-                f"{self.failed} of {self.done} replications failed and are left out of the means. {self.failures[0]}"
+                f"{self.failed} of {self.done} replications failed and are left out of the means. "
+                f"{self.failures[0]}"
             )
         return lines

@@ -122,7 +122,8 @@ class ObservedSinusoids:
         self.signal = signal = Signal(data.values, times, unit, offset)
         if signal.observed <= 2 * (self.count + offset) or signal.energy == 0:
             raise PisError(
-                f"The series is constant, or too short for model.count={self.count}. Use more samples or fewer sinusoids."
+                f"The series is constant, or too short for model.count={self.count}. "
+                "Use more samples or fewer sinusoids."
             )
         self.periods = dict.fromkeys(self.variables[2 * self.count :], 2 * np.pi)
         self.periods |= dict.fromkeys(self.scored, signal.circular / unit)

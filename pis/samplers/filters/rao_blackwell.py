@@ -3,7 +3,7 @@
 A particle is a column of its Gaussian's mean and covariance, then its mode, counted from 0.
 """
 
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from pis.core.settings import Whole
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.core.vector_math import exp, log
-from pis.models.protocols import SwitchingLinear
+from pis.models.protocols import Collapsed, Ordered, SwitchingLinear, offers
 from pis.models.switching import draw_categories
 from pis.reference.switching import MixtureRecord, ModeBank
-from pis.samplers.base import Context
+from pis.samplers.base import Context, unmet
+from pis.samplers.filters.collapsed import assemble_collapsed
 from pis.samplers.filters.loop import Proposal
 from pis.samplers.filters.particle_filter import Collector, ParticleFilter
 from pis.samplers.filters.rejuvenation import add_moves
@@ -162,15 +163,25 @@ class RaoBlackwell(ParticleFilter):
     selection: Literal["resample", "fearnhead"]
     moves: Whole
 
-    needs: ClassVar[tuple[Any, ...]] = (SwitchingLinear,)
+    def objection(self, model: Any) -> str | None:
+        """Looking ahead and duplicate-free selection need a finite set of modes."""
+        plain = self.selection == "resample" and self.mode_proposal != "lookahead" and not self.moves
+        return (
+            None
+            if plain and offers(model, Collapsed) and not offers(model, Ordered)
+            else unmet(model, SwitchingLinear)
+        )
 
     def check(self, model: Any, context: Context) -> None:
         if self.moves and (self.selection == "fearnhead" or self.mode_proposal == "lookahead"):
             raise PisError(
-                "This filter chooses modes after selecting, so it has no duplicates to move. Set sampler.moves=0."
+                "This filter chooses modes after selecting, so it has no duplicates to move. "
+                "Set sampler.moves=0."
             )
 
     def floats_a_particle(self, model: Any, steps: int) -> float:
+        if offers(model, Collapsed):
+            return model.floats_a_particle
         return (4 + len(model.modes)) * len(model.variables) ** 2
 
     def policy(self, context: Context) -> Policy:
@@ -181,6 +192,8 @@ class RaoBlackwell(ParticleFilter):
         return {} if self.selection == "fearnhead" else super().warnings(ess, context)
 
     def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
+        if offers(model, Collapsed):
+            return assemble_collapsed(model, data, context)
         bank = ModeBank(model, data.values)
         kinds = {"prior": _PriorModes, "optimal": _OptimalModes, "lookahead": _LookAhead}
         proposal = (_DuplicateFree if self.selection == "fearnhead" else kinds[self.mode_proposal])(

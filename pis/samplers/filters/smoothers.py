@@ -81,7 +81,8 @@ class _FixedLag(_Smoothing):
         ess = estimate.metrics["smoothed_ess"] = self.ancestors_ess / len(self.y)
         if ess < _LEAST_ANCESTORS:
             estimate.warnings["coalesced"] = (
-                f"The paths have merged: each smoothed state rests on about {ess:.0f} distinct ancestors, so its band "
+                f"The paths have merged: each smoothed state rests on about {ess:.0f} distinct ancestors, "
+                "so its band "
                 "is too narrow. Lower smoother.lag, use more particles, or use smoother=ffbs."
             )
 

@@ -56,7 +56,8 @@ def _find_start(posterior: _Posterior, rng: Rng) -> tuple[Array, float]:
         if (score := posterior(u, rng)) > -math.inf:
             return u, score
     raise NumericalError(
-        "No parameters near the configured ones can explain the data. Start from other values, or use more particles."
+        "No parameters near the configured ones can explain the data. "
+        "Start from other values, or use more particles."
     )
 
 
@@ -152,13 +153,16 @@ class Pmmh(Learner):
         found, worst = {}, int(np.argmax(table["r_hat"]))
         if table["r_hat"][worst] > _R_HAT_LIMIT or min(table["ess"]) < _LEAST_ESS:
             found["unmixed"] = (
-                f"The chains have not mixed: R-hat is up to {table['r_hat'][worst]:.2f} (for {table['parameter'][worst]}; "
-                f"aim for under {_R_HAT_LIMIT}) and the least ESS is {min(table['ess']):.0f} (aim for over {_LEAST_ESS}). "
+                f"The chains have not mixed: R-hat is up to {table['r_hat'][worst]:.2f} (for "
+                f"{table['parameter'][worst]}; "
+                f"aim for under {_R_HAT_LIMIT}) and the least ESS is {min(table['ess']):.0f} (aim for "
+                f"over {_LEAST_ESS}). "
                 "Raise sampler.iterations, start nearer the answer, or learn fewer parameters."
             )
         if noise > _NOISE_LIMIT:
             found["noisy"] = (
-                f"The log-likelihood estimate has a standard deviation of {noise:.1f}, which makes chains stick. "
+                f"The log-likelihood estimate has a standard deviation of {noise:.1f}, which makes chains "
+                "stick. "
                 f"Use particles={advised} to bring it near 1, or a better sampler.likelihood."
             )
         return found

@@ -85,7 +85,8 @@ class PopulationMonteCarlo(TargetSampler):
     def model_post_init(self, _: object) -> None:
         if (self.floor or 0) * len(self.kernels) > 1:
             raise PisError(
-                f"sampler.floor={self.floor} is more than an equal share of {len(self.kernels)} kernels. Lower it."
+                f"sampler.floor={self.floor} is more than an equal share of {len(self.kernels)} kernels. "
+                "Lower it."
             )
 
     def objection(self, model: Any) -> str | None:

@@ -161,7 +161,8 @@ class Tempered(TargetSampler):
         )
         if table["moved"].min() < _LEAST_DISTINCT:
             found.warnings["unmixed"] = (
-                f"In stage {table['moved'].argmin() + 1} only {table['moved'].min():.0%} of the particles moved, so "
+                f"In stage {table['moved'].argmin() + 1} only {table['moved'].min():.0%} of the particles "
+                "moved, so "
                 "many are copies and the spread and evidence are unreliable. Raise sampler.moves."
             )
         return found

@@ -1,0 +1,1 @@
+"""Linkage analysis by sequential imputation over loci (Irwin, Cox and Kong 1994)."""

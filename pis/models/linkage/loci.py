@@ -1,0 +1,135 @@
+"""A pedigree's data at each locus, checked for Mendelian errors."""
+
+from typing import Any
+
+import numpy as np
+
+from pis.core.errors import PisError
+from pis.core.types import Array, Dataset, Rng
+from pis.models.linkage.pedigree import AFFECTION, HEAD, MOST_ALLELES, Peeling, connected_pedigrees
+from pis.models.linkage.peeling import peel, recombination
+
+_NO_DRAWS = np.empty((0, 0))
+_ERRORS_SHOWN = 4
+
+
+class Pedigree:
+    """Loci are the markers, then the disease."""
+
+    def __init__(self, plan: Peeling, evidence: list[Array], positions: Array) -> None:
+        self.plan, self.evidence, self.positions = plan, evidence, positions
+        self.meioses, self.disease = 2 * len(plan.founders), len(evidence) - 1
+        self.single_locus = [self.log_likelihood(each) for each in evidence]
+
+    def log_likelihood(self, evidence: Array) -> float:
+        return float(self.scores(evidence, np.full((1, self.meioses), 0.5))[0])
+
+    def scores(self, evidence: Array, ones: Array) -> Array:
+        return peel(self.plan, evidence, ones, _NO_DRAWS)[0]
+
+    def _ones(self, position: float, drawn: dict[float, Array], count: int) -> Array:
+        """Each meiosis is a Markov chain along the chromosome, so only the nearest drawn locus each side counts."""
+        odds = np.ones((2, count, self.meioses))
+        for side in (
+            [place for place in drawn if place <= position],
+            [place for place in drawn if place > position],
+        ):
+            if side:
+                nearest = min(side, key=lambda place: abs(place - position))
+                one = np.abs(drawn[nearest] - recombination(nearest - position))
+                odds *= [1 - one, one]
+        return odds[1] / odds.sum(axis=0)
+
+    def draw(self, locus: int, drawn: dict[float, Array], count: int, rng: Rng) -> tuple[Array, Array]:
+        uniforms = rng.random((count, len(self.plan.founders) + len(self.plan.couples) + 1))
+        return peel(
+            self.plan, self.evidence[locus], self._ones(self.positions[locus], drawn, count), uniforms
+        )
+
+    def affection_scores(self, position: float, drawn: dict[float, Array]) -> Array:
+        return self.scores(self.evidence[-1], self._ones(position, drawn, len(next(iter(drawn.values())))))
+
+
+def _marker_evidence(alleles: Array, frequency: dict[int, float]) -> tuple[Array, Array]:
+    """Each genotype's fit and prior. Alleles that no one in the pedigree shows are lumped into one, which is exact."""
+    seen = np.unique(alleles[alleles > 0])
+    shares = [frequency[allele] for allele in seen]
+    codes, law = (
+        (seen, shares) if sum(shares) > 1 - 1e-12 else (np.append(seen, -1), [*shares, 1 - sum(shares)])
+    )
+    first, second = ((column[:, None] == codes) | (column[:, None] == 0) for column in alleles.T)
+    ordered = first[:, :, None] & second[:, None, :]
+    return (ordered | ordered.transpose(0, 2, 1)).astype(float), np.outer(law, law)
+
+
+def _frequencies(alleles: Array, given: Array | None, marker: str, names: list[str]) -> dict[int, float]:
+    seen, counts = np.unique(alleles[alleles > 0], return_counts=True)
+    if len(seen) > MOST_ALLELES:
+        raise PisError(
+            f"Marker {marker} has {len(seen)} alleles, and the limit is {MOST_ALLELES}. Merge the rare ones."
+        )
+    law = (
+        dict(zip(seen, counts / max(counts.sum(), 1), strict=True))
+        if given is None
+        else dict(enumerate(given, 1))
+    )
+    for allele in (allele for allele in seen if not law.get(allele)):
+        person = names[np.argmax((alleles == allele).any(axis=1))]
+        raise PisError(
+            f"Person {person} has allele {allele} of marker {marker}, which has no frequency. "
+            "Give a model.map with it, or with none."
+        )
+    return law
+
+
+def _culprits(pedigree: Pedigree, fits: Array, priors: Array, rows: Array) -> list[int]:
+    """Add people's data in the file's order; one that makes the rest impossible is blamed and left out."""
+    evidence, found = priors * np.ones_like(fits), []
+    for person in np.argsort(rows):
+        trial = evidence.copy()
+        trial[person] *= fits[person]
+        if pedigree.log_likelihood(trial) > -np.inf:
+            evidence = trial
+        else:
+            found.append(rows[person])
+    return found
+
+
+def pedigrees_of(settings: Any, data: Dataset) -> list[Pedigree]:
+    markers, names = settings.marker_map, data.extra["names"]
+    alleles = data.values[:, len(HEAD) :].astype(int).reshape(len(names), -1, 2)
+    laws = [
+        _frequencies(alleles[:, k], markers.frequencies[k], name, names)
+        for k, name in enumerate(markers.names)
+    ]
+    risks, carrier = (
+        np.array(settings.penetrances)[[[0, 1], [1, 2]]],
+        [1 - settings.disease_frequency, settings.disease_frequency],
+    )
+    affections = np.array([np.ones((2, 2)), 1 - risks, risks])[data.values[:, AFFECTION].astype(int)]
+    pedigrees, errors = [], []
+    for rows, plan in connected_pedigrees(data.values, names):
+        loci = [_marker_evidence(alleles[rows, k], law) for k, law in enumerate(laws)] + [
+            (affections[rows], np.outer(carrier, carrier))
+        ]
+        loci = [(fits, np.where(plan.founders[:, None, None], prior, 1.0)) for fits, prior in loci]
+        pedigree = Pedigree(
+            plan, [fits * priors for fits, priors in loci], np.append(markers.positions, settings.anchor)
+        )
+        pedigrees.append(pedigree)
+        for k in np.flatnonzero(~np.isfinite(pedigree.single_locus)):
+            what = (
+                f"marker {markers.names[k]}"
+                if k < len(laws)
+                else "the affection status, under model.penetrances"
+            )
+            errors += [
+                f"person {names[row]} at {what}" for row in _culprits(pedigree, loci[k][0], loci[k][1], rows)
+            ]
+    if errors:
+        more = f"; and {len(errors) - _ERRORS_SHOWN} more" * (len(errors) > _ERRORS_SHOWN)
+        raise PisError(
+            f"Mendelian error: {'; '.join(errors[:_ERRORS_SHOWN])}{more}.\nEach contradicts relatives "
+            "listed earlier in the file. Correct those data or theirs, or set them to 0."
+        )
+    return pedigrees

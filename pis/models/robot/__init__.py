@@ -1,0 +1,1 @@
+"""A wheeled robot in a plane: localisation on a known map, and SLAM."""
