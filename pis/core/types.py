@@ -46,6 +46,5 @@ class FinalParticles:
 
     state: Array  # (rows, particles)
     weights: Array
-    resampled: bool  # at any step
     levels: Array  # the quantiles wanted
     rng: Rng

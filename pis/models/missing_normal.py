@@ -114,6 +114,12 @@ class IncompleteSample(WithData):
     def incomplete_rows(self) -> Array:
         return self.y
 
+    def independent_parts(self) -> list["IncompleteSample"]:
+        return [self]
+
+    def combine(self, parts: list[Estimate]) -> Estimate:
+        return parts[0]
+
     def sequence(self) -> Array:
         """With nothing to impute, one empty step."""
         return self.y[self.rest] if len(self.rest) else np.full((1, self.size), np.nan)

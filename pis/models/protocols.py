@@ -130,8 +130,10 @@ class Collapsed(Protocol):
 class Ordered(Protocol):
     """data that can be taken in any order"""
 
-    def sequence(self) -> Array:
-        """One row for each step."""
+    def independent_parts(self) -> list[Any]:
+        """Each is Collapsed, and has a sequence() with one row for each step."""
+
+    def combine(self, parts: list[Estimate]) -> Estimate: ...
 
 
 class PlanarPose(Protocol):

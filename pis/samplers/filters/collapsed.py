@@ -7,7 +7,7 @@ import numpy as np
 
 from pis.core.resampling import NEVER
 from pis.core.types import Array, Dataset, Estimate, FinalParticles
-from pis.models.protocols import Collapsed, Ordered
+from pis.models.protocols import Ordered
 from pis.samplers.base import Context
 from pis.samplers.diagnostics import collapse_warning
 from pis.samplers.filters.loop import Proposal
@@ -16,7 +16,7 @@ from pis.samplers.filters.particle_filter import Collector, ModelSummaries, Part
 
 class CollapsedProposal(Proposal, Collector):
     def __init__(self, model: Any, context: Context) -> None:
-        self.model, self.context, self.reported, self.resampled = model, context, model.reported, False
+        self.model, self.context, self.reported = model, context, model.reported
 
     def start(self, count: int) -> Array:
         return self.model.start_particles(count, self.context.rng)
@@ -28,12 +28,10 @@ class CollapsedProposal(Proposal, Collector):
         log_weights += self.model.advance_particles(y, state, t, self.context.rng)
 
     def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
-        self.state, self.weights, self.resampled = state, weights, self.resampled or ancestors is not None
+        self.state, self.weights = state, weights
 
     def finish(self, estimate: Estimate) -> None:
-        final = FinalParticles(
-            self.state, self.weights, self.resampled, self.context.levels, self.context.summary_rng
-        )
+        final = FinalParticles(self.state, self.weights, self.context.levels, self.context.summary_rng)
         self.model.finish(final, estimate)
 
 
@@ -47,10 +45,10 @@ class SequentialImputation(ParticleFilter):
 
     resample: bool | None
 
-    needs: ClassVar[tuple[Any, ...]] = (Collapsed, Ordered)
+    needs: ClassVar[tuple[Any, ...]] = (Ordered,)
 
     def floats_a_particle(self, model: Any, steps: int) -> float:
-        return model.floats_a_particle
+        return max(part.floats_a_particle for part in model.independent_parts())
 
     def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
         proposal = CollapsedProposal(model, context)
@@ -59,8 +57,12 @@ class SequentialImputation(ParticleFilter):
     def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
         if not (getattr(model, "prefers_resampling", False) if self.resample is None else self.resample):
             context = replace(context, policy=NEVER)
-        estimate = super().run(model, Dataset(model.sequence(), []), context)
-        estimate.metrics.pop("pareto_k", None)  # the model may weigh its parts separately
-        advice = "Use more particles, a better model.order, or sampler.resample=true."
+        run = super().run
+        estimate = model.combine(
+            [run(part, Dataset(part.sequence(), []), context) for part in model.independent_parts()]
+        )
+        advice = "Use more particles or another model.order." + " Or set sampler.resample=true." * (
+            context.policy == NEVER
+        )
         estimate.warnings = collapse_warning(np.array([estimate.metrics["ess"]]), context.particles, advice)
         return estimate

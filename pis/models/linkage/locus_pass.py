@@ -1,0 +1,83 @@
+"""Each particle draws the meioses at one locus after another, given the data there and the loci already drawn.
+
+The LOD curve reweights that one sample: at each position, a particle's weight is multiplied by the exact
+probability of the affections given its meioses at the flanking markers.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pis.core.types import Array, Estimate, FinalParticles, Rng
+from pis.core.weights import normalise
+from pis.models.linkage.loci import Pedigree
+
+
+class Curve(NamedTuple):
+    """From one weighted sample: log-likelihoods, and each founding particle's share in them."""
+
+    log_mean: float
+    shares: Array
+    log_joints: Array  # with the disease at each position
+    joint_shares: Array
+
+
+def _log_mean_and_shares(log_weights: Array, origins: Array) -> tuple[float, Array]:
+    """Particles of one origin are not independent, so errors are judged on their summed weights (Chan and Lai 2013)."""
+    if not (log_weights > -np.inf).any():
+        return -math.inf, np.full(len(log_weights), np.nan)
+    weights, log_mean, _ = normalise(log_weights)
+    return log_mean, np.bincount(origins, weights, len(weights))
+
+
+@dataclass
+class LocusPass:
+    """One pedigree's loci in one order. The state's rows are a particle's origin, then each locus's meioses."""
+
+    pedigree: Pedigree
+    loci: list[int]
+    places: Array  # of the disease, along the curve
+
+    reported = 0
+
+    @property
+    def floats_a_particle(self) -> float:
+        return 3 * len(self.loci) * self.pedigree.meioses
+
+    def _rows(self, k: int) -> slice:
+        return slice(1 + k * self.pedigree.meioses, 1 + (k + 1) * self.pedigree.meioses)
+
+    def _drawn(self, state: Array, count: int, disease: bool = True) -> dict[float, Array]:
+        """The meioses (n, meioses) of the first `count` loci, by position."""
+        kept = [k for k in range(count) if disease or self.loci[k] != self.pedigree.disease]
+        return {self.pedigree.positions[self.loci[k]]: state[self._rows(k)].T for k in kept}
+
+    def sequence(self) -> Array:
+        return np.array(self.loci, dtype=float)[:, None]
+
+    def start_particles(self, n: int, rng: Rng) -> Array:
+        return np.vstack([np.arange(n), np.zeros((len(self.loci) * self.pedigree.meioses, n))])
+
+    def advance_particles(self, y: Array, state: Array, t: int, rng: Rng) -> Array:
+        scores, meioses = self.pedigree.draw(self.loci[t - 1], self._drawn(state, t - 1), state.shape[1], rng)
+        state[self._rows(t - 1)] = meioses.T
+        return scores
+
+    def finish(self, final: FinalParticles, estimate: Estimate) -> None:
+        pedigree, origins = self.pedigree, final.state[0].astype(int)
+        markers = self._drawn(final.state, len(self.loci), disease=False)
+        log_weights = np.log(len(origins) * final.weights) + (estimate.log_evidence or 0.0)
+        base = log_weights
+        if pedigree.disease in self.loci:
+            base = log_weights - pedigree.affection_scores(pedigree.positions[-1], markers)
+        joints = [
+            _log_mean_and_shares(base + pedigree.affection_scores(place, markers), origins)
+            for place in self.places
+        ]
+        log_mean, shares = _log_mean_and_shares(log_weights, origins)
+        estimate.extra["curve"] = Curve(
+            log_mean, shares, np.array([each[0] for each in joints]), np.array([each[1] for each in joints])
+        )
+        estimate.metrics["ess"] = 1 / float(shares @ shares)

@@ -1,0 +1,158 @@
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pis.core.errors import PisError
+from pis.data.settings import DataSettings
+from pis.reference.inheritance import exact_linkage
+from tests.helpers import assert_mean, estimates, make_job, make_model, named, standard_error
+
+# Three generations, with untyped grandparents.
+PEDIGREE = """\
+A gf 0 0 1 2 0 0 0 0
+A gm 0 0 2 1 0 0 0 0
+A dad gf gm 1 2 1 2 1 2
+A mum 0 0 2 1 2 2 1 2
+A ann dad mum 2 2 1 2 1 1
+A bob dad mum 1 1 2 2 1 2
+"""
+MAP = "D1 0 0.3 0.7\nD2 20 0.6 0.4\n"
+SMALL = {"markers": 3, "sibships": [[2], [3]], "untyped_generations": 1, "lod_points": 2}
+
+
+def problem_in(pedigree=PEDIGREE, markers=MAP):
+    Path("family.ped").write_text(pedigree)
+    Path("markers.map").write_text(markers)
+    model = make_model("linkage", map="markers.map", lod_points=1)
+    return model.given(model.read(DataSettings(path="family.ped")))
+
+
+def exact_of(problem):
+    return exact_linkage(problem.pedigrees, problem.settings.lod_positions)
+
+
+def by_brute_force(position):
+    """The likelihood of PEDIGREE as a sum over founders' alleles and meioses, sharing no code with the peeling."""
+    vectors = np.array(list(itertools.product((0, 1), repeat=6)))
+    typed = np.array([line.split()[5:] for line in PEDIGREE.splitlines()], int)
+
+    def fits(law, fit):
+        totals = np.zeros(len(vectors))
+        for genes, (row, v) in itertools.product(itertools.product((0, 1), repeat=6), enumerate(vectors)):
+            gf, gm, mum = genes[:2], genes[2:4], genes[4:]
+            dad = gf[v[0]], gm[v[1]]
+            people = gf, gm, dad, mum, (dad[v[2]], mum[v[3]]), (dad[v[4]], mum[v[5]])
+            totals[row] += np.prod([law[g] for g in genes]) * np.prod(
+                [fit(*each) for each in enumerate(people)]
+            )
+        return totals
+
+    def marker(k):
+        return lambda i, genes: not typed[i, k] or sorted(genes) == sorted(typed[i, k : k + 2] - 1)
+
+    def affection(i, genes):
+        risk = (0.02, 0.9, 0.9)[sum(genes)]
+        return risk if typed[i, 0] == 2 else 1 - risk
+
+    loci = {
+        0: fits((0.3, 0.7), marker(1)),
+        20: fits((0.6, 0.4), marker(3)),
+        position: fits((0.99, 0.01), affection),
+    }
+    flips, mass, previous = (vectors[:, None] != vectors).sum(axis=2), np.full(64, 1 / 64), -np.inf
+    for place in sorted(loci):
+        rate = (1 - np.exp((previous - place) / 50)) / 2
+        mass, previous = mass @ (rate**flips * (1 - rate) ** (6 - flips)) * loci[place], place
+    return mass.sum()
+
+
+def test_the_exact_lod_agrees_with_brute_force():
+    problem = problem_in()
+    expected = np.log10([by_brute_force(place) for place in problem.settings.lod_positions]) - np.log10(
+        by_brute_force(1e9)
+    )
+    assert np.ptp(expected) > 1e-3
+    assert exact_of(problem).mean[0] == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("resample", [True, False])
+@pytest.mark.parametrize("order", ["map", "most_informative_first", ["m2", "disease"]])
+def test_imputation_agrees_with_enumeration_and_knows_its_error(order, resample):
+    job = make_job(
+        named("linkage", order=order, **SMALL), named("imputation", resample=resample), particles=200
+    )
+    data = job.model.simulate(np.random.default_rng(0))
+    exact, found = exact_of(job.model.given(data)), estimates(job, data, 40)
+    ratios = np.exp([each.log_evidence - exact.log_evidence for each in found])
+    errors = np.array([each.mean[0] - exact.mean[0] for each in found])
+    assert_mean(ratios, 1.0)
+    assert_mean(ratios[:, None] * 10**errors, 1.0, z=4.5)  # the joint likelihood is what is unbiased
+    assert standard_error(errors).max() < 0.02 < np.abs(exact.mean).max() / 5
+    assert 0.5 < np.sqrt(np.mean(errors**2) / np.mean([each.sd**2 for each in found])) < 2
+
+
+def test_unrelated_families_add_their_lods():
+    both = problem_in(PEDIGREE + PEDIGREE.replace("A ", "B "))
+    job = make_job(named("linkage", map="markers.map", lod_points=1), particles=200)
+    assert_mean(
+        [each.mean[0] for each in estimates(job, both.data, 20)], 2 * exact_of(problem_in()).mean[0], z=4.5
+    )
+
+
+def test_the_default_pedigree_has_the_notes_shape_and_runs():
+    job = make_job("linkage", particles=300)
+    data = job.model.simulate(np.random.default_rng(0))
+    assert data.values.shape == (41, 6 + 2 * 8)
+    assert (data.values[:, 2] == 0).sum() == (data.values[:, 6:] == 0).all(axis=1).sum() == 14
+    assert np.isfinite(estimates(job, data)[0].mean).all()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("2 2 1 2 1 1", "2 2 1 1 1 1", "Mendelian error: person ann at marker D1"),
+        ("2 2 1 2 1 1", "2 2 1 2 1 3", "ann has allele 3 of marker D2"),
+        ("2 2 1 2 1 1", "2 2 1 2 1", "line 5 has 9 fields"),
+        ("A bob dad mum", "A bob dad aunt", "bob needs two parents"),
+        ("A bob dad mum", "A bob dad ann", "loop"),
+        ("A bob dad mum", "A bob mum dad", "is a father but has sex 2"),
+        ("A bob", "A ann", "listed twice"),
+        (PEDIGREE, "", "holds no pedigree"),
+    ],
+)
+def test_a_bad_pedigree_is_explained(old, new, words):
+    with pytest.raises(PisError, match=words):
+        problem_in(PEDIGREE.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    "markers", ["D1 0 0.3 0.3\nD2 20\n", "D1 0\nD2 0\n", "1 D1 0\n2 D2 20\n", "D1 0\nD2 far\n", ""]
+)
+def test_a_bad_map_is_refused(markers):
+    with pytest.raises(PisError, match=r"markers\.map"):
+        problem_in(markers=markers)
+
+
+def test_usual_spellings_of_a_pedigree_mean_the_same():
+    expected = problem_in().data.values
+    for text in (
+        PEDIGREE.replace(" ", "\t"),
+        PEDIGREE.replace(" ", ","),
+        "\ufeff# mine\n" + PEDIGREE.replace("\n", "\r\n"),
+    ):
+        assert (problem_in(text).data.values == expected).all()
+
+
+def test_a_simulated_pedigree_reads_back_and_is_plotted(cli):
+    common = "model=linkage model.markers=3 model.sibships=[[4]] model.untyped_generations=0 particles=100 replications=1"
+    assert cli(common, "out=first")[0] == 0
+    Path("m.map").write_text(
+        "".join(f"m{k + 1} {10 * k}" + f" {1 / (6 + k)}" * (6 + k) + "\n" for k in range(3))
+    )
+    assert cli(common, "out=second data.path=first/observations.csv model.map=m.map plots=false")[0] == 0
+    first, second = (pd.read_csv(f"{name}/lod.csv")["exact_lod"].to_numpy() for name in ("first", "second"))
+    assert first == pytest.approx(second)
+    assert list(Path("first").rglob("lod.png"))
