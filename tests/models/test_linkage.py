@@ -129,7 +129,16 @@ def test_a_bad_pedigree_is_explained(old, new, words):
 
 
 @pytest.mark.parametrize(
-    "markers", ["D1 0 0.3 0.3\nD2 20\n", "D1 0\nD2 0\n", "1 D1 0\n2 D2 20\n", "D1 0\nD2 far\n", ""]
+    "markers",
+    [
+        "D1 0 0.3 0.3\nD2 20\n",
+        "D1 0\nD2 0\n",
+        "1 D1 0\n2 D2 20\n",
+        "D1 0\nD2 far\n",
+        "D1,,0.3,0.7\nD2,20,0.6,0.4\n",
+        "D1,#N/A,0.3,0.7\nD2,20,0.6,0.4\n",
+        "",
+    ],
 )
 def test_a_bad_map_is_refused(markers):
     with pytest.raises(PisError, match=r"markers\.map"):

@@ -121,6 +121,7 @@ def test_a_folder_of_logs_is_followed_through_the_angles_seam(cli, model):
     [
         ("Odometry.dat", None, "needs a file with 'odometry'"),
         ("Odometry.dat", "1 2\n2 3\n", "time, speed, turn rate"),
+        ("Odometry.dat", "1 2 nan\n2 3 nan\n", "no complete row"),
         ("Odometry2.dat", "1 2 3\n", "two files of odometry"),
         ("Measurement.dat", "5 1 2 0\n6 1 2 0\n", "share one clock"),
         ("Landmarks.dat", "1 0 0\n1 2 2\n", "each number once"),

@@ -15,6 +15,7 @@ from pis.data.sources import decode, read_bytes
 HEAD = ["family", "person", "father", "mother", "sex", "affection"]
 FAMILY, PERSON, FATHER, MOTHER, SEX, AFFECTION = range(len(HEAD))
 MOST_ALLELES = 30
+_CHROMOSOME = re.compile(r"(chr)?(\d+|X|Y|XY|MT?)", re.IGNORECASE)
 _UNKNOWN = {"0", "x", "?", "-", "na", "nan", "-9", ""}
 
 
@@ -33,7 +34,7 @@ def _lines(path: Path, key: str) -> list[tuple[int, list[str]]]:
     """Each line's number and words, without comments. Any usual separator divides words, and so does 1/2."""
     found = []
     for number, line in enumerate(decode(read_bytes(path, key), path, None, []), 1):
-        text = line.partition("#")[0].replace('"', "").strip(" \t,;")
+        text = re.split(r"(?:^|\s)#", line)[0].replace('"', "").strip(" \t,;")
         if text and not text.lower().startswith("sep="):
             if ";" in text or len(text.split()) > len(text.split(",")):  # commas are then decimal marks
                 text = re.sub(r"(?<=\d),(?=\d)", ".", text)
@@ -52,8 +53,11 @@ def read_map(path: Path) -> MarkerMap:
         next((i for i, (_, words) in enumerate(rows) if any(map(_is_number, words[1:]))), len(rows)) :
     ]
     names, positions, frequencies, chromosomes = [], [], [], set()
+    has_chromosomes = all(
+        len(words) > 2 and _CHROMOSOME.fullmatch(words[0]) and not _is_number(words[1]) for _, words in rows
+    )
     for number, words in rows:
-        if len(words) > 2 and not _is_number(words[1]):
+        if has_chromosomes:
             chromosomes.add(words[0])
             words = words[1:3]
         if len(words) < 2 or not all(map(_is_number, words[1:])):

@@ -59,6 +59,8 @@ def _read_log(path: Path, role: str) -> Array:
             f"{path}, row {np.argmax(np.isnan(values[:, 0])) + 1}: the first column is empty. "
             "Fill it in, or remove the row."
         )
+    if role in ("odometry", "truth") and np.isnan(values).any(axis=1).all():
+        raise PisError(f"{path} has no complete row. It should have the columns {_LOGS[role][1]}.")
     return values[np.argsort(values[:, 0], kind="stable")]
 
 
