@@ -17,11 +17,14 @@ YES, PARTLY, NO = "reproduces", "in part", "does not reproduce"
 
 def select(sweep: Sweep, selector: str) -> list[SweptJob]:
     wanted = dict(part.split("=") for part in selector.split())
-    return [
+    jobs = [
         job
         for job in sweep.jobs
-        if all(job.values[key] in values.split(",") for key, values in wanted.items())
+        if all(job.values[key].lower() in values.split(",") for key, values in wanted.items())
     ]
+    if not jobs:  # a claim about no jobs would hold vacuously
+        raise ValueError(f"No job has {selector}")
+    return jobs
 
 
 def _verdict(held: int, total: int) -> str:

@@ -8,7 +8,15 @@ from pis.report.tables import Rows, companions, with_error
 from pis.runner.sweeps import Sweep, label
 
 _ERRORS = ("mse_sum", "mse_f1", "position_rmse", "rmse", "distance_to_exact", "log_evidence", "ess")
-_BESIDE = ("outlier_rate", "misclassification", "distance_to_exact", "log_evidence")
+_BESIDE = (
+    "outlier_rate",
+    "misclassification",
+    "velocity_rmse",
+    "landmark_rmse",
+    "distance_to_exact",
+    "log_evidence",
+    "ess",
+)
 
 
 def _present(sweep: Sweep, names: Any) -> list[str]:

@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 import pis
 from pis.runner.store import atomic, new_folder
-from tests.helpers import named
+from tests.helpers import ROOT, named
 
 SMALL = {"model": named("linear_gaussian", steps=12), "replications": 6, "plots": False}
 
@@ -91,3 +92,22 @@ def test_a_failed_write_keeps_the_old_file():
 def test_the_public_surface():
     assert pis.__all__ == ["PisError", "Results", "load", "run", "unimodality"]
     assert isinstance(pis.load(pis.run(**SMALL).folder), pis.Results)
+
+
+def test_results_of_format_1_open_report_and_extend(cli):
+    shutil.copytree(ROOT / "tests/runner/stored/format_1/sweep", "sweep")
+    stored = pis.load("sweep/1_sampler=bootstrap")
+    assert stored.summary.loc["rmse", "value"] == 0.5267876807076741
+    assert len(stored.table("estimates")) == 4
+    before = stored.table("replications")
+    assert (
+        cli(
+            "-m model=linear_gaussian model.steps=4 sampler=bootstrap,optimal particles=20 "
+            "replications=5 plots=false out=sweep resume=true"
+        )[0]
+        == 0
+    )
+    after = pis.load(stored.folder).table("replications")
+    assert len(after) == 5
+    assert after[before.columns][:3].equals(before)
+    assert "optimal" in Path("sweep/report.html").read_text()
