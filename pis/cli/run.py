@@ -42,9 +42,11 @@ def _run_one(arguments: list[str], folder: str, report_elsewhere: Callable[[Path
     if job.data is not None:
         print(f"Read {job.config['data']['path']}: {account(job.data)}.", flush=True)
     results = execute(job, progress=True)
-    print(terminal_summary(results), end="\n\n", flush=True)
-    if not (job.settings.plots and report_elsewhere(results.folder)):
-        write_report(results, job.settings.plots)
+    try:
+        print(terminal_summary(results), end="\n\n", flush=True)
+    finally:  # a closed pipe, as after `| head`, must not cost the report
+        if not (job.settings.plots and report_elsewhere(results.folder)):
+            write_report(results, job.settings.plots)
     for warning in results.warnings:
         complain("Warning", warning)
     print(f"Results: {results.folder}")

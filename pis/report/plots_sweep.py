@@ -24,8 +24,19 @@ def _is_number(text: str) -> bool:
         return False
 
 
+def _quantity(sweep: Sweep, key: str) -> str | None:
+    """What the key's values measure, if they are numbers or cases such as gap_0.01 and gap_0.02."""
+    parts = [job.values[key].rpartition("_") for job in sweep.jobs]
+    alike = all(name == parts[0][0] and _is_number(number) for name, _, number in parts)
+    return (parts[0][0] or key) if alike else None
+
+
+def _position(job: SweptJob, key: str) -> float:
+    return float(job.values[key].rpartition("_")[2])
+
+
 def _x_key(sweep: Sweep) -> str | None:
-    numeric = [key for key in sweep.keys if all(_is_number(job.values[key]) for job in sweep.jobs)]
+    numeric = [key for key in sweep.keys if _quantity(sweep, key)]
     return next(
         (key for key in (sweep.info["x"], "model.snr_db", "particles", *numeric) if key in numeric), None
     )
@@ -57,16 +68,16 @@ def _scale(axis: Any, values: Any, which: str, ratio: float = 8) -> None:
 
 def _against(axis: Any, sweep: Sweep, key: str, metric: str) -> None:
     lines, bound, bounds = defaultdict(list), bound_of(sweep, metric), set()
-    for job in sorted(sweep.jobs, key=lambda job: float(job.values[key])):
+    for job in sorted(sweep.jobs, key=lambda job: _position(job, key)):
         lines[_name(job, key)].append(job)
     for k, (name, jobs) in enumerate(lines.items()):
-        x = [float(job.values[key]) for job in jobs]
+        x = [_position(job, key) for job in jobs]
         axis.errorbar(x, *np.transpose([job.metric(metric) for job in jobs]), label=name or None, **_style(k))
         if bound and (values := tuple(job.metric(bound)[0] for job in jobs)) not in bounds:
             bounds.add(values)
             axis.plot(x, values, "--", color=TRUTH, lw=1, label=bound, zorder=5)
-    axis.set(xlabel=key, ylabel=metric)
-    positions = sorted({float(job.values[key]) for job in sweep.jobs})
+    axis.set(xlabel=_quantity(sweep, key), ylabel=metric)
+    positions = sorted({_position(job, key) for job in sweep.jobs})
     if "snr" not in key:
         _scale(axis, positions, "x")
     if len(positions) <= 8:

@@ -109,3 +109,11 @@ def test_the_wheel_holds_every_file_and_runs_in_an_empty_folder(tmp_path):
         [sys.executable, "-c", code, *arguments], cwd="empty", env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0 and done.stdout.startswith(str(tmp_path / "site")), done.stderr
+
+
+def test_a_closed_pipe_does_not_cost_the_report():
+    command = [Path(sys.executable).with_name("pis-run"), "replications=2", "plots=false", "out=run"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert b"Traceback" not in process.stderr.read()
+    assert Path("run/report.html").exists()
