@@ -14,7 +14,7 @@ from pis.core.errors import PisError
 from pis.core.settings import Count, Settings
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate, FinalParticles, Rng, Table
-from pis.models.parts import WithData, numbered
+from pis.models.parts import FromGivenType, WithData, numbered
 
 _MISSING_COUNTS = (91, 49, 25, 16)  # relative frequencies of rows that lack 1, 2, 3 and 4 cells
 _MOST_COLUMNS = 40
@@ -42,7 +42,7 @@ def draw_parameters(means: Array, scatters: Array, rows: int, rng: Rng) -> tuple
     ), roots @ roots.transpose(0, 2, 1)
 
 
-class MissingNormal(Settings):
+class MissingNormal(Settings, FromGivenType):
     order: Literal["most_complete_first", "collection"]
     rows: Count
     size: Annotated[int, Field(ge=2, le=_MOST_COLUMNS)]
@@ -64,9 +64,6 @@ class MissingNormal(Settings):
                 row, rng.permutation(self.size)[: 1 + rng.choice(len(shares), p=shares / shares.sum())]
             ] = np.nan
         return Dataset(values, numbered("y", self.size), as_parameters(np.zeros((1, self.size)), cov[None]))
-
-    def given(self, data: Dataset) -> "IncompleteSample":
-        return IncompleteSample(self, data)
 
     @property
     def given_type(self) -> type:

@@ -31,6 +31,13 @@ class WithData:
         return self.settings.rebuilt(changes).given(self.data)
 
 
+class FromGivenType:
+    """From given_type, the class that the model becomes once it is given data."""
+
+    def given(self: Any, data: Dataset) -> Any:
+        return self.given_type(self, data)
+
+
 class SimulatedSeries:
     """From steps, columns, sample_initial, sample_transition and sample_observation."""
 

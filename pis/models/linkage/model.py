@@ -17,10 +17,10 @@ from pis.models.linkage.loci import Pedigree, pedigrees_of
 from pis.models.linkage.locus_pass import Curve, LocusPass
 from pis.models.linkage.pedigree import MarkerMap, read_map, read_pedigree
 from pis.models.linkage.simulation import drop_genes
-from pis.models.parts import WithData, numbered
+from pis.models.parts import FromGivenType, WithData, numbered
 
 
-class Linkage(Settings):
+class Linkage(Settings, FromGivenType):
     map: str | None
     order: Literal["map", "most_informative_first"] | list[str]
     disease_position: float | None
@@ -95,9 +95,6 @@ class Linkage(Settings):
             )
         return data
 
-    def given(self, data: Dataset) -> "LinkageProblem":
-        return LinkageProblem(self, data)
-
     @property
     def given_type(self) -> type:
         return LinkageProblem
@@ -149,7 +146,7 @@ class LinkageProblem(WithData):
         plain, early = curves[: len(self.pedigrees)], curves[len(self.pedigrees) :]
         log_joints = np.sum([curve.log_joints for curve in plain], axis=0)
         variance = np.sum([(curve.joint_shares - curve.shares) ** 2 for curve in plain], axis=(0, 2))
-        if early and self.near.any():
+        if early:
             even = 1 / len(plain[0].shares)
             log_joints[self.near] = np.sum([curve.log_joints for curve in early], axis=0)
             variance[self.near] = np.sum([(curve.joint_shares - even) ** 2 for curve in early], axis=(0, 2))

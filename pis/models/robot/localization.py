@@ -114,9 +114,6 @@ class Localization(Robot):
     def read(self, settings: DataSettings) -> Dataset:
         return read_robot_data(settings, self.step_seconds)
 
-    def given(self, data: Dataset) -> "LocalizingRobot":
-        return LocalizingRobot(self, data)
-
     @property
     def given_type(self) -> type:
         return LocalizingRobot

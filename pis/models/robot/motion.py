@@ -11,7 +11,7 @@ import numpy as np
 from pis.core.settings import Count, NonNegative, Positive, Settings, Whole
 from pis.core.summaries import rms, wrap
 from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.models.parts import WithData
+from pis.models.parts import FromGivenType, WithData
 
 ODOMETRY = ["forward", "sideways", "turn"]
 TURN = 2 * np.pi
@@ -52,7 +52,7 @@ def sightings_in(y: Array) -> Array:
     return rows[~np.isnan(rows[:, 1:]).all(axis=1)]
 
 
-class Robot(Settings):
+class Robot(Settings, FromGivenType):
     """What localisation and SLAM share."""
 
     landmarks: Count | str | list[tuple[int, float, float]]

@@ -135,9 +135,6 @@ class Slam(Robot):
             )
         return data
 
-    def given(self, data: Dataset) -> "MappingRobot":
-        return MappingRobot(self, data)
-
     @property
     def given_type(self) -> type:
         return MappingRobot

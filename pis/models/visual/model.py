@@ -17,7 +17,7 @@ from pis.core.summaries import by_variable, rms
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.data.images import list_frames, open_image
 from pis.data.settings import DataSettings
-from pis.models.parts import WithData
+from pis.models.parts import FromGivenType, WithData
 from pis.models.peaks import peak_metrics, peaks_table, two_peaks
 from pis.models.visual import annotation, scene
 
@@ -54,7 +54,7 @@ def bhattacharyya(bins: Array, centres: Array, size: Array, reference: Array) ->
     return coefficients
 
 
-class VisualTracking(Settings):
+class VisualTracking(Settings, FromGivenType):
     box: tuple[float, float, Positive, Positive] | None
     distance_sd: Positive
     position_sd: Positive
@@ -93,9 +93,6 @@ class VisualTracking(Settings):
         return Dataset(
             np.arange(len(frames), dtype=float)[:, None], ["frame"], None, labels, "frame", {"files": frames}
         )
-
-    def given(self, data: Dataset) -> "Tracker":
-        return Tracker(self, data)
 
     @property
     def given_type(self) -> type:
