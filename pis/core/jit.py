@@ -2,6 +2,8 @@
 
 Numba notices a change only in a kernel's own file. So a kernel may call kernels of its own file and of
 pis.core alone, and the cache folder is named after the contents of pis.core.
+
+Kernels copy arrays with loops: assigning an array to a slice compiles its error message, which takes seconds.
 """
 
 import hashlib

@@ -25,7 +25,9 @@ def _enumerate(
     seen = np.flatnonzero(~np.isnan(y))
     means, covs = np.zeros((size + 1, size)), np.empty((size + 1, size, size))
     scores, sensors = np.zeros(size + 1), np.zeros(size + 1, np.int64)
-    covs[0] = cov
+    for i in range(size):
+        for j in range(size):
+            covs[0, i, j] = cov[i, j]
     sums, total, peak = np.zeros((3, size)), 0.0, -math.inf
     level = 0
     for code in range(1 << seen.size):
