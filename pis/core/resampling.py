@@ -33,18 +33,20 @@ def _last_positive(weights: Array) -> int:
 
 @kernel
 def _place(firsts: Array, ancestors: Array) -> None:
-    """firsts[i] is the slot of particle i + 1's first child. A childless particle's mark is overwritten by the next
-    one's, so no branch depends on the weights."""
+    """firsts[i] is the slot of particle i + 1's first child, so a slot's ancestor is the number of firsts up to it.
+
+    Sums keep the weights out of every branch; a running maximum compiles to one, and takes four times as long.
+    """
     ancestors[:] = 0
     used = firsts.size
     while used and firsts[used - 1] >= ancestors.size:
         used -= 1
     for i in range(used):
-        ancestors[np.uint64(firsts[i])] = i + 1
-    latest = 0
+        ancestors[np.uint64(firsts[i])] += 1
+    passed = 0
     for j in range(ancestors.size):
-        latest = max(latest, ancestors[j])
-        ancestors[j] = latest
+        passed += ancestors[j]
+        ancestors[j] = passed
 
 
 @kernel
