@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pis.core.errors import PisError
+from pis.core.jit import kernel
 from pis.core.linalg import (
     add_gaussian_score,
     as_array,
@@ -33,10 +34,19 @@ def _depth(value: Any) -> int:
     return 1 + _depth(value[0]) if isinstance(value, list) and value else 0
 
 
+@kernel
 def draw_categories(probabilities: Array, uniforms: Array) -> Array:
     """One category, from 0, for each column of probabilities (categories, n), which need not be normalised."""
-    edges = np.cumsum(probabilities, axis=0)
-    return (edges[:-1] <= uniforms * edges[-1]).sum(axis=0)
+    categories, count = probabilities.shape
+    totals, edges, chosen = np.zeros(count), np.zeros(count), np.zeros(count, np.int64)
+    for k in range(categories):
+        for n in range(count):
+            totals[n] += probabilities[k, n]
+    for k in range(categories - 1):
+        for n in range(count):
+            edges[n] += probabilities[k, n]
+            chosen[n] += edges[n] <= uniforms[n] * totals[n]
+    return chosen
 
 
 class Switching(SimulatedSeries, Settings):
@@ -157,12 +167,16 @@ class Switching(SimulatedSeries, Settings):
     def sample_initial(self, n: int, rng: Rng) -> Array:
         spread = root(self.state_cov)
         states = self.state_mean + rng.standard_normal((n, spread.shape[1])) @ spread.T
-        return np.column_stack([states, draw_categories(self.mode_start[:, None], rng.random(n)) + 1])
+        modes = draw_categories(np.tile(self.mode_start[:, None], n), rng.random(n))
+        return np.column_stack([states, modes + 1])
 
     def sample_transition(self, x: Array, t: int, rng: Rng) -> Array:
         new = np.empty_like(x)
         new[:, -1] = (
-            draw_categories(self.mode_transitions.T[:, x[:, -1].astype(int) - 1], rng.random(len(x))) + 1
+            draw_categories(
+                self.mode_transitions.T.take(x[:, -1].astype(int) - 1, axis=1), rng.random(len(x))
+            )
+            + 1
         )
         for k, rows in self._groups(new):
             mode, spread = self.modes[k], self._roots[k][0]

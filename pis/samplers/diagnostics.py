@@ -26,7 +26,8 @@ def collapse_warning(ess: Array, particles: int, advice: str, unit: str = "step"
 
 def surprise_warning(log_increments: Array) -> dict[str, str]:
     """An observation whose predictive log-density is far below the usual: by 50 is ten standard deviations."""
-    usual = np.quantile(log_increments, 0.5, method="higher")
+    middle = len(log_increments) // 2
+    usual = np.partition(log_increments, middle)[middle]
     drop, step = usual - log_increments.min(), np.argmin(log_increments) + 1
     if drop < 50 or drop < 20 * np.quantile(np.abs(log_increments - usual), 0.5, method="lower"):
         return {}
