@@ -1,13 +1,15 @@
 """A pedigree's data at each locus, checked for Mendelian errors."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.types import Array, Dataset, Rng
+from pis.models.linkage.meioses import chances_at, informative
 from pis.models.linkage.pedigree import AFFECTION, HEAD, MOST_ALLELES, Peeling, connected_pedigrees
-from pis.models.linkage.peeling import peel, recombination
+from pis.models.linkage.peeling import peel
 
 _NO_DRAWS = np.empty((0, 0))
 _ERRORS_SHOWN = 4
@@ -27,27 +29,22 @@ class Pedigree:
     def scores(self, evidence: Array, ones: Array) -> Array:
         return peel(self.plan, evidence, ones, _NO_DRAWS)[0]
 
-    def _ones(self, position: float, drawn: dict[float, Array], count: int) -> Array:
-        """Each meiosis is a Markov chain along the chromosome, so only the nearest drawn locus each side counts."""
-        odds = np.ones((2, count, self.meioses))
-        for side in (
-            [place for place in drawn if place <= position],
-            [place for place in drawn if place > position],
-        ):
-            if side:
-                nearest = min(side, key=lambda place: abs(place - position))
-                one = np.abs(drawn[nearest] - recombination(nearest - position))
-                odds *= [1 - one, one]
-        return odds[1] / odds.sum(axis=0)
+    @cached_property
+    def _parents(self) -> Array:
+        """Of each meiosis; -1 for a founder's."""
+        plan, parents = self.plan, np.full((len(self.plan.founders), 2), -1)
+        parents[plan.children] = np.repeat(plan.couples[:, :2], np.diff(plan.bounds), axis=0)
+        return parents.ravel()
 
-    def draw(self, locus: int, drawn: dict[float, Array], count: int, rng: Rng) -> tuple[Array, Array]:
-        uniforms = rng.random((count, len(self.plan.founders) + len(self.plan.couples) + 1))
-        return peel(
-            self.plan, self.evidence[locus], self._ones(self.positions[locus], drawn, count), uniforms
-        )
+    def draw(self, locus: int, places: Array, signs: Array, rng: Rng) -> tuple[Array, Array]:
+        """Each particle's log-likelihood at this locus, and its signs there, given its signs at other places."""
+        evidence, ones = self.evidence[locus], chances_at(self.positions[locus], places, signs)
+        uniforms = rng.random((len(ones), len(self.plan.founders) + len(self.plan.couples) + 1))
+        scores, meioses, homozygous = peel(self.plan, evidence, ones, uniforms)
+        return scores, informative(self._parents, np.ptp(evidence, axis=(1, 2)) > 0, homozygous, meioses)
 
-    def affection_scores(self, position: float, drawn: dict[float, Array]) -> Array:
-        return self.scores(self.evidence[-1], self._ones(position, drawn, len(next(iter(drawn.values())))))
+    def affection_scores(self, position: float, places: Array, signs: Array) -> Array:
+        return self.scores(self.evidence[-1], chances_at(position, places, signs))
 
 
 def _marker_evidence(alleles: Array, frequency: dict[int, float]) -> tuple[Array, Array]:

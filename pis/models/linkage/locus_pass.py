@@ -1,7 +1,7 @@
 """Each particle draws the meioses at one locus after another, given the data there and the loci already drawn.
 
 The LOD curve reweights that one sample: at each position, a particle's weight is multiplied by the exact
-probability of the affections given its meioses at the flanking markers.
+probability of the affections given its meioses at the markers.
 """
 
 import math
@@ -34,7 +34,7 @@ def _log_mean_and_shares(log_weights: Array, origins: Array) -> tuple[float, Arr
 
 @dataclass
 class LocusPass:
-    """One pedigree's loci in one order. The state's rows are a particle's origin, then each locus's meioses."""
+    """One pedigree's loci in one order. The state's rows are a particle's origin, then each locus's signs."""
 
     pedigree: Pedigree
     loci: list[int]
@@ -46,13 +46,8 @@ class LocusPass:
     def floats_a_particle(self) -> float:
         return 3 * len(self.loci) * self.pedigree.meioses
 
-    def _rows(self, k: int) -> slice:
-        return slice(1 + k * self.pedigree.meioses, 1 + (k + 1) * self.pedigree.meioses)
-
-    def _drawn(self, state: Array, count: int, disease: bool = True) -> dict[float, Array]:
-        """The meioses (n, meioses) of the first `count` loci, by position."""
-        kept = [k for k in range(count) if disease or self.loci[k] != self.pedigree.disease]
-        return {self.pedigree.positions[self.loci[k]]: state[self._rows(k)].T for k in kept}
+    def _signs(self, state: Array) -> Array:
+        return state[1:].reshape(len(self.loci), self.pedigree.meioses, -1)
 
     def sequence(self) -> Array:
         return np.array(self.loci, dtype=float)[:, None]
@@ -61,19 +56,20 @@ class LocusPass:
         return np.vstack([np.arange(n), np.zeros((len(self.loci) * self.pedigree.meioses, n))])
 
     def advance_particles(self, y: Array, state: Array, t: int, rng: Rng) -> Array:
-        scores, meioses = self.pedigree.draw(self.loci[t - 1], self._drawn(state, t - 1), state.shape[1], rng)
-        state[self._rows(t - 1)] = meioses.T
+        signs, places = self._signs(state), self.pedigree.positions[self.loci[: t - 1]]
+        scores, signs[t - 1] = self.pedigree.draw(self.loci[t - 1], places, signs[: t - 1], rng)
         return scores
 
     def finish(self, final: FinalParticles, estimate: Estimate) -> None:
         pedigree, origins = self.pedigree, final.state[0].astype(int)
-        markers = self._drawn(final.state, len(self.loci), disease=False)
+        is_marker = np.not_equal(self.loci, pedigree.disease)
+        markers = pedigree.positions[self.loci][is_marker], self._signs(final.state)[is_marker]
         log_weights = np.log(len(origins) * final.weights) + (estimate.log_evidence or 0.0)
         base = log_weights
         if pedigree.disease in self.loci:
-            base = log_weights - pedigree.affection_scores(pedigree.positions[-1], markers)
+            base = log_weights - pedigree.affection_scores(pedigree.positions[-1], *markers)
         joints = [
-            _log_mean_and_shares(base + pedigree.affection_scores(place, markers), origins)
+            _log_mean_and_shares(base + pedigree.affection_scores(place, *markers), origins)
             for place in self.places
         ]
         log_mean, shares = _log_mean_and_shares(log_weights, origins)

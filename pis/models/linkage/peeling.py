@@ -138,15 +138,16 @@ def _draw_family(
 
 
 @kernel
-def peel(plan: Peeling, evidence: Array, ones: Array, uniforms: Array) -> tuple[Array, Array]:
+def peel(plan: Peeling, evidence: Array, ones: Array, uniforms: Array) -> tuple[Array, Array, Array]:
     """evidence (people, alleles, alleles) is each genotype's fit to a person's data, times its prior for a founder.
 
     ones (n, meioses) is each particle's probability that a meiosis is 1. Returns each particle's log-likelihood
-    and, if there are uniforms (n, people + families + 1), meioses drawn given the data.
+    and, if there are uniforms (n, people + families + 1), a draw given the data: the meioses, and who is homozygous.
     """
     people, size, families = len(evidence), evidence.shape[1], len(plan.couples)
     scores, meioses = np.zeros(len(ones)), np.zeros(ones.shape)
     pairs, masses = np.empty((families, size**4), np.int64), np.empty((families, size**4))
+    homozygous = np.zeros((len(ones), people), np.bool_)
     counts, genotypes = np.empty(families, np.int64), np.empty(people, np.int64)
     for n in range(len(ones)):
         own = evidence.copy()
@@ -172,4 +173,6 @@ def peel(plan: Peeling, evidence: Array, ones: Array, uniforms: Array) -> tuple[
                     genotypes,
                     meioses[n],
                 )
-    return scores, meioses
+            for person in range(people):
+                homozygous[n, person] = genotypes[person] // size == genotypes[person] % size
+    return scores, meioses, homozygous

@@ -1,0 +1,53 @@
+"""What a particle remembers of one locus: only the meioses that its data depend on.
+
+A meiosis is kept as +1 or -1, or as 0 where either value would explain the locus equally well. Those are summed
+over at the next locus. Drawing them too would be valid, but each would be a guess that costs weight later.
+"""
+
+import math
+
+import numpy as np
+
+from pis.core.jit import kernel
+from pis.core.types import Array
+
+
+@kernel
+def informative(parents: Array, observed: Array, homozygous: Array, meioses: Array) -> Array:
+    """Signs (meioses, n) for drawn meioses (n, meioses), where homozygous is (n, people).
+
+    Each allele of an observed person is traced up to a founder or another observed person, and the meioses on the
+    way are kept. The last is not if that ancestor is homozygous.
+    """
+    signs = np.zeros((meioses.shape[1], len(meioses)))
+    for n in range(len(meioses)):
+        for start in range(meioses.shape[1]):
+            row, ends = start, not observed[start // 2] or parents[start] < 0
+            while not ends:
+                parent, meiosis = parents[row], int(meioses[n, row])
+                ends = observed[parent] or parents[2 * parent] < 0
+                signs[row, n] = 0 if ends and homozygous[n, parent] else 2 * meiosis - 1
+                row = 2 * parent + meiosis
+    return signs
+
+
+@kernel
+def chances_at(position: float, places: Array, signs: Array) -> Array:
+    """Each meiosis's probability of being 1, (n, meioses), given signs (loci, meioses, n) at those places.
+
+    It is a Markov chain along the chromosome, so only the nearest locus each side that keeps it counts. By
+    Haldane's map, the mean of its sign decays exponentially with the distance in centimorgans.
+    """
+    _, meioses, count = signs.shape
+    ones, sides = np.empty((count, meioses)), np.empty((2, count))
+    for row in range(meioses):
+        sides[:] = 0.0
+        for locus in range(len(places)):
+            decay = math.exp(-abs(places[locus] - position) / 50)
+            means, kept = sides[int(places[locus] > position)], signs[locus, row]
+            for n in range(count):
+                means[n] = decay * kept[n] if abs(decay * kept[n]) > abs(means[n]) else means[n]
+        for n in range(count):
+            left, right = sides[0, n], sides[1, n]
+            ones[n, row] = 0.5 + 0.5 * (left + right) / (1.0 + left * right)
+    return ones
