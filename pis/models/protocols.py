@@ -122,7 +122,8 @@ class Collapsed(Protocol):
         """(rows, n)."""
 
     def advance_particles(self, y: Array, state: Array, t: int, rng: Rng) -> Array:
-        """Take in one step, in place, and return the log-weights' increments."""
+        """Take in one step, in place, and return the log-weights' increments. If these do not depend on the
+        step's draws, an optional foresee(t, y, state) that returns them lets resampling come first."""
 
     def finish(self, final: FinalParticles, estimate: Estimate) -> None: ...
 

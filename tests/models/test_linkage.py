@@ -7,6 +7,7 @@ import pytest
 
 from pis.core.errors import PisError
 from pis.data.settings import DataSettings
+from pis.models.linkage.meioses import informative
 from pis.reference.inheritance import exact_linkage
 from tests.helpers import assert_mean, estimates, make_job, make_model, named, standard_error
 
@@ -20,6 +21,20 @@ A ann dad mum 2 2 1 2 1 1
 A bob dad mum 1 1 2 2 1 2
 """
 MAP = "D1 0 0.3 0.7\nD2 20 0.6 0.4\n"
+# Cousins whose parents and grandparents are untyped, at close markers where many are homozygous.
+COUSINS = """\
+A gf 0 0 1 2 0 0 0 0 0 0
+A gm 0 0 2 1 0 0 0 0 0 0
+A dad gf gm 1 2 0 0 0 0 0 0
+A aunt gf gm 2 2 0 0 0 0 0 0
+A mum 0 0 2 1 0 0 0 0 0 0
+A uncle 0 0 1 1 1 2 1 1 1 2
+A ann dad mum 2 2 1 1 1 2 1 1
+A bob dad mum 1 1 2 2 1 2 2 2
+A cat uncle aunt 2 2 1 1 1 1 1 1
+A dan uncle aunt 1 1 1 2 1 2 1 2
+"""
+CLOSE_MAP = "D1 0 0.2 0.8\nD2 5 0.5 0.5\nD3 10 0.2 0.8\n"
 SMALL = {"markers": 3, "sibships": [[2], [3]], "untyped_generations": 1, "lod_points": 2}
 
 
@@ -28,6 +43,12 @@ def problem_in(pedigree=PEDIGREE, markers=MAP):
     Path("markers.map").write_text(markers)
     model = make_model("linkage", map="markers.map", lod_points=1)
     return model.given(model.read(DataSettings(path="family.ped")))
+
+
+def rotated(pedigree, first):
+    """Peeling ends at the first person listed, so this changes who passes messages to whom."""
+    lines = pedigree.splitlines(keepends=True)
+    return "".join(lines[first:] + lines[:first])
 
 
 def exact_of(problem):
@@ -69,13 +90,47 @@ def by_brute_force(position):
     return mass.sum()
 
 
-def test_the_exact_lod_agrees_with_brute_force():
+def test_the_exact_lod_agrees_with_brute_force_whoever_is_listed_first():
     problem = problem_in()
     expected = np.log10([by_brute_force(place) for place in problem.settings.lod_positions]) - np.log10(
         by_brute_force(1e9)
     )
     assert np.ptp(expected) > 1e-3
-    assert exact_of(problem).mean[0] == pytest.approx(expected, abs=1e-10)
+    for first in range(6):
+        assert exact_of(problem_in(rotated(PEDIGREE, first))).mean[0] == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("first", [0, 1, 2, 5, 8])
+def test_forgetting_meioses_through_untyped_parents_adds_no_bias(first):
+    problem = problem_in(rotated(COUSINS, first), CLOSE_MAP)
+    job = make_job(named("linkage", map="markers.map", lod_points=1), particles=1000)
+    exact, found = exact_of(problem), estimates(job, problem.data, 20)
+    ratios = np.exp([each.log_evidence - exact.log_evidence for each in found])
+    assert standard_error(ratios) < 0.02
+    assert_mean(ratios, 1.0)
+    assert_mean(ratios[:, None] * [10 ** (each.mean[0] - exact.mean[0]) for each in found], 1.0, z=4.5)
+
+
+def test_only_meioses_on_the_way_to_a_typed_allele_are_kept():
+    # Founders 0, 1 and 3; their untyped child 2; and 4, the typed child of 2 and 3, with the grandmother's allele.
+    parents, observed = np.array([-1, -1, -1, -1, 0, 1, -1, -1, 2, 3]), np.arange(5) == 4
+    meioses = np.array([[0.0, 0, 0, 0, 1, 0, 0, 0, 1, 1]])
+    assert informative(parents, observed, np.arange(5)[None] == 2, meioses)[4:, 0].tolist() == [
+        0,
+        -1,
+        0,
+        0,
+        1,
+        1,
+    ]
+    assert informative(parents, observed, np.arange(5)[None] == 3, meioses)[4:, 0].tolist() == [
+        0,
+        -1,
+        0,
+        0,
+        1,
+        0,
+    ]
 
 
 @pytest.mark.parametrize("resample", [True, False])

@@ -39,12 +39,13 @@ class Pedigree:
     def draw(self, locus: int, places: Array, signs: Array, rng: Rng) -> tuple[Array, Array]:
         """Each particle's log-likelihood at this locus, and its signs there, given its signs at other places."""
         evidence, ones = self.evidence[locus], chances_at(self.positions[locus], places, signs)
-        uniforms = rng.random((len(ones), len(self.plan.founders) + len(self.plan.couples) + 1))
+        uniforms = rng.random((len(ones), len(self.plan.founders) + 2 * len(self.plan.couples) + 1))
         scores, meioses, homozygous = peel(self.plan, evidence, ones, uniforms)
         return scores, informative(self._parents, np.ptp(evidence, axis=(1, 2)) > 0, homozygous, meioses)
 
-    def affection_scores(self, position: float, places: Array, signs: Array) -> Array:
-        return self.scores(self.evidence[-1], chances_at(position, places, signs))
+    def scores_at(self, locus: int, position: float, places: Array, signs: Array) -> Array:
+        """The log-likelihoods alone, were the locus at that position."""
+        return self.scores(self.evidence[locus], chances_at(position, places, signs))
 
 
 def _marker_evidence(alleles: Array, frequency: dict[int, float]) -> tuple[Array, Array]:

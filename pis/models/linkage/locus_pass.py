@@ -55,9 +55,15 @@ class LocusPass:
     def start_particles(self, n: int, rng: Rng) -> Array:
         return np.vstack([np.arange(n), np.zeros((len(self.loci) * self.pedigree.meioses, n))])
 
+    def _before(self, state: Array, t: int) -> tuple[Array, Array]:
+        return self.pedigree.positions[self.loci[: t - 1]], self._signs(state)[: t - 1]
+
+    def foresee(self, t: int, y: Array, state: Array) -> Array:
+        locus = self.loci[t - 1]
+        return self.pedigree.scores_at(locus, self.pedigree.positions[locus], *self._before(state, t))
+
     def advance_particles(self, y: Array, state: Array, t: int, rng: Rng) -> Array:
-        signs, places = self._signs(state), self.pedigree.positions[self.loci[: t - 1]]
-        scores, signs[t - 1] = self.pedigree.draw(self.loci[t - 1], places, signs[: t - 1], rng)
+        scores, self._signs(state)[t - 1] = self.pedigree.draw(self.loci[t - 1], *self._before(state, t), rng)
         return scores
 
     def finish(self, final: FinalParticles, estimate: Estimate) -> None:
@@ -67,9 +73,9 @@ class LocusPass:
         log_weights = np.log(len(origins) * final.weights) + (estimate.log_evidence or 0.0)
         base = log_weights
         if pedigree.disease in self.loci:
-            base = log_weights - pedigree.affection_scores(pedigree.positions[-1], *markers)
+            base = log_weights - pedigree.scores_at(pedigree.disease, pedigree.positions[-1], *markers)
         joints = [
-            _log_mean_and_shares(base + pedigree.affection_scores(place, *markers), origins)
+            _log_mean_and_shares(base + pedigree.scores_at(pedigree.disease, place, *markers), origins)
             for place in self.places
         ]
         log_mean, shares = _log_mean_and_shares(log_weights, origins)

@@ -5,12 +5,15 @@ got. Person i's meioses, from father and mother, are rows 2 i and 2 i + 1.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pis.core.jit import inlined, kernel
 from pis.core.types import Array
 from pis.models.linkage.pedigree import Peeling
+
+_NO_ONE: Any = np.int64(-1)  # a plain -1 would compile its own copy of _mates
 
 
 def recombination(distance: Array | float) -> Array:
@@ -19,71 +22,69 @@ def recombination(distance: Array | float) -> Array:
 
 
 @inlined
-def _chance(parents: tuple[int, ...], way: int, ones: Array, child: int) -> tuple[float, int, int]:
-    """One of the four ways in which a child inherits: its probability, and the two alleles."""
-    paternal, maternal = way >> 1, way & 1
-    father, mother = ones[2 * child], ones[2 * child + 1]
-    chance = (father if paternal else 1 - father) * (mother if maternal else 1 - mother)
-    return chance, parents[paternal], parents[2 + maternal]
+def _mates(
+    plan: Peeling, family: int, side: int, genotype: int, own: Array, ones: Array, skip: int, work: Array
+) -> float:
+    """Given the genotype of the father (side 0) or mother, fill work[:alleles] with the mass of each genotype of
+    the other parent, from that parent's data and the children's, and return the sum. One child may be skipped.
+
+    The rest of work holds each child's fit to each allele that the other parent could pass on.
+    """
+    size, first, last = own.shape[1], plan.bounds[family], plan.bounds[family + 1]
+    one, other = genotype // size, genotype % size
+    for k in range(first, last):
+        child, possible = plan.children[k], False
+        chance = ones[2 * child + side]
+        for a in range(size):
+            if child == skip:
+                fit = 1.0
+            elif side:
+                fit = (1 - chance) * own[child, a, one] + chance * own[child, a, other]
+            else:
+                fit = (1 - chance) * own[child, one, a] + chance * own[child, other, a]
+            work[size + k - first, a], possible = fit, possible | (fit > 0)
+        if not possible:
+            return 0.0
+    mate, total = plan.couples[family, 1 - side], 0.0
+    for a in range(size):
+        for b in range(size):
+            work[a, b] = own[mate, a, b]
+    for k in range(first, last):
+        chance, row = ones[2 * plan.children[k] + 1 - side], size + k - first
+        for a in range(size):
+            kept = (1 - chance) * work[row, a]
+            for b in range(size):
+                work[a, b] *= kept + chance * work[row, b]
+    for a in range(size):
+        for b in range(size):
+            total += work[a, b]
+    return total
 
 
 @kernel
-def _candidates(plan: Peeling, family: int, side: int, own: Array, out: Array) -> int:
-    """A parent's genotypes that are possible, and hold an allele that each child can have had from that side."""
-    parent, pivot, size = plan.couples[family, side], plan.couples[family, 2], own.shape[1]
-    possible = own[parent] > 0
-    for child in plan.children[plan.bounds[family] : plan.bounds[family + 1]]:
-        if child != pivot:
-            takes = np.zeros(size, np.bool_)
-            for a in range(size):
-                for b in range(size):
-                    takes[b if side else a] |= own[child, a, b] > 0
-            for a in range(size):
-                for b in range(size):
-                    possible[a, b] &= takes[a] | takes[b]
-    count = 0
-    for code in range(size * size):
-        out[count] = code
-        count += possible[code // size, code % size]
-    return count
-
-
-@kernel
-def _peel_family(plan: Peeling, family: int, own: Array, ones: Array, pairs: Array, masses: Array) -> int:
-    """Multiply the pivot's row of `own` by the family's message. Lists the parents' possible pairs of genotypes with
-    their masses, which leave the pivot out, and returns how many there are."""
+def _peel_family(plan: Peeling, family: int, own: Array, ones: Array, work: Array) -> None:
+    """Multiply the pivot's row of `own` by the family's message."""
     father, mother, pivot = plan.couples[family]
-    size, count = own.shape[1], 0
-    fathers, mothers = np.empty(size * size + 1, np.int64), np.empty(size * size + 1, np.int64)
-    message, children = np.zeros((size, size)), plan.children[plan.bounds[family] : plan.bounds[family + 1]]
-    hers = mothers[: _candidates(plan, family, 1, own, mothers)]
-    for his in fathers[: _candidates(plan, family, 0, own, fathers)]:
-        for her in hers:
-            parents = (his // size, his % size, her // size, her % size)
-            mass = (1.0 if pivot == father else own[father, parents[0], parents[1]]) * (
-                1.0 if pivot == mother else own[mother, parents[2], parents[3]]
-            )
-            for child in children:
-                if child != pivot and mass > 0:
-                    total = 0.0
-                    for way in range(4):
-                        chance, a, b = _chance(parents, way, ones, child)
-                        total += chance * own[child, a, b]
-                    mass *= total
-            if mass > 0:
-                pairs[count], masses[count], count = his * size * size + her, mass, count + 1
-                if pivot == father:
-                    message[parents[0], parents[1]] += mass
-                elif pivot == mother:
-                    message[parents[2], parents[3]] += mass
-                else:
-                    for way in range(4):
-                        chance, a, b = _chance(parents, way, ones, pivot)
-                        message[a, b] += mass * chance
+    size, side = own.shape[1], int(pivot == mother)
+    if pivot in (father, mother):
+        for a in range(size):
+            for b in range(size):
+                if own[pivot, a, b] > 0:
+                    own[pivot, a, b] *= _mates(plan, family, side, a * size + b, own, ones, pivot, work)
+        return
+    message, his, hers = np.zeros((size, size)), ones[2 * pivot], ones[2 * pivot + 1]
+    for a in range(size):
+        for b in range(size):
+            if own[father, a, b] > 0 and _mates(plan, family, side, a * size + b, own, ones, pivot, work) > 0:
+                for c in range(size):
+                    egg = 0.0
+                    for d in range(size):
+                        egg += own[father, a, b] * ((1 - hers) * work[c, d] + hers * work[d, c])
+                    message[a, c] += (1 - his) * egg
+                    message[b, c] += his * egg
     for a in range(size):
         for b in range(size):
             own[pivot, a, b] *= message[a, b]
-    return count
 
 
 @kernel
@@ -103,38 +104,35 @@ def _draw_family(
     family: int,
     own: Array,
     ones: Array,
-    pairs: Array,
-    masses: Array,
     uniforms: Array,
+    work: Array,
     genotypes: Array,
     meioses: Array,
 ) -> None:
-    """Given the pivot's genotype: the parents' genotypes, then each child's meioses."""
+    """Given the pivot's genotype, which its row of `own` is narrowed to: the parents' genotypes, then each child's
+    meioses."""
     father, mother, pivot = plan.couples[family]
-    size, given, ways = own.shape[1], genotypes[pivot], np.empty(4)
-    for i in range(pairs.size):
-        his, her = divmod(pairs[i], size * size)
-        if pivot in (father, mother):
-            masses[i] *= (his if pivot == father else her) == given
-        else:
-            total = 0.0
-            for way in range(4):
-                chance, a, b = _chance((his // size, his % size, her // size, her % size), way, ones, pivot)
-                total += chance * (a * size + b == given)
-            masses[i] *= total
-    his, her = divmod(pairs[_pick(masses, uniforms[len(own) + family])], size * size)
-    genotypes[father], genotypes[mother], parents = (
-        his,
-        her,
-        (his // size, his % size, her // size, her % size),
-    )
+    size, side, masses = own.shape[1], int(pivot == mother), np.zeros(own[0].size + 4)
+    own[pivot] = 0.0
+    own[pivot, genotypes[pivot] // size, genotypes[pivot] % size] = 1.0
+    parent, mate, draws = plan.couples[family, side], plan.couples[family, 1 - side], len(own) + 2 * family
+    if parent != pivot:
+        for code in range(size * size):
+            if own[parent, code // size, code % size] > 0:
+                masses[code] = own[parent, code // size, code % size] * _mates(
+                    plan, family, side, code, own, ones, _NO_ONE, work
+                )
+        genotypes[parent] = _pick(masses, uniforms[draws])
+    _mates(plan, family, side, genotypes[parent], own, ones, _NO_ONE, work)
+    genotypes[mate] = _pick(work[:size].reshape(size * size), uniforms[draws + 1])
+    his, hers = divmod(genotypes[father], size), divmod(genotypes[mother], size)
     for child in plan.children[plan.bounds[family] : plan.bounds[family + 1]]:
         for way in range(4):
-            chance, a, b = _chance(parents, way, ones, child)
-            ways[way] = chance * (1.0 * (a * size + b == given) if child == pivot else own[child, a, b])
-        way = _pick(ways, uniforms[child])
-        _, a, b = _chance(parents, way, ones, child)
-        genotypes[child], meioses[2 * child], meioses[2 * child + 1] = a * size + b, way >> 1, way & 1
+            chance = abs(1 - way // 2 - ones[2 * child]) * abs(1 - way % 2 - ones[2 * child + 1])
+            masses[way] = chance * own[child, his[way // 2], hers[way % 2]]
+        paternal, maternal = divmod(_pick(masses[:4], uniforms[child]), 2)
+        genotypes[child] = his[paternal] * size + hers[maternal]
+        meioses[2 * child], meioses[2 * child + 1] = paternal, maternal
 
 
 @kernel
@@ -142,37 +140,32 @@ def peel(plan: Peeling, evidence: Array, ones: Array, uniforms: Array) -> tuple[
     """evidence (people, alleles, alleles) is each genotype's fit to a person's data, times its prior for a founder.
 
     ones (n, meioses) is each particle's probability that a meiosis is 1. Returns each particle's log-likelihood
-    and, if there are uniforms (n, people + families + 1), a draw given the data: the meioses, and who is homozygous.
+    and, if there are uniforms (n, people + 2 families + 1), a draw given the data: the meioses, and who is
+    homozygous. Copies of a particle, which resampling puts side by side, share one peeling.
     """
     people, size, families = len(evidence), evidence.shape[1], len(plan.couples)
     scores, meioses = np.zeros(len(ones)), np.zeros(ones.shape)
-    pairs, masses = np.empty((families, size**4), np.int64), np.empty((families, size**4))
-    homozygous = np.zeros((len(ones), people), np.bool_)
-    counts, genotypes = np.empty(families, np.int64), np.empty(people, np.int64)
+    homozygous, genotypes = np.zeros((len(ones), people), np.bool_), np.empty(people, np.int64)
+    own, work, score = evidence.copy(), np.empty((size + people, size)), 0.0
     for n in range(len(ones)):
-        own = evidence.copy()
-        for family in range(families):
-            counts[family] = _peel_family(plan, family, own, ones[n], pairs[family], masses[family])
-            pivot = own[plan.couples[family, 2]]
-            scale = pivot.max()  # kept apart, so that large pedigrees do not underflow
-            scores[n] += math.log(scale)
-            pivot /= scale + 1e-300
-        scores[n] += math.log(own[0].sum())
-        if len(uniforms) and scores[n] > -math.inf:
-            genotypes[0] = _pick(own[0].ravel(), uniforms[n, -1])
+        differs = n == 0
+        for row in range(ones.shape[1]):
+            differs |= ones[n, row] != ones[n - 1, row]
+        if differs:
+            own, score = evidence.copy(), 0.0
+            for family in range(families):
+                _peel_family(plan, family, own, ones[n], work)
+                pivot = own[plan.couples[family, 2]]
+                scale = pivot.sum()  # kept apart, so that large pedigrees do not underflow
+                score += math.log(scale)
+                pivot /= scale + 1e-300
+            score += math.log(own[0].sum())
+        scores[n] = score
+        if len(uniforms) and score > -math.inf:
+            narrowed = own.copy()
+            genotypes[0] = _pick(own[0].reshape(size * size), uniforms[n, -1])
             for family in range(families - 1, -1, -1):
-                kept = counts[family]
-                _draw_family(
-                    plan,
-                    family,
-                    own,
-                    ones[n],
-                    pairs[family, :kept],
-                    masses[family, :kept],
-                    uniforms[n],
-                    genotypes,
-                    meioses[n],
-                )
+                _draw_family(plan, family, narrowed, ones[n], uniforms[n], work, genotypes, meioses[n])
             for person in range(people):
                 homozygous[n, person] = genotypes[person] // size == genotypes[person] % size
     return scores, meioses, homozygous

@@ -17,6 +17,8 @@ from pis.samplers.filters.particle_filter import Collector, ModelSummaries, Part
 class CollapsedProposal(Proposal, Collector):
     def __init__(self, model: Any, context: Context) -> None:
         self.model, self.context, self.reported = model, context, model.reported
+        if context.policy != NEVER:
+            self.look_ahead = getattr(model, "foresee", None)
 
     def start(self, count: int) -> Array:
         return self.model.start_particles(count, self.context.rng)
