@@ -152,6 +152,17 @@ def ess(results: Results) -> Figure | None:
     elif "resampled" in table and table["resampled"].any():
         marked = table[table["resampled"] > 0]
         axis.plot(marked["step"], marked["ess"], "v", color=EXACT, ms=3, label="resampled")
+    if "look_ahead_ess" in table:
+        least = in_blocks(table["look_ahead_ess"], np.minimum)
+        axis.plot(
+            in_blocks(table["step"]),
+            least,
+            "--",
+            color=MUTED,
+            lw=0.9,
+            zorder=1,
+            label="ESS of the look-ahead",
+        )
     axis.set(ylim=(0, 1.03 * results.info["config"]["particles"]), ylabel="particles")
     label_steps(axis, results)
     legend_below(figure)

@@ -106,6 +106,14 @@ def test_a_fully_adapted_filter_has_equal_weights():
     assert found["ess"] == pytest.approx(100)
 
 
+def test_a_look_ahead_that_leaves_one_parent_is_a_collapse_despite_equal_weights():
+    job = make_job("linear_gaussian", "auxiliary", particles=500)
+    [found] = estimates(job, [0.1, 0.2, 0.1, 0.2, 500.0])
+    assert found.curves["ess_by_step"][4] == pytest.approx(500)
+    assert "step 5" in found.warnings["collapse"]
+    assert not estimates(job, [0.1, 0.2, 0.1, 0.2, 1.0])[0].warnings
+
+
 def test_regularisation_and_moves_keep_particles_distinct():
     model = named("linear_gaussian", A=1, Q=1e-12, steps=300)
     y = make_job(model).model.simulate(np.random.default_rng(0))

@@ -61,6 +61,7 @@ class Trace(NamedTuple):
     variance: Array
     quantiles: Array
     ess: Array
+    look_ahead_ess: Array  # of the weights times the look-ahead's scores, where there is one
     resampled: Array  # whether the step began with resampling
     log_increments: Array  # log p(y_t | y_1 ... y_{t-1})
 
@@ -79,7 +80,7 @@ def _steps(
     observe: Any,
 ) -> tuple[int, int, Array]:
     state, spare, noise, log_weights, weights, ancestors, work, lanes = cloud
-    levels, mean, variance, quantiles, ess_trace, resampled, log_increments = trace
+    levels, mean, variance, quantiles, ess_trace, look_ahead_ess, resampled, log_increments = trace
     scheme, trigger, threshold = policy
     draws = noise.reshape(noise.size)
     count = weights.size
@@ -90,6 +91,7 @@ def _steps(
         if look_ahead is not None:
             scores = look_ahead(t, y, state)
             peak, total, ess = exponentiate(log_weights + scores, weights)
+            look_ahead_ess[row] = ess
         due = total > 0.0 and is_due(trigger, threshold, row, weights, total, ess)
         if due:
             if choose is not None:
@@ -130,7 +132,7 @@ def _compiled_steps() -> Any:
     advance = types.FunctionType(types.none(line, types.int64, line, block, block, block, line))
     policy = types.NamedTuple((types.int64, types.int64, types.float64), Policy)
     cloud = types.NamedTuple((block, block, block, line, line, indices, line, lanes), Cloud)
-    trace = types.NamedTuple((line, block, block, cube, line, flags, line), Trace)
+    trace = types.NamedTuple((line, block, block, cube, line, line, flags, line), Trace)
     steps: Any = _steps
     return steps.compile((advance, line, block, policy, cloud, trace, *[types.none] * 4))
 
@@ -171,6 +173,7 @@ def run_filter(
         np.empty(shape),
         np.empty((*shape, len(levels))),
         np.empty(steps),
+        np.full(steps, np.nan),
         np.empty(steps, bool),
         np.empty(steps),
     )

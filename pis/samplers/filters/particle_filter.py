@@ -114,7 +114,9 @@ class ParticleFilter(Sampler):
         )
         estimate.metrics = {"ess": float(trace.ess.mean()), "resampling_rate": float(trace.resampled.mean())}
         estimate.curves = {"ess_by_step": trace.ess}
-        estimate.warnings = self.warnings(trace.ess, context) | surprise_warning(trace.log_increments)
+        # Resampling by a look-ahead evens the weights out, however few particles it drew from.
+        least_ess = np.where(trace.resampled, np.fmin(trace.ess, trace.look_ahead_ess), trace.ess)
+        estimate.warnings = self.warnings(least_ess, context) | surprise_warning(trace.log_increments)
         if context.policy == NEVER:  # the final weights are then plain importance weights
             estimate.metrics["pareto_k"] = pareto_k(weights)
             estimate.warnings |= tail_warning(estimate.metrics["pareto_k"], "Use resampler=systematic.")
@@ -127,6 +129,8 @@ class ParticleFilter(Sampler):
                 "resampled": np.append(trace.resampled[1:], False).astype(int),
                 "log_evidence": np.cumsum(trace.log_increments),
             }
+            if proposal.look_ahead is not None:
+                estimate.tables["diagnostics"]["look_ahead_ess"] = trace.look_ahead_ess
         for collector in collectors:
             collector.finish(estimate)
         return estimate
