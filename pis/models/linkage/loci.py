@@ -67,7 +67,7 @@ def _frequencies(alleles: Array, given: Array | None, marker: str, names: list[s
             f"Marker {marker} has {len(seen)} alleles, and the limit is {MOST_ALLELES}. Merge the rare ones."
         )
     law = (
-        dict(zip(seen, counts / max(counts.sum(), 1), strict=True))
+        dict(zip(seen, counts / max(int(counts.sum()), 1), strict=True))
         if given is None
         else dict(enumerate(given, 1))
     )

@@ -112,7 +112,7 @@ class MarginalTarget(Target):
         marginal = self if type(self) is MarginalTarget else MarginalTarget(self.signal, self.prior)
         return relax(self.signal, self.count, marginal.log_likelihood, self.prior.ridge)
 
-    def start(self, method: str) -> Array | None:
+    def start(self, method: str) -> Array:
         found = self.arrange(yule_walker(self.signal, self.count) if method == "yule_walker" else self._peak)
         low, high = self.interval  # strictly ordered and inside, so that every kernel has room
         return found + 1e-9 * (np.linspace(low, high, self.count + 2)[1:-1] - found)
@@ -222,8 +222,8 @@ class FullTarget(MarginalTarget):
         scales[self.linear] = math.sqrt(self.prior.noise / self.prior.ridge / 10)
         return scales
 
-    def start(self, method: str) -> Array | None:
-        frequencies = np.atleast_2d(super().start(method))  # type: ignore[arg-type]
+    def start(self, method: str) -> Array:
+        frequencies = super().start(method)[None]
         noise = self.signal.explain(frequencies, self.prior.ridge)[0] / self.signal.observed
         coefficients = self.signal.coefficients(frequencies, self.prior.ridge)
         return np.concatenate([frequencies[0], coefficients[0], np.log(noise)])[: self.size]
