@@ -9,7 +9,7 @@ from pis.core.resampling import NEVER
 from pis.core.types import Array, Dataset, Estimate, FinalParticles
 from pis.models.protocols import Ordered
 from pis.samplers.base import Context
-from pis.samplers.diagnostics import collapse_warning
+from pis.samplers.diagnostics import collapse_warning, tail_warning
 from pis.samplers.filters.loop import Proposal
 from pis.samplers.filters.particle_filter import Collector, ModelSummaries, ParticleFilter
 
@@ -67,4 +67,5 @@ class SequentialImputation(ParticleFilter):
             context.policy == NEVER
         )
         estimate.warnings = collapse_warning(np.array([estimate.metrics["ess"]]), context.particles, advice)
+        estimate.warnings |= tail_warning(estimate.metrics.get("pareto_k", 0.0), advice)
         return estimate
