@@ -134,6 +134,11 @@ def _is_rule(row: list[str], below: list[list[str]]) -> bool:
     return dashes and not any(_RULE.fullmatch(cell) for other in below for cell in other)
 
 
+def _is_padded_title(row: list[str], kinds: list[int]) -> bool:
+    """A spreadsheet pads a title to the table's width, where a header would name the columns of numbers."""
+    return len(row) >= len(kinds) and NUMBER in kinds[len(_trimmed(row)) :]
+
+
 def _find_top(rows: Rows, kinds: list[int], settings: DataSettings, path: Path) -> tuple[int | None, int]:
     """The header's row, if there is one, and the first row of data."""
     cells, width = rows.cells, len(kinds)
@@ -154,6 +159,8 @@ def _find_top(rows: Rows, kinds: list[int], settings: DataSettings, path: Path) 
         worded = width == 1 and higher is not None and _WORDED.fullmatch(cells[header][0])
         if worded or _is_damaged_data(cells[header], kinds):
             return higher, header
+        if not any(cells[first - 1]) and _is_padded_title(cells[header], kinds):
+            return None, first
     # Rows of empty cells at the top are observations too, if a header or a lone column shows that they are meant.
     while first and not any(cells[first - 1]) and (header is not None or width == 1):
         if not cells[first - 1] and settings.blank_lines != "missing":

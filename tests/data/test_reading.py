@@ -68,6 +68,8 @@ def test_files_as_people_save_them(form):
         ("y\nNaN\n0.1\nNaN\n", {}, [[NAN], [0.1], [NAN]]),
         ('y\n""\n0.1\n""\n', {}, [[NAN], [0.1], [NAN]]),
         ("a,b\n,\n1,2\n,\n3,4\n", {}, [[NAN, NAN], [1, 2], [NAN, NAN], [3, 4]]),
+        ("a,b,\n,,\n1,2,\n3,4,\n", {}, [[NAN, NAN], [1, 2], [3, 4]]),
+        ("Gauges,\n,\n1.5,2\n3,4\n", {}, [[1.5, 2], [3, 4]]),
         ("y\n-\n1\n-\n2\n", {}, [[NAN], [1], [NAN], [2]]),
         ("y\n1\n\n2\n3\n", {"blank_lines": "missing"}, [[1], [NAN], [2], [3]]),
         ("y\n1\n\n2\n3\n", {"blank_lines": "skip"}, [[1], [2], [3]]),

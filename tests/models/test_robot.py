@@ -7,6 +7,7 @@ from PIL import Image
 from scipy.stats import multivariate_normal
 
 from pis.core.summaries import wrap
+from pis.data.settings import DataSettings
 from pis.models.robot.slam import absorb
 from pis.models.robot.world import cast_beams, corridor, read_map
 from pis.reference.pose_grid import pose_grid_filter
@@ -15,6 +16,7 @@ from tests.helpers import (
     assert_mean,
     estimates,
     make_job,
+    make_model,
     metrics,
     named,
     shared_file,
@@ -134,6 +136,14 @@ def test_bad_logs_are_explained(cli, name, text, words):
     status, _, error = cli("model=slam data.path=logs")
     assert status != 0
     assert words in error
+
+
+def test_a_title_and_empty_rows_in_a_log_change_nothing():
+    write_logs()
+    model, log = make_model("slam"), Path("logs/Odometry.dat")
+    expected = model.read(DataSettings(path="logs")).values
+    log.write_text("Wheels\t\t\n\t\t\n" + log.read_text().replace("\n", "\n\t\t\n", 3))
+    np.testing.assert_array_equal(model.read(DataSettings(path="logs")).values, expected)
 
 
 def test_a_map_without_free_space_is_refused(cli):

@@ -54,11 +54,12 @@ def _read_log(path: Path, role: str) -> Array:
         raise PisError(f"{error}\n{path.name} should have the columns {_LOGS[role][1]}.") from None
     if role == "scans":
         values = np.column_stack([values[:, 0], read_table(DataSettings(path=str(path), index=0)).values])
-    if np.isnan(values[:, 0]).any():
+    filled = ~np.isnan(values).all(axis=1)
+    if (slipped := filled & np.isnan(values[:, 0])).any():
         raise PisError(
-            f"{path}, row {np.argmax(np.isnan(values[:, 0])) + 1}: the first column is empty. "
-            "Fill it in, or remove the row."
+            f"{path}, row {np.argmax(slipped) + 1}: the first column is empty. Fill it in, or remove the row."
         )
+    values = values[filled]
     if role in ("odometry", "truth") and np.isnan(values).any(axis=1).all():
         raise PisError(f"{path} has no complete row. It should have the columns {_LOGS[role][1]}.")
     return values[np.argsort(values[:, 0], kind="stable")]
