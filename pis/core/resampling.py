@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.jit import kernel
+from pis.core.jit import inlined, kernel
 from pis.core.random import fill_uniform
 from pis.core.settings import NonNegative, Settings
 from pis.core.types import Array, Rng
@@ -71,63 +71,72 @@ def _one_point_a_stratum(weights: Array, total: float, offsets: Array, ancestors
 
 
 @kernel
-def invert_cdf(weights: Array, scale: float, points: Array, ancestors: Array) -> None:
-    """The particle under each of the sorted points, where a particle's length is weight * scale."""
-    last = _last_positive(weights)
-    firsts, edge, j = np.empty(last, np.int64), 0.0, 0
+def _count_points(weights: Array, scale: float, points: Array, firsts: Array) -> None:
+    """How many of the sorted points lie before each particle's end, where its length is weight * scale."""
+    last, edge, j = _last_positive(weights), 0.0, 0
     for i in range(last):
         edge += weights[i] * scale
-        while j + 4 <= ancestors.size:  # four at a time, so that this loop nearly always runs once
+        while j + 4 <= points.size:  # four at a time, so that this loop nearly always runs once
             passed = (
                 (points[j] < edge) + (points[j + 1] < edge) + (points[j + 2] < edge) + (points[j + 3] < edge)
             )
             j += passed
             if passed < 4:
                 break
-        while j + 4 > ancestors.size > j and points[j] < edge:
+        while j + 4 > points.size > j and points[j] < edge:
             j += 1
         firsts[i] = j
+    firsts[last:] = points.size
+
+
+@kernel
+def invert_cdf(weights: Array, scale: float, points: Array, ancestors: Array) -> None:
+    """The particle under each of the sorted points."""
+    firsts = np.empty(weights.size, np.int64)
+    _count_points(weights, scale, points, firsts)
     _place(firsts, ancestors)
 
 
 @kernel
-def _multinomial(weights: Array, total: float, uniforms: Array, ancestors: Array) -> None:
-    """Sums of N + 1 exponential draws are sorted uniform points, without a sort."""
-    for j in range(ancestors.size + 1):
+def _sort_by_spacings(uniforms: Array) -> float:
+    """Sums of N + 1 exponential draws are N sorted uniform points, and the length that they lie in."""
+    for j in range(uniforms.size):
         uniforms[j] = -log(uniforms[j] + 1e-300)
     length = 0.0
-    for j in range(ancestors.size + 1):
+    for j in range(uniforms.size):
         length += uniforms[j]
         uniforms[j] = length
-    invert_cdf(weights, length / total, uniforms, ancestors)
+    return length
+
+
+@inlined
+def _whole_copies(expected: float) -> int:
+    return int(expected + 1e-12)  # equal weights must give one copy each despite rounding
 
 
 @kernel
 def _residual(weights: Array, total: float, uniforms: Array, ancestors: Array) -> None:
-    count = ancestors.size
-    copies = np.empty(weights.size, np.int64)
-    remainders = np.empty(weights.size)
-    left, mass = count, 0.0
+    scale, left, mass = ancestors.size / total, ancestors.size, 0.0
+    remainders, firsts = np.empty(weights.size), np.empty(weights.size, np.int64)
     for i in range(weights.size):
-        expected = weights[i] * (count / total)
-        copies[i] = int(expected + 1e-12)  # equal weights must give one copy each despite rounding
-        remainders[i] = max(expected - copies[i], 0.0)
-        left -= copies[i]
+        copies = _whole_copies(weights[i] * scale)
+        remainders[i] = max(weights[i] * scale - copies, 0.0)
+        left -= copies
         mass += remainders[i]
-    if left > 0:
-        _multinomial(remainders, mass, uniforms, ancestors[:left])
-        for j in range(left):
-            copies[ancestors[j]] += 1
-    for i in range(1, weights.size):
-        copies[i] += copies[i - 1]
-    _place(copies[: _last_positive(weights)], ancestors)
+    left = max(left, 0)
+    _count_points(remainders, _sort_by_spacings(uniforms[: left + 1]) / mass, uniforms[:left], firsts)
+    copies = 0
+    for i in range(weights.size):
+        copies += _whole_copies(weights[i] * scale)
+        firsts[i] += copies
+    _place(firsts, ancestors)
 
 
 @kernel
 def choose_ancestors(scheme: int, weights: Array, total: float, uniforms: Array, ancestors: Array) -> None:
     """Fill ancestors. uniforms has one more entry than ancestors, each in [0, 1), and is used up."""
     if scheme == MULTINOMIAL:
-        _multinomial(weights, total, uniforms, ancestors)
+        invert_cdf(weights, _sort_by_spacings(uniforms) / total, uniforms[:-1], ancestors)
     elif scheme == RESIDUAL:
         _residual(weights, total, uniforms, ancestors)
     else:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pis.core.jit import kernel
 from pis.core.kalman import decorrelate, predict, update
 from pis.core.types import Array, Estimate
 from pis.core.weights import normalise
@@ -42,6 +43,27 @@ class ModeBank:
         return np.maximum(gaussians[self.size :: self.size + 1], 0.0)
 
 
+@kernel
+def _mixture_moments(
+    gaussians: Array, modes: Array, weights: Array, mean: Array, variance: Array, shares: Array
+) -> None:
+    """Fill mean and variance but for their last entry, which is the mode's, and the modes' shares."""
+    size = mean.size - 1
+    for i in range(size):
+        values, variances = gaussians[i], gaussians[size + i * (size + 1)]
+        centre = spread = 0.0
+        for n in range(weights.size):
+            centre += weights[n] * values[n]
+        for n in range(weights.size):
+            spread += weights[n] * ((values[n] - centre) ** 2 + max(variances[n], 0.0))
+        mean[i], variance[i] = centre, spread
+    for k in range(shares.size):
+        share = 0.0
+        for n in range(weights.size):
+            share += weights[n] if modes[n] == k else 0.0
+        shares[k] = share
+
+
 class MixtureRecord:
     """The moments of a mixture of Gaussians, and its mode probabilities, at each step."""
 
@@ -51,10 +73,7 @@ class MixtureRecord:
         self.modes = np.empty((steps, len(bank.rows)))
 
     def add(self, t: int, gaussians: Array, modes: Array, weights: Array) -> None:
-        means = gaussians[: self.bank.size]
-        self.mean[t - 1, :-1] = mean = means @ weights
-        self.variance[t - 1, :-1] = ((means - mean[:, None]) ** 2 + self.bank.variances(gaussians)) @ weights
-        self.modes[t - 1] = np.bincount(modes, weights, len(self.bank.rows))
+        _mixture_moments(gaussians, modes, weights, self.mean[t - 1], self.variance[t - 1], self.modes[t - 1])
 
     def estimate(self, log_evidence: float | None) -> Estimate:
         return Estimate(
