@@ -33,9 +33,9 @@ def _cache_folder() -> str:
 _CACHE_FOLDER = _cache_folder()
 
 
-def kernel(function: F) -> F:
-    """Compile on first use. Full fastmath would assume no infinities, and log-weights have them."""
-    options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+def _compiled(function: F, allocates: bool) -> F:
+    """Full fastmath would assume no infinities, and log-weights have them."""
+    options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "_nrt": allocates}
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, _CACHE_FOLDER
     try:
@@ -44,6 +44,17 @@ def kernel(function: F) -> F:
         return numba.njit(**options)(function)  # type: ignore[return-value]
     finally:
         config.CACHE_DIR = previous
+
+
+def kernel(function: F) -> F:
+    """Compile on first use."""
+    return _compiled(function, allocates=True)
+
+
+def lean_kernel(function: F) -> F:
+    """A kernel that neither creates nor returns an array, and so need not count references to them. That counting
+    is a tenth of a filter's step with 500 particles."""
+    return _compiled(function, allocates=False)
 
 
 def inlined(function: F) -> F:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.jit import kernel
+from pis.core.jit import kernel, lean_kernel
 from pis.core.types import Array
 from pis.core.vector_math import LOG_2PI
 
@@ -77,7 +77,7 @@ def log_normal(residuals: Array, covariance: Array) -> Array:
     return -0.5 * np.einsum("...i,...i->...", white, white) - constant
 
 
-@kernel
+@lean_kernel
 def cholesky(matrix: Array, shift: float, factor: Array) -> bool:
     """The lower factor of matrix + shift I; False if that is not positive definite."""
     for i in range(matrix.shape[0]):
@@ -96,7 +96,7 @@ def cholesky(matrix: Array, shift: float, factor: Array) -> bool:
     return True
 
 
-@kernel
+@lean_kernel
 def solve_lower(factor: Array, vector: Array) -> None:
     for i in range(vector.size):
         value = vector[i]
@@ -105,7 +105,7 @@ def solve_lower(factor: Array, vector: Array) -> None:
         vector[i] = value / factor[i, i]
 
 
-@kernel
+@lean_kernel
 def solve_upper(factor: Array, vector: Array) -> None:
     """Solve factor^T x = vector in place."""
     for i in range(vector.size - 1, -1, -1):
@@ -131,7 +131,7 @@ def spread_by_precision(factors: Array, draws: Array) -> tuple[Array, Array]:
     return offsets, log_determinants
 
 
-@kernel
+@lean_kernel
 def add_product(matrix: Array, columns: Array, out: Array) -> None:
     """out += matrix @ columns, for a small and often sparse matrix and one column a particle."""
     for i in range(matrix.shape[0]):

@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from pis.core.jit import kernel
+from pis.core.jit import lean_kernel
 from pis.core.types import Array, Rng
 from pis.core.vector_math import cos_sin, float_from, log
 
@@ -29,7 +29,7 @@ def seed_lanes(rng: Rng) -> Array:
     return rng.bit_generator.random_raw(4 * LANES)
 
 
-@kernel
+@lean_kernel
 def fill_uniform(lanes: Array, out: Array) -> None:
     """Uniform draws strictly between 0 and 1."""
     for start in range(0, out.size, LANES):
@@ -44,7 +44,7 @@ def fill_uniform(lanes: Array, out: Array) -> None:
             block[i] = float_from((bits >> np.uint64(12)) | np.uint64(0x3FF << 52)) - (1.0 - 2.0**-53)
 
 
-@kernel
+@lean_kernel
 def fill_normal(lanes: Array, out: Array) -> None:
     """Standard normal draws by Box and Muller's transform, which has no rejection and so vectorises."""
     pairs = out.size // 2

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.jit import inlined, kernel
+from pis.core.jit import inlined, kernel, lean_kernel
 from pis.core.random import fill_uniform
 from pis.core.settings import NonNegative, Settings
 from pis.core.types import Array, Rng
@@ -23,7 +23,7 @@ TRIGGERS = ("ess", "cv", "entropy", "every")
 _DEFAULT_THRESHOLDS = {"ess": 0.5, "cv": 1.0, "entropy": 0.5, "every": 1.0}
 
 
-@kernel
+@lean_kernel
 def _last_positive(weights: Array) -> int:
     last = weights.size - 1
     while last > 0 and weights[last] <= 0.0:
@@ -31,7 +31,7 @@ def _last_positive(weights: Array) -> int:
     return last
 
 
-@kernel
+@lean_kernel
 def _place(firsts: Array, ancestors: Array) -> None:
     """firsts[i] is the slot of particle i + 1's first child, so a slot's ancestor is the number of firsts up to it.
 
@@ -132,7 +132,7 @@ def _residual(weights: Array, total: float, uniforms: Array, ancestors: Array) -
     _place(firsts, ancestors)
 
 
-@kernel
+@lean_kernel
 def choose_ancestors(scheme: int, weights: Array, total: float, uniforms: Array, ancestors: Array) -> None:
     """Fill ancestors. uniforms has one more entry than ancestors, each in [0, 1), and is used up."""
     if scheme == MULTINOMIAL:
@@ -143,7 +143,7 @@ def choose_ancestors(scheme: int, weights: Array, total: float, uniforms: Array,
         _one_point_a_stratum(weights, total, uniforms if scheme == STRATIFIED else uniforms[:1], ancestors)
 
 
-@kernel
+@lean_kernel
 def resample(scheme: int, weights: Array, total: float, lanes: Array, work: Array, ancestors: Array) -> None:
     fill_uniform(lanes, work[:1] if scheme == SYSTEMATIC else work)
     choose_ancestors(scheme, weights, total, work, ancestors)
@@ -173,7 +173,7 @@ def select_without_duplicates(weights: Array, count: int, rng: Rng) -> tuple[Arr
     )
 
 
-@kernel
+@lean_kernel
 def gather(source: Array, ancestors: Array, out: Array) -> None:
     """Copy the chosen particles; both arrays are (variables, particles)."""
     for row in range(source.shape[0]):
@@ -182,7 +182,7 @@ def gather(source: Array, ancestors: Array, out: Array) -> None:
             chosen[j] = values[np.uint64(ancestors[j])]
 
 
-@kernel
+@lean_kernel
 def is_due(trigger: int, threshold: float, done: int, weights: Array, total: float, ess: float) -> bool:
     """Whether to resample after `done` steps."""
     if trigger == EVERY:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pis.core.jit import kernel
+from pis.core.jit import kernel, lean_kernel
 from pis.core.types import Array
 from pis.core.vector_math import cos_sin
 
@@ -53,7 +53,9 @@ def _select(values: Array, weights: Array, mass: float) -> float:
 
 
 @kernel
-def _quantiles(values: Array, weights: Array, mean: float, sd: float, masses: Array, out: Array) -> None:
+def _quantiles(
+    values: Array, weights: Array, mean: float, sd: float, levels: Array, total: float, out: Array
+) -> None:
     """A histogram finds the bin of each quantile; an exact selection then looks at that bin alone."""
     scale = _BINS / (6.0 * sd + 1e-300)
     bins = np.empty(values.size, np.uint8)
@@ -68,8 +70,8 @@ def _quantiles(values: Array, weights: Array, mean: float, sd: float, masses: Ar
     while top > 0 and histogram[top] == 0.0:
         top -= 1
     inside = np.empty((2, values.size + 1))
-    for level in range(masses.size):
-        chosen, mass = 0, masses[level]
+    for level in range(levels.size):
+        chosen, mass = 0, levels[level] * total
         while chosen < top and histogram[chosen] < mass:
             mass -= histogram[chosen]
             chosen += 1
@@ -81,7 +83,7 @@ def _quantiles(values: Array, weights: Array, mean: float, sd: float, masses: Ar
         out[level] = _select(inside[0, :count], inside[1, :count], mass)
 
 
-@kernel
+@lean_kernel
 def summarise(
     state: Array, weights: Array, total: float, levels: Array, mean: Array, variance: Array, quantiles: Array
 ) -> bool:
@@ -98,7 +100,7 @@ def summarise(
         if not math.isfinite(spread):
             return False
         if levels.size:
-            _quantiles(values, weights, centre, math.sqrt(spread / total), levels * total, quantiles[row])
+            _quantiles(values, weights, centre, math.sqrt(spread / total), levels, total, quantiles[row])
     return True
 
 

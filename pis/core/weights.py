@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pis.core.errors import NumericalError, ZeroWeightError
-from pis.core.jit import inlined, kernel
+from pis.core.jit import inlined, lean_kernel
 from pis.core.types import Array
 from pis.core.vector_math import bits_of, exp, float_from, log
 
@@ -16,7 +16,7 @@ def _ordered(bits: int) -> int:
     return bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
 
 
-@kernel
+@lean_kernel
 def exponentiate(log_weights: Array, weights: Array) -> tuple[float, float, float]:
     """Subtract the peak from log_weights, fill weights, and return the peak, their sum and the ESS.
 
@@ -39,7 +39,7 @@ def exponentiate(log_weights: Array, weights: Array) -> tuple[float, float, floa
     return peak, total, total * total / squares
 
 
-@kernel
+@lean_kernel
 def entropy(weights: Array, total: float) -> float:
     """In bits: log2 N for equal weights, 0 for one."""
     nats = 0.0
@@ -49,7 +49,7 @@ def entropy(weights: Array, total: float) -> float:
     return nats / math.log(2)
 
 
-@kernel
+@lean_kernel
 def coefficient_of_variation(ess: float, count: int) -> float:
     return math.sqrt(max(count / ess - 1.0, 0.0))
 

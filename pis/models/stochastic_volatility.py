@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.jit import kernel
+from pis.core.jit import lean_kernel
 from pis.core.settings import Count, Positive, Settings
 from pis.core.types import Array, Dataset, Rng
 from pis.core.vector_math import LOG_2PI, exp
@@ -15,7 +15,7 @@ from pis.models.linear_gaussian import run_recursion
 from pis.models.parts import FromAdditiveNoise, FromGaussianStart, VariedScalarModel
 
 
-@kernel
+@lean_kernel
 def _add_score(beta: float, y: float, x: Array, log_weights: Array) -> None:
     if math.isnan(y):
         return
@@ -24,7 +24,7 @@ def _add_score(beta: float, y: float, x: Array, log_weights: Array) -> None:
         log_weights[i] += constant - 0.5 * x[i] - half_square * exp(min(-x[i], 700.0))
 
 
-@kernel
+@lean_kernel
 def _step(
     packed: Array, t: int, y: Array, previous: Array, noise: Array, x: Array, log_weights: Array
 ) -> None:

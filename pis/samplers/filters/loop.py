@@ -13,7 +13,7 @@ import numba
 import numpy as np
 
 from pis.core.errors import NumericalError, ZeroWeightError
-from pis.core.jit import kernel
+from pis.core.jit import lean_kernel
 from pis.core.random import fill_normal, seed_lanes
 from pis.core.resampling import Policy, gather, is_due, resample
 from pis.core.summaries import summarise
@@ -66,7 +66,7 @@ class Trace(NamedTuple):
     log_increments: Array  # log p(y_t | y_1 ... y_{t-1})
 
 
-@kernel
+@lean_kernel
 def _steps(
     advance: Any,
     parameters: Array,
@@ -78,13 +78,15 @@ def _steps(
     choose: Any,
     rejuvenate: Any,
     observe: Any,
-) -> tuple[int, int, Array]:
+) -> tuple[int, int, bool]:
+    """Returns the status, the row reached, and whether the particles are in the cloud's spare array."""
     state, spare, noise, log_weights, weights, ancestors, work, lanes = cloud
     levels, mean, variance, quantiles, ess_trace, look_ahead_ess, resampled, log_increments = trace
     scheme, trigger, threshold = policy
     draws = noise.reshape(noise.size)
     count = weights.size
     total = ess = float(count)
+    swapped = False
     for row in range(len(data)):
         t, y = row + 1, data[row]
         log_before = math.log(total)
@@ -107,20 +109,20 @@ def _steps(
             if rejuvenate is not None:
                 rejuvenate(t, spare, ancestors)
         else:
-            state, spare = spare, state
+            state, spare, swapped = spare, state, not swapped
         if draws.size:
             fill_normal(lanes, draws)
         advance(parameters, t, y, spare, noise, state, log_weights)
         peak, total, ess = exponentiate(log_weights, weights)
         if not total > 0.0:
-            return (_NO_WEIGHT if total == 0.0 else _BAD_WEIGHT), row, state
+            return (_NO_WEIGHT if total == 0.0 else _BAD_WEIGHT), row, swapped
         if not summarise(state, weights, total, levels, mean[row], variance[row], quantiles[row]):
-            return _BAD_STATE, row, state
+            return _BAD_STATE, row, swapped
         ess_trace[row], resampled[row] = ess, due
         log_increments[row] = peak + math.log(total) - log_before
         if observe is not None:
             observe(t, state, weights / total, ancestors if due else None)
-    return _FINE, len(data), state
+    return _FINE, len(data), swapped
 
 
 @cache
@@ -181,7 +183,8 @@ def run_filter(
     compiled = numba.extending.is_jitted(proposal.advance) and not any(hooks)
     loop = _compiled_steps() if compiled else _steps.py_func  # type: ignore[attr-defined]
     data = np.ascontiguousarray(data, dtype=float)
-    status, row, state = loop(proposal.advance, proposal.parameters, data, policy, cloud, trace, *hooks)
+    status, row, swapped = loop(proposal.advance, proposal.parameters, data, policy, cloud, trace, *hooks)
+    state = cloud.spare if swapped else cloud.state
     if status != _FINE:
         raise _explain(status, row + 1, data[row], state)
     return trace, state, cloud.weights
