@@ -54,15 +54,16 @@ def _scaling(commands: Commands) -> Rows:
     least = f"{_BARE} particles=10 model.steps=10 replications=1"
     commands.measure(least)
     (idle_seconds, idle_memory), rows = commands.measure(least, 3), []
-    sizes = {"particles": 5000, "model.steps": 1000, "replications": 40}
+    # The base must outlast the drift in start-up time, which is subtracted from it.
+    sizes = {"particles": 20_000, "model.steps": 1000, "replications": 40}
 
-    def extra(changes: dict[str, int]) -> tuple[float, float]:
+    def extra(changes: dict[str, int], repeats: int = 1) -> tuple[float, float]:
         seconds, memory = commands.measure(
-            " ".join([_BARE, *(f"{key}={n}" for key, n in (sizes | changes).items())])
+            " ".join([_BARE, *(f"{key}={n}" for key, n in (sizes | changes).items())]), repeats
         )
         return seconds - idle_seconds, memory - idle_memory
 
-    usual = extra({})[0]
+    usual = extra({}, 5)[0]
     for key, size in sizes.items():
         seconds, memory = extra({key: 10 * size})
         rows.append(
