@@ -172,12 +172,8 @@ class Switching(SimulatedSeries, Settings):
 
     def sample_transition(self, x: Array, t: int, rng: Rng) -> Array:
         new = np.empty_like(x)
-        new[:, -1] = (
-            draw_categories(
-                self.mode_transitions.T.take(x[:, -1].astype(int) - 1, axis=1), rng.random(len(x))
-            )
-            + 1
-        )
+        chances = self.mode_transitions.T.take(x[:, -1].astype(int) - 1, axis=1)
+        new[:, -1] = draw_categories(chances, rng.random(len(x))) + 1
         for k, rows in self._groups(new):
             mode, spread = self.modes[k], self._roots[k][0]
             new[rows, :-1] = (

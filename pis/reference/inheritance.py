@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pis.core.types import Array, Estimate
-from pis.models.linkage.peeling import recombination
+from pis.models.linkage.meioses import recombination
 
 MOST_MEIOSES = 12
 

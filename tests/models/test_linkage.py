@@ -115,22 +115,9 @@ def test_only_meioses_on_the_way_to_a_typed_allele_are_kept():
     # Founders 0, 1 and 3; their untyped child 2; and 4, the typed child of 2 and 3, with the grandmother's allele.
     parents, observed = np.array([-1, -1, -1, -1, 0, 1, -1, -1, 2, 3]), np.arange(5) == 4
     meioses = np.array([[0.0, 0, 0, 0, 1, 0, 0, 0, 1, 1]])
-    assert informative(parents, observed, np.arange(5)[None] == 2, meioses)[4:, 0].tolist() == [
-        0,
-        -1,
-        0,
-        0,
-        1,
-        1,
-    ]
-    assert informative(parents, observed, np.arange(5)[None] == 3, meioses)[4:, 0].tolist() == [
-        0,
-        -1,
-        0,
-        0,
-        1,
-        0,
-    ]
+    for homozygote, expected in {2: [0, -1, 0, 0, 1, 1], 3: [0, -1, 0, 0, 1, 0]}.items():
+        signs = informative(parents, observed, np.arange(5)[None] == homozygote, meioses)
+        assert signs[4:, 0].tolist() == expected
 
 
 @pytest.mark.parametrize("resample", [True, False])

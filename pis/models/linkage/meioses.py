@@ -1,4 +1,4 @@
-"""What a particle remembers of one locus: only the meioses that its data depend on.
+"""Meioses along the chromosome. Of each locus, a particle remembers only those that its data depend on.
 
 A meiosis is kept as +1 or -1, or as 0 where either value would explain the locus equally well. Those are summed
 over at the next locus. Drawing them too would be valid, but each would be a guess that costs weight later.
@@ -10,6 +10,13 @@ import numpy as np
 
 from pis.core.jit import kernel
 from pis.core.types import Array
+
+_DECAY_LENGTH = 50  # centimorgans over which the correlation of a meiosis along the chromosome falls by e
+
+
+def recombination(distance: Array | float) -> Array:
+    """Haldane's map function, from centimorgans."""
+    return 0.5 * (1 - np.exp(-np.abs(distance) / _DECAY_LENGTH))
 
 
 @kernel
@@ -43,7 +50,7 @@ def chances_at(position: float, places: Array, signs: Array) -> Array:
     for row in range(meioses):
         sides[:] = 0.0
         for locus in range(len(places)):
-            decay = math.exp(-abs(places[locus] - position) / 50)
+            decay = math.exp(-abs(places[locus] - position) / _DECAY_LENGTH)
             means, kept = sides[int(places[locus] > position)], signs[locus, row]
             for n in range(count):
                 means[n] = decay * kept[n] if abs(decay * kept[n]) > abs(means[n]) else means[n]

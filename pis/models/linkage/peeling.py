@@ -16,11 +16,6 @@ from pis.models.linkage.pedigree import Peeling
 _NO_ONE: Any = np.int64(-1)  # a plain -1 would compile its own copy of _mates
 
 
-def recombination(distance: Array | float) -> Array:
-    """Haldane's map function, from centimorgans."""
-    return 0.5 * (1 - np.exp(-np.abs(distance) / 50))
-
-
 @inlined
 def _mates(
     plan: Peeling, family: int, side: int, genotype: int, own: Array, ones: Array, skip: int, work: Array

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pis.core.types import Array, Dataset, Rng
+from pis.models.linkage.meioses import recombination
 from pis.models.linkage.pedigree import AFFECTION, FATHER, HEAD, MarkerMap, genotype_columns
-from pis.models.linkage.peeling import recombination
 
 
 def _grow(sibships: list[list[int]]) -> tuple[list[list[int]], list[int]]:
