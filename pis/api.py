@@ -8,13 +8,13 @@ import numpy as np
 
 from pis.config.build import build_job
 from pis.config.parts import instantiate, node_of
+from pis.contract.asking import unmet
+from pis.contract.protocols import GaussianPrior
 from pis.core.errors import PisError
-from pis.models.protocols import GaussianPrior, Static
 from pis.report.run_page import write_report
 from pis.runner.execution import execute
 from pis.runner.job import Job
 from pis.runner.store import Results
-from pis.samplers.base import unmet
 from pis.samplers.conditional import Likelihood
 from pis.samplers.eis.unimodality import MOST_DIMENSIONS, Unimodality, unimodality_test
 
@@ -27,7 +27,7 @@ def run_job(job: Job, progress: bool) -> Results:
     return results
 
 
-def run(model: Any = "temperature", sampler: Any = None, *, progress: bool = False, **keys: Any) -> Results:
+def run(model: Any = None, sampler: Any = None, *, progress: bool = False, **keys: Any) -> Results:
     """Run one experiment, store it and return its results.
 
     `model`, `sampler`, `resampler` and `smoother` are each a name, or a dict of `name` and the keys to
@@ -48,14 +48,14 @@ def unimodality(model: Any, y: Any, x_s: Sequence[float] = ()) -> Unimodality:
     has `passes`, `reason`, `delta_star`, the prior's `variances`, and the convex region's `normals`.
     """
     built = instantiate("model", node_of("model", model))
-    if lacking := unmet(built, Static, GaussianPrior):
+    if lacking := unmet(built, GaussianPrior):
         raise PisError(f"The test needs {lacking}.")
     root, values = built.prior_root, np.array(y, dtype=float)
     if not 0 < root.shape[1] - len(x_s) <= MOST_DIMENSIONS:
         raise PisError(
             f"The prior has {root.shape[1]} coordinates; x_s must fix all but 1 to {MOST_DIMENSIONS} of them."
         )
-    if not getattr(built, "row_by_row", False):
+    if not built.row_by_row:
         values = values.reshape(len(values), -1)
     elif values.shape != (len(built.columns),):
         raise PisError(f"y must be one snapshot of {len(built.columns)} readings.")

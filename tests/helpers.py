@@ -9,7 +9,7 @@ from pis.config.build import build_job
 from pis.config.catalogue import option
 from pis.config.parts import instantiate
 from pis.core.types import Dataset
-from pis.runner.replication import given, prepare, replicate
+from pis.runner.replication import prepare, replicate
 
 ROOT = Path(__file__).parent.parent
 
@@ -47,7 +47,7 @@ def estimates(job, data, replications=1):
     if not isinstance(data, Dataset):
         data = Dataset(np.array(data, dtype=float).reshape(len(data), -1), [])
     with np.errstate(all="ignore"):
-        return [job.sampler.run(given(job.model, data), data, job.context(n)) for n in range(replications)]
+        return [job.sampler.run(job.model.given(data), data, job.context(n)) for n in range(replications)]
 
 
 def standard_error(values):

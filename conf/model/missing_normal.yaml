@@ -1,6 +1,6 @@
 name: missing_normal
 about: The mean and covariance of a table with missing cells, under Jeffreys' prior
-_target_: pis.models.missing_normal.MissingNormal
+_target_: pis.models.missing_normal.model.MissingNormal
 recommended: {sampler: imputation, particles: 2000, replications: 5}
 order: most_complete_first  # or collection, the rows' own order
 rows: 269  # simulated rows

@@ -1,7 +1,7 @@
 defaults: [_field, _self_]
 name: temperature
 about: A temperature field read by sensors that may fail (Das and Vaswani)
-_target_: pis.models.temperature.Temperature
+_target_: pis.models.temperature.model.Temperature
 recommended: {sampler: eis_mt, particles: 100, replications: 100, likelihood: is_gaussian}
 snapshots: 1  # simulated rows a replication
 priors:

@@ -1,3 +1,3 @@
 name: indicators
 about: Samples which sensors failed, and integrates the field out
-_target_: pis.samplers.static.indicators.Indicators
+_target_: pis.models.temperature.indicators.Indicators

@@ -13,13 +13,12 @@ from pis.core import random, resampling
 from pis.core.jit import stopwatch
 from pis.core.types import Array, Rng
 from pis.core.vector_math import exp
-from pis.runner.replication import given
 
 
 def _sampler(data: str, answer: Any, **choices: Any) -> Run:
     job = build_job({"data": {"path": data}, "quantiles": [], **choices})
     dataset = job.dataset(0)
-    model = given(job.model, dataset)
+    model = job.model.given(dataset)
 
     def run(seed: int) -> tuple[list[float], float]:
         context = job.context(seed + 1)

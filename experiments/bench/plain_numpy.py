@@ -8,13 +8,12 @@ from scipy import optimize, special
 from experiments.bench.serve import Run
 from pis.config.build import build_job
 from pis.core.types import Array, Rng
-from pis.runner.replication import given
 
 
 def _model(data: str, model: Any) -> Any:
     """Only for its constants."""
     job = build_job({"model": model, "data": {"path": data}})
-    return given(job.model, job.dataset(0))
+    return job.model.given(job.dataset(0))
 
 
 def _systematic(weights: Array, rng: Rng) -> Array:

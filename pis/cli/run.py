@@ -98,14 +98,8 @@ def _dispatch(flags: argparse.Namespace, report_elsewhere: Callable[[Path], bool
 
             from pis.config.build import build_job
 
-            print(
-                yaml.safe_dump(
-                    build_job(resolve(arguments, flags.config_dir)).config,
-                    sort_keys=False,
-                    default_flow_style=None,
-                ),
-                end="",
-            )
+            config = build_job(resolve(arguments, flags.config_dir)).config
+            print(yaml.safe_dump(config, sort_keys=False, default_flow_style=None), end="")
             return 0
         return _run_one(arguments, flags.config_dir, report_elsewhere)
 

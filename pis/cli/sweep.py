@@ -1,6 +1,5 @@
 """Running a sweep: every job in a folder of its own, then the comparison."""
 
-import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -108,12 +107,7 @@ def run_sweep(plan: Plan, config_folder: str = ".", progress: bool = True) -> Sw
             if plan.launcher:
                 errors = launch(task, list(configs), plan.launcher, folder)
             else:
-                errors = [
-                    task(number)
-                    for number in tqdm(
-                        configs, unit="job", leave=False, disable=None if progress else True, file=sys.stderr
-                    )
-                ]
+                errors = list(map(task, tqdm(configs, unit="job", leave=False, disable=not progress or None)))
             for number, error in zip(configs, errors, strict=True):
                 info["jobs"][number]["error"] = error
             write_json(folder / "sweep.json", info | {"status": "complete"})

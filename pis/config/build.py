@@ -7,22 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from pis.config.catalogue import GROUPS, merged, top_level
+from pis.config.catalogue import GROUPS, default_options, merged, top_level
 from pis.config.learning import with_priors
 from pis.config.parts import arguments_of, fitted_sampler, instantiate, node_of
+from pis.contract.asking import offers, unmet
+from pis.contract.model import Model
+from pis.contract.protocols import Simulator, StateSpace
 from pis.core.errors import PisError
 from pis.core.resampling import Resampler
 from pis.core.settings import suggest, validate
 from pis.core.types import Dataset
 from pis.data.settings import DataSettings
-from pis.data.table import read_table
-from pis.models.protocols import Simulator, StateSpace, offers
 from pis.runner.job import Job, RunSettings
-from pis.runner.replication import given
-from pis.samplers.base import unmet
 
 MOST_BYTES = 8 * 2**30
-_DEFAULT_OPTIONS = {"model": "temperature", "resampler": "systematic", "smoother": "none"}
+
 _FALLBACK_SIZES = {"particles": 1000, "replications": 20}
 
 
@@ -34,7 +33,7 @@ def _digest(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _read_data(model: Any, settings: DataSettings) -> Dataset | None:
+def _read_data(model: Model, settings: DataSettings) -> Dataset | None:
     if settings.path is None:
         if changed := [key for key, value in settings if value != DataSettings.model_fields[key].default]:
             raise PisError(f"data.{changed[0]} applies to a file. Name one with data.path.")
@@ -43,13 +42,9 @@ def _read_data(model: Any, settings: DataSettings) -> Dataset | None:
                 "This model cannot simulate data: it has no sample_observation. Give a file with data.path."
             )
         return None
-    data = (
-        model.read(settings)
-        if hasattr(model, "read")
-        else read_table(settings, getattr(model, "columns", None))
-    )
+    data = model.read(settings)
     if settings.truth:
-        if not (offers(model, StateSpace) or getattr(model, "row_by_row", False)):
+        if not (offers(model, StateSpace) or model.row_by_row):
             raise PisError("data.truth needs a model that has an estimate for each row. Leave it out.")
         data.truth = np.full((len(data.values), len(model.variables)), np.nan)
         for name, values in data.extra.pop("truth", {}).items():
@@ -63,8 +58,7 @@ def _read_data(model: Any, settings: DataSettings) -> Dataset | None:
 
 
 def _steps(job: Job) -> int:
-    sizes = (getattr(job.model, key, 0) for key in ("steps", "snapshots", "samples", "rows"))
-    return len(job.data.values) if job.data else max(1, *sizes)
+    return len(job.data.values) if job.data else job.model.simulated_rows
 
 
 def _check_memory(job: Job, particles: int, floats_each: float) -> None:
@@ -81,7 +75,7 @@ def _check_memory(job: Job, particles: int, floats_each: float) -> None:
         )
 
 
-def _check_smoother(job: Job, model: Any) -> None:
+def _check_smoother(job: Job, model: Model) -> None:
     filtering, name = getattr(job.sampler, "inner", job.sampler), job.config["smoother"]["name"]
     if not filtering.can_smooth or any(vars(filtering).get(key) for key in ("moves", "regularize")):
         raise PisError(
@@ -108,7 +102,7 @@ def build_job(choices: dict[str, Any]) -> Job:
     for key in choices.keys() - defaults.keys() - set(GROUPS):
         raise PisError(f"There is no key {key}. {suggest(key, [*defaults, *GROUPS], 'Keys')}")
     config = merged(defaults, {key: value for key, value in choices.items() if key not in GROUPS})
-    nodes = {group: node_of(group, choices.get(group) or name) for group, name in _DEFAULT_OPTIONS.items()}
+    nodes = {group: node_of(group, choices.get(group) or name) for group, name in default_options().items()}
     model, advice = instantiate("model", nodes["model"]), nodes["model"].get("recommended") or {}
     usual = "bootstrap" if offers(model, StateSpace) else "tempered"
     nodes["sampler"] = node_of("sampler", choices.get("sampler") or advice.get("sampler") or usual)
@@ -126,10 +120,10 @@ def build_job(choices: dict[str, Any]) -> Job:
         config["model"]["priors"] = nodes["model"]["priors"]
     job = Job(config, settings, model, sampler, policy, smoother, _read_data(model, data_settings))
     files = {"data.path": data_settings.path, "model._target_": nodes["model"].get("source")}
-    files |= getattr(model, "files", {})
+    files |= model.files
     job.inputs = {key: _digest(Path(path).expanduser()) for key, path in files.items() if path}
     _check_memory(job, 0, 0)  # simulating a data set must itself be affordable
-    bound = given(model, job.dataset(0)) if job.data or hasattr(model, "given") else model
+    bound = model.given(job.dataset(0)) if job.data or model.given_type else model
     if smoother:
         _check_smoother(job, bound)
     floats_each = sum(part.floats_a_particle(bound, _steps(job)) for part in (sampler, smoother) if part)

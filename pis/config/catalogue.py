@@ -57,3 +57,8 @@ def top_level() -> dict[str, Any]:
         for key, value in _read("config.yaml").items()
         if key not in ("defaults", "hydra")
     }
+
+
+def default_options() -> dict[str, str]:
+    entries = _read("config.yaml")["defaults"][1:]
+    return {group: name for entry in entries for group, name in entry.items() if name}

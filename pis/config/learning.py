@@ -4,8 +4,10 @@ from typing import Any
 
 from pis.config.catalogue import option, options
 from pis.config.parts import fitted_sampler
+from pis.contract.asking import offers
+from pis.contract.model import Model
+from pis.contract.protocols import StateSpace
 from pis.core.errors import PisError
-from pis.models.protocols import StateSpace, offers
 
 _NO_UNBIASED_EVIDENCE = {"pmmh", "liu_west", "eis_mt", "multi_pmc", "multi_mpmc"}
 
@@ -27,7 +29,7 @@ def _fix_parameters(node: dict[str, Any]) -> None:
             node[key] = spec[1]
 
 
-def with_priors(sampler: Any, model: Any, node: dict[str, Any]) -> tuple[Any, Any]:
+def with_priors(sampler: Any, model: Model, node: dict[str, Any]) -> tuple[Any, Any]:
     """The sampler and the model, ready to learn."""
     if not isinstance(node.setdefault("priors", {}), dict):
         raise PisError("model.priors should map parameters to priors, as in model.priors.phi=[uniform,0,1].")

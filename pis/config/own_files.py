@@ -58,7 +58,7 @@ def own_node(path: Path) -> dict[str, Any]:
 
 
 def _load_class(target: str, source: str | None) -> type:
-    from pis.models.own import guarded
+    from pis.contract.own import guarded
 
     name, _, class_name = target.rpartition(".")
     if source is None:
@@ -88,7 +88,7 @@ def _load_class(target: str, source: str | None) -> type:
 
 
 def build_own(node: dict[str, Any], arguments: dict[str, Any]) -> Any:
-    from pis.models.own import adopt, guarded
+    from pis.contract.own import adopt, guarded
 
     target = node["_target_"]
     if isinstance(target, str):

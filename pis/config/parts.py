@@ -6,6 +6,7 @@ from typing import Any
 
 from pis.config.catalogue import DESCRIPTIVE_KEYS, merged, option, options
 from pis.config.own_files import build_own, find_yaml, object_node, own_node
+from pis.contract.model import Model
 from pis.core.errors import PisError
 from pis.core.settings import suggest, validate
 
@@ -38,7 +39,7 @@ def instantiate(group: str, node: dict[str, Any]) -> Any:
     return validate(getattr(import_module(module), name), arguments_of(node), f"{group}.")
 
 
-def fitting_samplers(model: Any) -> list[str]:
+def fitting_samplers(model: Model) -> list[str]:
     return [
         name
         for name in options("sampler")
@@ -46,7 +47,7 @@ def fitting_samplers(model: Any) -> list[str]:
     ]
 
 
-def fitted_sampler(node: dict[str, Any], model: Any, model_name: str, key: str = "sampler") -> Any:
+def fitted_sampler(node: dict[str, Any], model: Model, model_name: str, key: str = "sampler") -> Any:
     sampler = instantiate("sampler", node)
     if lacking := sampler.objection(model):
         raise PisError(

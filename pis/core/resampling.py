@@ -225,3 +225,18 @@ class Resampler(Settings):
             return NEVER
         threshold = _DEFAULT_THRESHOLDS[self.trigger] if self.threshold is None else self.threshold
         return Policy(SCHEMES.index(self.scheme), TRIGGERS.index(self.trigger), float(threshold))
+
+
+@kernel
+def draw_categories(probabilities: Array, uniforms: Array) -> Array:
+    """One category, from 0, for each column of probabilities (categories, n), which need not be normalised."""
+    categories, count = probabilities.shape
+    totals, edges, chosen = np.zeros(count), np.zeros(count), np.zeros(count, np.int64)
+    for k in range(categories):
+        for n in range(count):
+            totals[n] += probabilities[k, n]
+    for k in range(categories - 1):
+        for n in range(count):
+            edges[n] += probabilities[k, n]
+            chosen[n] += edges[n] <= uniforms[n] * totals[n]
+    return chosen

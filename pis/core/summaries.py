@@ -24,20 +24,16 @@ def _select(values: Array, weights: Array, mass: float) -> float:
             value, weight = values[i], weights[i]
             if value > pivot:
                 more -= 1
-                values[i], weights[i], values[more], weights[more] = (
-                    values[more],
-                    weights[more],
-                    value,
-                    weight,
-                )
+                values[i] = values[more]
+                weights[i] = weights[more]
+                values[more] = value
+                weights[more] = weight
                 continue
             if value < pivot:
-                values[i], weights[i], values[less], weights[less] = (
-                    values[less],
-                    weights[less],
-                    value,
-                    weight,
-                )
+                values[i] = values[less]
+                weights[i] = weights[less]
+                values[less] = value
+                weights[less] = weight
                 below += weight
                 less += 1
             else:

@@ -22,6 +22,8 @@ class Dataset:
     label_name: str = ""
     extra: dict[str, Any] = field(default_factory=dict)  # what only the model understands
     notes: list[str] = field(default_factory=list)  # how the file was read
+    times: Array | None = None  # of each row; None: the rows are counted
+    inputs: Array | None = None  # (rows, inputs): what is known rather than modelled
 
 
 @dataclass
@@ -48,3 +50,15 @@ class FinalParticles:
     weights: Array
     levels: Array  # the quantiles wanted
     rng: Rng
+
+
+@dataclass
+class Yardstick:
+    """What an estimate is compared with."""
+
+    label: str = ""
+    exact: Estimate | None = None
+    others: dict[str, Estimate] = field(default_factory=dict)  # scored like the estimate, under this prefix
+    metrics: dict[str, float] = field(default_factory=dict)
+    curves: dict[str, Array] = field(default_factory=dict)
+    warnings: dict[str, str] = field(default_factory=dict)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -49,7 +50,7 @@ def _counts_rows(block: Block, column: int) -> bool:
 
 
 def _choose(
-    block: Block, names: list[str], expected: list[str] | None, settings: DataSettings, path: Path
+    block: Block, names: list[str], expected: Sequence[str] | None, settings: DataSettings, path: Path
 ) -> tuple[list[int], int | None]:
     """The positions of the observations and of the index."""
     chosen = [_position(column, names, "data.columns", path) for column in settings.columns or []]
@@ -119,7 +120,7 @@ def _from_array(values: Array, settings: DataSettings, path: Path) -> Dataset:
     return Dataset(values, [names[j] for j in chosen], labels=labels, label_name="index" if labels else "")
 
 
-def _from_rows(rows: Rows, expected: list[str] | None, settings: DataSettings, path: Path) -> Dataset:
+def _from_rows(rows: Rows, expected: Sequence[str] | None, settings: DataSettings, path: Path) -> Dataset:
     block = find_block(rows, _INDEX_NAMES, settings, path)
     names = [name or f"column {j}" for j, name in enumerate(block.names or [""] * len(block.kinds))]
     chosen, index = _choose(block, names, expected, settings, path)
@@ -152,7 +153,9 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names if len(names) <= 8 else [*names[:3], "...", names[-1]])
 
 
-def read_table(settings: DataSettings, expected: list[str] | None = None, key: str = "data.path") -> Dataset:
+def read_table(
+    settings: DataSettings, expected: Sequence[str] | None = None, key: str = "data.path"
+) -> Dataset:
     """`expected` names the model's columns, if it has a fixed number of them."""
     path = Path(str(settings.path)).expanduser()
     raw = read_bytes(path, key)

@@ -5,18 +5,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pis.contract import derived
+from pis.contract.model import BuiltIn
 from pis.core.errors import PisError
 from pis.core.jit import kernel
-from pis.core.linalg import add_gaussian_score, add_product, as_array, as_covariance, as_square, as_vector
-from pis.core.settings import Count, Matrix, Settings, Vector
+from pis.core.linalg import add_gaussian_score, add_product, run_recursion
+from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector
+from pis.core.settings import Count, Matrix, Vector
 from pis.core.types import Array, Dataset, Rng
-from pis.models.parts import (
-    FromGaussianStart,
-    FromLinearDynamics,
-    FromLinearObservation,
-    VariedScalarModel,
-    numbered,
-)
 
 
 @kernel
@@ -33,28 +29,9 @@ def _step(
     add_gaussian_score(y, predicted, packed[third:].reshape(k, k), log_weights)
 
 
-@kernel
-def run_recursion(matrix: Array, start: Array, shocks: Array) -> Array:
-    """x_t = matrix @ x_{t-1} + shocks[t], for all t."""
-    states, previous = shocks.copy(), start
-    for t in range(len(states)):
-        for i in range(start.size):
-            for j in range(start.size):
-                states[t, i] += matrix[i, j] * previous[j]
-        previous = states[t]
-    return states
-
-
-def observation_matrix(value: Any, size: int, key: str) -> Array:
-    """A number stands for a multiple of the identity, and a flat list for one row."""
-    matrix = as_array(value, key)
-    matrix = matrix * np.eye(size) if matrix.ndim == 0 else np.atleast_2d(matrix)
-    if matrix.ndim != 2 or matrix.shape[1] != size:
-        raise PisError(f"{key} has {matrix.shape[-1]} columns, but the state has {size} variables.")
-    return matrix
-
-
-class LinearGaussian(FromGaussianStart, FromLinearDynamics, FromLinearObservation, Settings):
+class LinearGaussian(
+    derived.FromGaussianStart, derived.FromLinearDynamics, derived.FromLinearObservation, BuiltIn
+):
     A: Matrix
     Q: Matrix
     C: Matrix
@@ -82,13 +59,13 @@ class LinearGaussian(FromGaussianStart, FromLinearDynamics, FromLinearObservatio
             raise PisError("model.A, Q, C, m0 and P0 may not be empty lists.")
         return sizes[0] if sizes else 1
 
-    @property
+    @cached_property
     def variables(self) -> list[str]:
-        return self.names or numbered("x", self.size)
+        return self.names or derived.numbered("x", self.size)
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
-        return numbered("y", len(self.observation_matrix))
+        return derived.numbered("y", len(self.observation_matrix))
 
     @cached_property
     def transition_matrix(self) -> Array:
@@ -100,7 +77,7 @@ class LinearGaussian(FromGaussianStart, FromLinearDynamics, FromLinearObservatio
 
     @cached_property
     def observation_matrix(self) -> Array:
-        return observation_matrix(self.C, self.size, "model.C")
+        return as_rows(self.C, self.size, "model.C")
 
     @cached_property
     def observation_cov(self) -> Array:
@@ -125,8 +102,8 @@ class LinearGaussian(FromGaussianStart, FromLinearDynamics, FromLinearObservatio
         truth = run_recursion(self.transition_matrix, start, shocks)
         return Dataset(self.sample_observation(truth, 0, rng), self.columns, truth)
 
-    def varied(self, arrays: dict[str, Array]) -> VariedScalarModel | None:
+    def varied(self, arrays: dict[str, Array]) -> derived.VariedScalarModel | None:
         if self.observation_matrix.size > 1:
             return None
         A, Q, C, R = (np.ravel(arrays.get(key, getattr(self, key))) for key in "AQCR")
-        return VariedScalarModel(lambda x, t: A * x, Q, lambda x: (C * x, R))
+        return derived.VariedScalarModel(lambda x, t: A * x, Q, lambda x: (C * x, R))

@@ -9,19 +9,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from pis.core.settings import Count, NonNegative, Positive, Settings
+from pis.contract import derived
+from pis.contract.model import BuiltIn
+from pis.core.settings import Count, NonNegative, Positive
 from pis.core.types import Array
-from pis.models.parts import (
-    FromAdditiveNoise,
-    FromGaussianObservation,
-    FromGaussianStart,
-    SimulatedSeries,
-    VariedScalarModel,
-)
 
 
 class NonlinearGrowth(
-    FromGaussianStart, FromAdditiveNoise, FromGaussianObservation, SimulatedSeries, Settings
+    derived.FromGaussianStart,
+    derived.FromAdditiveNoise,
+    derived.FromGaussianObservation,
+    derived.SimulatedSeries,
+    BuiltIn,
 ):
     Q: Positive
     R: Positive
@@ -54,8 +53,8 @@ class NonlinearGrowth(
     def observation_mean(self, x: Array, t: int) -> Array:
         return x * x / 20
 
-    def varied(self, arrays: dict[str, Array]) -> VariedScalarModel:
+    def varied(self, arrays: dict[str, Array]) -> derived.VariedScalarModel:
         each = self.model_copy(update=arrays)
-        return VariedScalarModel(
+        return derived.VariedScalarModel(
             self.transition_mean, each.Q, lambda x: (self.observation_mean(x, 0), each.R)
         )

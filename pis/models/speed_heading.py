@@ -9,19 +9,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from pis.core.linalg import as_covariance, as_vector
-from pis.core.settings import Count, Matrix, Positive, Settings, Vector
+from pis.contract import derived
+from pis.contract.model import BuiltIn
+from pis.core.matrices import as_covariance, as_vector
+from pis.core.settings import Count, Matrix, Positive, Vector
 from pis.core.types import Array
-from pis.models.parts import (
-    FromGaussianStart,
-    FromLinearObservation,
-    FromPropagate,
-    SimulatedSeries,
-    numbered,
-)
 
 
-class SpeedHeading(FromGaussianStart, FromPropagate, FromLinearObservation, SimulatedSeries, Settings):
+class SpeedHeading(
+    derived.FromGaussianStart,
+    derived.FromPropagate,
+    derived.FromLinearObservation,
+    derived.SimulatedSeries,
+    BuiltIn,
+):
     speed_sd: Positive
     heading_sd: Positive
     radars: Count
@@ -36,9 +37,9 @@ class SpeedHeading(FromGaussianStart, FromPropagate, FromLinearObservation, Simu
     def model_post_init(self, _: object) -> None:
         _ = self.observation_cov, self.initial_mean, self.initial_cov
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
-        return numbered("y", 2 * self.radars)
+        return derived.numbered("y", 2 * self.radars)
 
     @cached_property
     def observation_matrix(self) -> Array:

@@ -6,13 +6,14 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from pis.contract.derived import FromAdditiveNoise, FromGaussianStart, VariedScalarModel
+from pis.contract.model import BuiltIn
 from pis.core.errors import PisError
 from pis.core.jit import lean_kernel
-from pis.core.settings import Count, Positive, Settings
+from pis.core.linalg import run_recursion
+from pis.core.settings import Count, Positive
 from pis.core.types import Array, Dataset, Rng
 from pis.core.vector_math import LOG_2PI, exp
-from pis.models.linear_gaussian import run_recursion
-from pis.models.parts import FromAdditiveNoise, FromGaussianStart, VariedScalarModel
 
 
 @lean_kernel
@@ -34,7 +35,7 @@ def _step(
     _add_score(packed[3], y[0], x[0], log_weights)
 
 
-class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, Settings):
+class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, BuiltIn):
     nu: float
     phi: float
     sigma: Positive

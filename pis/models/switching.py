@@ -9,23 +9,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pis.contract.derived import SimulatedSeries, numbered
+from pis.contract.model import BuiltIn
+from pis.contract.protocols import Mode
 from pis.core.errors import PisError
-from pis.core.jit import kernel
-from pis.core.linalg import (
-    add_gaussian_score,
-    as_array,
-    as_covariance,
-    as_square,
-    as_vector,
-    log_normal,
-    root,
-)
-from pis.core.settings import Count, Matrix, Settings, Share, Vector
+from pis.core.linalg import add_gaussian_score, log_normal, root
+from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector
+from pis.core.resampling import draw_categories
+from pis.core.settings import Count, Matrix, Share, Vector
 from pis.core.summaries import by_variable, rms
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
-from pis.models.linear_gaussian import observation_matrix
-from pis.models.parts import SimulatedSeries, numbered
-from pis.models.protocols import Mode
 
 PerMode = Matrix | list[list[list[float]]]
 
@@ -34,22 +27,7 @@ def _depth(value: Any) -> int:
     return 1 + _depth(value[0]) if isinstance(value, list) and value else 0
 
 
-@kernel
-def draw_categories(probabilities: Array, uniforms: Array) -> Array:
-    """One category, from 0, for each column of probabilities (categories, n), which need not be normalised."""
-    categories, count = probabilities.shape
-    totals, edges, chosen = np.zeros(count), np.zeros(count), np.zeros(count, np.int64)
-    for k in range(categories):
-        for n in range(count):
-            totals[n] += probabilities[k, n]
-    for k in range(categories - 1):
-        for n in range(count):
-            edges[n] += probabilities[k, n]
-            chosen[n] += edges[n] <= uniforms[n] * totals[n]
-    return chosen
-
-
-class Switching(SimulatedSeries, Settings):
+class Switching(SimulatedSeries, BuiltIn):
     names: list[str]
     A: PerMode
     B: list[list[float]]
@@ -72,11 +50,11 @@ class Switching(SimulatedSeries, Settings):
             )
         _ = self.modes, self.mode_transitions, self.mode_start, self.state_mean, self.state_cov
 
-    @property
+    @cached_property
     def variables(self) -> list[str]:
         return [*self.names, "mode"]
 
-    @property
+    @cached_property
     def scored(self) -> list[str]:
         return self.names
 
@@ -109,7 +87,7 @@ class Switching(SimulatedSeries, Settings):
     def modes(self) -> list[Mode]:
         size, modes = len(self.names), []
         for A, B, Q, C, R in zip(self._each("A"), self.B, *map(self._each, "QCR"), strict=True):
-            matrix = observation_matrix(C, size, "model.C")
+            matrix = as_rows(C, size, "model.C")
             rows = self._kept_rows(matrix)
             if isinstance(R, list) and len(R) == len(rows) != len(
                 matrix

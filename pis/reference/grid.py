@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 
+from pis.contract.asking import offers
+from pis.contract.protocols import AdditiveNoise, GaussianStart, InitialDensity, TransitionDensity
 from pis.core.jit import kernel
 from pis.core.types import Array, Estimate, Rng
 from pis.core.vector_math import exp
@@ -35,7 +37,7 @@ def _gaussian_rows(means: Array, variance: float, nodes: Array, out: Array) -> A
     return out
 
 
-def _transitions(model: Any, nodes: Array) -> Callable[[int, slice], Array]:
+def _transitions(model: TransitionDensity, nodes: Array) -> Callable[[int, slice], Array]:
     """(t, sources) -> the probability of moving from each of those nodes to each node."""
     spacing = nodes[1] - nodes[0]
 
@@ -46,13 +48,13 @@ def _transitions(model: Any, nodes: Array) -> Callable[[int, slice], Array]:
         )
         return np.exp(np.maximum(log_density, -600.0)).reshape(len(old), -1) * spacing
 
-    def build_additive(t: int, sources: slice) -> Array:
+    def build_additive(model: AdditiveNoise, t: int, sources: slice) -> Array:
         means = model.transition_mean(nodes[sources, None], t)[:, 0].copy()
         return _gaussian_rows(means, model.transition_cov[0, 0], nodes, buffer[: len(means)])
 
     buffer = np.empty((len(nodes), len(nodes)))
-    chosen = build_additive if getattr(model, "transition_mean", None) else build
-    if not getattr(model, "time_invariant", False):
+    chosen = partial(build_additive, model) if offers(model, AdditiveNoise) else build
+    if not model.time_invariant:
         return chosen
     matrix = chosen(1, slice(None))
     return lambda t, sources: matrix[sources]
@@ -68,14 +70,14 @@ def _moments(masses: Array, nodes: Array) -> tuple[Array, Array]:
     return mean, np.sqrt((masses * (nodes - mean[:, None]) ** 2).sum(axis=1))
 
 
-def _pass(model: Any, y: Array, nodes: Array, smooth: bool) -> Estimate:
+def _pass(model: TransitionDensity, y: Array, nodes: Array, smooth: bool) -> Estimate:
     transition, points = _transitions(model, nodes), nodes[:, None]
-    if getattr(model, "log_initial", None):
+    if offers(model, InitialDensity):
         mass = np.exp(model.log_initial(points)) * (nodes[1] - nodes[0])
         if not mass.sum() > 1e-3:
             raise _Unresolved(0)
         predicted = mass[_support(mass)] @ transition(1, _support(mass))
-    else:  # x_0 is known
+    elif offers(model, GaussianStart):  # x_0 is known
         predicted = np.exp(model.log_transition(points, np.full_like(points, model.initial_mean[0]), 1))
         predicted *= nodes[1] - nodes[0]
     observed = (~np.isnan(y)).sum(axis=1) > 0
@@ -115,7 +117,7 @@ def _pass(model: Any, y: Array, nodes: Array, smooth: bool) -> Estimate:
     return estimate
 
 
-def _prior_range(model: Any, steps: int, rng: Rng) -> tuple[float, float]:
+def _prior_range(model: TransitionDensity, steps: int, rng: Rng) -> tuple[float, float]:
     x = model.sample_initial(200, rng)
     low, high = x.min(), x.max()
     for t in range(1, min(steps, 100) + 1):
@@ -130,7 +132,7 @@ def _agree(coarse: Estimate, fine: Estimate) -> bool:
     return bool((gap < _TOLERANCE * fine.sd).all()) and drift < _TOLERANCE * len(gap)
 
 
-def grid_filter(model: Any, y: Array, rng: Rng, smooth: bool = False) -> Estimate | None:
+def grid_filter(model: TransitionDensity, y: Array, rng: Rng, smooth: bool = False) -> Estimate | None:
     """None if the largest grid allowed does not converge."""
     low, high = _prior_range(model, len(y), rng)
     count, coarse = _FIRST_NODES, None

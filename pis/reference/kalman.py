@@ -1,9 +1,8 @@
 """The Kalman filter and the Rauch-Tung-Striebel smoother: exact for linear Gaussian models."""
 
-from typing import Any
-
 import numpy as np
 
+from pis.contract.protocols import LinearGaussian
 from pis.core.jit import kernel
 from pis.core.kalman import Decorrelated, decorrelate, predict, update
 from pis.core.types import Array, Estimate
@@ -36,7 +35,7 @@ def _filter(
     return means, variances, increments
 
 
-def _smooth(model: Any, means: Array, covs: Array) -> Estimate:
+def _smooth(model: LinearGaussian, means: Array, covs: Array) -> Estimate:
     matrix = model.transition_matrix
     predicted = matrix @ covs @ matrix.T + model.transition_cov
     gains = covs @ matrix.T @ np.linalg.pinv(predicted, hermitian=True)
@@ -47,23 +46,11 @@ def _smooth(model: Any, means: Array, covs: Array) -> Estimate:
     return Estimate(means, np.sqrt(np.maximum(np.einsum("tii->ti", covs), 0.0)))
 
 
-def kalman_filter(model: Any, y: Array, smooth: bool = False) -> Estimate:
+def kalman_filter(model: LinearGaussian, y: Array, smooth: bool = False) -> Estimate:
     size = len(model.initial_mean)
     covs = np.empty((len(y) if smooth else 0, size, size))
     rows = decorrelate(y, model.observation_matrix, model.observation_cov)
-    means, variances, increments = _filter(
-        rows,
-        model.transition_matrix,
-        np.zeros(size),
-        model.transition_cov,
-        model.initial_mean,
-        model.initial_cov,
-        covs,
-    )
-    return Estimate(
-        means,
-        np.sqrt(variances),
-        log_evidence=float(increments.sum()),
-        smoothed=_smooth(model, means, covs) if smooth else None,
-        extra={"log_increments": increments},
-    )
+    dynamics = model.transition_matrix, np.zeros(size), model.transition_cov
+    means, variances, increments = _filter(rows, *dynamics, model.initial_mean, model.initial_cov, covs)
+    smoothed, extra = _smooth(model, means, covs) if smooth else None, {"log_increments": increments}
+    return Estimate(means, np.sqrt(variances), None, float(increments.sum()), smoothed, extra=extra)

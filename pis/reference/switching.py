@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pis.contract.protocols import SwitchingLinear
 from pis.core.jit import kernel
 from pis.core.kalman import decorrelate, predict, update
 from pis.core.types import Array, Estimate
 from pis.core.weights import normalise
-from pis.models.protocols import SwitchingLinear
 
 MOST_PATHS = 200_000
 

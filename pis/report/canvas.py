@@ -2,8 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from pis.core.types import Array
-from pis.runner.store import atomic
+from pis.runner.store import Results, atomic
 
 ESTIMATE, EXACT, TRUTH, MUTED = "#0072B2", "#D55E00", "#222222", "#999999"
 GOLD = "#FFB000"  # shows when drawn over the estimate
@@ -89,3 +91,24 @@ def in_blocks(values: Any, reduce: Any = np.add) -> Array:
 def save(figure: Figure, path: Path) -> None:
     with atomic(path) as partial:
         figure.savefig(partial, format=path.suffix[1:], dpi=100)
+
+
+def brought_by_models(name: str) -> list[Any]:
+    """From each model's module `plots`. A plot draws only if the run has its tables."""
+    paths = sorted((Path(__file__).parents[1] / "models").glob("*/plots.py"))
+    modules = [import_module(f"pis.models.{path.parent.name}.plots") for path in paths]
+    return [vars(module)[name] for module in modules if name in vars(module)]
+
+
+def of_table(name: str) -> Callable[[Callable[..., Figure | None]], Callable[[Results], Figure | None]]:
+    """A plot that is drawn only if the run has this table, and is handed it."""
+    return lambda plot: wraps(plot)(lambda run: plot(run, run.table(name)) if run.has(name) else None)
+
+
+def by_step(axis: Any, table: Any, column: str, colour: str, label: str, *form: Any, **style: Any) -> None:
+    values = in_blocks(table[column], style.pop("reduce", np.add))
+    axis.plot(in_blocks(table["step"]), values, *form, color=colour, label=label, **{"lw": 0.9} | style)
+
+
+def colour_of(k: int) -> str:
+    return PALETTE[k % len(PALETTE)]

@@ -12,11 +12,14 @@ from pis.report.canvas import (
     MUTED,
     TRUTH,
     block_size,
+    by_step,
     in_blocks,
     legend_below,
     log_scale,
+    of_table,
     panels,
 )
+from pis.report.tables import bounds_in
 from pis.runner.store import Results
 
 _MOST_PANELS = 6
@@ -44,7 +47,7 @@ def label_steps(axis: Any, results: Results) -> None:
 
 
 def _over_time(results: Results, table: Any, title: str) -> Figure:
-    names = table["variable"].unique()
+    names, reference = table["variable"].unique(), results.info["reference"]
     if len(names) > _MOST_PANELS:
         title += f", {_MOST_PANELS} of {len(names)} variables"
         names = names[np.linspace(0, len(names) - 1, _MOST_PANELS).astype(int)]
@@ -59,21 +62,9 @@ def _over_time(results: Results, table: Any, title: str) -> Figure:
         )
         if "truth" in rows:
             axis.plot(steps, in_blocks(rows["truth"]), ".", color=TRUTH, ms=2.5, label="truth")
-        axis.plot(
-            steps,
-            in_blocks(rows["mean"]),
-            color=ESTIMATE,
-            lw=2.2 if len(steps) < 300 else 1.4,
-            label="estimate",
-        )
+        by_step(axis, rows, "mean", ESTIMATE, "estimate", lw=2.2 if len(steps) < 300 else 1.4)
         if "exact_mean" in rows:
-            axis.plot(
-                steps,
-                in_blocks(rows["exact_mean"]),
-                color=GOLD,
-                lw=0.9 if len(steps) < 300 else 0.4,
-                label=results.info["reference"],
-            )
+            by_step(axis, rows, "exact_mean", GOLD, reference, lw=0.9 if len(steps) < 300 else 0.4)
         axis.set_ylabel(name[:30])
     label_steps(axes[-1], results)
     return figure
@@ -91,16 +82,8 @@ def _by_variable(results: Results, table: Any, title: str) -> Figure:
         axis.plot(x, rows["mean"], "o", color=ESTIMATE, ms=size, label="estimate")
         if "exact_mean" in rows and rows["exact_mean"].notna().any():
             spread = 1.645 * rows["exact_sd"] if len(rows) < 40 else None
-            axis.errorbar(
-                x + 0.15,
-                rows["exact_mean"],
-                spread,
-                fmt="D",
-                color=EXACT,
-                ms=0.6 * size,
-                lw=1,
-                label=results.info["reference"],
-            )
+            marks = {"fmt": "D", "color": EXACT, "ms": 0.6 * size, "lw": 1}
+            axis.errorbar(x + 0.15, rows["exact_mean"], spread, label=results.info["reference"], **marks)
         if "truth" in rows:
             axis.plot(x, rows["truth"], "x", color=TRUTH, ms=size + 1, label="truth")
         shown = x[:: max(1, -(-len(x) // (14 if wide else 4)))]
@@ -128,51 +111,26 @@ def smoothed(results: Results) -> Figure | None:
     return _posterior(results, "smoothed", "Smoothed estimate")
 
 
-def ess(results: Results) -> Figure | None:
-    if not results.has("diagnostics"):
-        return None
-    table = results.table("diagnostics")
+@of_table("diagnostics")
+def ess(results: Results, table: Any) -> Figure:
     size = block_size(len(table))
     figure, (axis,) = panels(1, "Effective sample size in the first replication")
-    axis.plot(
-        in_blocks(table["step"]),
-        in_blocks(table["ess"]),
-        color=ESTIMATE,
-        lw=0.9,
-        label="ESS" if size == 1 else f"mean ESS in {size} steps",
-    )
+    by_step(axis, table, "ess", ESTIMATE, "ESS" if size == 1 else f"mean ESS in {size} steps")
     if size > 1:
-        axis.plot(
-            in_blocks(table["step"]),
-            in_blocks(table["ess"], np.minimum),
-            color=EXACT,
-            lw=0.9,
-            label="least ESS",
-        )
+        by_step(axis, table, "ess", EXACT, "least ESS", reduce=np.minimum)
     elif "resampled" in table and table["resampled"].any():
         marked = table[table["resampled"] > 0]
         axis.plot(marked["step"], marked["ess"], "v", color=EXACT, ms=3, label="resampled")
     if "look_ahead_ess" in table:
-        least = in_blocks(table["look_ahead_ess"], np.minimum)
-        axis.plot(
-            in_blocks(table["step"]),
-            least,
-            "--",
-            color=MUTED,
-            lw=0.9,
-            zorder=1,
-            label="ESS of the look-ahead",
-        )
+        by_step(axis, table, "look_ahead_ess", MUTED, "ESS of the look-ahead", "--", reduce=np.minimum)
     axis.set(ylim=(0, 1.03 * results.info["config"]["particles"]), ylabel="particles")
     label_steps(axis, results)
     legend_below(figure)
     return figure
 
 
-def weights(results: Results) -> Figure | None:
-    if not results.has("weights"):
-        return None
-    table = results.table("weights")
+@of_table("weights")
+def weights(results: Results, table: Any) -> Figure:
     count = table["rank"].max()
     figure, (left, right) = panels(2, "Final weights of the first replication", columns=2)
     left.plot(table["rank"], np.maximum(table["weight"], 1e-12), color=ESTIMATE, label="particles")
@@ -199,13 +157,9 @@ def error_by_step(results: Results) -> Figure | None:
     if not len(curve(results, "mse_by_step")) or results.info["config"]["replications"] < 10:
         return None
     figure, (axis,) = panels(1, "Root mean square error over the replications")
-    lines = [
-        ("mse", "estimate", ESTIMATE, "-"),
-        ("exact_mse", results.info["reference"], EXACT, "--"),
-        ("known_modes_mse", "Kalman filter told the modes", MUTED, "--"),
-        ("known_failures_mse", "Kalman filter told the failures", MUTED, "--"),
-        ("pcrlb_mse", "posterior CRLB", TRUTH, ":"),
-    ]
+    lines = [("mse", "estimate", ESTIMATE, "-"), ("exact_mse", results.info["reference"], EXACT, "--")]
+    for name, label in bounds_in(results.summary.index).items():
+        lines.append((f"{name}_mse", label, TRUTH if name == "pcrlb" else MUTED, ":"))
     for name, label, colour, dashes in lines:
         if len(rows := curve(results, f"{name}_by_step")):
             axis.plot(rows["position"], np.sqrt(rows["value"]), dashes, color=colour, lw=1.1, label=label)

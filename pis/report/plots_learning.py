@@ -1,42 +1,33 @@
 """Plots of learnt parameters, and of the coalescence that smoothers must overcome."""
 
+from typing import Any
+
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pis.report.canvas import ESTIMATE, MOST_POINTS, PALETTE, in_blocks, legend_below, log_scale, panels
+from pis.report.canvas import ESTIMATE, MOST_POINTS, in_blocks, legend_below, log_scale, of_table, panels
 from pis.report.plots_common import label_steps
 from pis.runner.store import Results
 
 _MOST_PARAMETERS = 8
 
 
-def traces(results: Results) -> Figure | None:
-    if not results.has("draws"):
-        return None
-    table = results.table("draws")
+@of_table("draws")
+def traces(results: Results, table: Any) -> Figure:
     names = table.columns[2 : 2 + _MOST_PARAMETERS]
     figure, axes = panels(len(names), "Chains after warm-up", height=1.3, sharex=True)
     for axis, name in zip(axes, names, strict=True):
         for k, (_, rows) in enumerate(table.groupby("chain")):
             thinned = rows[:: 1 + len(rows) // MOST_POINTS]
-            axis.plot(
-                thinned["draw"],
-                thinned[name],
-                lw=0.5,
-                alpha=0.7,
-                color=PALETTE[k % len(PALETTE)],
-                label=f"chain {k}",
-            )
+            axis.plot(thinned["draw"], thinned[name], lw=0.5, alpha=0.7, label=f"chain {k}")
         axis.set_ylabel(name)
     axes[-1].set_xlabel("draw")
     legend_below(figure)
     return figure
 
 
-def posterior(results: Results) -> Figure | None:
-    if not results.has("draws"):
-        return None
-    table = results.table("draws")
+@of_table("draws")
+def posterior(results: Results, table: Any) -> Figure:
     names = table.columns[2 : 2 + _MOST_PARAMETERS]
     figure, axes = panels(
         len(names), "Posterior of the parameters, by chain (central 99%)", columns=min(len(names), 4)
@@ -44,24 +35,16 @@ def posterior(results: Results) -> Figure | None:
     for axis, name in zip(axes, names, strict=True):
         span = tuple(table[name].quantile([0.005, 0.995]))
         for k, (_, rows) in enumerate(table.groupby("chain")):
-            axis.hist(
-                rows[name],
-                25,
-                range=span,
-                histtype="step",
-                color=PALETTE[k % len(PALETTE)],
-                label=f"chain {k}",
-            )
+            axis.hist(rows[name], 25, range=span, histtype="step", label=f"chain {k}")
         axis.set(xlabel=name, yticks=[])
         axis.xaxis.set_major_locator(MaxNLocator(4))
     legend_below(figure)
     return figure
 
 
-def learning(results: Results) -> Figure | None:
-    if not results.has("learning"):
-        return None
-    groups = list(results.table("learning").groupby("variable", sort=False))[:_MOST_PARAMETERS]
+@of_table("learning")
+def learning(results: Results, table: Any) -> Figure:
+    groups = list(table.groupby("variable", sort=False))[:_MOST_PARAMETERS]
     figure, axes = panels(len(groups), "Parameters as the data arrive", height=1.4, sharex=True)
     for axis, (name, rows) in zip(axes, groups, strict=True):
         steps, low, high, mean = (in_blocks(rows[column]) for column in ("step", "q05", "q95", "mean"))
@@ -73,10 +56,8 @@ def learning(results: Results) -> Figure | None:
     return figure
 
 
-def coalescence(results: Results) -> Figure | None:
-    if not results.has("coalescence"):
-        return None
-    table = results.table("coalescence")
+@of_table("coalescence")
+def coalescence(results: Results, table: Any) -> Figure:
     figure, (paths, counts) = panels(
         2, "The final particles' ancestors: going back, their paths merge", height=1.9, sharex=True
     )

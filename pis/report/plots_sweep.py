@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pis.report.canvas import PALETTE, TRUTH, legend_below, log_scale, panels
+from pis.report.canvas import PALETTE, TRUTH, colour_of, legend_below, log_scale, panels
 from pis.report.plots_common import curve
 from pis.report.sweep_tables import bound_of, compared_metrics
 from pis.runner.sweeps import Sweep, SweptJob
@@ -52,12 +52,7 @@ def _name(job: SweptJob, without: str | None = None) -> str:
 
 
 def _style(k: int) -> dict[str, Any]:
-    return {
-        "color": PALETTE[k % len(PALETTE)],
-        "marker": "os^D"[k // len(PALETTE) % 4],
-        "ms": 4,
-        "capsize": 2,
-    }
+    return {"color": colour_of(k), "marker": "os^D"[k // len(PALETTE) % 4], "ms": 4, "capsize": 2}
 
 
 def _scale(axis: Any, values: Any, which: str, ratio: float = 8) -> None:
@@ -91,14 +86,8 @@ def _side_by_side(axis: Any, sweep: Sweep, metric: str, named: bool) -> None:
         value, error = job.metric(metric)
         axis.errorbar(value, k, xerr=error, **_style(k))
     if bound:
-        axis.plot(
-            [job.metric(bound)[0] for job in sweep.jobs],
-            range(len(sweep.jobs)),
-            "|",
-            color=TRUTH,
-            ms=14,
-            label=bound,
-        )
+        least = [job.metric(bound)[0] for job in sweep.jobs]
+        axis.plot(least, range(len(least)), "|", color=TRUTH, ms=14, label=bound)
     axis.set_yticks(range(len(sweep.jobs)), [_name(job) * named for job in sweep.jobs])
     axis.set(xlabel=metric, ylim=(len(sweep.jobs) - 0.5, -0.5))
     axis.xaxis.set_major_locator(MaxNLocator(4))
@@ -155,7 +144,7 @@ def curves(sweep: Sweep) -> Figure | None:
         drawn: list[float] = []
         for k, job in enumerate(sweep.jobs):
             if len(rows := curve(job.results, name)):
-                axis.plot(rows["position"], rows["value"], color=PALETTE[k], lw=1.1, label=_name(job))
+                axis.plot(rows["position"], rows["value"], color=colour_of(k), lw=1.1, label=_name(job))
                 drawn += list(rows["value"])
         axis.set_ylabel(name.split("_by_")[0])
         axis.set_xlabel(name.split("_by_")[1])
@@ -176,7 +165,7 @@ def marginals(sweep: Sweep) -> Figure | None:
     for axis, name in zip(axes, names, strict=True):
         for k, job in enumerate(jobs):
             rows = job.results.table("marginals").query("variable == @name")
-            axis.plot(rows["value"], rows["probability"], color=PALETTE[k], lw=1.1, label=_name(job))
+            axis.plot(rows["value"], rows["probability"], color=colour_of(k), lw=1.1, label=_name(job))
         axis.set_xlabel(name[:30])
         axis.xaxis.set_major_locator(MaxNLocator(3))
     legend_below(figure)

@@ -10,57 +10,19 @@ from pis.report.canvas import (
     EXACT,
     MOST_POINTS,
     MUTED,
-    PALETTE,
     TRUTH,
+    brought_by_models,
     in_blocks,
     legend_below,
+    of_table,
     panels,
 )
 from pis.report.plots_common import label_steps
 from pis.runner.store import Results
 
 
-def _surroundings(axis: Any, results: Results) -> None:
-    if results.has("walls"):
-        axis.plot(*(results.table("walls")[name] for name in "xy"), "s", color=MUTED, ms=2.5, label="walls")
-    if results.has("landmarks"):
-        axis.plot(
-            *(results.table("landmarks")[name] for name in ("true_x", "true_y")),
-            "*",
-            color=TRUTH,
-            ms=8,
-            label="landmarks",
-        )
-    if results.has("map"):
-        found = results.table("map")
-        axis.errorbar(
-            found["x"],
-            found["y"],
-            2 * found["sd_y"],
-            2 * found["sd_x"],
-            "o",
-            color=EXACT,
-            ms=3,
-            label="mapped, +- 2 sd",
-        )
-    if results.has("peaks") and len(split := results.table("peaks").query("weight1 > 0.1 and weight2 > 0.1")):
-        axis.plot(
-            [*split["x1"], *split["x2"]],
-            [*split["y1"], *split["y2"]],
-            "o",
-            color=EXACT,
-            mfc="none",
-            ms=5,
-            label="two clusters",
-        )
-    if (results.folder / "tracking.gif").exists():
-        axis.invert_yaxis()  # as in an image
-
-
-def peaks(results: Results) -> Figure | None:
-    if not results.has("peaks"):
-        return None
-    table = results.table("peaks")
+@of_table("peaks")
+def peaks(results: Results, table: Any) -> Figure:
     figure, (axis,) = panels(1, "Weight of the two main clusters in the first replication", height=1.8)
     for reduce, label in ((np.maximum, "heavier"), (np.minimum, "lighter")):
         axis.plot(
@@ -80,7 +42,11 @@ def track(results: Results) -> Figure | None:
     thin = slice(None, None, 1 + len(x) // (2 * MOST_POINTS))
     x, y, mode = x[thin], y[thin], mode[thin]
     figure, (axis,) = panels(1, "Track in the first replication", height=5)
-    _surroundings(axis, results)
+    for surroundings in brought_by_models("surroundings"):
+        surroundings(axis, results)
+    if results.has("peaks") and len(split := results.table("peaks").query("weight1 > 0.1 and weight2 > 0.1")):
+        east, north = ([*split[f"{name}1"], *split[f"{name}2"]] for name in "xy")
+        axis.plot(east, north, "o", color=EXACT, mfc="none", ms=5, label="two clusters")
     if results.has("observations") and {"x", "y"} <= set(seen := results.table("observations")[thin]):
         axis.plot(seen["x"], seen["y"], ".", color=MUTED, ms=3, label="observations")
     if "truth" in table and x["truth"].notna().any():
@@ -88,38 +54,23 @@ def track(results: Results) -> Figure | None:
     axis.plot(x["mean"], y["mean"], color=ESTIMATE, lw=1, alpha=0.8, label=None if len(mode) else "estimate")
     for k in np.unique(mode["mean"]).astype(int):
         chosen = mode["mean"].to_numpy() == k
-        axis.plot(
-            x["mean"][chosen],
-            y["mean"][chosen],
-            "o",
-            ms=3,
-            color=PALETTE[(k - 1) % len(PALETTE)],
-            label=f"estimate, mode {k}",
-        )
+        axis.plot(x["mean"][chosen], y["mean"][chosen], "o", ms=3, label=f"estimate, mode {k}")
     axis.set(xlabel="x", ylabel="y")
     axis.set_aspect("equal", adjustable="datalim")
     legend_below(figure)
     return figure
 
 
-def modes(results: Results) -> Figure | None:
-    if not results.has("modes"):
-        return None
-    table, estimates = results.table("modes"), results.table("estimates")
+@of_table("modes")
+def modes(results: Results, table: Any) -> Figure:
+    estimates = results.table("estimates")
     names = list(table.columns[1:])[:8]
     figure, axes = panels(len(names), "Mode probabilities in the first replication", height=1.1, sharex=True)
     steps, mode = in_blocks(table["step"]), estimates[estimates["variable"] == "mode"]
     for k, (axis, name) in enumerate(zip(axes, names, strict=True), 1):
         if "truth" in mode and mode["truth"].notna().any():
-            axis.fill_between(
-                steps,
-                in_blocks(mode["truth"] == k),
-                step="mid",
-                color=MUTED,
-                alpha=0.3,
-                lw=0,
-                label="true mode",
-            )
+            active = in_blocks(mode["truth"] == k)
+            axis.fill_between(steps, active, step="mid", color=MUTED, alpha=0.3, lw=0, label="true mode")
         axis.plot(steps, in_blocks(table[name]), color=ESTIMATE, lw=1.2, label="filtered probability")
         axis.set(ylabel=f"mode {k}", ylim=(0, 1.05))
     label_steps(axes[-1], results)

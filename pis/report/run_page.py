@@ -9,7 +9,7 @@ from pis.report.page import Page
 from pis.report.tables import Rows, as_latex, as_markdown, as_terminal, parameter_rows, summary_rows, title
 from pis.runner.store import Results, flatten, write_text
 
-_PLOT_MODULES = ("common", "learning", "static", "field", "tracking", "linkage")
+_PLOT_MODULES = ("common", "learning", "static", "tracking")
 _NOT_IN_TERMINAL = ("resampling_rate", "log_evidence_mse", "inlier_mse_sum", "smoothed_mse", "smoothed_nrmse")
 
 
@@ -45,7 +45,10 @@ def draw(plots: Iterable[Callable[[Any], Any]], stored: Any, pdf: bool) -> list[
 
 def run_plots() -> list[Callable[[Results], Any]]:
     """Imported late, since Matplotlib is slow to load."""
-    return [plot for name in _PLOT_MODULES for plot in import_module(f"pis.report.plots_{name}").PLOTS]
+    from pis.report.canvas import brought_by_models
+
+    general = [import_module(f"pis.report.plots_{name}").PLOTS for name in _PLOT_MODULES]
+    return [plot for plots in general + brought_by_models("PLOTS") for plot in plots]
 
 
 def write_report(results: Results, plots: bool = True, formats: Collection[str] = ()) -> None:

@@ -8,15 +8,7 @@ from pis.report.tables import Rows, companions, with_error
 from pis.runner.sweeps import Sweep, label
 
 _ERRORS = ("mse_sum", "mse_f1", "position_rmse", "rmse", "distance_to_exact", "log_evidence", "ess")
-_BESIDE = (
-    "outlier_rate",
-    "misclassification",
-    "velocity_rmse",
-    "landmark_rmse",
-    "distance_to_exact",
-    "log_evidence",
-    "ess",
-)
+_BESIDE = ("outlier_rate", "misclassification", "velocity_rmse", "distance_to_exact", "log_evidence", "ess")
 
 
 def _present(sweep: Sweep, names: Any) -> list[str]:
@@ -39,7 +31,8 @@ def compared_metrics(sweep: Sweep) -> list[str]:
 
 def bound_of(sweep: Sweep, metric: str) -> str | None:
     """A bound if the jobs have one, else the exact answer's metric."""
-    return next(reversed(_present(sweep, companions(metric))), None)
+    metrics = [name for job in sweep.jobs for name in job.results.summary.index]
+    return next(reversed(_present(sweep, companions(metric, metrics))), None)
 
 
 def _as_table(names: list[str], rows: list[list[Any]]) -> Table:

@@ -2,16 +2,12 @@
 
 import math
 import re
+from collections.abc import Collection
 
 from pis.runner.store import Results
 
 Rows = list[list[str]]  # the first is the heading
-_BOUNDS = {
-    "pcrlb": "posterior CRLB",
-    "known_modes": "known modes",
-    "known_failures": "known failures",
-    "dead_reckoning": "dead reckoning",
-}
+
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "+-": r"$\pm$"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", **{c: "\\" + c for c in "&%$#_{}"}}
 
@@ -28,9 +24,21 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f} +- {error:.{decimals}f}"
 
 
-def companions(metric: str) -> dict[str, str]:
+def bounds_in(metrics: Collection[str]) -> dict[str, str]:
+    """The prefixes of the bounds and other estimators that were scored, and what to call them."""
+    scored = [name.removesuffix("_mse") for name in metrics if name.replace("_mse", "_rmse") in metrics]
+    others = [
+        name for name in scored if f"{name}_mse" in metrics and not name.startswith(("exact", "smoothed"))
+    ]
+    return {"pcrlb": "posterior CRLB"} | {name: name.replace("_", " ") for name in others}
+
+
+def companions(metric: str, metrics: Collection[str]) -> dict[str, str]:
     """The names under which a metric's exact value or bounds would be stored, and what to call them."""
-    names = {f"exact_{metric}": "", **{f"{prefix}_{metric}": label for prefix, label in _BOUNDS.items()}}
+    names = {
+        f"exact_{metric}": "",
+        **{f"{prefix}_{metric}": label for prefix, label in bounds_in(metrics).items()},
+    }
     if metric.startswith("mse_"):
         names["crlb_" + metric.removeprefix("mse_")] = "CRLB"
     return names
@@ -38,13 +46,13 @@ def companions(metric: str) -> dict[str, str]:
 
 def summary_rows(results: Results) -> Rows:
     cells = {str(name): with_error(value, error) for name, value, error in results.summary.itertuples()}
-    beside = {name for metric in cells for name in companions(metric)}
+    beside = {name for metric in cells for name in companions(metric, cells)}
     reference = results.info["reference"]
     rows = [["metric", "value +- standard error", reference or "reference"]]
     for metric in (name for name in cells if name not in beside):
         known = [
             cells[name] + (f" ({label})" if label else "")
-            for name, label in companions(metric).items()
+            for name, label in companions(metric, cells).items()
             if name in cells
         ]
         ideal = {"coverage": "0.9", "smoothed_coverage": "0.9", "evidence_ratio": "1"}.get(metric)

@@ -2,7 +2,6 @@
 
 import json
 import platform
-import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from importlib.metadata import version
@@ -93,13 +92,7 @@ def _replicate_all(job: Job, journal: Journal, progress: bool) -> None:
     if tally.done < total:
         prepare(job)
     bar = tqdm(
-        total=total,
-        initial=tally.done,
-        unit="rep",
-        leave=False,
-        delay=0.5,
-        file=sys.stderr,
-        disable=None if progress else True,
+        total=total, initial=tally.done, unit="rep", leave=False, delay=0.5, disable=not progress or None
     )
     with bar, closing(outcomes(job, range(tally.done, total))) as results:
         for outcome in results:

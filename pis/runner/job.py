@@ -1,16 +1,18 @@
 """A checked experiment, ready to replicate."""
 
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 from pydantic import Field, field_validator
 
+from pis.contract.asking import offers
+from pis.contract.model import Model
+from pis.contract.protocols import Corrupting, Simulator
 from pis.core.random import Purpose, stream
 from pis.core.resampling import Policy
 from pis.core.settings import Count, Settings, Whole
-from pis.core.types import Dataset
-from pis.reference.yardstick import Yardstick
+from pis.core.types import Dataset, Yardstick
 from pis.samplers.base import Context, Sampler
 
 
@@ -36,7 +38,7 @@ class RunSettings(Settings):
 class Job:
     config: dict[str, Any]  # resolved, as run.json stores it
     settings: RunSettings
-    model: Any
+    model: Model
     sampler: Sampler
     policy: Policy
     smoother: Any = None
@@ -48,26 +50,29 @@ class Job:
 
     @property
     def same_data_each_time(self) -> bool:
-        return self.data is not None and not getattr(self.model, "corrupt", None)
+        return self.data is not None and not offers(self.model, Corrupting)
 
     def dataset(self, replication: int) -> Dataset:
         """It depends on the model, the seed and the replication alone, so samplers see the same data."""
         rng = stream(self.settings.seed, replication, Purpose.DATA)
         if self.data is None:
-            return self.model.simulate(rng)
-        return self.data if self.same_data_each_time else self.model.corrupt(self.data, rng)
+            return cast(Simulator, self.model).simulate(rng)
+        return self.model.corrupt(self.data, rng) if offers(self.model, Corrupting) else self.data
 
     def context(self, replication: int) -> Context:
         settings, first = self.settings, replication == 0
         # Later replications need quantiles only for coverage, which needs a truth.
         blind = self.same_data_each_time and self.dataset(0).truth is None
         levels = sorted(set(settings.quantiles)) if first or not blind else []
+        streams = (
+            stream(settings.seed, replication, Purpose.SAMPLER),
+            stream(settings.seed, replication, Purpose.SUMMARY),
+        )
         return Context(
             settings.particles,
             self.policy,
-            np.array(levels, dtype=float),
-            stream(settings.seed, replication, Purpose.SAMPLER),
-            stream(settings.seed, replication, Purpose.SUMMARY),
+            np.array(levels, float),
+            *streams,
             first,
             self.smoother,
             self.inner_workers,

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from pis.contract.asking import periods_of
+from pis.contract.model import Model
 from pis.core.summaries import rms, wrap
 from pis.core.types import Array, Dataset, Estimate
-from pis.models.protocols import periods_of
 
 
 class Scorer:
     """Errors are taken over the model's `scored` variables (default: all), the short way round on circles."""
 
-    def __init__(self, model: Any, data: Dataset) -> None:
+    def __init__(self, model: Model, data: Dataset) -> None:
         self.model, self.data = model, data
-        scored = getattr(model, "scored", None)
-        self.columns = [model.variables.index(name) for name in scored] if scored else slice(None)
+        self.columns: Any = slice(None)
+        if model.scored != model.variables:
+            self.columns = [model.variables.index(name) for name in model.scored]
         self.periods, self.truth = periods_of(model)[self.columns], data.truth
 
     def error(self, values: Array, target: Array) -> Array:
@@ -39,8 +41,7 @@ class Scorer:
         if self.truth is not None:
             error, size = rms(self.error(answer.mean, self.truth)), rms(self.truth[:, self.columns])
             found = {"rmse": error, "nrmse": error / size if size else math.nan, "mse": error * error}
-        if hasattr(self.model, "metrics"):
-            found |= self.model.metrics(self.data, answer)
+        found |= self.model.metrics(self.data, answer)
         return {prefix + name: value for name, value in found.items()}
 
     def metrics(

@@ -4,15 +4,14 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 
 from pis.core.errors import NumericalError
 from pis.core.jit import stopwatch
 from pis.core.random import Purpose, stream
-from pis.core.types import Array, Dataset, Table
-from pis.reference.yardstick import Yardstick, bounds, yardstick
+from pis.core.types import Array, Dataset, Table, Yardstick
+from pis.reference.yardstick import bounds, yardstick
 from pis.runner.job import Job
 from pis.runner.metrics import Scorer
 from pis.runner.tables import first_tables
@@ -31,11 +30,6 @@ class Outcome:
     error: str = ""
 
 
-def given(model: Any, data: Dataset) -> Any:
-    """A model may take its design (times, controls, scale) from the data."""
-    return model.given(data) if hasattr(model, "given") else model
-
-
 def prepare(job: Job) -> None:
     """Find, once, the references that all replications share."""
     with np.errstate(all="ignore"):
@@ -50,7 +44,7 @@ def _find_yardstick(job: Job, data: Dataset, replication: int) -> Yardstick:
     if not job.settings.reference or not job.sampler.uses_reference:
         return Yardstick()
     rng = stream(job.settings.seed, replication, Purpose.REFERENCE)
-    return yardstick(given(job.model, data), data, rng, job.smoother is not None)
+    return yardstick(job.model.given(data), data, rng, job.smoother is not None)
 
 
 def _thinned(values: Array) -> tuple[Array, Array]:
@@ -64,7 +58,7 @@ def _evaluate(job: Job, replication: int) -> Outcome:
         raise NumericalError(
             "The simulated data overflow: the model is unstable. Change it, or use fewer model.steps."
         )
-    model, context = given(job.model, data), job.context(replication)
+    model, context = job.model.given(data), job.context(replication)
     for module in job.sampler.late_imports():
         import_module(module)
     with stopwatch() as seconds:
@@ -72,15 +66,13 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     found = job.yardstick or _find_yardstick(job, data, replication)
     others = {f"{name}_": answer for name, answer in found.others.items()}
     answers = {"": estimate} | ({"exact_": found.exact} if found.exact else {}) | others
-    if hasattr(model, "conclude"):
-        model.conclude(data, [*answers.values(), *filter(None, [estimate.smoothed])])
+    model.conclude(data, [*answers.values(), *filter(None, [estimate.smoothed])])
     scorer = Scorer(model, data)
     metrics = scorer.metrics(estimate, found.exact, context.levels.tolist())
     for prefix, answer in others.items():
         metrics |= scorer.accuracy(answer, prefix)
     curves = scorer.curves(answers) | estimate.curves | found.curves | job.bounds.curves
-    if hasattr(model, "curves"):
-        curves |= model.curves(data, estimate)
+    curves |= model.curves(data, estimate)
     metrics |= found.metrics | job.bounds.metrics | estimate.metrics
     if job.settings.reference:
         metrics |= job.sampler.diagnose(model, data, context)

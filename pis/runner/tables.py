@@ -1,9 +1,8 @@
 """The tables that are stored for the first replication."""
 
-from typing import Any
-
 import numpy as np
 
+from pis.contract.model import Model
 from pis.core.summaries import MARGINAL_LEVELS
 from pis.core.types import Array, Dataset, Estimate, Table
 
@@ -16,7 +15,7 @@ def _quantile_name(level: float) -> str:
 
 
 def _estimates_table(
-    model: Any, data: Dataset, estimate: Estimate, exact: Estimate | None, levels: Array
+    model: Model, data: Dataset, estimate: Estimate, exact: Estimate | None, levels: Array
 ) -> Table:
     steps, width = estimate.mean.shape
     table: Table = {
@@ -38,16 +37,16 @@ def _estimates_table(
     return table
 
 
-def _long_table(model: Any, axis: str, positions: Array, columns: dict[str, Array]) -> Table:
+def _long_table(model: Model, axis: str, positions: Array, columns: dict[str, Array]) -> Table:
     """From arrays (positions, variables), for the first few scored variables."""
-    names = (getattr(model, "scored", None) or model.variables)[:_MOST_DETAILED]
+    names = model.scored[:_MOST_DETAILED]
     chosen = [model.variables.index(name) for name in names]
     table: Table = {"variable": np.repeat(names, len(positions)), axis: np.tile(positions, len(names))}
     return table | {name: values[:, chosen].T.ravel() for name, values in columns.items()}
 
 
 def first_tables(
-    model: Any, data: Dataset, estimate: Estimate, exact: Estimate | None, levels: Array, simulated: bool
+    model: Model, data: Dataset, estimate: Estimate, exact: Estimate | None, levels: Array, simulated: bool
 ) -> dict[str, Table]:
     tables = {"estimates": _estimates_table(model, data, estimate, exact, levels), **estimate.tables}
     if estimate.smoothed is not None:
@@ -64,6 +63,4 @@ def first_tables(
     if "by_iteration" in estimate.extra:
         means = estimate.extra["by_iteration"][0]
         tables["iterations"] = _long_table(model, "iteration", np.arange(len(means)) + 1, {"mean": means})
-    if hasattr(model, "tables"):
-        tables |= model.tables(data, estimate, exact)
-    return tables
+    return tables | model.tables(data, estimate, exact)

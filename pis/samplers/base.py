@@ -1,13 +1,17 @@
 """What every sampler is given, and how it says which models it fits."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
+from pis.contract.asking import unmet
+from pis.contract.model import Model
 from pis.core import sobol
 from pis.core.resampling import Policy
 from pis.core.settings import Settings
 from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.models.protocols import lacks
+
+if TYPE_CHECKING:
+    from pis.samplers.filters.smoothers import Smoother
 
 
 @dataclass(frozen=True)
@@ -20,26 +24,26 @@ class Context:
     rng: Rng
     summary_rng: Rng
     detailed: bool = False  # whether this replication's tables are stored
-    smoother: Any = None
+    smoother: "Smoother | None" = None
     workers: int = 1  # for a sampler that has independent parts, such as chains
 
 
-def unmet(model: object, *protocols: Any) -> str | None:
-    """The first of the protocols that the model does not offer, in words."""
-    for protocol in protocols:
-        if missing := lacks(model, protocol):
-            return f"{protocol.__doc__} ({', '.join(missing)})"
-    return None
+M = TypeVar("M", bound=Model)
 
 
-class Sampler(Settings):
+class Sampler(Settings, Generic[M]):
+    """M is what it needs of a model, for the type checker; `needs` says the same at run time."""
+
     needs: ClassVar[tuple[Any, ...]] = ()
     uses_particles: ClassVar[bool] = True
     can_smooth: ClassVar[bool] = False
     has_parallel_parts: ClassVar[bool] = False
     uses_reference: ClassVar[bool] = True
 
-    def objection(self, model: Any) -> str | None:
+    def __class_getitem__(cls, _: Any) -> Any:
+        return cls  # pydantic would build a class for each M, which slows start-up
+
+    def objection(self, model: Model) -> str | None:
         """What the sampler needs that the model lacks; None if they fit."""
         return unmet(model, *self.needs)
 
@@ -47,20 +51,20 @@ class Sampler(Settings):
         """Modules that it imports only when it runs. They are loaded before its time is taken."""
         return sobol.MODULES if getattr(self, "qmc", False) else ()
 
-    def check(self, model: Any, context: Context) -> None:
+    def check(self, model: M, context: Context) -> None:
         """Refuse options that do not suit this model, before any work."""
 
-    def floats_a_particle(self, model: Any, steps: int) -> float:
+    def floats_a_particle(self, model: M, steps: int) -> float:
         """About how many numbers are held at once for each particle."""
         return 5 + 4 * len(model.variables)
 
-    def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
+    def run(self, model: M, data: Dataset, context: Context) -> Estimate:
         raise NotImplementedError
 
-    def diagnose(self, model: Any, data: Dataset, context: Context) -> dict[str, float]:
+    def diagnose(self, model: M, data: Dataset, context: Context) -> dict[str, float]:
         """Metrics of whether the sampler's assumptions held. Like the reference, they are not timed."""
         return {}
 
-    def log_evidence(self, model: Any, data: Dataset, context: Context) -> float:
+    def log_evidence(self, model: M, data: Dataset, context: Context) -> float:
         """That alone, for PMMH. A sampler may skip its summaries here."""
         return float(self.run(model, data, context).log_evidence)  # type: ignore[arg-type]

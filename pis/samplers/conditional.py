@@ -11,17 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from pis.contract.asking import offers
+from pis.contract.protocols import GaussianObservation, LikelihoodDerivatives, StateSpace, Static
 from pis.core.differences import gradient_and_hessian, jacobian
 from pis.core.summaries import by_variable
 from pis.core.types import Array
-from pis.models.protocols import GaussianObservation, LikelihoodDerivatives, offers
 
 
 @dataclass
 class Likelihood:
     """One observation's log-likelihood; `step` is (t,) for a state-space model and () for a static one."""
 
-    model: Any
+    model: Static | StateSpace
     y: Array
     step: tuple[int, ...] = ()
 
@@ -29,12 +30,12 @@ class Likelihood:
         return self.model.log_likelihood(self.y, x, *self.step)
 
     @cached_property
-    def _has_derivatives(self) -> bool:
-        return offers(self.model, LikelihoodDerivatives)
+    def _given_derivatives(self) -> Callable[..., tuple[Array, Array]] | None:
+        return self.model.likelihood_derivatives if offers(self.model, LikelihoodDerivatives) else None
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
-        if self._has_derivatives:
-            return self.model.likelihood_derivatives(self.y, x, *self.step)
+        if self._given_derivatives:
+            return self._given_derivatives(self.y, x, *self.step)
         if self.step and offers(self.model, GaussianObservation):  # Gauss-Newton
             model, seen = self.model, ~np.isnan(self.y)
             slopes = jacobian(lambda point: model.observation_mean(point, *self.step)[:, seen], x)

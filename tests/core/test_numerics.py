@@ -5,7 +5,8 @@ from scipy import special, stats
 
 from pis.core import vector_math
 from pis.core.errors import NumericalError, PisError
-from pis.core.linalg import as_covariance, root
+from pis.core.linalg import root
+from pis.core.matrices import as_covariance
 from pis.core.newton import find_modes
 from pis.core.random import LANES, Purpose, fill_normal, fill_uniform, seed_lanes, stream
 from pis.core.summaries import describe

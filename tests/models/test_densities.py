@@ -3,7 +3,7 @@ import pytest
 from scipy import fft, stats
 
 from pis.core.differences import gradient_and_hessian
-from pis.models.field_priors import dct_basis
+from pis.models.temperature.priors import dct_basis
 from tests.helpers import assert_mean, make_model
 
 

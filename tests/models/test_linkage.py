@@ -7,8 +7,8 @@ import pytest
 
 from pis.core.errors import PisError
 from pis.data.settings import DataSettings
+from pis.models.linkage.exact import exact_linkage
 from pis.models.linkage.meioses import informative
-from pis.reference.inheritance import exact_linkage
 from tests.helpers import assert_mean, estimates, make_job, make_model, named, standard_error
 
 # Three generations, with untyped grandparents.

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from pis.core.errors import PisError
-from pis.reference.data_augmentation import data_augmentation
+from pis.models.missing_normal.gibbs import data_augmentation
 from tests.helpers import assert_less, assert_mean, estimates, make_job, metrics, named
 
 

@@ -8,9 +8,9 @@ from scipy.stats import multivariate_normal
 
 from pis.core.summaries import wrap
 from pis.data.settings import DataSettings
+from pis.models.robot.pose_grid import pose_grid_filter
 from pis.models.robot.slam import absorb
 from pis.models.robot.world import cast_beams, corridor, read_map
-from pis.reference.pose_grid import pose_grid_filter
 from tests.helpers import (
     assert_less,
     assert_mean,

@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
+from pis.models.temperature.mixture import exact_mixture
 from pis.reference.grid import grid_filter
 from pis.reference.kalman import kalman_filter
-from pis.reference.sensor_mixture import exact_mixture
 from tests.helpers import make_model, shared_file
 
 

@@ -11,7 +11,7 @@ def test_the_bound_is_the_kalman_covariance_on_linear_models(name):
     model, rng = make_model(name, steps=25), np.random.default_rng(0)
     expected = kalman_filter(model, model.simulate(rng).values).sd ** 2
     np.testing.assert_allclose(bound.posterior_bound(model, rng), expected, rtol=1e-6)
-    np.testing.assert_allclose(bound._whole_path(model, 25, rng), expected, rtol=1e-6)
+    np.testing.assert_allclose(bound._whole_path(model, model.initial_cov, 25, rng), expected, rtol=1e-6)
 
 
 def test_the_recursion_is_tichavskys_on_the_growth_model():

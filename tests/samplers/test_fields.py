@@ -5,10 +5,10 @@ import pytest
 from scipy import ndimage
 
 import pis
+from pis.models.temperature.gibbs import gibbs_sampler
+from pis.models.temperature.mixture import exact_mixture
 from pis.reference.grid import grid_filter
 from pis.reference.kalman import kalman_filter
-from pis.reference.sensor_gibbs import gibbs_sampler
-from pis.reference.sensor_mixture import exact_mixture
 from tests.helpers import (
     assert_less,
     assert_matches_exact,

@@ -4,8 +4,9 @@ from filterpy.kalman import ExtendedKalmanFilter, IMMEstimator, KalmanFilter
 
 from pis.config.catalogue import option, options
 from pis.config.parts import fitting_samplers, instantiate
+from pis.contract.asking import offers
+from pis.contract.protocols import StateSpace
 from pis.core.resampling import select_without_duplicates
-from pis.models.protocols import StateSpace, offers
 from pis.reference.switching import enumerate_modes
 from pis.reference.yardstick import yardstick
 from pis.samplers.filters.particle_filter import ParticleFilter

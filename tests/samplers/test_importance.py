@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pis.reference.sensor_mixture import exact_mixture
+from pis.models.temperature.mixture import exact_mixture
 from tests.helpers import assert_less, assert_matches_exact, assert_mean, estimates, make_job, metrics, named
 
 

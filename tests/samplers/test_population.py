@@ -1,16 +1,17 @@
 import numpy as np
 import pytest
+from pis.contract.model import Defaults
 from scipy import integrate, special, stats
 
+from pis.contract.targets import Target
 from pis.core.types import Dataset
-from pis.models.targets import Target
-from pis.reference.sensor_mixture import exact_mixture
+from pis.models.temperature.mixture import exact_mixture
 from pis.reference.yardstick import yardstick
 from pis.samplers.static.kernels import KernelProposal, adapt_shares
 from tests.helpers import assert_less, assert_matches_exact, assert_mean, estimates, make_job, metrics, named
 
 
-class Toy:
+class Toy(Defaults):
     def __init__(self, prior, size, log_likelihood):
         self.prior, self.variables, self.log_likelihood = (
             prior,

@@ -100,10 +100,8 @@ def pedigrees_of(settings: Any, data: Dataset) -> list[Pedigree]:
         _frequencies(alleles[:, k], markers.frequencies[k], name, names)
         for k, name in enumerate(markers.names)
     ]
-    risks, carrier = (
-        np.array(settings.penetrances)[[[0, 1], [1, 2]]],
-        [1 - settings.disease_frequency, settings.disease_frequency],
-    )
+    risks = np.array(settings.penetrances)[[[0, 1], [1, 2]]]
+    carrier = [1 - settings.disease_frequency, settings.disease_frequency]
     affections = np.array([np.ones((2, 2)), 1 - risks, risks])[data.values[:, AFFECTION].astype(int)]
     pedigrees, errors = [], []
     for rows, plan in connected_pedigrees(data.values, names):

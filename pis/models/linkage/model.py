@@ -9,18 +9,20 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
+from pis.contract.derived import numbered
+from pis.contract.model import BuiltIn, WithData
 from pis.core.errors import PisError
-from pis.core.settings import Count, Positive, Settings, Share, Whole, suggest
-from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.core.settings import Count, Positive, Share, Whole, suggest
+from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.data.settings import DataSettings
+from pis.models.linkage.exact import exact_linkage
 from pis.models.linkage.loci import Pedigree, pedigrees_of
 from pis.models.linkage.locus_pass import Curve, LocusPass
 from pis.models.linkage.pedigree import MarkerMap, read_map, read_pedigree
 from pis.models.linkage.simulation import drop_genes
-from pis.models.parts import FromGivenType, WithData, numbered
 
 
-class Linkage(Settings, FromGivenType):
+class Linkage(BuiltIn):
     map: str | None
     order: Literal["map", "most_informative_first"] | list[str]
     disease_position: float | None
@@ -42,7 +44,7 @@ class Linkage(Settings, FromGivenType):
         if self.anchor in self.marker_map.positions:
             raise PisError(f"model.disease_position={self.anchor} is on a marker. Move it between two.")
 
-    @property
+    @cached_property
     def files(self) -> dict[str, Any]:
         return {"model.map": self.map}
 
@@ -69,7 +71,7 @@ class Linkage(Settings, FromGivenType):
             edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(self.lod_points) + 0.5) / self.lod_points
         ).ravel()
 
-    @property
+    @cached_property
     def variables(self) -> list[str]:
         return numbered("lod", len(self.lod_positions))
 
@@ -106,6 +108,7 @@ class LinkageProblem(WithData):
     If the order names the disease, that sample gives the curve in the disease's own interval, as in the source. It
     says little about the rest or about the markers alone, so a second sample without the disease gives those."""
 
+    settings: Linkage
     prefers_resampling = True
 
     def __init__(self, settings: Linkage, data: Dataset) -> None:
@@ -135,8 +138,9 @@ class LinkageProblem(WithData):
         centre = places[first[0]] if first else places[:-1].min()
         return first + sorted(set(markers) - set(first), key=lambda locus: abs(places[locus] - centre))
 
-    def related_people(self) -> list[Pedigree]:
-        return self.pedigrees
+    def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
+        exact = exact_linkage(self.pedigrees, self.settings.lod_positions)
+        return Yardstick("exact enumeration" if exact else "", exact)
 
     def independent_parts(self) -> list[LocusPass]:
         return self.passes

@@ -31,10 +31,8 @@ def drop_genes(
     that was recruited for it."""
     people, generations = _grow(sibships)
     position, frequency, penetrances = disease
-    positions, laws = (
-        np.append(markers.positions, position),
-        [*markers.frequencies, [1 - frequency, frequency]],
-    )
+    positions = np.append(markers.positions, position)
+    laws = [*markers.frequencies, [1 - frequency, frequency]]
     order, genes = np.argsort(positions), np.empty((len(people), 2, len(positions)), int)
     crossings = np.append(0.5, recombination(np.diff(positions[order])))
     for person, (father, mother, _) in enumerate(people):

@@ -7,17 +7,18 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from pis.contract.derived import numbered
 from pis.core.errors import PisError
 from pis.core.settings import Count, Positive
 from pis.core.summaries import by_variable, wrap
-from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.data.settings import DataSettings
-from pis.models.parts import numbered
 from pis.models.peaks import peak_metrics, peaks_table, two_peaks
 from pis.models.robot.logs import has_sightings, read_robot_data
 from pis.models.robot.motion import ODOMETRY, TURN, DrivenRobot, Robot, sightings_in
+from pis.models.robot.pose_grid import pose_grid_filter
 from pis.models.robot.simulation import circle_among_landmarks
-from pis.models.robot.world import cast_beams, corridor, landmark_map, read_map
+from pis.models.robot.world import cast_beams, corridor, landmark_map, landmarks_table, read_map
 
 _CORRIDOR_START = (5.6, 1.1, 0.0)
 _STRIDE, _CLEARANCE = 0.15, 1.0  # metres
@@ -40,7 +41,7 @@ class Localization(Robot):
     def model_post_init(self, _: object) -> None:
         _ = self.free
 
-    @property
+    @cached_property
     def files(self) -> dict[str, Any]:
         return {
             "model.map": self.map,
@@ -120,6 +121,8 @@ class Localization(Robot):
 
 
 class LocalizingRobot(DrivenRobot):
+    settings: Localization
+
     def __init__(self, settings: Localization, data: Dataset) -> None:
         super().__init__(settings, data)
         self.known: dict[float, Array] = {}
@@ -136,8 +139,9 @@ class LocalizingRobot(DrivenRobot):
             self.angles = settings.beam_angles(data.values.shape[1] - len(ODOMETRY))
             self.box = np.zeros(2), settings.resolution * np.array(settings.free.shape[::-1])
 
-    def extent(self) -> tuple[Array, Array]:
-        return self.box
+    def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
+        exact = pose_grid_filter(self, data.values)
+        return Yardstick("grid HMM filter" if exact else "", exact, super().yardstick(data, rng).others)
 
     def sample_initial(self, n: int, rng: Rng) -> Array:
         if self.known:
@@ -165,20 +169,12 @@ class LocalizingRobot(DrivenRobot):
         for number, distance, bearing in sightings:
             if number in self.known:
                 east, north = self.known[number][0] - x[:, 0], self.known[number][1] - x[:, 1]
-                parts = (
-                    (
-                        distance,
-                        np.sqrt(east**2 + north**2) - distance,
-                        settings.range_sd(distance),
-                        settings.max_range,
-                    ),
-                    (
-                        bearing,
-                        wrap(np.arctan2(north, east) - x[:, 2] - bearing, TURN),
-                        settings.bearing_sd,
-                        TURN,
-                    ),
+                gap, turn = (
+                    np.sqrt(east**2 + north**2) - distance,
+                    np.arctan2(north, east) - x[:, 2] - bearing,
                 )
+                ranged = distance, gap, settings.range_sd(distance), settings.max_range
+                parts = ranged, (bearing, wrap(turn, TURN), settings.bearing_sd, TURN)
                 present = [
                     (error / sd, sd, span) for value, error, sd, span in parts if not math.isnan(value)
                 ]
@@ -207,14 +203,9 @@ class LocalizingRobot(DrivenRobot):
     def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
         tables = {"peaks": peaks_table(estimate)}
         if self.known:
-            places = np.array(list(self.known.values()))
-            return tables | {
-                "landmarks": {
-                    "landmark": np.array(list(self.known), int),
-                    "true_x": places[:, 0],
-                    "true_y": places[:, 1],
-                }
-            }
+            return tables | landmarks_table(
+                np.array([[number, *place] for number, place in self.known.items()])
+            )
         free = np.pad(self.settings.free, 1)
         beside = free[:-2, 1:-1] | free[2:, 1:-1] | free[1:-1, :-2] | free[1:-1, 2:]
         north, east = (np.array(np.nonzero(beside & ~self.settings.free)) + 0.5) * self.settings.resolution

@@ -122,13 +122,8 @@ def _read_folder(folder: Path, step_seconds: float) -> Dataset:
     ends = np.minimum(path[0, 0] + step_seconds * np.arange(int(count) + 1), path[-1, 0])
     poses = _poses_at(ends, path)
     odometry = np.vstack([relative(poses[:, :-1], poses[:, 1:]), np.diff(poses[2])]).T
-    data = Dataset(
-        odometry,
-        list(ODOMETRY),
-        labels=[f"{end - ends[0]:g}" for end in ends[1:]],
-        label_name="seconds",
-        extra={"logged": True},
-    )
+    labels = [f"{end - ends[0]:g}" for end in ends[1:]]
+    data = Dataset(odometry, list(ODOMETRY), labels=labels, label_name="seconds", extra={"logged": True})
     if "sightings" in files:
         readings = _by_step(_landmark_sightings(files, data), ends, path)
         data.columns += sighting_columns(readings.shape[1] // 3)

@@ -4,14 +4,14 @@ A row of data is one step: the odometry (forward, sideways, turn) in the frame o
 the sensor read at its end.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from pis.core.settings import Count, NonNegative, Positive, Settings, Whole
+from pis.contract.model import BuiltIn, WithData
+from pis.core.settings import Count, NonNegative, Positive, Whole
 from pis.core.summaries import rms, wrap
-from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.models.parts import FromGivenType, WithData
+from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
 
 ODOMETRY = ["forward", "sideways", "turn"]
 TURN = 2 * np.pi
@@ -27,13 +27,8 @@ NoisePair = tuple[Positive, NonNegative]
 def compose(poses: Array, motion: Array) -> Array:
     """poses is (3, ...)."""
     cosine, sine = np.cos(poses[2]), np.sin(poses[2])
-    return np.array(
-        [
-            poses[0] + cosine * motion[0] - sine * motion[1],
-            poses[1] + sine * motion[0] + cosine * motion[1],
-            poses[2] + motion[2],
-        ]
-    )
+    east = poses[0] + cosine * motion[0] - sine * motion[1]
+    return np.array([east, poses[1] + sine * motion[0] + cosine * motion[1], poses[2] + motion[2]])
 
 
 def relative(poses: Array, points: Array) -> Array:
@@ -52,7 +47,7 @@ def sightings_in(y: Array) -> Array:
     return rows[~np.isnan(rows[:, 1:]).all(axis=1)]
 
 
-class Robot(Settings, FromGivenType):
+class Robot(BuiltIn):
     """What localisation and SLAM share."""
 
     landmarks: Count | str | list[tuple[int, float, float]]
@@ -72,10 +67,8 @@ class Robot(Settings, FromGivenType):
 
     def noise_of(self, motion: Array) -> tuple[float, float]:
         """The sd of a step's position, along each axis, and of its heading."""
-        position, heading = (
-            self.position_noise or self.usual_noise[0],
-            self.heading_noise or self.usual_noise[1],
-        )
+        position = self.position_noise or self.usual_noise[0]
+        heading = self.heading_noise or self.usual_noise[1]
         return position[0] + position[1] * float(np.hypot(motion[0], motion[1])), heading[0] + heading[
             1
         ] * abs(float(motion[2]))
@@ -101,7 +94,9 @@ class Robot(Settings, FromGivenType):
 class DrivenRobot(WithData):
     """A robot with the odometry of one data set."""
 
-    def __init__(self, settings: Any, data: Dataset) -> None:
+    settings: Robot
+
+    def __init__(self, settings: Robot, data: Dataset) -> None:
         if "logged" in data.extra:
             given = settings.parameter_values()
             settings = settings.model_copy(
@@ -122,12 +117,12 @@ class DrivenRobot(WithData):
         factor = _BLIND_FACTOR if self.blind[t - 1] else 1
         return self.odometry[t - 1], (factor * position, factor * heading)
 
-    def dead_reckoning(self) -> Estimate | None:
+    def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
         """Odometry alone, from the true start."""
         if (pose := self.data.extra.get("start")) is None:
-            return None
+            return Yardstick()
         path = np.array([pose := compose(pose, motion) for motion in self.odometry])
-        return Estimate(path, np.full(path.shape, np.nan))
+        return Yardstick(others={"dead_reckoning": Estimate(path, np.full(path.shape, np.nan))})
 
     def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
         for answer in answers:

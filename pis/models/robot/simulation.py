@@ -21,13 +21,7 @@ def circle_among_landmarks(robot: Robot, rng: Rng) -> Dataset:
         wanted = np.angle(offset) + np.pi / 2 + np.clip(abs(offset) - _RADIUS, -1, 1)
         motion = np.array([_STRIDE, 0, np.clip(wrap(wanted - pose[2], TURN), -0.3, 0.3)])
         pose = robot.moved(pose, motion, robot.noise_of(motion), rng)
-        values[t], truth[t] = (
-            np.append(motion, robot.sight(pose, landmarks, _MOST_SIGHTINGS, rng)),
-            [*pose[:2], wrap(pose[2], TURN)],
-        )
-    return Dataset(
-        values,
-        ODOMETRY + sighting_columns(_MOST_SIGHTINGS),
-        truth,
-        extra={"start": start, "landmarks": landmarks},
-    )
+        values[t] = np.append(motion, robot.sight(pose, landmarks, _MOST_SIGHTINGS, rng))
+        truth[t] = [*pose[:2], wrap(pose[2], TURN)]
+    extra = {"start": start, "landmarks": landmarks}
+    return Dataset(values, ODOMETRY + sighting_columns(_MOST_SIGHTINGS), truth, extra=extra)

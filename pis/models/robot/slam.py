@@ -19,6 +19,7 @@ from pis.data.settings import DataSettings
 from pis.models.robot.logs import has_sightings, read_robot_data
 from pis.models.robot.motion import ODOMETRY, TURN, DrivenRobot, Robot, sightings_in
 from pis.models.robot.simulation import circle_among_landmarks
+from pis.models.robot.world import landmarks_table
 
 _POSE, _EACH = 3, 5
 
@@ -37,17 +38,8 @@ def _innovation(state: Array, row: int, n: int, sighting: tuple[float, ...]) -> 
     xx, xy, yy = state[row + 2, n], state[row + 3, n], state[row + 4, n]
     along, across = c * c * xx + 2 * c * s * xy + s * s * yy, s * s * xx - 2 * c * s * xy + c * c * yy
     both = c * s * (yy - xx) + (c * c - s * s) * xy
-    return (
-        c,
-        s,
-        distance - expected,
-        turn * expected,
-        along,
-        both,
-        across,
-        range_var,
-        bearing_var * expected**2,
-    )
+    noise_across = bearing_var * expected**2
+    return c, s, distance - expected, turn * expected, along, both, across, range_var, noise_across
 
 
 @inlined
@@ -141,6 +133,7 @@ class Slam(Robot):
 
 
 class MappingRobot(DrivenRobot):
+    settings: Slam
     reported = _POSE
 
     def __init__(self, settings: Slam, data: Dataset) -> None:
@@ -208,14 +201,6 @@ class MappingRobot(DrivenRobot):
         return found
 
     def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
-        number, *columns = estimate.extra["map"].T
-        tables = {
-            "map": {
-                "landmark": number.astype(int),
-                **dict(zip(("x", "y", "sd_x", "sd_y"), columns, strict=True)),
-            }
-        }
-        if "landmarks" in data.extra:
-            number, east, north = data.extra["landmarks"].T
-            tables["landmarks"] = {"landmark": number.astype(int), "true_x": east, "true_y": north}
-        return tables
+        number, x, y, sd_x, sd_y = estimate.extra["map"].T
+        tables = {"map": {"landmark": number.astype(int), "x": x, "y": y, "sd_x": sd_x, "sd_y": sd_y}}
+        return tables | (landmarks_table(data.extra["landmarks"]) if "landmarks" in data.extra else {})

@@ -8,7 +8,7 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.jit import kernel
-from pis.core.types import Array
+from pis.core.types import Array, Table
 from pis.core.vector_math import cos_sin
 from pis.data.images import open_image
 from pis.data.settings import DataSettings
@@ -49,10 +49,8 @@ def cast_beams(free: Array, poses: Array, angles: Array, reach: float) -> Array:
             east, north = cos_sin((poses[2, n] + angles[beam]) / (2 * math.pi))
             column, row, across, up = int(x), int(y), (1 if east > 0 else -1), (1 if north > 0 else -1)
             per_column, per_row = 1 / (abs(east) + 1e-12), 1 / (abs(north) + 1e-12)
-            next_column, next_row = (
-                abs(column + (east > 0) - x) * per_column,
-                abs(row + (north > 0) - y) * per_row,
-            )
+            next_column = abs(column + (east > 0) - x) * per_column
+            next_row = abs(row + (north > 0) - y) * per_row
             distance = 0.0
             while distance < reach and 0 <= column < columns and 0 <= row < rows and free[row, column]:
                 if next_column < next_row:
@@ -75,3 +73,7 @@ def landmark_map(choice: Any, key: str = "model.landmarks") -> Array:
     if not len(rows) or np.isnan(rows).any() or len(np.unique(rows[:, 0])) < len(rows):
         raise PisError(f"{key} needs whole rows of number, x and y, with each number once.")
     return rows
+
+
+def landmarks_table(rows: Array) -> dict[str, Table]:
+    return {"landmarks": {"landmark": rows[:, 0].astype(int), "true_x": rows[:, 1], "true_y": rows[:, 2]}}

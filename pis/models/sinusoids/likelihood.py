@@ -42,12 +42,10 @@ def _regular_sums(f: Array, y: Array, real: bool, gram: Array, rhs: Array) -> No
             cosine[n], sine[n] = cos_sin(0.5 * f[k, n])
             p[n], q[n] = cos_sin(0.5 * samples * f[k, n])
         for n in range(_BLOCK):
-            angles[0, k, n], angles[1, k, n], angles[2, k, n], angles[3, k, n] = (
-                cosine[n],
-                sine[n],
-                p[n],
-                q[n],
-            )
+            angles[0, k, n] = cosine[n]
+            angles[1, k, n] = sine[n]
+            angles[2, k, n] = p[n]
+            angles[3, k, n] = q[n]
         for n in range(_BLOCK):
             cosine[n], sine[n] = cosine[n] ** 2 - sine[n] ** 2, 2.0 * cosine[n] * sine[n]
             p[n] = q[n] = 0.0

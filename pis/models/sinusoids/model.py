@@ -1,18 +1,21 @@
 """y_t = sum_k a_k exp(i (2 pi f_k t + phase_k)) + noise, or its real part, at t = 1, 2, ... or a file's times."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
+from pis.contract.asking import periods_of
+from pis.contract.derived import numbered
+from pis.contract.model import BuiltIn, WithData
 from pis.core.errors import PisError
-from pis.core.linalg import as_vector
-from pis.core.settings import Count, Positive, Settings, Vector
+from pis.core.matrices import as_vector
+from pis.core.settings import Count, Positive, Vector
 from pis.core.summaries import wrap
-from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.data.times import sample_times
-from pis.models.parts import numbered
-from pis.models.protocols import periods_of
 from pis.models.sinusoids.estimators import LEAST_SQUARES_RIDGE, fit_quality, relax
+from pis.models.sinusoids.exact import cramer_rao, grid_posterior
 from pis.models.sinusoids.posterior import FullTarget, KnownAmplitudes, MarginalTarget, Prior
 from pis.models.sinusoids.signal import Signal
 
@@ -21,7 +24,7 @@ _THESIS_AMPLITUDE_VAR = 5.0
 _MOST_SPAN = 2e6
 
 
-class Sinusoids(Settings):
+class Sinusoids(BuiltIn):
     frequencies: Vector | None
     amplitudes: Positive | list[Positive]
     phases: Vector
@@ -35,6 +38,8 @@ class Sinusoids(Settings):
     amplitude_var: Positive | None
     offset: bool | None
     time_step: Positive | None
+
+    rows_key: ClassVar[str] = "samples"
 
     def model_post_init(self, _: object) -> None:
         if not self.true_count:
@@ -52,11 +57,11 @@ class Sinusoids(Settings):
     def fitted(self) -> int:
         return self.count or self.true_count
 
-    @property
+    @cached_property
     def variables(self) -> list[str]:
         return [name for family in ("f", "a", "phase") for name in numbered(family, self.fitted)]
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         return ["y"] if self.real else ["real", "imaginary"]
 
@@ -101,11 +106,14 @@ class Sinusoids(Settings):
         return ObservedSinusoids
 
 
-class ObservedSinusoids:
+class ObservedSinusoids(WithData):
     """The model with one series: its times, and priors on its scale."""
 
+    settings: Sinusoids
+
     def __init__(self, settings: Sinusoids, data: Dataset) -> None:
-        self.settings, self.variables, self.count = settings, settings.variables, settings.fitted
+        super().__init__(settings, data)
+        self.count = settings.fitted
         self.scored, simulated = self.variables[: self.count], "noise" in data.extra
         times = sample_times(data)
         gaps = np.diff(np.unique(times))
@@ -125,8 +133,9 @@ class ObservedSinusoids:
                 f"The series is constant, or too short for model.count={self.count}. "
                 "Use more samples or fewer sinusoids."
             )
-        self.periods = dict.fromkeys(self.variables[2 * self.count :], 2 * np.pi)
-        self.periods |= dict.fromkeys(self.scored, signal.circular / unit)
+        self.periods = dict.fromkeys(self.variables[2 * self.count :], 2 * np.pi) | dict.fromkeys(
+            self.scored, signal.circular / unit
+        )
         self.prior = self._prior(simulated)
 
     def _prior(self, simulated: bool) -> Prior:
@@ -155,8 +164,15 @@ class ObservedSinusoids:
             return KnownAmplitudes(self.signal, self.prior)
         return (MarginalTarget if marginal else FullTarget)(self.signal, self.prior)
 
-    def frequency_problem(self) -> MarginalTarget:
-        return self.target(marginal=True)
+    def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
+        exact = grid_posterior(self.target(marginal=True), periods_of(self)[: self.count])
+        found = Yardstick("grid posterior" if exact else "", exact)
+        if data.truth is not None:
+            least = cramer_rao(
+                self.signal, data.truth[0], data.extra["noise"], self.prior.amplitudes is not None
+            )
+            found.metrics = self.named_errors(least, "crlb")
+        return found
 
     def _relabelled(self, x: Array, guide: Array) -> Array:
         """The columns of x in the order whose frequencies, rotated round the circle, are nearest the guide's."""

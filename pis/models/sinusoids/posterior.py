@@ -10,13 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from pis.contract.targets import Target
 from pis.core.jit import kernel
 from pis.core.summaries import by_variable, wrap
 from pis.core.types import Array, Rng
 from pis.core.vector_math import LOG_2PI
 from pis.models.sinusoids.estimators import relax, yule_walker
 from pis.models.sinusoids.signal import Signal
-from pis.models.targets import Target
 
 
 @dataclass(frozen=True)
@@ -199,10 +199,8 @@ class FullTarget(MarginalTarget):
         )
 
     def log_likelihood(self, points: Array) -> Array:
-        squares, noise = (
-            self.signal.residual_squares(points[:, : self.count], points[:, self.linear]),
-            self._noise(points),
-        )
+        squares = self.signal.residual_squares(points[:, : self.count], points[:, self.linear])
+        noise = self._noise(points)
         return -0.5 * (squares / noise + self.signal.observed * (LOG_2PI + np.log(noise)))
 
     def report(self, points: Array, rng: Rng | None) -> Array:

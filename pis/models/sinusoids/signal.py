@@ -43,24 +43,19 @@ class Signal:
         columns = np.ascontiguousarray(frequencies.T)
         return np.vstack([columns, np.zeros(len(frequencies))]) if self.offset else columns
 
+    def _regress(self, columns: Array, ridge: float, noise: Array) -> tuple[Array, Array]:
+        return regress(columns, self.times, self.y, self.present, self.regular, ridge, noise)
+
     def explain(self, frequencies: Array, ridge: float) -> tuple[Array, Array]:
         """For frequencies (n, K): the penalised residual sum of squares, and log det(I + G / ridge)."""
-        explained, log_determinants = regress(
-            self._columns(frequencies),
-            self.times,
-            self.y,
-            self.present,
-            self.regular,
-            ridge,
-            np.empty((0, 0)),
-        )
+        explained, log_determinants = self._regress(self._columns(frequencies), ridge, np.empty((0, 0)))
         return np.maximum(self.energy - explained, 1e-15 * self.energy), log_determinants
 
     def coefficients(self, frequencies: Array, ridge: float, noise: Array | None = None) -> Array:
         """(n, 2 (K + offset)): their posterior mean, or a draw given noise of the observations' sd."""
         columns = self._columns(frequencies)
         out = np.zeros((2 * len(columns), len(frequencies))) if noise is None else noise.T.copy()
-        regress(columns, self.times, self.y, self.present, self.regular, ridge, out)
+        self._regress(columns, ridge, out)
         return out.T
 
     def residual_squares(self, frequencies: Array, coefficients: Array) -> Array:

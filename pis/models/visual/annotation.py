@@ -18,11 +18,9 @@ def write_gif(path: Path, frame: Callable[[int], Array], estimate: Estimate, siz
         image = Image.fromarray(frame(row))
         scale = _WIDTH / image.width
         image = image.resize((_WIDTH, max(1, round(image.height * scale))), Image.Resampling.BOX)
-        pen, centre, peaks = (
-            ImageDraw.Draw(image),
-            estimate.mean[row, :2],
-            estimate.extra["peaks"][row].reshape(2, 3),
-        )
+        pen = ImageDraw.Draw(image)
+        centre = estimate.mean[row, :2]
+        peaks = estimate.extra["peaks"][row].reshape(2, 3)
         for x, y in scale * estimate.extra["cloud"][row]:
             pen.rectangle((x, y, x + 1, y + 1), fill="white")
         pen.rectangle(

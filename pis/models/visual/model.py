@@ -10,14 +10,14 @@ from typing import ClassVar
 
 import numpy as np
 
+from pis.contract.model import BuiltIn, WithData
 from pis.core.errors import PisError
 from pis.core.jit import kernel
-from pis.core.settings import Count, Positive, Settings, Whole
+from pis.core.settings import Count, Positive, Whole
 from pis.core.summaries import by_variable, rms
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.data.images import list_frames, open_image
 from pis.data.settings import DataSettings
-from pis.models.parts import FromGivenType, WithData
 from pis.models.peaks import peak_metrics, peaks_table, two_peaks
 from pis.models.visual import annotation, scene
 
@@ -54,7 +54,7 @@ def bhattacharyya(bins: Array, centres: Array, size: Array, reference: Array) ->
     return coefficients
 
 
-class VisualTracking(Settings, FromGivenType):
+class VisualTracking(BuiltIn):
     box: tuple[float, float, Positive, Positive] | None
     distance_sd: Positive
     position_sd: Positive
@@ -101,6 +101,8 @@ class VisualTracking(Settings, FromGivenType):
 
 class Tracker(WithData):
     """Frames are read one at a time, so a long video needs no more memory than a short one."""
+
+    settings: VisualTracking
 
     def __init__(self, settings: VisualTracking, data: Dataset) -> None:
         super().__init__(settings, data)

@@ -25,10 +25,8 @@ def generate(
     drift = np.array(box[:2]) + time * [2.4, 0] + np.sin(time / rng.uniform(7, 12)) * [0, rng.uniform(8, 20)]
     path = size / 2 + room - np.abs(drift % (2 * room) - room)  # it bounces off the edges
     starts, speeds = rng.random((clutter, 2)) * [WIDTH, HEIGHT], rng.normal(0, 2, (clutter, 2))
-    sizes, background = (
-        rng.uniform(8, 24, (clutter, 2)),
-        rng.uniform(90, 150, (HEIGHT // 20, WIDTH // 20, 3)).repeat(20, 0).repeat(20, 1),
-    )
+    sizes = rng.uniform(8, 24, (clutter, 2))
+    background = rng.uniform(90, 150, (HEIGHT // 20, WIDTH // 20, 3)).repeat(20, 0).repeat(20, 1)
     frames = []
     for t in range(steps):
         frame = background.copy()

@@ -1,13 +1,13 @@
 """EIS-MT as a particle filter's proposal: each particle's prior is its transition."""
 
-from typing import Any
-
 import numpy as np
 
+from pis.contract.protocols import AdditiveNoise
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate
 from pis.samplers.base import Context
 from pis.samplers.conditional import Likelihood
+from pis.samplers.eis.sampler import Eis
 from pis.samplers.eis.split import SplitDraw
 from pis.samplers.filters.bootstrap import PlainProposal, is_missing
 from pis.samplers.filters.loop import Proposal
@@ -15,7 +15,9 @@ from pis.samplers.filters.particle_filter import Collector, ModelSummaries, Part
 
 
 class _EisProposal(PlainProposal, Collector):
-    def __init__(self, eis: Any, model: Any, context: Context) -> None:
+    model: AdditiveNoise
+
+    def __init__(self, eis: Eis, model: AdditiveNoise, context: Context) -> None:
         super().__init__(model, context.rng)
         self.eis, self.context = eis, context
         self.draw: SplitDraw | None = None
@@ -49,9 +51,11 @@ class _EisProposal(PlainProposal, Collector):
             estimate.quantiles[row] = quantiles  # type: ignore[index]
 
 
-class EisFilter(ParticleFilter):
-    eis: Any
+class EisFilter(ParticleFilter[AdditiveNoise]):
+    eis: Eis
 
-    def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
+    def assemble(
+        self, model: AdditiveNoise, data: Dataset, context: Context
+    ) -> tuple[Proposal, list[Collector]]:
         proposal = _EisProposal(self.eis, model, context)
         return proposal, [*ModelSummaries.if_needed(model, data, context), proposal]

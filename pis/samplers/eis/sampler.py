@@ -1,16 +1,18 @@
 """EIS as a sampler: of a static model with a Gaussian prior, or as the proposal of a particle filter."""
 
 from collections import defaultdict
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
+from pis.contract.asking import offers, snapshots, unmet
+from pis.contract.model import Model
+from pis.contract.protocols import AdditiveNoise, GaussianPrior, StateSpace
 from pis.core.settings import Whole
 from pis.core.sobol import standard_normals
 from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.models.protocols import AdditiveNoise, GaussianPrior, StateSpace, Static, offers, snapshots
-from pis.samplers.base import Context, unmet
+from pis.samplers.base import Context
 from pis.samplers.conditional import Likelihood
 from pis.samplers.eis.modes import automatic_split, search_modes
 from pis.samplers.eis.split import Split, SplitDraw, leading_split
@@ -20,25 +22,23 @@ from pis.samplers.static.importance import Posterior, StaticSampler, weigh
 _DIAGNOSED_SNAPSHOTS = 5
 
 
-class Eis(StaticSampler):
+class Eis(StaticSampler[GaussianPrior | AdditiveNoise]):
     split: Annotated[list[Whole], Field(min_length=1, max_length=3)] | Literal["auto"]
     tracking: Literal["coordinates", "eigen"]
     qmc: bool
 
-    def objection(self, model: Any) -> str | None:
-        return (
-            unmet(model, AdditiveNoise) if offers(model, StateSpace) else unmet(model, Static, GaussianPrior)
-        )
+    def objection(self, model: Model) -> str | None:
+        return unmet(model, AdditiveNoise) if offers(model, StateSpace) else unmet(model, GaussianPrior)
 
     @staticmethod
-    def _root(model: Any) -> Array:
-        return model.transition_root if offers(model, StateSpace) else model.prior_root
+    def _root(model: GaussianPrior | AdditiveNoise) -> Array:
+        return model.transition_root if offers(model, AdditiveNoise) else model.prior_root
 
-    def check(self, model: Any, context: Context) -> None:
+    def check(self, model: GaussianPrior | AdditiveNoise, context: Context) -> None:
         if self.split != "auto":
             leading_split(self.split, self._root(model).shape[1])
 
-    def floats_a_particle(self, model: Any, steps: int) -> float:
+    def floats_a_particle(self, model: GaussianPrior | AdditiveNoise, steps: int) -> float:
         size, rank = self._root(model).shape
         return 8 * size + 4 * rank**2 + (size * rank if size * rank**2 > 1e7 else 0)
 
@@ -50,19 +50,15 @@ class Eis(StaticSampler):
     def draw(
         self, likelihood: Likelihood, centres: Array, root: Array, context: Context
     ) -> tuple[SplitDraw, Split]:
-        split = self.choose(
-            likelihood,
-            centres if centres.ndim == 1 else centres.mean(axis=0),
-            root,
-            context.particles,
-            context.rng,
-        )
+        centre = centres if centres.ndim == 1 else centres.mean(axis=0)
+        split = self.choose(likelihood, centre, root, context.particles, context.rng)
         normals = standard_normals(
             context.particles, len(split.prior) + len(split.drawn), context.rng, self.qmc
         )
         return SplitDraw(likelihood, centres, root, split, normals, self.tracking == "eigen"), split
 
-    def solve(self, model: Any, y: Array, context: Context) -> Posterior:
+    def solve(self, model: GaussianPrior | AdditiveNoise, y: Array, context: Context) -> Posterior:
+        assert offers(model, GaussianPrior)
         draw, split = self.draw(Likelihood(model, y), model.prior_mean, model.prior_root, context)
         found = weigh(draw.x, draw.log_weights)
         if split.tracked or self.split == "auto":
@@ -74,16 +70,18 @@ class Eis(StaticSampler):
             found.metrics |= {"split_prior": len(split.prior), "split_tracked": len(split.tracked)}
         return found
 
-    def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
-        if offers(model, StateSpace):
+    def run(self, model: GaussianPrior | AdditiveNoise, data: Dataset, context: Context) -> Estimate:
+        if offers(model, AdditiveNoise):
             from pis.samplers.eis.filter import EisFilter
 
             return EisFilter(eis=self).run(model, data, context)
         return super().run(model, data, context)
 
-    def diagnose(self, model: Any, data: Dataset, context: Context) -> dict[str, float]:
+    def diagnose(
+        self, model: GaussianPrior | AdditiveNoise, data: Dataset, context: Context
+    ) -> dict[str, float]:
         """For one draw of X_s a snapshot; the mean over replications is then how often one mode is left."""
-        if offers(model, StateSpace):
+        if offers(model, AdditiveNoise):
             return {}
         found: dict[str, list[float]] = defaultdict(list)
         rng, problems = context.summary_rng, snapshots(model, data)

@@ -1,17 +1,17 @@
 """Pitt and Shephard's auxiliary filter: resample by how well each particle predicts the next observation."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from pis.contract.asking import offers
+from pis.contract.protocols import Conjugate, GaussianNoises, NoiseDriven, StateSpace
 from pis.core.types import Array, Dataset
-from pis.models.protocols import GaussianObservation, NoiseDriven, offers
-from pis.samplers.base import Context, unmet
+from pis.samplers.base import Context
 from pis.samplers.filters.bootstrap import BootstrapProposal, is_missing
 from pis.samplers.filters.guided import unscented_view
 from pis.samplers.filters.loop import Proposal
-from pis.samplers.filters.optimal import Optimal, OptimalProposal
+from pis.samplers.filters.optimal import OptimalProposal
 from pis.samplers.filters.particle_filter import PlainFilter
 
 _FLOOR = 0.2  # of the mean score. A guess that is too sharp would otherwise give unbounded weights.
@@ -22,9 +22,9 @@ class _GuessingProposal(BootstrapProposal):
         model = self.model
         if not offers(model, NoiseDriven):
             return model.log_likelihood(y, model.sample_transition(x, t, self.rng), t)
-        if offers(self.model, GaussianObservation):
+        if offers(model, GaussianNoises):
             return unscented_view(model, y, x, t).log_predictive()
-        return self.model.log_likelihood(y, model.propagate(x, np.zeros((len(x), model.noise_size)), t), t)
+        return model.log_likelihood(y, model.propagate(x, np.zeros((len(x), model.noise_size)), t), t)
 
     def look_ahead(self, t: int, y: Array, state: Array) -> Array:  # type: ignore[override]
         scores = np.zeros(state.shape[1]) if is_missing(y) else self._guess(t, y, state.T)
@@ -34,9 +34,9 @@ class _GuessingProposal(BootstrapProposal):
         return np.log(relative + _FLOOR * relative.mean())
 
 
-class Auxiliary(PlainFilter):
-    def proposal(self, model: Any, data: Dataset, context: Context) -> Proposal:
-        if unmet(model, *Optimal.needs):
+class Auxiliary(PlainFilter[StateSpace]):
+    def proposal(self, model: StateSpace, data: Dataset, context: Context) -> Proposal:
+        if not offers(model, Conjugate):
             return _GuessingProposal(model, context.rng)
         adapted = OptimalProposal(model, context.rng)
         adapted.look_ahead = adapted.predictive

@@ -1,13 +1,13 @@
 """The bootstrap proposal: move by the model's own dynamics and weigh by the likelihood."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from pis.contract.asking import offers
+from pis.contract.protocols import CompiledStep, NoiseDriven, StateSpace
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
-from pis.models.protocols import CompiledStep, NoiseDriven, offers
 from pis.samplers.filters.loop import Proposal
 
 
@@ -18,7 +18,7 @@ def is_missing(y: Array) -> bool:
 class PlainProposal(Proposal):
     """A proposal whose particles are the model's states."""
 
-    def __init__(self, model: Any, rng: Rng) -> None:
+    def __init__(self, model: StateSpace, rng: Rng) -> None:
         self.model, self.rng = model, rng
         self.reported = len(model.variables)
 
@@ -27,20 +27,20 @@ class PlainProposal(Proposal):
 
 
 class BootstrapProposal(PlainProposal):
-    def __init__(self, model: Any, rng: Rng) -> None:
+    def __init__(self, model: StateSpace, rng: Rng) -> None:
         super().__init__(model, rng)
         if offers(model, CompiledStep):
             self.noise_size, self.parameters = model.noise_size, model.kernel_parameters
             self.advance = model.step_kernel  # type: ignore[method-assign]
         elif offers(model, NoiseDriven):
-            self.noise_size = model.noise_size
+            self.noise_size, self.propagate = model.noise_size, model.propagate
 
     def advance(
         self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
     ) -> None:
         model = self.model
         x = (
-            model.propagate(previous.T, noise.T, t)
+            self.propagate(previous.T, noise.T, t)
             if len(noise)
             else model.sample_transition(previous.T, t, self.rng)
         )

@@ -1,13 +1,14 @@
-"""Filters for models that integrate part of their state out themselves: FastSLAM and sequential imputation."""
+"""Filters for models that integrate part of their state out themselves, and sequential imputation."""
 
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from pis.contract.asking import offers
+from pis.contract.protocols import Collapsed, CollapsedModel, Foreseeing, Ordered
 from pis.core.resampling import NEVER
 from pis.core.types import Array, Dataset, Estimate, FinalParticles
-from pis.models.protocols import Ordered
 from pis.samplers.base import Context
 from pis.samplers.diagnostics import collapse_warning, tail_warning
 from pis.samplers.filters.loop import Proposal
@@ -15,10 +16,10 @@ from pis.samplers.filters.particle_filter import Collector, ModelSummaries, Part
 
 
 class CollapsedProposal(Proposal, Collector):
-    def __init__(self, model: Any, context: Context) -> None:
+    def __init__(self, model: Collapsed, context: Context) -> None:
         self.model, self.context, self.reported = model, context, model.reported
-        if context.policy != NEVER:
-            self.look_ahead = getattr(model, "foresee", None)
+        if context.policy != NEVER and offers(model, Foreseeing):
+            self.look_ahead = model.foresee
 
     def start(self, count: int) -> Array:
         return self.model.start_particles(count, self.context.rng)
@@ -37,32 +38,28 @@ class CollapsedProposal(Proposal, Collector):
         self.model.finish(final, estimate)
 
 
-def assemble_collapsed(model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
+def assemble_collapsed(
+    model: CollapsedModel, data: Dataset, context: Context
+) -> tuple[Proposal, list[Collector]]:
     proposal = CollapsedProposal(model, context)
     return proposal, [*ModelSummaries.if_needed(model, data, context), proposal]
 
 
-class SequentialImputation(ParticleFilter):
+class SequentialImputation(ParticleFilter[Ordered]):
     """Kong, Liu and Wong (1994). The model says in what order the data are taken, and only the end matters."""
 
     resample: bool | None
 
     needs: ClassVar[tuple[Any, ...]] = (Ordered,)
 
-    def floats_a_particle(self, model: Any, steps: int) -> float:
+    def floats_a_particle(self, model: Ordered, steps: int) -> float:
         return max(part.floats_a_particle for part in model.independent_parts())
 
-    def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
-        proposal = CollapsedProposal(model, context)
-        return proposal, [proposal]
-
-    def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
-        if not (getattr(model, "prefers_resampling", False) if self.resample is None else self.resample):
+    def run(self, model: Ordered, data: Dataset, context: Context) -> Estimate:
+        if not (model.prefers_resampling if self.resample is None else self.resample):
             context = replace(context, policy=NEVER)
-        run = super().run
-        estimate = model.combine(
-            [run(part, Dataset(part.sequence(), []), context) for part in model.independent_parts()]
-        )
+        parts = [(CollapsedProposal(part, context), part.sequence()) for part in model.independent_parts()]
+        estimate = model.combine([self.filter(part, [part], rows, context) for part, rows in parts])
         advice = "Use more particles or another model.order." + " Or set sampler.resample=true." * (
             context.policy == NEVER
         )

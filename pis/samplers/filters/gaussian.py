@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from pis.contract import protocols as has
 from pis.core.differences import jacobian
 from pis.core.errors import NumericalError
 from pis.core.linalg import log_normal, root
@@ -12,24 +13,22 @@ from pis.core.summaries import normal_quantiles
 from pis.core.types import Array, Dataset, Estimate
 from pis.core.unscented import sigma_points
 from pis.core.weights import normalise
-from pis.models import protocols as has
 from pis.reference.kalman import kalman_filter
 from pis.reference.switching import MixtureRecord, ModeBank
-from pis.reference.yardstick import LINEAR_GAUSSIAN
-from pis.samplers.base import Context, Sampler
+from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import surprise_warning
 
 Function = Callable[[Array], Array]
 
 
-class GaussianFilter(Sampler):
+class GaussianFilter(Sampler[M]):
     uses_particles: ClassVar[bool] = False
 
-    def filter(self, model: Any, y: Array, smooth: bool) -> Estimate:
+    def filter(self, model: M, y: Array, smooth: bool) -> Estimate:
         """The estimate, with each step's log p(y_t | past) as extra["log_increments"]."""
         raise NotImplementedError
 
-    def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
+    def run(self, model: M, data: Dataset, context: Context) -> Estimate:
         estimate = self.filter(model, data.values, context.smoother is not None)
         for answer in (estimate, estimate.smoothed):
             if answer is not None:
@@ -38,11 +37,11 @@ class GaussianFilter(Sampler):
         return estimate
 
 
-class Kalman(GaussianFilter):
-    needs: ClassVar[tuple[Any, ...]] = LINEAR_GAUSSIAN
+class Kalman(GaussianFilter[has.LinearGaussian]):
+    needs: ClassVar[tuple[Any, ...]] = (has.LinearGaussian,)
     can_smooth: ClassVar[bool] = True
 
-    def filter(self, model: Any, y: Array, smooth: bool) -> Estimate:
+    def filter(self, model: has.LinearGaussian, y: Array, smooth: bool) -> Estimate:
         return kalman_filter(model, y, smooth)
 
 
@@ -60,12 +59,14 @@ def _unscented(function: Function, size: int) -> tuple[Array, Array, Array]:
     return weights @ images, (centred * weights) @ centred.T, (centred * weights) @ points
 
 
-class NonlinearKalman(GaussianFilter):
+class NonlinearKalman(GaussianFilter[has.Gaussian]):
     transform: Literal["taylor", "unscented"]
 
-    needs: ClassVar[tuple[Any, ...]] = (has.GaussianStart, has.NoiseDriven, has.GaussianObservation)
+    needs: ClassVar[tuple[Any, ...]] = (has.Gaussian,)
 
-    def _step(self, model: Any, mean: Array, cov: Array, y: Array, t: int) -> tuple[Array, Array, float]:
+    def _step(
+        self, model: has.Gaussian, mean: Array, cov: Array, y: Array, t: int
+    ) -> tuple[Array, Array, float]:
         through = _taylor if self.transform == "taylor" else _unscented
         old, seen = root(cov), ~np.isnan(y)
         rank = old.shape[1]
@@ -84,13 +85,11 @@ class NonlinearKalman(GaussianFilter):
         gain, innovation = np.linalg.solve(spread, cross @ new.T).T, y[seen] - expected
         return centre + gain @ innovation, cov - gain @ spread @ gain.T, float(log_normal(innovation, spread))
 
-    def filter(self, model: Any, y: Array, smooth: bool) -> Estimate:
+    def filter(self, model: has.Gaussian, y: Array, smooth: bool) -> Estimate:
         mean, cov = model.initial_mean, model.initial_cov
-        means, variances, increments = (
-            np.empty((len(y), len(mean))),
-            np.empty((len(y), len(mean))),
-            np.empty(len(y)),
-        )
+        means = np.empty((len(y), len(mean)))
+        variances = np.empty((len(y), len(mean)))
+        increments = np.empty(len(y))
         for row in range(len(y)):
             mean, cov, increments[row] = self._step(model, mean, cov, y[row], row + 1)
             means[row], variances[row] = mean, np.maximum(np.diag(cov), 0.0)
@@ -99,12 +98,12 @@ class NonlinearKalman(GaussianFilter):
         )
 
 
-class InteractingModes(GaussianFilter):
+class InteractingModes(GaussianFilter[has.SwitchingLinear]):
     """Blom and Bar-Shalom's IMM: before each step, the modes' Gaussians are merged into one for each next mode."""
 
     needs: ClassVar[tuple[Any, ...]] = (has.SwitchingLinear,)
 
-    def filter(self, model: Any, y: Array, smooth: bool) -> Estimate:
+    def filter(self, model: has.SwitchingLinear, y: Array, smooth: bool) -> Estimate:
         bank, modes = ModeBank(model, y), np.arange(len(model.modes))
         record, increments = MixtureRecord(bank, len(y)), np.empty(len(y))
         gaussians, probabilities = bank.start(len(modes)), model.mode_start

@@ -7,11 +7,14 @@ conditional mode. All share the draw and its weight, likelihood * N(z; 0, I) / q
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
+from pis.contract.asking import offers, unmet
+from pis.contract.model import Model
+from pis.contract.protocols import AdditiveNoise, GaussianNoises, NoiseDriven
 from pis.core.differences import jacobian
 from pis.core.linalg import spread_by_precision
 from pis.core.newton import find_modes
@@ -19,13 +22,14 @@ from pis.core.settings import Positive
 from pis.core.types import Array, Dataset, Rng
 from pis.core.unscented import sigma_points
 from pis.core.vector_math import LOG_2PI
-from pis.models.protocols import AdditiveNoise, GaussianObservation, NoiseDriven, StateSpace, offers
 from pis.samplers.base import Context
 from pis.samplers.conditional import CurvedMap, Likelihood, LinearMap
 from pis.samplers.filters.bootstrap import PlainProposal, is_missing
 from pis.samplers.filters.particle_filter import PlainFilter
 
-Fit = Callable[[Any, Array, Array, int], tuple[Array, Array]]  # -> centres (n, q), factors of the precisions
+Fit = Callable[
+    [NoiseDriven, Array, Array, int], tuple[Array, Array]
+]  # -> centres (n, q), factors of the precisions
 
 
 @dataclass
@@ -49,7 +53,7 @@ class LinearView:
         return -0.5 * (distance + np.linalg.slogdet(spread)[1])
 
 
-def taylor_view(model: Any, y: Array, x: Array, t: int) -> LinearView:
+def taylor_view(model: GaussianNoises, y: Array, x: Array, t: int) -> LinearView:
     seen, still = ~np.isnan(y), np.zeros((len(x), model.noise_size))
 
     def expected(z: Array) -> Array:
@@ -60,7 +64,7 @@ def taylor_view(model: Any, y: Array, x: Array, t: int) -> LinearView:
     )
 
 
-def unscented_view(model: Any, y: Array, x: Array, t: int) -> LinearView:
+def unscented_view(model: GaussianNoises, y: Array, x: Array, t: int) -> LinearView:
     """Regression on sigma points; what the line does not explain joins the noise."""
     seen, (points, weights) = ~np.isnan(y), sigma_points(model.noise_size)
     states = model.propagate(np.repeat(x, len(points), axis=0), np.tile(points, (len(x), 1)), t)
@@ -73,7 +77,7 @@ def unscented_view(model: Any, y: Array, x: Array, t: int) -> LinearView:
     return LinearView(y[seen] - mean, slopes, noise)
 
 
-def _about_mode(model: Any, y: Array, x: Array, t: int) -> tuple[Array, Array]:
+def _about_mode(model: NoiseDriven, y: Array, x: Array, t: int) -> tuple[Array, Array]:
     likelihood = Likelihood(model, y, (t,))
     space: LinearMap | CurvedMap
     if offers(model, AdditiveNoise):
@@ -91,7 +95,11 @@ FITS: dict[str, Fit] = {
 
 
 class GuidedProposal(PlainProposal):
-    def __init__(self, model: Any, rng: Rng, fit: Fit, freedom: float | None, defensive: float) -> None:
+    model: NoiseDriven
+
+    def __init__(
+        self, model: NoiseDriven, rng: Rng, fit: Fit, freedom: float | None, defensive: float
+    ) -> None:
         super().__init__(model, rng)
         self.noise_size, self.fit, self.freedom, self.defensive = model.noise_size, fit, freedom, defensive
 
@@ -134,20 +142,19 @@ class GuidedProposal(PlainProposal):
         log_weights += self.model.log_likelihood(y, state.T, t) + log_ratios
 
 
-class Guided(PlainFilter):
+class Guided(PlainFilter[NoiseDriven]):
     fit: Literal["taylor", "unscented", "mode"]
     degrees_of_freedom: Positive | None
     defensive: Annotated[float, Field(ge=0, lt=1)]
 
-    @property
-    def needs(self) -> tuple[Any, ...]:  # type: ignore[override]
-        return (StateSpace, NoiseDriven) + (GaussianObservation,) * (self.fit != "mode")
+    def objection(self, model: Model) -> str | None:
+        return unmet(model, NoiseDriven if self.fit == "mode" else GaussianNoises)
 
-    def floats_a_particle(self, model: Any, steps: int) -> float:
+    def floats_a_particle(self, model: NoiseDriven, steps: int) -> float:
         return (
             super().floats_a_particle(model, steps)
             + 8 * (len(model.variables) + model.noise_size) * model.noise_size
         )
 
-    def proposal(self, model: Any, data: Dataset, context: Context) -> GuidedProposal:
+    def proposal(self, model: NoiseDriven, data: Dataset, context: Context) -> GuidedProposal:
         return GuidedProposal(model, context.rng, FITS[self.fit], self.degrees_of_freedom, self.defensive)

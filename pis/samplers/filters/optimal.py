@@ -4,12 +4,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from pis.contract.protocols import Conjugate
 from pis.core.jit import kernel
 from pis.core.linalg import add_product
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Dataset, Rng
 from pis.core.vector_math import LOG_2PI
-from pis.models.protocols import AdditiveNoise, LinearObservation, StateSpace
 from pis.samplers.base import Context
 from pis.samplers.filters.bootstrap import PlainProposal
 from pis.samplers.filters.particle_filter import PlainFilter
@@ -44,7 +44,9 @@ def _innovate(
 
 
 class OptimalProposal(PlainProposal):
-    def __init__(self, model: Any, rng: Rng) -> None:
+    model: Conjugate
+
+    def __init__(self, model: Conjugate, rng: Rng) -> None:
         super().__init__(model, rng)
         self.noise_size = model.noise_size
         self._patterns: dict[bytes, _Conditioning] = {}
@@ -85,8 +87,8 @@ class OptimalProposal(PlainProposal):
         add_product(parts.spread, noise, state)
 
 
-class Optimal(PlainFilter):
-    needs: ClassVar[tuple[Any, ...]] = (StateSpace, AdditiveNoise, LinearObservation)
+class Optimal(PlainFilter[Conjugate]):
+    needs: ClassVar[tuple[Any, ...]] = (Conjugate,)
 
-    def proposal(self, model: Any, data: Dataset, context: Context) -> OptimalProposal:
+    def proposal(self, model: Conjugate, data: Dataset, context: Context) -> OptimalProposal:
         return OptimalProposal(model, context.rng)

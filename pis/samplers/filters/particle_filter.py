@@ -1,22 +1,26 @@
 """A particle filter as a sampler: a proposal in the one loop, and its trace as an estimate."""
 
 from collections import defaultdict
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from pis.contract.asking import offers, periods_of
+from pis.contract.model import Model
+from pis.contract.protocols import Expecting, NoiseDriven, StateSpace
 from pis.core.errors import PisError
 from pis.core.resampling import EVERY, NEVER, SYSTEMATIC, Policy
 from pis.core.settings import NonNegative, Whole
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate
-from pis.models.protocols import NoiseDriven, StateSpace, offers, periods_of
-from pis.samplers.base import Context, Sampler
+from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import collapse_warning, pareto_k, surprise_warning, tail_warning, weights_table
 from pis.samplers.filters.bootstrap import BootstrapProposal
 from pis.samplers.filters.loop import Proposal, run_filter
 from pis.samplers.filters.quasi import add_quasi_random_draws
 from pis.samplers.filters.rejuvenation import add_moves, add_regularisation
+
+S = TypeVar("S", bound=StateSpace)
 
 
 class Collector:
@@ -32,19 +36,18 @@ class Collector:
 class ModelSummaries(Collector):
     """Moments of angles, and the expectations that the model asks for."""
 
-    def __init__(self, model: Any, data: Dataset, levels: Array) -> None:
-        self.model, self.y, self.levels = model, data.values, levels
+    def __init__(self, model: Model, data: Dataset, levels: Array) -> None:
+        self.y, self.levels = data.values, levels
+        self.expect = model.expectations if offers(model, Expecting) else None
         self.periods = periods_of(model)
         self.angles = np.flatnonzero(self.periods)
         self.moments: list[tuple[Array, Array, Array]] = []
         self.expectations: dict[str, list[Array]] = defaultdict(list)
 
     @classmethod
-    def if_needed(cls, model: Any, data: Dataset, context: Context) -> list[Collector]:
+    def if_needed(cls, model: Model, data: Dataset, context: Context) -> list[Collector]:
         return (
-            [cls(model, data, context.levels)]
-            if periods_of(model).any() or hasattr(model, "expectations")
-            else []
+            [cls(model, data, context.levels)] if periods_of(model).any() or offers(model, Expecting) else []
         )
 
     def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
@@ -52,10 +55,8 @@ class ModelSummaries(Collector):
             self.moments.append(
                 describe(state[self.angles].T, weights, self.levels, self.periods[self.angles])
             )
-        if hasattr(self.model, "expectations"):
-            for name, value in self.model.expectations(
-                self.y[t - 1], state[: len(self.periods)].T, weights
-            ).items():
+        if self.expect:
+            for name, value in self.expect(self.y[t - 1], state[: len(self.periods)].T, weights).items():
                 self.expectations[name].append(value)
 
     def finish(self, estimate: Estimate) -> None:
@@ -67,18 +68,12 @@ class ModelSummaries(Collector):
         estimate.extra |= {name: np.array(values) for name, values in self.expectations.items()}
 
 
-class ParticleFilter(Sampler):
+class ParticleFilter(Sampler[M]):
     needs: ClassVar[tuple[Any, ...]] = (StateSpace,)
 
-    def proposal(self, model: Any, data: Dataset, context: Context) -> Proposal:
-        raise NotImplementedError
-
-    def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
+    def assemble(self, model: M, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
         """The proposal with its options applied, and what should watch it."""
-        collectors = ModelSummaries.if_needed(model, data, context)
-        if context.smoother:
-            collectors.append(context.smoother.collector(model, data, context))
-        return self.proposal(model, data, context), collectors
+        raise NotImplementedError
 
     def policy(self, context: Context) -> Policy:
         return context.policy
@@ -90,7 +85,7 @@ class ParticleFilter(Sampler):
             advice = "Check for an outlier, or use more particles or a proposal that sees the observation."
         return collapse_warning(ess, context.particles, advice)
 
-    def log_evidence(self, model: Any, data: Dataset, context: Context) -> float:
+    def log_evidence(self, model: M, data: Dataset, context: Context) -> float:
         proposal, _ = self.assemble(model, data, context)
         proposal.reported = 0
         trace = run_filter(
@@ -98,16 +93,17 @@ class ParticleFilter(Sampler):
         )[0]
         return float(trace.log_increments.sum())
 
-    def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
-        proposal, collectors = self.assemble(model, data, context)
+    def run(self, model: M, data: Dataset, context: Context) -> Estimate:
+        return self.filter(*self.assemble(model, data, context), data.values, context)
 
+    def filter(self, proposal: Proposal, collectors: list[Collector], y: Array, context: Context) -> Estimate:
         def observe(*step: Any) -> None:
             for collector in collectors:
                 collector.record(*step)
 
         proposal.observe = observe if collectors else None
         trace, _, weights = run_filter(
-            proposal, data.values, context.particles, self.policy(context), context.levels, context.rng
+            proposal, y, context.particles, self.policy(context), context.levels, context.rng
         )
         estimate = Estimate(
             trace.mean, np.sqrt(trace.variance), trace.quantiles, float(trace.log_increments.sum())
@@ -136,7 +132,7 @@ class ParticleFilter(Sampler):
         return estimate
 
 
-class PlainFilter(ParticleFilter):
+class PlainFilter(ParticleFilter[S]):
     """A filter whose particles are the model's states, which can therefore be moved, jittered and smoothed."""
 
     moves: Whole
@@ -145,7 +141,7 @@ class PlainFilter(ParticleFilter):
 
     can_smooth: ClassVar[bool] = True
 
-    def check(self, model: Any, context: Context) -> None:
+    def check(self, model: S, context: Context) -> None:
         if self.qmc and (len(model.variables) > 1 or not offers(model, NoiseDriven) or model.noise_size != 1):
             raise PisError(
                 "sampler.qmc=true needs a model of one variable, driven by one Gaussian noise. Set it to false."
@@ -156,21 +152,27 @@ class PlainFilter(ParticleFilter):
                 "Leave out resampler=none, sampler.moves and sampler.regularize."
             )
 
+    def proposal(self, model: S, data: Dataset, context: Context) -> Proposal:
+        raise NotImplementedError
+
     def policy(self, context: Context) -> Policy:
         return Policy(SYSTEMATIC, EVERY, 1.0) if self.qmc else context.policy
 
-    def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
-        proposal, collectors = super().assemble(model, data, context)
+    def assemble(self, model: S, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
+        collectors = ModelSummaries.if_needed(model, data, context)
+        if context.smoother:
+            collectors.append(context.smoother.collector(model, data, context))
+        proposal = self.proposal(model, data, context)
         if self.qmc:
             add_quasi_random_draws(proposal, model, context.rng)
         if self.moves:
             add_moves(proposal, self.moves, context.rng)
         if self.regularize:
-            rows = [i for i, name in enumerate(model.variables) if name not in getattr(model, "discrete", ())]
+            rows = [i for i, name in enumerate(model.variables) if name not in model.discrete]
             add_regularisation(proposal, self.regularize, rows, periods_of(model), context.rng)
         return proposal, collectors
 
 
-class Bootstrap(PlainFilter):
-    def proposal(self, model: Any, data: Dataset, context: Context) -> Proposal:
+class Bootstrap(PlainFilter[StateSpace]):
+    def proposal(self, model: StateSpace, data: Dataset, context: Context) -> Proposal:
         return BootstrapProposal(model, context.rng)

@@ -3,18 +3,17 @@
 At every step one coordinate of a Sobol point picks an ancestor from the sorted particles, and the other moves it.
 """
 
-from typing import Any
-
 import numpy as np
 
+from pis.contract.asking import offers
+from pis.contract.protocols import GaussianStart, StateSpace
 from pis.core.resampling import invert_cdf
 from pis.core.sobol import sobol_uniforms, to_normals
 from pis.core.types import Array, Rng
-from pis.models.protocols import GaussianStart, offers
 from pis.samplers.filters.loop import Proposal
 
 
-def add_quasi_random_draws(proposal: Proposal, model: Any, rng: Rng) -> None:
+def add_quasi_random_draws(proposal: Proposal, model: StateSpace, rng: Rng) -> None:
     plain_start, plain_advance = proposal.start, proposal.advance
     next_noise = np.empty((1, 0))
 

@@ -3,21 +3,22 @@
 A particle is a column of its Gaussian's mean and covariance, then its mode, counted from 0.
 """
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
+from pis.contract.asking import offers, unmet
+from pis.contract.model import Model
+from pis.contract.protocols import CollapsedModel, Ordered, SwitchingLinear
 from pis.core.errors import PisError
 from pis.core.jit import kernel
-from pis.core.resampling import NEVER, Policy, draw_ancestors, select_without_duplicates
+from pis.core.resampling import NEVER, Policy, draw_ancestors, draw_categories, select_without_duplicates
 from pis.core.settings import Whole
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.core.vector_math import exp, log
-from pis.models.protocols import Collapsed, Ordered, SwitchingLinear, offers
-from pis.models.switching import draw_categories
 from pis.reference.switching import MixtureRecord, ModeBank
-from pis.samplers.base import Context, unmet
+from pis.samplers.base import Context
 from pis.samplers.filters.collapsed import assemble_collapsed
 from pis.samplers.filters.loop import Proposal
 from pis.samplers.filters.particle_filter import Collector, ParticleFilter
@@ -76,10 +77,8 @@ class _PriorModes(_ModeProposal):
     def advance(
         self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
     ) -> None:
-        modes, everyone = (
-            draw_categories(self.priors(t, previous), self.rng.random(len(log_weights))),
-            np.arange(len(log_weights)),
-        )
+        modes = draw_categories(self.priors(t, previous), self.rng.random(len(log_weights)))
+        everyone = np.arange(len(log_weights))
         children, log_densities = self.bank.expand(t, previous[:-1])
         _adopt(children, modes, everyone, state)
         log_weights += log_densities[modes, everyone]
@@ -150,37 +149,35 @@ class _Mixture(Collector):
 
     def finish(self, estimate: Estimate) -> None:
         found = self.mixture.estimate(None)
-        estimate.mean, estimate.sd, estimate.quantiles, estimate.extra = (
-            found.mean,
-            found.sd,
-            self.quantiles,
-            found.extra,
-        )
+        estimate.mean = found.mean
+        estimate.sd = found.sd
+        estimate.quantiles = self.quantiles
+        estimate.extra = found.extra
 
 
-class RaoBlackwell(ParticleFilter):
+class RaoBlackwell(ParticleFilter[SwitchingLinear | CollapsedModel]):
     mode_proposal: Literal["prior", "optimal", "lookahead"]
     selection: Literal["resample", "fearnhead"]
     moves: Whole
 
-    def objection(self, model: Any) -> str | None:
+    def objection(self, model: Model) -> str | None:
         """Looking ahead and duplicate-free selection need a finite set of modes."""
         plain = self.selection == "resample" and self.mode_proposal != "lookahead" and not self.moves
         return (
             None
-            if plain and offers(model, Collapsed) and not offers(model, Ordered)
+            if plain and offers(model, CollapsedModel) and not offers(model, Ordered)
             else unmet(model, SwitchingLinear)
         )
 
-    def check(self, model: Any, context: Context) -> None:
+    def check(self, model: SwitchingLinear | CollapsedModel, context: Context) -> None:
         if self.moves and (self.selection == "fearnhead" or self.mode_proposal == "lookahead"):
             raise PisError(
                 "This filter chooses modes after selecting, so it has no duplicates to move. "
                 "Set sampler.moves=0."
             )
 
-    def floats_a_particle(self, model: Any, steps: int) -> float:
-        if offers(model, Collapsed):
+    def floats_a_particle(self, model: SwitchingLinear | CollapsedModel, steps: int) -> float:
+        if offers(model, CollapsedModel):
             return model.floats_a_particle
         return (4 + len(model.modes)) * len(model.variables) ** 2
 
@@ -191,8 +188,10 @@ class RaoBlackwell(ParticleFilter):
         """Without duplicates, a low ESS only says that few mode sequences are plausible."""
         return {} if self.selection == "fearnhead" else super().warnings(ess, context)
 
-    def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
-        if offers(model, Collapsed):
+    def assemble(
+        self, model: SwitchingLinear | CollapsedModel, data: Dataset, context: Context
+    ) -> tuple[Proposal, list[Collector]]:
+        if offers(model, CollapsedModel):
             return assemble_collapsed(model, data, context)
         bank = ModeBank(model, data.values)
         kinds = {"prior": _PriorModes, "optimal": _OptimalModes, "lookahead": _LookAhead}

@@ -5,11 +5,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pis.contract.asking import offers, periods_of
+from pis.contract.protocols import Expecting, StateSpace, TransitionDensity
 from pis.core.resampling import draw_ancestors
 from pis.core.settings import Count, Settings, Whole
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate
-from pis.models.protocols import TransitionDensity, periods_of
 from pis.samplers.base import Context
 from pis.samplers.filters.particle_filter import Collector
 
@@ -20,7 +21,7 @@ _LEAST_ANCESTORS = 20
 class _Smoothing(Collector):
     """Keeps the latest `kept` steps (None: all) as (state, weights, parents)."""
 
-    def __init__(self, model: Any, data: Dataset, context: Context, kept: int | None) -> None:
+    def __init__(self, model: StateSpace, data: Dataset, context: Context, kept: int | None) -> None:
         self.model, self.y, self.context, self.periods = model, data.values, context, periods_of(model)
         shape = len(data.values), len(model.variables)
         self.smoothed = Estimate(np.empty(shape), np.empty(shape), np.empty((*shape, len(context.levels))))
@@ -34,12 +35,10 @@ class _Smoothing(Collector):
     def summarise(self, t: int, state: Array, weights: Array) -> None:
         smoothed: Any = self.smoothed
         mean, variance, quantiles = describe(state.T, weights, self.context.levels, self.periods)
-        smoothed.mean[t - 1], smoothed.sd[t - 1], smoothed.quantiles[t - 1] = (
-            mean,
-            np.sqrt(variance),
-            quantiles,
-        )
-        if hasattr(self.model, "expectations"):
+        smoothed.mean[t - 1] = mean
+        smoothed.sd[t - 1] = np.sqrt(variance)
+        smoothed.quantiles[t - 1] = quantiles
+        if offers(self.model, Expecting):
             for name, value in self.model.expectations(self.y[t - 1], state.T, weights).items():
                 if name not in smoothed.extra:
                     smoothed.extra[name] = np.empty((len(self.y), *np.shape(value)))
@@ -88,6 +87,8 @@ class _FixedLag(_Smoothing):
 
 
 class _BackwardSampling(_Smoothing):
+    model: TransitionDensity
+
     """Each path starts from its own ancestor and makes a few independence Metropolis moves (Bunch and Godsill
     2013). That leaves the backward kernel invariant at a cost of O(N) a step, where drawing from it is O(N^2)."""
 
@@ -118,10 +119,10 @@ class FixedLag(Settings):
 
     needs: ClassVar[tuple[Any, ...]] = ()
 
-    def floats_a_particle(self, model: Any, steps: int) -> float:
+    def floats_a_particle(self, model: StateSpace, steps: int) -> float:
         return min(self.lag + 1, steps) * (len(model.variables) + 1.5)
 
-    def collector(self, model: Any, data: Dataset, context: Context) -> Collector:
+    def collector(self, model: StateSpace, data: Dataset, context: Context) -> Collector:
         return _FixedLag(model, data, context, self.lag + 1)
 
 
@@ -130,10 +131,13 @@ class Ffbs(Settings):
 
     needs: ClassVar[tuple[Any, ...]] = (TransitionDensity,)
 
-    def floats_a_particle(self, model: Any, steps: int) -> float:
+    def floats_a_particle(self, model: StateSpace, steps: int) -> float:
         return steps * (len(model.variables) + 1.5)
 
-    def collector(self, model: Any, data: Dataset, context: Context) -> Collector:
+    def collector(self, model: StateSpace, data: Dataset, context: Context) -> Collector:
         collector = _BackwardSampling(model, data, context, None)
         collector.moves = self.moves
         return collector
+
+
+Smoother = FixedLag | Ffbs

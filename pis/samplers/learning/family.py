@@ -1,6 +1,6 @@
 """A model as a function of the parameters that have priors."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, cast
 
 import numpy as np
 from pydantic import ValidationError
@@ -8,16 +8,16 @@ from pydantic import ValidationError
 from pis.core.errors import PisError
 from pis.core.settings import suggest
 from pis.core.types import Array, Rng
-from pis.samplers.base import Context, Sampler
+from pis.samplers.base import Context, M, Sampler
 from pis.samplers.learning.priors import Prior, parse_prior
 
 _IMPROPER_SD = 1.5  # of u, where a prior cannot be drawn from
 
 
-class Family:
+class Family(Generic[M]):
     """On a list or matrix, a prior over positive numbers learns a common factor, and any other each entry."""
 
-    def __init__(self, model: Any, specs: dict[str, Any]) -> None:
+    def __init__(self, model: M, specs: dict[str, Any]) -> None:
         self.model, self.given = model, model.parameter_values()
         self.names: list[str] = []
         self.priors: list[Prior] = []
@@ -59,7 +59,7 @@ class Family:
         ]
         return np.array(rows)
 
-    def at(self, u: Array) -> Any:
+    def at(self, u: Array) -> M | None:
         """The model at these parameters; None if it refuses them."""
         changes: dict[str, Any] = {}
         for (key, entry), value in zip(self.places, self.values(u).tolist(), strict=True):
@@ -70,17 +70,17 @@ class Family:
             array[entry or ...] = array * value if entry is None else value
             changes[key] = array.tolist()
         try:
-            return self.model.rebuilt(changes)
+            return cast(M, self.model.rebuilt(changes))
         except (PisError, ValidationError, OverflowError):
             return None
 
 
-class Learner(Sampler):
+class Learner(Sampler[M]):
     """The config builder fills in the model's priors."""
 
     priors: dict[str, Any] = {}
 
     uses_reference: ClassVar[bool] = False  # an exact answer at the configured parameters would mislead
 
-    def check(self, model: Any, context: Context) -> None:
+    def check(self, model: M, context: Context) -> None:
         Family(model, self.priors)

@@ -8,12 +8,12 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
+from pis.contract.asking import offers
+from pis.contract.protocols import StateSpace, Varied
 from pis.core.errors import PisError
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.core.weights import normalise
-from pis.models.own import OwnModel
-from pis.models.protocols import StateSpace
 from pis.samplers.base import Context
 from pis.samplers.filters.bootstrap import is_missing
 from pis.samplers.filters.loop import Proposal
@@ -24,22 +24,20 @@ from pis.samplers.learning.family import Family, Learner
 _BAND = np.array([0.05, 0.95])
 
 
-def _step(model: Any, x: Array, y: Array, t: int, rng: Rng) -> tuple[Array, Array]:
+def _step(model: StateSpace, x: Array, y: Array, t: int, rng: Rng) -> tuple[Array, Array]:
     new = model.sample_transition(x, t, rng)
     return new, np.zeros(len(x)) if is_missing(y) else model.log_likelihood(y, new, t)
 
 
-def _vectorised(family: Family, x: Array, y: Array) -> Callable[[Array], Any] | None:
+def _vectorised(family: Family[StateSpace], x: Array, y: Array) -> Callable[[Array], Any] | None:
     """A way to build one model that holds an array of each parameter, if one gives the plain model's numbers."""
     model = family.model
-    if any(entry != () for _, entry in family.places) or not (
-        hasattr(model, "varied") or isinstance(model, OwnModel)
-    ):
+    if any(entry != () for _, entry in family.places) or not offers(model, Varied):
         return None
 
     def build(shape: tuple[int, ...], values: Array) -> Any:
         arrays = {name: row.reshape(shape) for name, row in zip(family.names, values, strict=True)}
-        return model.varied(arrays) if hasattr(model, "varied") else model.rebuilt(arrays)
+        return model.varied(arrays)
 
     expected = np.column_stack(_step(family.at(family.start) or model, x, y, 1, np.random.default_rng(0)))
     for way in (partial(build, (-1,)), partial(build, (-1, 1))):
@@ -57,12 +55,10 @@ def _vectorised(family: Family, x: Array, y: Array) -> Callable[[Array], Any] | 
 class _LearningProposal(Proposal, Collector):
     """A particle is the state, then the parameters' free coordinates."""
 
-    def __init__(self, family: Family, data: Dataset, bandwidth: float, rng: Rng) -> None:
+    def __init__(self, family: Family[StateSpace], data: Dataset, bandwidth: float, rng: Rng) -> None:
         self.family, self.bandwidth, self.rng = family, bandwidth, rng
-        self.reported, self.history = (
-            len(family.model.variables),
-            np.empty((len(data.values), len(family.names), 4)),
-        )
+        self.reported = len(family.model.variables)
+        self.history = np.empty((len(data.values), len(family.names), 4))
         seen = data.values[np.argmin(np.isnan(data.values).sum(axis=1))]
         self.build = _vectorised(family, family.model.sample_initial(11, np.random.default_rng(0)), seen)
 
@@ -107,12 +103,14 @@ class _LearningProposal(Proposal, Collector):
         }
 
 
-class LiuWest(Learner, ParticleFilter):
+class LiuWest(Learner[StateSpace], ParticleFilter[StateSpace]):
     discount: Annotated[float, Field(gt=1 / 3, le=1)]
 
     needs: ClassVar[tuple[Any, ...]] = (StateSpace,)
 
-    def assemble(self, model: Any, data: Dataset, context: Context) -> tuple[Proposal, list[Collector]]:
+    def assemble(
+        self, model: StateSpace, data: Dataset, context: Context
+    ) -> tuple[Proposal, list[Collector]]:
         shrinkage = (3 * self.discount - 1) / (2 * self.discount)
         proposal = _LearningProposal(
             Family(model, self.priors), data, math.sqrt(1 - shrinkage**2), context.rng

@@ -9,11 +9,13 @@ import numpy as np
 from pydantic import Field
 from tqdm import tqdm
 
+from pis.contract.asking import offers, unmet
+from pis.contract.model import Model
+from pis.contract.protocols import StateSpace, Static
 from pis.core.errors import NumericalError, ZeroWeightError
 from pis.core.settings import Count
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
-from pis.models.protocols import StateSpace, Static, offers
-from pis.samplers.base import Context, Sampler, unmet
+from pis.samplers.base import Context, Sampler
 from pis.samplers.learning.family import Family, Learner
 
 _WINDOWS = (0.15, 0.3, 0.5, 0.75, 1.0)  # of the warm-up; the proposal is refitted at the end of each
@@ -101,17 +103,11 @@ def _parameter_table(names: list[str], draws: Array) -> Table:
 def _draw_tables(names: list[str], draws: Array) -> dict[str, Table]:
     chain, number = np.indices(draws.shape[1:]).reshape(2, -1)
     content = json.dumps({"posterior": dict(zip(names, draws.tolist(), strict=True))})
-    return {
-        "draws": {
-            "chain": chain,
-            "draw": number,
-            **dict(zip(names, draws.reshape(len(names), -1), strict=True)),
-        },
-        "draws.json": {"write": lambda path: path.write_text(content, encoding="utf-8")},
-    }
+    columns = {"chain": chain, "draw": number} | dict(zip(names, draws.reshape(len(names), -1), strict=True))
+    return {"draws": columns, "draws.json": {"write": lambda path: path.write_text(content, "utf-8")}}
 
 
-class Pmmh(Learner):
+class Pmmh(Learner[Model]):
     iterations: Annotated[int, Field(ge=20)]
     warm_up: Annotated[float, Field(ge=0, le=0.8)]
     chains: Count
@@ -121,10 +117,10 @@ class Pmmh(Learner):
     has_parallel_parts: ClassVar[bool] = True
     can_smooth: ClassVar[bool] = True
 
-    def objection(self, model: Any) -> str | None:
+    def objection(self, model: Model) -> str | None:
         return None if offers(model, Static) else unmet(model, StateSpace)
 
-    def floats_a_particle(self, model: Any, steps: int) -> float:
+    def floats_a_particle(self, model: Model, steps: int) -> float:
         return self.inner.floats_a_particle(model, steps)
 
     def _chains(self, posterior: _Posterior, context: Context) -> list[tuple[Array, float]]:
@@ -139,15 +135,8 @@ class Pmmh(Learner):
             chains = Parallel(min(context.workers, self.chains), return_as="generator", max_nbytes=None)(
                 tasks
             )
-            return list(
-                tqdm(
-                    chains,
-                    total=self.chains,
-                    unit="chain",
-                    leave=False,
-                    disable=None if context.detailed else True,
-                )
-            )
+            quiet = not context.detailed or None
+            return list(tqdm(chains, total=self.chains, unit="chain", leave=False, disable=quiet))
 
     def _warnings(self, table: Table, noise: float, advised: int) -> dict[str, str]:
         found, worst = {}, int(np.argmax(table["r_hat"]))
@@ -167,7 +156,7 @@ class Pmmh(Learner):
             )
         return found
 
-    def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
+    def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
         family = Family(model, self.priors)
         bare = replace(context, levels=np.empty(0), detailed=False, smoother=None)
         posterior = _Posterior(family, self.inner, data, bare)
@@ -177,10 +166,8 @@ class Pmmh(Learner):
         scores = np.array([posterior(centre, context.rng) for _ in range(_NOISE_RUNS)])
         noise = float(np.std(scores, ddof=1)) if np.isfinite(scores).all() else 10.0
         # The variance falls as 1 / N, and about 1 is the most efficient (Pitt et al. 2012).
-        advised, table = (
-            max(10, math.ceil(context.particles * noise**2)),
-            _parameter_table(family.names, draws),
-        )
+        advised = max(10, math.ceil(context.particles * noise**2))
+        table = _parameter_table(family.names, draws)
         estimate = self.inner.run(family.at(centre) or model, data, context)
         estimate.log_evidence = None
         estimate.metrics = {

@@ -6,14 +6,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pis.contract.asking import offers, periods_of, snapshots, unmet
+from pis.contract.model import Model
+from pis.contract.protocols import Expecting, GaussianPrior, OwnTarget, PriorDensity, Static
+from pis.contract.targets import Target, target_of
 from pis.core.errors import PisError
 from pis.core.sobol import standard_normals
 from pis.core.summaries import MARGINAL_LEVELS, describe
 from pis.core.types import Array, Dataset, Estimate, Table
 from pis.core.weights import normalise
-from pis.models.protocols import GaussianPrior, OwnTarget, PriorDensity, Static, offers, periods_of, snapshots
-from pis.models.targets import Target, target_of
-from pis.samplers.base import Context, Sampler, unmet
+from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import collapse_warning, pareto_k, tail_warning, weights_table
 
 
@@ -50,25 +52,25 @@ def _average(items: list[dict[str, Any]]) -> dict[str, Any]:
     return {name: np.mean(values, axis=0) for name, values in known.items() if values}
 
 
-class StaticSampler(Sampler):
+class StaticSampler(Sampler[M]):
     needs: ClassVar[tuple[Any, ...]] = (Static,)
     warns_of_collapse: ClassVar[bool] = True
     advice: ClassVar[str] = "Use more particles, or sampler=tempered."
 
-    def solve(self, model: Any, y: Array, context: Context) -> Posterior:
+    def solve(self, model: M, y: Array, context: Context) -> Posterior:
         raise NotImplementedError
 
     def _summarise(
-        self, model: Any, y: Array, found: Posterior, context: Context
+        self, model: M, y: Array, found: Posterior, context: Context
     ) -> tuple[Array, Array, Array]:
         periods = periods_of(model)
         mean, variance, quantiles = describe(found.x, found.weights, context.levels, periods)
         draws, weights = found.scattered() if found.scattered else (found.x, found.weights)
         if found.scattered and len(context.levels):
             quantiles = describe(draws, weights, context.levels, periods)[2]
-        if hasattr(model, "expectations"):  # the sampler's own, if it has them, are better
+        if offers(model, Expecting):  # the sampler's own, if it has them, are better
             found.extra = model.expectations(y, draws, weights) | found.extra
-        if context.detailed and not getattr(model, "row_by_row", False):
+        if context.detailed and not model.row_by_row:
             found.extra["marginals"] = describe(draws, weights, MARGINAL_LEVELS, periods)[2].T
         return (
             mean if found.point is None else found.point,
@@ -76,7 +78,7 @@ class StaticSampler(Sampler):
             quantiles,
         )
 
-    def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
+    def run(self, model: M, data: Dataset, context: Context) -> Estimate:
         solved: list[Posterior] = []
         summaries, tables = [], {}
         for y in snapshots(model, data):
@@ -86,10 +88,8 @@ class StaticSampler(Sampler):
                 tables = {"weights": weights_table(found.weights)} | found.tables
             solved.append(replace(found, x=np.empty(0), weights=np.empty(0), scattered=None, tables={}))
         mean, sd, quantiles = map(np.array, zip(*summaries, strict=True))
-        estimate, ess = (
-            Estimate(mean, sd, quantiles, tables=tables),
-            np.array([found.ess for found in solved]),
-        )
+        estimate = Estimate(mean, sd, quantiles, tables=tables)
+        ess = np.array([found.ess for found in solved])
         if solved[0].log_evidence is not None:
             estimate.log_evidence = sum(found.log_evidence or 0.0 for found in solved)
         estimate.metrics = {"ess": float(ess.mean())} | _average([found.metrics for found in solved])
@@ -104,13 +104,13 @@ class StaticSampler(Sampler):
         return estimate
 
 
-class TargetSampler(StaticSampler):
+class TargetSampler(StaticSampler[Static | OwnTarget]):
     """One that needs only to draw from the prior, and to evaluate it and the likelihood."""
 
-    def objection(self, model: Any) -> str | None:
-        if offers(model, OwnTarget) or offers(model, Static, GaussianPrior):
+    def objection(self, model: Model) -> str | None:
+        if offers(model, OwnTarget) or offers(model, GaussianPrior):
             return None
-        return unmet(model, Static, PriorDensity)
+        return unmet(model, PriorDensity)
 
 
 def reported(
@@ -125,20 +125,20 @@ def reported(
     return found
 
 
-class PriorSampler(StaticSampler):
+class PriorSampler(StaticSampler[Static | OwnTarget]):
     qmc: bool
 
-    def check(self, model: Any, context: Context) -> None:
+    def check(self, model: Static | OwnTarget, context: Context) -> None:
         if self.qmc and not offers(model, GaussianPrior):
             raise PisError(
                 "sampler.qmc=true needs a Gaussian prior, to map its points onto. Set it to false."
             )
 
-    def objection(self, model: Any) -> str | None:
+    def objection(self, model: Model) -> str | None:
         return None if offers(model, OwnTarget) else unmet(model, Static)
 
-    def solve(self, model: Any, y: Array, context: Context) -> Posterior:
-        if self.qmc:
+    def solve(self, model: Static | OwnTarget, y: Array, context: Context) -> Posterior:
+        if self.qmc and offers(model, GaussianPrior):
             root = model.prior_root
             x = (
                 model.prior_mean

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from pis.contract.targets import Target
 from pis.core.jit import kernel
 from pis.core.random import fill_normal, fill_uniform, seed_lanes
 from pis.core.types import Array, Rng
 from pis.core.vector_math import LOG_2PI, exp, half_mass, log
-from pis.models.targets import Target
 
 
 @kernel
@@ -154,18 +154,8 @@ class KernelProposal:
                 points[k] = conditional[0] + conditional[1] * normals
                 log_q -= 0.5 * (normals**2 + LOG_2PI) + np.log(conditional[1])
             else:
-                low, high = self._bounds(given, k)
-                _draw(
-                    parents[k],
-                    low,
-                    high,
-                    self.sds[k],
-                    self.shares[k],
-                    self.lanes,
-                    points[k],
-                    self.chosen[k],
-                    log_q,
-                )
+                law = *self._bounds(given, k), self.sds[k], self.shares[k]
+                _draw(parents[k], *law, self.lanes, points[k], self.chosen[k], log_q)
         return points, log_q
 
     def _log_density(self, points: Array, parents: Array, order: Array) -> Array:

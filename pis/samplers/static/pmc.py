@@ -4,20 +4,22 @@ The variants differ in the target (full or marginalised), the partition (one blo
 population) and the proposal (about the parent, or alternating conditionals).
 """
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
+from pis.contract.asking import unmet
+from pis.contract.model import Model
+from pis.contract.protocols import OwnTarget, Static
+from pis.contract.targets import Target, target_of
 from pis.core.errors import PisError
 from pis.core.resampling import draw_ancestors
 from pis.core.settings import Count, Positive, Share
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
 from pis.core.weights import normalise
-from pis.models.protocols import OwnTarget
-from pis.models.targets import Target, target_of
-from pis.samplers.base import Context, unmet
+from pis.samplers.base import Context
 from pis.samplers.diagnostics import pareto_k
 from pis.samplers.static.importance import Posterior, TargetSampler, reported
 from pis.samplers.static.kernels import KernelProposal
@@ -89,10 +91,10 @@ class PopulationMonteCarlo(TargetSampler):
                 "Lower it."
             )
 
-    def objection(self, model: Any) -> str | None:
+    def objection(self, model: Model) -> str | None:
         return super().objection(model) or (unmet(model, OwnTarget) if self.marginalize else None)
 
-    def floats_a_particle(self, model: Any, steps: int) -> float:
+    def floats_a_particle(self, model: Static | OwnTarget, steps: int) -> float:
         return (3 * self.iterations + 4) * (len(model.variables) + 1)
 
     def _propose(
@@ -120,7 +122,7 @@ class PopulationMonteCarlo(TargetSampler):
             population.parents = by_variable(points[chosen])[population.block]
         return points[np.argmax(log_likelihood)]
 
-    def solve(self, model: Any, y: Array, context: Context) -> Posterior:
+    def solve(self, model: Static | OwnTarget, y: Array, context: Context) -> Posterior:
         target, rng = target_of(model, y, self.marginalize), context.rng
         blocks = target.blocks if self.multiple else [list(range(target.size))]
         count = max(1, context.particles // len(blocks))

@@ -11,13 +11,14 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from pis.contract.protocols import OwnTarget, Static
+from pis.contract.targets import Target, target_of
 from pis.core.errors import NumericalError
 from pis.core.random import fill_normal, seed_lanes
 from pis.core.resampling import draw_ancestors
 from pis.core.settings import Count
 from pis.core.types import Array, Rng
 from pis.core.weights import normalise
-from pis.models.targets import Target, target_of
 from pis.samplers.base import Context
 from pis.samplers.static.importance import Posterior, TargetSampler, reported
 
@@ -45,12 +46,10 @@ class _Moves:
     """Proposals for points (size, n). Each returns new points and log q(old | new) - log q(new | old)."""
 
     def __init__(self, target: Target, rng: Rng) -> None:
-        self.target, self.rng, self.lanes, self.scale = (
-            target,
-            rng,
-            seed_lanes(rng),
-            2.38 / math.sqrt(target.size),
-        )
+        self.target = target
+        self.rng = rng
+        self.lanes = seed_lanes(rng)
+        self.scale = 2.38 / math.sqrt(target.size)
         self.cycle: list[Callable[[Array], tuple[Array, Any]]] = [
             self.walk,
             self.independent,
@@ -107,7 +106,7 @@ class Tempered(TargetSampler):
     ess_share: Annotated[float, Field(gt=0, lt=1)]
     moves: Count | None
 
-    def floats_a_particle(self, model: Any, steps: int) -> float:
+    def floats_a_particle(self, model: Static | OwnTarget, steps: int) -> float:
         return 10 * (len(model.variables) + 1)
 
     def _move(self, moves: _Moves, points: Array, scores: Array, power: float) -> float:
@@ -123,16 +122,14 @@ class Tempered(TargetSampler):
             new = _score(target, offered)
             gain = new[0] - scores[0] + power * (new[1] - scores[1]) + log_ratios
             accepted = np.flatnonzero(gain > -moves.rng.standard_exponential(count))
-            points[:, accepted], scores[:, accepted], moved[accepted] = (
-                offered[:, accepted],
-                new[:, accepted],
-                True,
-            )
+            points[:, accepted] = offered[:, accepted]
+            scores[:, accepted] = new[:, accepted]
+            moved[accepted] = True
             if propose == moves.walk:
                 moves.scale *= math.exp(len(accepted) / count - 0.25)
         return float(moved.mean())
 
-    def solve(self, model: Any, y: Array, context: Context) -> Posterior:
+    def solve(self, model: Static | OwnTarget, y: Array, context: Context) -> Posterior:
         target, rng, count = target_of(model, y, marginal=True), context.rng, context.particles
         points = np.array(target.sample_base(count, rng).T, order="C")
         scores, moves = _score(target, points), _Moves(target, rng)
@@ -155,10 +152,8 @@ class Tempered(TargetSampler):
         found = reported(
             target, points.T, np.full(count, 1 / count), table["ess"].min(), log_evidence, context
         )
-        found.metrics["stages"], found.tables["stages"] = (
-            len(stages),
-            table | {"stage": range(1, len(stages) + 1)},
-        )
+        found.metrics["stages"] = len(stages)
+        found.tables["stages"] = table | {"stage": range(1, len(stages) + 1)}
         if table["moved"].min() < _LEAST_DISTINCT:
             found.warnings["unmixed"] = (
                 f"In stage {table['moved'].argmin() + 1} only {table['moved'].min():.0%} of the particles "

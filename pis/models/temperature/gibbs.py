@@ -1,6 +1,7 @@
 """An approximate yardstick for many sensors: Gibbs sampling of the failure indicators, the field integrated out."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from pis.core.jit import kernel
 from pis.core.summaries import rms
 from pis.core.types import Array, Estimate, Rng
 from pis.core.vector_math import LOG_2PI
-from pis.models.protocols import FailingSensors
+
+if TYPE_CHECKING:
+    from pis.models.temperature.model import SensorField
 
 _CHAINS = 4
 _SITE_VISITS, _LEAST_SWEEPS = 10_000, 50  # of each chain
@@ -63,14 +66,12 @@ def _chain(
     return sums / (len(uniforms) - first)
 
 
-def gibbs_sampler(model: FailingSensors, y: Array, rng: Rng) -> Estimate:
+def gibbs_sampler(model: "SensorField", y: Array, rng: Rng) -> Estimate:
     size = y.shape[1]
     sweeps, sums = max(_LEAST_SWEEPS, _SITE_VISITS // size), np.empty((3, _CHAINS, *y.shape))
     for row, readings in enumerate(y):
-        offsets, log_odds = (
-            readings - model.gain * model.prior_mean,
-            np.log(model.p_working) - model.log_failed(readings),
-        )
+        offsets = readings - model.gain * model.prior_mean
+        log_odds = np.log(model.p_working) - model.log_failed(readings)
         for chain in range(_CHAINS):
             draws = rng.permutation(size), rng.random((sweeps, size))
             sums[:, chain, row] = _chain(

@@ -1,13 +1,16 @@
 """The exact posterior of a Gaussian field under failing sensors: a mixture of 2^K Gaussians."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pis.core.jit import kernel
 from pis.core.types import Array, Estimate
 from pis.core.vector_math import LOG_2PI
-from pis.models.protocols import FailingSensors
+
+if TYPE_CHECKING:
+    from pis.models.temperature.model import SensorField
 
 MOST_SENSORS = 18
 
@@ -67,16 +70,12 @@ def _enumerate(
     return sums / total, peak + math.log(total)
 
 
-def exact_mixture(model: FailingSensors, y: Array) -> Estimate:
+def exact_mixture(model: "SensorField", y: Array) -> Estimate:
     """Each row of y is one snapshot; the log-evidence is summed over them."""
     cov = model.prior_root @ model.prior_root.T
     log_working = math.log(model.p_working) if model.p_working else -math.inf
-    rows = [
-        _enumerate(
-            row, model.log_failed(row), log_working, model.gain, model.noise_sd**2, model.prior_mean, cov
-        )
-        for row in y
-    ]
+    constants = log_working, model.gain, model.noise_sd**2, model.prior_mean, cov
+    rows = [_enumerate(row, model.log_failed(row), *constants) for row in y]
     offset, second, working = np.stack([sums for sums, _ in rows], axis=1)
     return Estimate(
         model.prior_mean + offset,

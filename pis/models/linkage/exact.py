@@ -1,11 +1,11 @@
 """Exact linkage for small pedigrees, over every vector of meioses (Lander and Green 1987)."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pis.core.types import Array, Estimate
+from pis.models.linkage.loci import Pedigree
 from pis.models.linkage.meioses import recombination
 
 MOST_MEIOSES = 12
@@ -29,7 +29,7 @@ def _log_likelihood(positions: Array, fits: list[Array]) -> float:
     return total
 
 
-def exact_linkage(pedigrees: list[Any], lod_positions: Array) -> Estimate | None:
+def exact_linkage(pedigrees: list[Pedigree], lod_positions: Array) -> Estimate | None:
     if max(2 * np.sum(~pedigree.plan.founders) for pedigree in pedigrees) > MOST_MEIOSES:
         return None
     lod, log_markers = np.zeros(len(lod_positions)), 0.0
@@ -45,8 +45,6 @@ def exact_linkage(pedigrees: list[Any], lod_positions: Array) -> Estimate | None
         joint = np.array(
             [_log_likelihood(np.append(pedigree.positions[:-1], place), fits) for place in lod_positions]
         )
-        lod, log_markers = (
-            lod + (joint - markers - pedigree.single_locus[-1]) / math.log(10),
-            log_markers + markers,
-        )
+        lod = lod + (joint - markers - pedigree.single_locus[-1]) / math.log(10)
+        log_markers = log_markers + markers
     return Estimate(lod[None], np.zeros((1, len(lod))), None, log_markers)

@@ -13,20 +13,25 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from pis.contract.derived import FromAdditiveNoise, FromGaussianPrior, numbered
+from pis.contract.model import BuiltIn
 from pis.core.errors import PisError
 from pis.core.jit import kernel
-from pis.core.linalg import as_array, as_vector
-from pis.core.settings import Count, NonNegative, Positive, Settings, Share, Vector
+from pis.core.linalg import run_recursion
+from pis.core.matrices import as_array, as_vector
+from pis.core.settings import Count, NonNegative, Positive, Share, Vector
 from pis.core.summaries import by_variable
-from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.core.vector_math import LOG_2PI, exp, log
 from pis.data.settings import DataSettings
 from pis.data.table import read_table
-from pis.models.field_priors import from_basis, from_history, from_kernel
-from pis.models.linear_gaussian import run_recursion
-from pis.models.parts import FromAdditiveNoise, FromGaussianPrior, numbered
+from pis.models.linear_gaussian import LinearGaussian
+from pis.models.temperature.gibbs import gibbs_sampler
+from pis.models.temperature.mixture import MOST_SENSORS, exact_mixture
+from pis.models.temperature.priors import from_basis, from_history, from_kernel
+from pis.reference.kalman import kalman_filter
 
-_MOST_SENSORS = 5000
+_MOST_SENSORS, _MOST_KALMAN_SENSORS = 5000, 60
 
 
 @kernel
@@ -63,7 +68,7 @@ def _derivatives(y: Array, x: Array, constants: tuple[float, ...]) -> tuple[Arra
     return gradient, curvature, working
 
 
-class SensorField(Settings):
+class SensorField(BuiltIn):
     """The field's prior and the sensors, which the static and the evolving model share."""
 
     sensors: Annotated[Count, Field(le=_MOST_SENSORS)]
@@ -95,7 +100,7 @@ class SensorField(Settings):
             )
         _ = self.prior_root
 
-    @property
+    @cached_property
     def files(self) -> dict[str, Any]:
         return {
             "model.history": self.history,
@@ -231,9 +236,16 @@ class Temperature(FromGaussianPrior, SensorField):
     snapshots: Count
 
     row_by_row: ClassVar[bool] = True
+    rows_key: ClassVar[str] = "snapshots"
 
     def simulate(self, rng: Rng) -> Dataset:
         return self.read_sensors(self.sample_prior(self.snapshots, rng), rng)
+
+    def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
+        if data.values.shape[1] <= MOST_SENSORS:
+            return Yardstick("exact mixture", exact_mixture(self, data.values))
+        approximate = gibbs_sampler(self, data.values, rng)
+        return Yardstick("Gibbs sampler (approximate)", approximate, warnings=approximate.warnings)
 
 
 class DynamicTemperature(FromAdditiveNoise, SensorField):
@@ -270,3 +282,16 @@ class DynamicTemperature(FromAdditiveNoise, SensorField):
         shocks, unit = rng.standard_normal((self.steps, self.noise_size)), np.eye(self.noise_size)
         coordinates = run_recursion(self.persistence * unit, np.zeros(self.noise_size), shocks)
         return self.read_sensors(self.prior_mean + coordinates @ self.transition_root.T, rng)
+
+    def yardstick(self, data: Dataset, rng: Rng) -> Yardstick | None:
+        """A Kalman filter that is told which readings failed: no filter's mean square error is lower."""
+        size = len(self.variables)
+        if "failed" not in data.extra or not 1 < size <= _MOST_KALMAN_SENSORS:
+            return None
+        A, Q, C, R = self.persistence, self.transition_cov.tolist(), self.gain, self.noise_sd**2
+        linear: Any = LinearGaussian(A=A, Q=Q, C=C, R=R, m0=0, P0=0, steps=1, names=None)
+        told = kalman_filter(
+            linear, np.where(data.extra["failed"], np.nan, data.values - self.gain * self.prior_mean)
+        )
+        told.mean += self.prior_mean
+        return Yardstick(others={"known_failures": told})

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from pis.contract import derived
+from pis.contract.model import Defaults
 from pis.core.errors import NumericalError, PisError
-from pis.core.linalg import as_array, as_covariance, as_square, as_vector, root
-from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.models import parts
-from pis.models.linear_gaussian import observation_matrix
+from pis.core.linalg import root
+from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector
+from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
 
 _PROBE = 11  # particles; unlikely to equal the state's size, so a transposed result is caught
 _PASSED_ON = (
@@ -40,13 +41,13 @@ _METHODS = {
     "log_prior": ("scores", 0, None),
 }
 _DERIVATIONS = (
-    (parts.FromGaussianStart, {"initial_mean", "initial_cov"}),
-    (parts.FromLinearDynamics, {"transition_matrix", "transition_cov"}),
-    (parts.FromAdditiveNoise, {"transition_mean", "transition_cov"}),
-    (parts.FromPropagate, {"propagate", "noise_size"}),
-    (parts.FromLinearObservation, {"observation_matrix", "observation_cov"}),
-    (parts.FromGaussianObservation, {"observation_mean", "observation_cov"}),
-    (parts.FromGaussianPrior, {"prior_mean", "prior_cov"}),
+    (derived.FromGaussianStart, {"initial_mean", "initial_cov"}),
+    (derived.FromLinearDynamics, {"transition_matrix", "transition_cov"}),
+    (derived.FromAdditiveNoise, {"transition_mean", "transition_cov"}),
+    (derived.FromPropagate, {"propagate", "noise_size"}),
+    (derived.FromLinearObservation, {"observation_matrix", "observation_cov"}),
+    (derived.FromGaussianObservation, {"observation_mean", "observation_cov"}),
+    (derived.FromGaussianPrior, {"prior_mean", "prior_cov"}),
 )
 
 
@@ -127,7 +128,7 @@ def _matrices(inner: Any) -> dict[str, Array]:
     for name, value in sorted(given.items(), reverse=True):
         key = f"The model's {name}"
         if name == "observation_matrix":
-            found[name] = observation_matrix(value, size, key)
+            found[name] = as_rows(value, size, key)
         elif name == "observation_cov":
             width = len(
                 found.get("observation_matrix", getattr(inner, "columns", None) or np.atleast_1d(value))
@@ -145,33 +146,29 @@ def _matrices(inner: Any) -> dict[str, Array]:
     return found
 
 
-class OwnModel:
+class OwnModel(Defaults):
     steps = 100
 
     def __init__(self, inner: Any, arguments: dict[str, Any], widths: dict[str, int] | None = None) -> None:
         self.inner, self.arguments, self.widths = inner, arguments, widths or {"scores": 1}
         vars(self).update({name: getattr(inner, name) for name in _PASSED_ON if hasattr(inner, name)})
         vars(self).update(_matrices(inner))
-        vars(self).update(
-            {
-                name: _Checked(name, getattr(inner, name), self.widths)
-                for name in _METHODS
-                if hasattr(inner, name)
-            }
-        )
+        for name in _METHODS.keys() & dir(inner):
+            setattr(self, name, _Checked(name, getattr(inner, name), self.widths))
         if hasattr(inner, "likelihood_derivatives"):
             self.likelihood_derivatives = self._derivatives
-        if hasattr(inner, "exact"):
-            self.yardstick = self._exact
+
         if hasattr(inner, "sample_data"):
             self.simulate: Callable[[Rng], Dataset] = self._simulate_static
         elif hasattr(self, "sample_observation"):
-            self.simulate = lambda rng: parts.SimulatedSeries.simulate(self, rng)  # type: ignore[arg-type]
+            self.simulate = lambda rng: derived.SimulatedSeries.simulate(self, rng)  # type: ignore[arg-type]
         if widths is None:
             self._probe()
-        self.variables = list(getattr(inner, "variables", None) or parts.numbered("x", self.widths["states"]))
-        if "observations" in self.widths and not hasattr(self, "columns"):
-            self.columns = parts.numbered("y", self.widths["observations"])
+        self.variables = list(
+            getattr(inner, "variables", None) or derived.numbered("x", self.widths["states"])
+        )
+        if "observations" in self.widths and not self.columns:
+            self.columns = derived.numbered("y", self.widths["observations"])
 
     def _probe(self) -> None:
         """Learn the sizes, and meet wrong shapes before any work."""
@@ -179,10 +176,8 @@ class OwnModel:
         for kind, name in (("states", "variables"), ("observations", "columns")):
             if hasattr(self.inner, name):
                 self.widths[kind] = len(getattr(self.inner, name))
-        rng, start = (
-            np.random.default_rng(0),
-            getattr(model, "sample_initial", getattr(model, "sample_prior", None)),
-        )
+        rng = np.random.default_rng(0)
+        start = getattr(model, "sample_initial", getattr(model, "sample_prior", None))
         if start is None or not hasattr(self, "log_likelihood"):
             raise PisError(
                 "A model needs log_likelihood, and either sample_prior or sample_initial and sample_transition."
@@ -212,24 +207,24 @@ class OwnModel:
 
     def _simulate_static(self, rng: Rng) -> Dataset:
         truth = self.sample_prior(1, rng)  # type: ignore[attr-defined]
-        values = np.atleast_1d(
-            as_array(
-                guarded("The model's sample_data", self.inner.sample_data, truth[0].copy(), rng),
-                "sample_data",
-            )
-        )
+        drawn = guarded("The model's sample_data", self.inner.sample_data, truth[0].copy(), rng)
+        values = np.atleast_1d(as_array(drawn, "sample_data"))
         values = values.reshape(len(values), -1)
-        return Dataset(
-            values, list(getattr(self, "columns", None) or parts.numbered("y", values.shape[1])), truth
-        )
+        return Dataset(values, list(self.columns or derived.numbered("y", values.shape[1])), truth)
 
-    def _exact(self, data: Dataset, rng: Rng) -> tuple[str, Estimate]:
+    def yardstick(self, data: Dataset, rng: Rng) -> Yardstick | None:
         def call() -> Estimate:
             mean, sd, log_evidence = self.inner.exact(data.values.copy())
             shape = (len(data.values) if hasattr(self, "sample_transition") else 1, len(self.variables))
             return Estimate(np.reshape(mean, shape), np.reshape(sd, shape), None, log_evidence)
 
-        return "the model's exact answer", guarded("The model's exact", call)
+        if not hasattr(self.inner, "exact"):
+            return None
+        return Yardstick("the model's exact answer", guarded("The model's exact", call))
+
+    @property
+    def simulated_rows(self) -> int:
+        return self.steps
 
     def __reduce__(self) -> tuple[Any, ...]:
         return adopt, (self.inner, self.arguments, self.widths)
@@ -240,6 +235,8 @@ class OwnModel:
     def rebuilt(self, changes: dict[str, Any]) -> "OwnModel":
         arguments = self.arguments | changes
         return adopt(guarded("Building the model", type(self.inner), **arguments), arguments, self.widths)
+
+    varied = rebuilt
 
 
 @cache

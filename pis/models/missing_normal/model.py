@@ -4,17 +4,19 @@ Given n complete rows with mean m and scatter S, the next row is Student-t with 
 m and shape S (n + 1) / (n (n - p)). A particle is the m and S of the rows that it has completed.
 """
 
-import math
-from typing import Annotated, Literal
+from functools import cached_property
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
+from pis.contract.derived import numbered
+from pis.contract.model import BuiltIn, WithData
 from pis.core.errors import PisError
-from pis.core.settings import Count, Settings
+from pis.core.settings import Count
 from pis.core.summaries import describe
-from pis.core.types import Array, Dataset, Estimate, FinalParticles, Rng, Table
-from pis.models.parts import FromGivenType, WithData, numbered
+from pis.core.types import Array, Dataset, Estimate, FinalParticles, Rng, Table, Yardstick
+from pis.models.missing_normal.gibbs import as_parameters, data_augmentation, draw_parameters
 
 _MISSING_COUNTS = (91, 49, 25, 16)  # relative frequencies of rows that lack 1, 2, 3 and 4 cells
 _MOST_COLUMNS = 40
@@ -25,31 +27,16 @@ def parameter_names(size: int) -> list[str]:
     return numbered("mean", size) + numbered("sd", size) + pairs
 
 
-def as_parameters(means: Array, covs: Array) -> Array:
-    """From (n, p) and (n, p, p), in the order of parameter_names."""
-    sds, (rows, columns) = np.sqrt(np.einsum("nii->ni", covs)), np.triu_indices(means.shape[1], 1)
-    return np.hstack([means, sds, covs[:, rows, columns] / (sds[:, rows] * sds[:, columns])])
-
-
-def draw_parameters(means: Array, scatters: Array, rows: int, rng: Rng) -> tuple[Array, Array]:
-    """For each completed sample: Sigma from its inverse Wishart, by Bartlett's factor, and the mean given Sigma."""
-    count, size = means.shape
-    factors = np.tril(rng.standard_normal((count, size, size)), -1)
-    factors[:, range(size), range(size)] = np.sqrt(rng.chisquare(rows - 1 - np.arange(size), (count, size)))
-    roots = np.linalg.cholesky(scatters) @ np.linalg.inv(factors).transpose(0, 2, 1)
-    return means + (roots @ rng.standard_normal((count, size, 1)))[..., 0] / math.sqrt(
-        rows
-    ), roots @ roots.transpose(0, 2, 1)
-
-
-class MissingNormal(Settings, FromGivenType):
+class MissingNormal(BuiltIn):
     order: Literal["most_complete_first", "collection"]
     rows: Count
     size: Annotated[int, Field(ge=2, le=_MOST_COLUMNS)]
     complete: Count
     correlation: Annotated[float, Field(gt=-1, lt=1)]
 
-    @property
+    rows_key: ClassVar[str] = "rows"
+
+    @cached_property
     def variables(self) -> list[str]:
         return parameter_names(self.size)
 
@@ -72,6 +59,7 @@ class MissingNormal(Settings, FromGivenType):
 
 class IncompleteSample(WithData):
     reported = 0
+    prefers_resampling = False
 
     def __init__(self, settings: MissingNormal, data: Dataset) -> None:
         super().__init__(settings, data)
@@ -84,6 +72,7 @@ class IncompleteSample(WithData):
             )
         # The prior is improper until enough complete rows are in, so in any order those come first.
         self.variables, complete = parameter_names(self.size), np.flatnonzero(gaps == 0)
+        self.scored = self.variables
         enough = next((n for n in range(self.size + 1, len(complete) + 1) if self._spans(complete[:n])), None)
         if enough is None:
             raise PisError(
@@ -108,8 +97,8 @@ class IncompleteSample(WithData):
     def floats_a_particle(self) -> float:
         return 10 * self.size**2
 
-    def incomplete_rows(self) -> Array:
-        return self.y
+    def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
+        return Yardstick("Gibbs sampler (approximate)", data_augmentation(self.y, rng))
 
     def independent_parts(self) -> list["IncompleteSample"]:
         return [self]

@@ -16,28 +16,6 @@ def numbered(prefix: str, count: int) -> list[str]:
     return [f"{prefix}{i + 1}" for i in range(count)]
 
 
-class WithData:
-    """A model together with one data set. What it does not define itself is read from its settings."""
-
-    def __init__(self, settings: Any, data: Dataset) -> None:
-        self.settings, self.data = settings, data
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "settings":  # while unpickling
-            raise AttributeError(name)
-        return getattr(self.settings, name)
-
-    def rebuilt(self, changes: dict[str, Any]) -> Any:
-        return self.settings.rebuilt(changes).given(self.data)
-
-
-class FromGivenType:
-    """From given_type, the class that the model becomes once it is given data."""
-
-    def given(self: Any, data: Dataset) -> Any:
-        return self.given_type(self, data)
-
-
 class SimulatedSeries:
     """From steps, columns, sample_initial, sample_transition and sample_observation."""
 

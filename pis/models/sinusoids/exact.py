@@ -1,13 +1,14 @@
 """Yardsticks for sinusoids: the Cramér-Rao bound, and the posterior of one or two frequencies on a grid."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
 from pis.core.summaries import MARGINAL_LEVELS, describe
 from pis.core.types import Array, Estimate
 from pis.core.weights import normalise
+from pis.models.sinusoids.posterior import MarginalTarget
+from pis.models.sinusoids.signal import Signal
 
 _MOST_WORK = 5e9  # cells times samples, at one level
 _MOST_CELLS = 4e6
@@ -15,7 +16,7 @@ _NEGLIGIBLE = 20.0  # below the peak's log-density
 _TOLERANCE = 0.01  # between levels: in posterior standard deviations, and in log-evidence
 
 
-def cramer_rao(signal: Any, truth: Array, noise: float, known_amplitudes: bool) -> Array:
+def cramer_rao(signal: Signal, truth: Array, noise: float, known_amplitudes: bool) -> Array:
     """The least variances of f, a and phase: the inverse of equation 8.6's Fisher matrix, with its real part.
 
     `noise` is the variance of one real observation. The bounds are NaN where the matrix is singular.
@@ -58,7 +59,7 @@ def _refined(cells: Array, scores: Array, size: int) -> Array:
     return _ordered(_spread(2 * kept, (0, 1)), 2 * size)
 
 
-def grid_posterior(target: Any, periods: Array) -> Estimate | None:
+def grid_posterior(target: MarginalTarget, periods: Array) -> Estimate | None:
     """By the midpoint rule on cells that are halved until it converges; None if that would take too long."""
     signal, count, (low, high) = target.signal, target.count, target.interval
     size, previous = int(4 * signal.span * signal.band) + 16, None

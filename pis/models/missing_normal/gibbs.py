@@ -1,11 +1,29 @@
 """An approximate yardstick for a normal sample with missing cells: Tanner and Wong's Gibbs sampler."""
 
+import math
+
 import numpy as np
 
 from pis.core.types import Array, Estimate, Rng
-from pis.models.missing_normal import as_parameters, draw_parameters
 
 _CHAINS, _WARM_UP, _KEPT = 20, 60, 100
+
+
+def as_parameters(means: Array, covs: Array) -> Array:
+    """From (n, p) and (n, p, p), in the order of parameter_names."""
+    sds, (rows, columns) = np.sqrt(np.einsum("nii->ni", covs)), np.triu_indices(means.shape[1], 1)
+    return np.hstack([means, sds, covs[:, rows, columns] / (sds[:, rows] * sds[:, columns])])
+
+
+def draw_parameters(means: Array, scatters: Array, rows: int, rng: Rng) -> tuple[Array, Array]:
+    """For each completed sample: Sigma from its inverse Wishart, by Bartlett's factor, and the mean given Sigma."""
+    count, size = means.shape
+    factors = np.tril(rng.standard_normal((count, size, size)), -1)
+    factors[:, range(size), range(size)] = np.sqrt(rng.chisquare(rows - 1 - np.arange(size), (count, size)))
+    roots = np.linalg.cholesky(scatters) @ np.linalg.inv(factors).transpose(0, 2, 1)
+    return means + (roots @ rng.standard_normal((count, size, 1)))[..., 0] / math.sqrt(
+        rows
+    ), roots @ roots.transpose(0, 2, 1)
 
 
 def data_augmentation(y: Array, rng: Rng) -> Estimate:

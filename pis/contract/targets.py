@@ -1,13 +1,15 @@
 """A static posterior in the coordinates that a sampler moves in, which need not be the reported variables."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import cast
 
 import numpy as np
 
+from pis.contract.asking import offers
+from pis.contract.protocols import Conditional, GaussianPrior, Jumping, OwnTarget, PriorDensity, Static
 from pis.core.types import Array, Rng
 from pis.core.vector_math import LOG_2PI
-from pis.models.protocols import GaussianPrior, OwnTarget, offers
 
 
 class Target:
@@ -20,18 +22,18 @@ class Target:
     conditional: Callable[[Array, int], tuple[Array, Array]] | None = None
     """A Gaussian's mean and sd for one coordinate given the others."""
 
-    def __init__(self, model: Any, y: Array) -> None:
+    def __init__(self, model: Static, y: Array) -> None:
         self.model, self.y, self.size = model, y, len(model.variables)
-        if hasattr(model, "conditional"):
-            self.conditional = lambda points, k: model.conditional(y, points, k)
-        if hasattr(model, "jump"):
-            self.jump = lambda points, rng: model.jump(y, points, rng)
+        if offers(model, Conditional):
+            self.conditional = partial(model.conditional, y)
+        if offers(model, Jumping):
+            self.jump = partial(model.jump, y)
 
     def sample_prior(self, n: int, rng: Rng) -> Array:
         return self.model.sample_prior(n, rng)
 
     def log_prior(self, points: Array) -> Array:
-        return self.model.log_prior(points)
+        return cast(PriorDensity, self.model).log_prior(points)
 
     def log_likelihood(self, points: Array) -> Array:
         return self.model.log_likelihood(self.y, points)
@@ -77,7 +79,9 @@ class Target:
 class WhitenedTarget(Target):
     """A Gaussian prior's standard normal coordinates, which have a density even when the prior is singular."""
 
-    def __init__(self, model: Any, y: Array) -> None:
+    model: GaussianPrior
+
+    def __init__(self, model: GaussianPrior, y: Array) -> None:
         self.model, self.y, self.size = model, y, model.prior_root.shape[1]
 
     def sample_prior(self, n: int, rng: Rng) -> Array:
@@ -93,9 +97,10 @@ class WhitenedTarget(Target):
         return self.model.prior_mean + points @ self.model.prior_root.T
 
 
-def target_of(model: Any, y: Array, marginal: bool) -> Target:
+def target_of(model: Static | OwnTarget, y: Array, marginal: bool) -> Target:
     """With `marginal`, conditionally linear parameters are integrated out if the model can do that."""
     if offers(model, OwnTarget):
         return model.target(marginal)
-    whitened = offers(model, GaussianPrior) and not hasattr(model, "log_prior")
-    return (WhitenedTarget if whitened else Target)(model, y)
+    if offers(model, GaussianPrior) and not offers(model, PriorDensity):
+        return WhitenedTarget(model, y)
+    return Target(model, y)

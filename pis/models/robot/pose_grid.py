@@ -5,13 +5,16 @@ continuous model too.
 """
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pis.core.summaries import describe, wrap
 from pis.core.types import Array, Estimate
 from pis.core.weights import normalise
+
+if TYPE_CHECKING:
+    from pis.models.robot.localization import LocalizingRobot
 
 _MOST_CELLS, _MOST_WORK = 3e6, 3e8  # cells; cells times steps
 _NEGLIGIBLE = 1e-14  # of the heaviest cell
@@ -34,9 +37,9 @@ def _predict(mass: Array, axes: list[Array], motion: Array, sds: tuple[float, fl
     return np.tensordot(turned, across @ mass[np.ix_(live, columns, rows)] @ along, 1)
 
 
-def pose_grid_filter(model: Any, y: Array) -> Estimate | None:
+def pose_grid_filter(model: "LocalizingRobot", y: Array) -> Estimate | None:
     """None if the grid would be too large."""
-    (low, high), (spacing, turn) = model.extent(), model.noise_of(np.zeros(3))
+    (low, high), (spacing, turn) = model.box, model.settings.noise_of(np.zeros(3))
     counts = [
         max(8, math.ceil(2 * np.pi / turn)),
         *np.maximum(np.ceil((high - low) / spacing - 1e-9), 2).astype(int),

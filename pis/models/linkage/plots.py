@@ -1,15 +1,16 @@
 """The LOD curve."""
 
+from typing import Any
+
 from matplotlib.figure import Figure
 
-from pis.report.canvas import ESTIMATE, EXACT, MUTED, legend_below, panels
+from pis.report.canvas import ESTIMATE, EXACT, MUTED, legend_below, of_table, panels
 from pis.runner.store import Results
 
 
-def lod(results: Results) -> Figure | None:
-    if not results.has("lod"):
-        return None
-    table, markers = results.table("lod"), results.table("markers")
+@of_table("lod")
+def lod(results: Results, table: Any) -> Figure:
+    markers = results.table("markers")
     figure, (axis,) = panels(1, "LOD score for the disease's position, in the first replication", height=3.2)
     low, high = (table["lod"] + sign * 2 * table["std_error"] for sign in (-1, 1))
     axis.fill_between(

@@ -1,31 +1,28 @@
 """Plots for fields that are read by sensors which may fail."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from pis.report.canvas import ESTIMATE, EXACT, MOST_POINTS, MUTED, TRUTH, legend_below, panels
+from pis.report.canvas import ESTIMATE, EXACT, MOST_POINTS, MUTED, TRUTH, legend_below, of_table, panels
 from pis.report.plots_common import band, label_steps
 from pis.runner.store import Results
 
 
-def field(results: Results) -> Figure | None:
-    if not results.has("sensors"):
-        return None
-    last = results.table("sensors")["step"].max()
+@of_table("sensors")
+def field(results: Results, table: Any) -> Figure:
+    last = table["step"].max()
     sensors, found = (results.table(name).query("step == step.max()") for name in ("sensors", "estimates"))
     where = f"step {last} of " * bool(last > 1)
     figure, (top, bottom) = panels(
         2, f"The field {'at' if where else 'in'} {where}the first replication", height=2.2, sharex=True
     )
-    x, (low, high, label), suspect = (
-        np.arange(len(found)) + 1,
-        band(found),
-        (sensors["p_failed"] > 0.5).to_numpy(),
-    )
-    size, readings = (
-        6 if len(x) < 60 else 2.5,
-        sensors["reading"].to_numpy() / (results.info["config"]["model"]["gain"] or 1),
-    )
+    x = np.arange(len(found)) + 1
+    (low, high, label) = band(found)
+    suspect = (sensors["p_failed"] > 0.5).to_numpy()
+    size = 6 if len(x) < 60 else 2.5
+    readings = sensors["reading"].to_numpy() / (results.info["config"]["model"]["gain"] or 1)
     top.fill_between(x, low, high, color=ESTIMATE, alpha=0.2, lw=0, label=label)
     top.plot(x[~suspect], readings[~suspect], "o", color=MUTED, ms=size, label="reading / gain")
     # A failed reading can lie far from the field; it is drawn at the edge rather than flatten the plot.
@@ -71,14 +68,7 @@ def sensor_map(results: Results) -> Figure | None:
         axis.scatter(sensors["position1"], sensors["position2"], c=found["mean"], s=45), label="temperature"
     )
     suspects = sensors[sensors["p_failed"] > 0.5]
-    axis.scatter(
-        suspects["position1"],
-        suspects["position2"],
-        s=130,
-        facecolors="none",
-        edgecolors=EXACT,
-        label="suspect",
-    )
+    axis.scatter("position1", "position2", 130, "none", data=suspects, edgecolors=EXACT, label="suspect")
     axis.set_aspect("equal", adjustable="datalim")
     legend_below(figure)
     return figure

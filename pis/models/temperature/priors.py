@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.linalg import as_array
+from pis.core.matrices import as_array
 from pis.core.types import Array
 
 _PAPER_SD = [3.0, 5.0, 2.0, 2.0, 1.0, 1.0, 1.0]

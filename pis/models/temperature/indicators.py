@@ -6,16 +6,17 @@ particles nothing is dropped, and the answer is exact.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
+from pis.contract.model import Model
 from pis.core.jit import kernel
 from pis.core.resampling import draw_ancestors, select_without_duplicates
 from pis.core.types import Array
 from pis.core.vector_math import LOG_2PI
 from pis.core.weights import normalise
-from pis.models.protocols import FailingSensors, Static
+from pis.models.temperature.model import Temperature
 from pis.samplers.base import Context
 from pis.samplers.static.importance import Posterior, StaticSampler
 
@@ -54,29 +55,27 @@ def _failure_probabilities(history: list[tuple[int, Array, Array]], weights: Arr
     return probabilities
 
 
-class Indicators(StaticSampler):
-    needs: ClassVar[tuple[Any, ...]] = (Static, FailingSensors)
+class Indicators(StaticSampler[Temperature]):
     warns_of_collapse: ClassVar[bool] = (
         False  # without duplicates, a low ESS only says that one set dominates
     )
 
-    def floats_a_particle(self, model: Any, steps: int) -> float:
+    def objection(self, model: Model) -> str | None:
+        return None if isinstance(model, Temperature) else "one snapshot of sensors that each work or fail"
+
+    def floats_a_particle(self, model: Temperature, steps: int) -> float:
         size, rank = model.prior_root.shape
         return 5 * size + 4 * rank**2
 
-    def solve(self, model: Any, y: Array, context: Context) -> Posterior:
+    def solve(self, model: Temperature, y: Array, context: Context) -> Posterior:
         root, rank = model.prior_root, model.prior_root.shape[1]
-        means, covs, weights, log_evidence, history = (
-            np.zeros((1, rank)),
-            np.eye(rank)[None],
-            np.ones(1),
-            0.0,
-            [],
-        )
-        log_failed, log_working = (
-            model.log_failed(y),
-            math.log(model.p_working) if model.p_working else -math.inf,
-        )
+        means = np.zeros((1, rank))
+        covs = np.eye(rank)[None]
+        weights = np.ones(1)
+        log_evidence = 0.0
+        history = []
+        log_failed = model.log_failed(y)
+        log_working = math.log(model.p_working) if model.p_working else -math.inf
         for sensor in context.rng.permutation(np.flatnonzero(~np.isnan(y))):
             slopes = model.gain * root[sensor]
             crosses = (covs.reshape(-1, rank) @ slopes).reshape(-1, rank)

@@ -1,0 +1,1 @@
+"""All that a model may offer, or is told."""

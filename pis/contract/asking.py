@@ -1,0 +1,48 @@
+"""Asking a model what it offers. Nothing else looks a member up by name."""
+
+from functools import cache
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from pis.contract.model import Model
+from pis.core.types import Array, Dataset
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
+
+P = TypeVar("P")
+
+
+@cache
+def _members(protocol: Any) -> list[tuple[str, list[str]]]:
+    """Each part's description and members: the kind of model first, then from the most particular."""
+    parts = [part for part in protocol.__mro__[:-3] if part is not Model]
+    declared = {part: [*vars(part).get("__annotations__", ()), *vars(part)] for part in parts}
+    parts.sort(key=lambda part: Model not in part.__bases__)
+    return [(part.__doc__, [name for name in declared[part] if name[0] != "_"]) for part in parts]
+
+
+def unmet(model: object, *protocols: Any) -> str | None:
+    """The first thing that the model lacks, in words. It may withdraw a member by setting it to None."""
+    later = getattr(model, "given_type", None)
+    for protocol in protocols:
+        for words, names in _members(protocol):
+            missing = [name for name in names if getattr(model, name, getattr(later, name, None)) is None]
+            if missing:
+                return f"{words} ({', '.join(missing)})"
+    return None
+
+
+def offers(model: object, protocol: type[P]) -> "TypeIs[P]":
+    return unmet(model, protocol) is None
+
+
+def periods_of(model: Model) -> Array:
+    """For each variable, the length of the circle that it lives on, or zero."""
+    return np.array([model.periods.get(name, 0.0) for name in model.variables], dtype=float)
+
+
+def snapshots(model: Model, data: Dataset) -> list[Array]:
+    """A static model's problems."""
+    return list(data.values) if model.row_by_row else [data.values]

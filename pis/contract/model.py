@@ -1,0 +1,107 @@
+"""What every model has. Each member has a default, so a model overrides only what is its own."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+
+from pis.core.settings import Settings
+from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
+from pis.data.settings import DataSettings
+from pis.data.table import read_table
+
+
+class Model(Protocol):
+    row_by_row: ClassVar[bool] = False  # a static model: each row is a problem of its own
+    time_invariant: ClassVar[bool] = False  # the dynamics ignore the step
+    constant_information: ClassVar[bool] = False  # so that the posterior bound converges
+    rows_key: ClassVar[str] = "steps"  # the parameter that says how many rows are simulated
+
+    @property
+    def given_type(self) -> type | None:
+        """The class that the model becomes once it is given data."""
+        return None
+
+    @cached_property
+    def variables(self) -> Sequence[str]:
+        return ()
+
+    @cached_property
+    def columns(self) -> Sequence[str] | None:
+        """The observed columns, if their number is fixed."""
+        return None
+
+    @cached_property
+    def scored(self) -> Sequence[str]:
+        """The variables that errors are taken over."""
+        return self.variables
+
+    @cached_property
+    def periods(self) -> Mapping[str, float]:
+        """The length of the circle, for each name that lives on one."""
+        return {}
+
+    @cached_property
+    def discrete(self) -> Sequence[str]:
+        return ()
+
+    @cached_property
+    def files(self) -> Mapping[str, str | None]:
+        """The files that it reads, by config key. A change in one forbids resuming."""
+        return {}
+
+    @property
+    def simulated_rows(self) -> int:
+        return self.parameter_values().get(self.rows_key, 1)
+
+    def parameter_values(self) -> dict[str, Any]: ...
+
+    def rebuilt(self, changes: dict[str, Any]) -> "Model": ...
+
+    def read(self, settings: DataSettings) -> Dataset:
+        return read_table(settings, self.columns)
+
+    def given(self, data: Dataset) -> "Model":
+        """The model that samplers use. It may take its design (times, controls, scale) from the data."""
+        return self.given_type(self, data) if self.given_type else self
+
+    def yardstick(self, data: Dataset, rng: Rng) -> Yardstick | None:
+        """Its own exact answer or bounds; None leaves the choice to pis.reference."""
+        return None
+
+    def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
+        """Put the sampler's answer, then the yardsticks', into their reported form, in place."""
+        return None
+
+    def metrics(self, data: Dataset, estimate: Estimate) -> dict[str, float]:
+        return {}
+
+    def curves(self, data: Dataset, estimate: Estimate) -> dict[str, Array]:
+        return {}
+
+    def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
+        """Stored for the first replication. A module `plots` in the model's folder may draw them."""
+        return {}
+
+
+if TYPE_CHECKING:
+    Defaults = Model
+else:  # pydantic's classes cannot inherit from a protocol, so they get its members alone
+    Defaults = type("Defaults", (), {key: value for key, value in vars(Model).items() if key[0] != "_"})
+
+
+class BuiltIn(Settings, Defaults):
+    """A model whose parameters are checked config keys."""
+
+
+class WithData(Defaults):
+    """A built-in model together with one data set."""
+
+    def __init__(self, settings: Model, data: Dataset) -> None:
+        self.settings, self.data = settings, data
+        self.variables, self.scored, self.periods = settings.variables, settings.scored, settings.periods
+
+    def parameter_values(self) -> dict[str, Any]:
+        return self.settings.parameter_values()
+
+    def rebuilt(self, changes: dict[str, Any]) -> Model:
+        return self.settings.rebuilt(changes).given(self.data)

@@ -1,0 +1,235 @@
+"""What a model can offer beyond `Model`. A sampler names the protocols that it needs.
+
+A protocol's docstring completes the sentence "it needs ...".
+
+Arrays of particles are (n, variables). Steps t count from 1; x_0 is never observed. An observation y may
+hold NaN for missing components.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from pis.contract.model import Model
+from pis.core.types import Array, Dataset, Estimate, FinalParticles, Rng
+
+if TYPE_CHECKING:
+    from pis.contract.targets import Target
+
+
+class StateSpace(Model, Protocol):
+    """a state that evolves in time"""
+
+    def sample_initial(self, n: int, rng: Rng) -> Array: ...
+    def sample_transition(self, x: Array, t: int, rng: Rng) -> Array: ...
+    def log_likelihood(self, y: Array, x: Array, t: int) -> Array: ...
+
+
+class TransitionDensity(StateSpace, Protocol):
+    """a transition density"""
+
+    def log_transition(self, new: Array, x: Array, t: int) -> Array: ...
+
+
+class InitialDensity(StateSpace, Protocol):
+    """a density of the initial state"""
+
+    def log_initial(self, x: Array) -> Array: ...
+
+
+class GaussianStart(StateSpace, Protocol):
+    """a Gaussian initial state"""
+
+    initial_mean: Array
+    initial_cov: Array
+
+
+class NoiseDriven(StateSpace, Protocol):
+    """dynamics driven by Gaussian noise"""
+
+    noise_size: int
+
+    def propagate(self, x: Array, noise: Array, t: int) -> Array:
+        """x_t, given x_{t-1} and standard normal noise (n, noise_size)."""
+
+
+class AdditiveNoise(NoiseDriven, Protocol):
+    """dynamics with additive Gaussian noise"""
+
+    transition_cov: Array
+    transition_root: Array
+
+    def transition_mean(self, x: Array, t: int) -> Array: ...
+
+
+class LinearDynamics(AdditiveNoise, Protocol):
+    """linear Gaussian dynamics"""
+
+    transition_matrix: Array
+
+
+class GaussianObservation(StateSpace, Protocol):
+    """observations with additive Gaussian noise"""
+
+    observation_cov: Array
+
+    def observation_mean(self, x: Array, t: int) -> Array: ...
+
+
+class LinearObservation(GaussianObservation, Protocol):
+    """a linear Gaussian observation"""
+
+    observation_matrix: Array
+
+
+class Conjugate(AdditiveNoise, LinearObservation, Protocol): ...
+
+
+class GaussianNoises(NoiseDriven, GaussianObservation, Protocol): ...
+
+
+class Gaussian(GaussianStart, GaussianNoises, Protocol): ...
+
+
+class LinearGaussian(GaussianStart, LinearDynamics, LinearObservation, Protocol): ...
+
+
+class LikelihoodDerivatives(Model, Protocol):
+    """derivatives of the log-likelihood"""
+
+    def likelihood_derivatives(self, y: Array, x: Array, *t: int) -> tuple[Array, Array]:
+        """The gradient (n, d), and the Hessian (n, d, d) or, if it is diagonal, (n, d)."""
+
+
+class ObservationInformation(StateSpace, Protocol):
+    """the Fisher information of an observation"""
+
+    def observation_information(self, x: Array, t: int) -> Array: ...
+
+
+class Mode(NamedTuple):
+    """x_t = A x_{t-1} + B + N(0, Q), y_t = C x_t + N(0, R)."""
+
+    A: Array
+    B: Array
+    Q: Array
+    C: Array
+    R: Array
+
+
+class SwitchingLinear(Model, Protocol):
+    """linear Gaussian dynamics that switch between modes"""
+
+    modes: list[Mode]
+    mode_transitions: Array  # row: this step's mode; column: the next
+    mode_start: Array
+    state_mean: Array
+    state_cov: Array
+
+
+class Collapsed(Protocol):
+    """particles that carry exact conditional laws of their own"""
+
+    reported: int  # leading rows of the state that are variables
+    floats_a_particle: float
+
+    def start_particles(self, n: int, rng: Rng) -> Array:
+        """(rows, n)."""
+
+    def advance_particles(self, y: Array, state: Array, t: int, rng: Rng) -> Array:
+        """Take in one step, in place, and return the log-weights' increments."""
+
+    def finish(self, final: FinalParticles, estimate: Estimate) -> None: ...
+
+
+class Foreseeing(Protocol):
+    """increments that do not depend on the step's draws, so that resampling can come first"""
+
+    def foresee(self, t: int, y: Array, state: Array) -> Array: ...
+
+
+class CollapsedModel(Model, Collapsed, Protocol): ...
+
+
+class Part(Collapsed, Protocol):
+    def sequence(self) -> Array:
+        """One row for each step."""
+
+
+class Ordered(Model, Protocol):
+    """data that can be taken in any order"""
+
+    prefers_resampling: bool
+
+    def independent_parts(self) -> Sequence[Part]: ...
+
+    def combine(self, parts: list[Estimate]) -> Estimate: ...
+
+
+class CompiledStep(StateSpace, Protocol):
+    """a compiled bootstrap step"""
+
+    noise_size: int
+    kernel_parameters: Array
+    step_kernel: Callable[..., None]  # see pis.samplers.filters.loop.Proposal.advance
+
+
+class Static(Model, Protocol):
+    """a static prior and likelihood"""
+
+    def sample_prior(self, n: int, rng: Rng) -> Array: ...
+    def log_likelihood(self, y: Array, x: Array) -> Array: ...
+
+
+class PriorDensity(Static, Protocol):
+    """a prior density"""
+
+    def log_prior(self, x: Array) -> Array: ...
+
+
+class OwnTarget(Model, Protocol):
+    """conditionally linear parameters that it can integrate out"""
+
+    def target(self, marginal: bool) -> "Target": ...
+
+
+class GaussianPrior(Static, Protocol):
+    """a Gaussian prior"""
+
+    prior_mean: Array
+    prior_root: Array  # (d, rank): x = prior_mean + prior_root @ z with z standard normal
+
+
+class Simulator(Model, Protocol):
+    """a way to simulate data"""
+
+    def simulate(self, rng: Rng) -> Dataset: ...
+
+
+class Corrupting(Protocol):
+    """its own damage to a file's data in each replication"""
+
+    def corrupt(self, data: Dataset, rng: Rng) -> Dataset: ...
+
+
+class Expecting(Protocol):
+    """posterior expectations of its own, which reach its hooks in the estimate's `extra`"""
+
+    def expectations(self, y: Array, x: Array, weights: Array) -> dict[str, Array]: ...
+
+
+class Varied(StateSpace, Protocol):
+    """parameters that may differ between particles"""
+
+    def varied(self, arrays: dict[str, Array]) -> StateSpace | None: ...
+
+
+class Conditional(Static, Protocol):
+    """a Gaussian's mean and sd for one variable given the others"""
+
+    def conditional(self, y: Array, x: Array, k: int) -> tuple[Array, Array]: ...
+
+
+class Jumping(Static, Protocol):
+    """a far-reaching proposal: new points, and log q(old | new) - log q(new | old)"""
+
+    def jump(self, y: Array, x: Array, rng: Rng) -> tuple[Array, Array]: ...

@@ -1,0 +1,62 @@
+"""Vectors and matrices from a config, checked."""
+
+from typing import Any
+
+import numpy as np
+
+from pis.core.errors import PisError
+from pis.core.types import Array
+
+
+def as_array(value: Any, key: str) -> Array:
+    try:
+        return np.array(value, dtype=float)
+    except (ValueError, TypeError):
+        raise PisError(f"{key} must hold numbers, in rows of equal length.") from None
+
+
+def as_vector(value: Any, size: int, key: str) -> Array:
+    """A number stands for every entry."""
+    vector = as_array(value, key)
+    if vector.ndim and vector.shape != (size,):
+        raise PisError(f"{key} has {vector.size} entries; give one number, or a list of {size}.")
+    return np.full(size, vector)
+
+
+def as_square(value: Any, size: int, key: str) -> Array:
+    """A number stands for that multiple of the identity, and a flat list for a diagonal."""
+    matrix = as_array(value, key)
+    if matrix.ndim < 2:
+        return np.diag(as_vector(matrix, size, key))
+    if matrix.shape != (size, size):
+        shape = " x ".join(map(str, matrix.shape))
+        raise PisError(f"{key} is {shape}, but the rest of the model needs {size} x {size}.")
+    return matrix
+
+
+def as_rows(value: Any, size: int, key: str) -> Array:
+    """A number stands for a multiple of the identity, and a flat list for one row."""
+    matrix = as_array(value, key)
+    matrix = matrix * np.eye(size) if matrix.ndim == 0 else np.atleast_2d(matrix)
+    if matrix.ndim != 2 or matrix.shape[1] != size:
+        raise PisError(f"{key} has {matrix.shape[-1]} columns, but the state has {size} variables.")
+    return matrix
+
+
+def as_covariance(value: Any, size: int, key: str, definite: bool = False) -> Array:
+    matrix = as_square(value, size, key)
+    # Judge on the scale of correlations, so that variables in very different units are fine.
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1.0
+    scaled = matrix / np.outer(scale, scale)
+    if np.abs(scaled - scaled.T).max() > 1e-8:
+        raise PisError(f"{key} is a covariance, so it must be symmetric.")
+    least = np.linalg.eigvalsh(scaled)[0]
+    if least < -1e-9:
+        raise PisError(
+            f"{key} is a covariance but is not positive semi-definite: it has the eigenvalue "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Give variances of at least 0 and correlations within +-1."
+        )
+    if definite and least < 1e-12:
+        raise PisError(f"{key} is singular, so the data would have no density. Add a small variance to it.")
+    return (matrix + matrix.T) / 2

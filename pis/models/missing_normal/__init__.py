@@ -1,0 +1,1 @@
+"""A normal sample with missing cells."""

@@ -1,0 +1,1 @@
+"""A field read by sensors that may fail."""

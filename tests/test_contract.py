@@ -1,0 +1,69 @@
+"""The layout: samplers and yardsticks ask only for what the contract declares, and a model is in one place."""
+
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT
+
+GENERAL = [
+    path for name in ("samplers", "reference", "runner") for path in (ROOT / "pis" / name).rglob("*.py")
+]
+APPLICATIONS = {
+    "linkage": (["model/linkage"], "linkage|pedigree|meios|lod"),
+    "robot": (
+        ["model/slam", "model/robot_localization", "model/_robot"],
+        "robot|slam|landmark|odometry|reckoning",
+    ),
+    "visual": (["model/visual_tracking"], r"visual|bhattacharyya|tracking\.gif"),
+    "missing_normal": (["model/missing_normal"], "missing_normal|jeffreys"),
+    "temperature": (
+        ["model/temperature", "model/temperature_dynamic", "model/_field", "sampler/indicators"],
+        "temperature|p_failed|known_failures",
+    ),
+}
+
+
+def test_no_general_code_takes_an_untyped_model_or_looks_up_a_hook_by_name():
+    faults = []
+    for path in GENERAL:
+        for node in ast.walk(ast.parse(path.read_text())):
+            untyped = (
+                isinstance(node, ast.arg) and node.arg == "model" and ast.unparse(node.annotation) == "Any"
+            )
+            if untyped or (
+                isinstance(node, ast.Call) and re.match(r"(has|get)attr\([\w.]*model", ast.unparse(node))
+            ):
+                faults.append(f"{path.name}:{node.lineno}")
+    assert len(GENERAL) > 30 and faults == []
+
+
+@pytest.mark.parametrize("name", APPLICATIONS)
+def test_an_application_is_mentioned_in_its_own_folder_alone(name):
+    outside = [path for path in (ROOT / "pis").rglob("*.py") if path.parent.name != name]
+    words = re.compile(rf"\b({APPLICATIONS[name][1]})", re.IGNORECASE)
+    assert [path.name for path in outside if words.search(path.read_text())] == []
+
+
+def test_the_rest_works_without_the_applications(tmp_path):
+    shutil.copytree(ROOT / "pis", "pis", ignore=shutil.ignore_patterns(*APPLICATIONS))
+    shutil.copytree(ROOT / "conf", "pis/conf")
+    for files, _ in APPLICATIONS.values():
+        for name in files:
+            Path(f"pis/conf/{name}.yaml").unlink()
+    code = (
+        "import pis; from pis.config.parts import fitting_samplers, instantiate, option, options\n"
+        "assert all(fitting_samplers(instantiate('model', option('model', name))) for name in options('model'))\n"
+        "pis.run({'name': 'speed_heading', 'steps': 3}, 'ekf', replications=1, reference=False, out='run')\n"
+        "print(pis.__file__)"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=environment)
+    assert done.stdout.startswith(str(tmp_path)), done.stderr
+    assert Path("run/track.png").exists()
