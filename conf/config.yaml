@@ -4,6 +4,7 @@ defaults:
   - sampler: null
   - resampler: systematic
   - smoother: none
+  - metric: none
 
 particles: null  # particles, in total for each iteration; null: what suits the model and sampler
 replications: null  # Monte Carlo replications; null: what suits the model and sampler

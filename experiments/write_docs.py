@@ -16,7 +16,7 @@ pis-run: importance sampling, population Monte Carlo and particle filters, check
 Usage: pis-run [-m] [--cfg job] [--config-dir DIR] [key=value ...]
   -m          sweep over comma-separated values
   --cfg job   print every key with its value, and run nothing
-  --config-dir DIR   where to look for your own model and experiment files (default: here)
+  --config-dir DIR   where to look for your own models, plug-ins and experiments (default: here)
 
 Examples:
   pis-run sampler=eis_mt model=temperature

@@ -1,7 +1,9 @@
 """What `pis-run` does, as a function."""
 
 import os
+import weakref
 from collections.abc import Sequence
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -11,29 +13,39 @@ from pis.config.parts import instantiate, node_of
 from pis.contract.asking import unmet
 from pis.contract.protocols import GaussianPrior
 from pis.core.errors import PisError
+from pis.report.results import Results
 from pis.report.run_page import write_report
 from pis.runner.execution import execute
-from pis.runner.job import Job
-from pis.runner.store import Results
 from pis.samplers.conditional import Likelihood
 from pis.samplers.eis.unimodality import MOST_DIMENSIONS, Unimodality, unimodality_test
 
 __all__ = ["Results", "load", "run", "unimodality"]
 
 
-def run_job(job: Job, progress: bool) -> Results:
-    results = execute(job, progress)
-    write_report(results, job.settings.plots)
-    return results
-
-
 def run(model: Any = None, sampler: Any = None, *, progress: bool = False, **keys: Any) -> Results:
-    """Run one experiment, store it and return its results.
+    """Run one experiment and return its results.
 
-    `model`, `sampler`, `resampler` and `smoother` are each a name, or a dict of `name` and the keys to
-    change. The other keys are those of `pis-run`, with `data` as a dict. Raises PisError for a mistake.
+    `model`, `sampler`, `resampler`, `smoother` and `metric` are each a name, a dict of `name` and the keys to change,
+    or an object of your own. The other keys are those of `pis-run`. `data` is an array, Series or DataFrame, or a dict
+    of keys with one as `table`. Such a run leaves no folder unless `out` names one, nor does any with `out=False`.
+    Raises PisError for a mistake.
     """
-    return run_job(build_job({"model": model, "sampler": sampler, **keys}), progress)
+    data = keys.pop("data", None)
+    if not isinstance(data, dict):
+        data = {"path" if isinstance(data, str | os.PathLike) else "table": data}
+    fleeting = keys.get("out") is False or (keys.get("out") is None and data.get("table") is not None)
+    if fleeting and keys.get("resume"):
+        raise PisError("resume=true needs out=, the folder of the run to finish.")
+    scratch = TemporaryDirectory(prefix="pis-") if fleeting else None
+    job = build_job(
+        {"model": model, "sampler": sampler, "data": data, **keys}
+        | ({"out": scratch.name} if scratch else {})
+    )
+    results = Results(execute(job, progress).folder)
+    if scratch:
+        weakref.finalize(results, scratch.cleanup)
+    write_report(results, job.settings.plots and not fleeting)
+    return results
 
 
 def load(folder: str | os.PathLike[str]) -> Results:

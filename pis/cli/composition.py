@@ -21,7 +21,8 @@ from pis.core.errors import PisError
 from pis.core.settings import suggest
 
 _PATH_KEY = re.compile(
-    r"(\+{0,2}(out|model|experiment|scheduler|[\w.]*(path|history|map|positions)))=(.*)", re.DOTALL
+    r"(\+{0,2}(out|model|sampler|resampler|metric|experiment|scheduler|[\w.]*(path|history|map|positions)))=(.*)",
+    re.DOTALL,
 )
 
 
@@ -87,11 +88,12 @@ def compose_config(arguments: list[str], with_hydra: bool = False) -> DictConfig
 
 
 def _register_own(argument: str, folder: str) -> str:
-    """Hand a user's model file to Hydra, so that its keys can be overridden like any other."""
-    if key_of(argument) != "model" or not (path := find_yaml("model", str(parse(argument).value()), folder)):
+    """Hand a user's YAML file to Hydra, so that its keys can be overridden like any other."""
+    group = key_of(argument)
+    if group not in GROUPS or not (path := find_yaml(group, str(parse(argument).value()), folder)):
         return argument
-    ConfigStore.instance().store("own", own_node(path), "model")
-    return "model=own"
+    ConfigStore.instance().store("own", own_node(group, path), group)
+    return f"{group}=own"
 
 
 def resolve(arguments: list[str], folder: str = ".") -> dict[str, Any]:

@@ -34,7 +34,7 @@ def _digest(path: Path) -> str:
 
 
 def _read_data(model: Model, settings: DataSettings) -> Dataset | None:
-    if settings.path is None:
+    if settings.path is None and settings.table is None:
         if changed := [key for key, value in settings if value != DataSettings.model_fields[key].default]:
             raise PisError(f"data.{changed[0]} applies to a file. Name one with data.path.")
         if not offers(model, Simulator):
@@ -89,11 +89,16 @@ def _check_smoother(job: Job, model: Model) -> None:
 
 
 def _data_settings(config: dict[str, Any]) -> DataSettings:
-    if not isinstance(config["data"], dict):
-        raise PisError(f"data={config['data']}: name the file with data.path.")
-    if isinstance(config["data"].get("path"), os.PathLike | int):
-        config["data"]["path"] = str(config["data"]["path"])
-    return validate(DataSettings, config["data"], "data.")
+    """Data in memory stay out of the stored config."""
+    keys = config["data"]
+    if not isinstance(keys, dict):
+        raise PisError(f"data={keys}: name the file with data.path.")
+    if isinstance(keys.get("path"), os.PathLike | int):
+        keys["path"] = str(keys["path"])
+    table = keys.pop("table", None)
+    if table is not None and keys["path"]:
+        raise PisError("Give data a table or a path, not both.")
+    return validate(DataSettings, keys | {"table": table}, "data.")
 
 
 def build_job(choices: dict[str, Any]) -> Job:
@@ -113,15 +118,23 @@ def build_job(choices: dict[str, Any]) -> Job:
         if config[key] is None:
             config[key] = (nodes["sampler"].get("recommended") or {}).get(key) or advice.get(key) or fallback
     settings = validate(RunSettings, {key: config[key] for key in RunSettings.model_fields})
-    policy = validate(Resampler, arguments_of(nodes["resampler"]), "resampler.").policy
+    resampling = arguments_of(nodes["resampler"])
+    if own_resampler := instantiate("resampler", nodes["resampler"]):
+        resampling = {"scheme": "systematic"} | {key: resampling.get(key) for key in ("trigger", "threshold")}
+    policy = validate(Resampler, resampling, "resampler.").policy
     smoother, data_settings = instantiate("smoother", nodes["smoother"]), _data_settings(config)
     config |= {group: {"name": nodes[group]["name"], **arguments_of(nodes[group])} for group in GROUPS}
     if hasattr(sampler, "priors"):
         config["model"]["priors"] = nodes["model"]["priors"]
     job = Job(config, settings, model, sampler, policy, smoother, _read_data(model, data_settings))
-    files = {"data.path": data_settings.path, "model._target_": nodes["model"].get("source")}
+    job.own_resampler, job.metric = own_resampler, instantiate("metric", nodes["metric"])
+    files = {"data.path": data_settings.path} | {
+        f"{group}._target_": nodes[group].get("source") for group in GROUPS
+    }
     files |= model.files
     job.inputs = {key: _digest(Path(path).expanduser()) for key, path in files.items() if path}
+    if job.data is not None and data_settings.table is not None:
+        job.inputs["data.path"] = job.data.digest()
     _check_memory(job, 0, 0)  # simulating a data set must itself be affordable
     bound = model.given(job.dataset(0)) if job.data or model.given_type else model
     if smoother:

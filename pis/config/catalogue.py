@@ -10,7 +10,7 @@ import yaml
 from pis.core.errors import PisError
 from pis.core.settings import suggest
 
-GROUPS = ("model", "sampler", "resampler", "smoother")
+GROUPS = ("model", "sampler", "resampler", "smoother", "metric")
 # These may stand in a group's file, but are not arguments of its class.
 DESCRIPTIVE_KEYS = ("name", "about", "recommended", "priors", "source", "_target_")
 
@@ -41,7 +41,7 @@ def _with_parents(group: str, name: str) -> dict[str, Any]:
 
 
 def unknown_option(group: str, name: str) -> PisError:
-    own = f" Nor is there a file {name.removesuffix('.yaml')}.yaml here." * (group == "model")
+    own = f" Nor is there a file {name.removesuffix('.yaml')}.yaml here." * (group != "smoother")
     return PisError(f"There is no {group}={name}.{own} {suggest(name, options(group))}")
 
 

@@ -10,9 +10,15 @@ from typing import Any
 import yaml
 
 from pis.config.catalogue import merged, option, options
+from pis.contract.calls import guarded
 from pis.core.errors import PisError
 from pis.core.settings import suggest
 from pis.data.sources import decode, read_bytes
+
+_IMPLIED: dict[str, dict[str, Any]] = {
+    "model": {"priors": {}},
+    "resampler": {"trigger": "ess", "threshold": None},
+}
 
 
 class _Loader(yaml.SafeLoader):
@@ -43,22 +49,24 @@ def read_yaml(path: Path, key: str) -> dict[str, Any]:
     return content
 
 
-def own_node(path: Path) -> dict[str, Any]:
-    """A model's node: either a preset of a built-in model, or one whose class lies beside the file."""
-    node = {"name": path.stem} | read_yaml(path, "model")
-    for parent in node.pop("defaults", []):
+def own_node(group: str, path: Path) -> dict[str, Any]:
+    """Either a preset of a built-in option, or a node whose class lies beside the file."""
+    node = {"name": path.stem} | read_yaml(path, group)
+    parents = node.pop("defaults", [])
+    for parent in [parents] if isinstance(parents, str) else parents:
         if parent != "_self_":
-            node = merged(option("model", str(parent)), node)
+            node = merged(option(group, str(parent)), node)
+    if "scheme" in node and "_target_" not in node:
+        return node
     if not isinstance(node.get("_target_"), str) or "." not in node["_target_"]:
         raise PisError(
-            f"{path} needs a line `_target_: file.Class` that names the model's Python file and class."
+            f"{path} needs a line `_target_: file.Class` that names the {group}'s Python file and class."
         )
     source = path.parent / (node["_target_"].rpartition(".")[0].replace(".", "/") + ".py")
-    return {"priors": {}} | node | ({"source": str(source.resolve())} if source.is_file() else {})
+    return _IMPLIED.get(group, {}) | node | ({"source": str(source.resolve())} if source.is_file() else {})
 
 
 def _load_class(target: str, source: str | None) -> type:
-    from pis.contract.own import guarded
 
     name, _, class_name = target.rpartition(".")
     if source is None:
@@ -88,16 +96,17 @@ def _load_class(target: str, source: str | None) -> type:
 
 
 def build_own(node: dict[str, Any], arguments: dict[str, Any]) -> Any:
-    from pis.contract.own import adopt, guarded
-
     target = node["_target_"]
-    if isinstance(target, str):
-        target = guarded(f"Building {target}", _load_class(target, node.get("source")), **arguments)
-    return adopt(target, arguments)
+    if not isinstance(target, str):
+        given = object_node("", target)
+        if all(key in given and repr(given[key]) == repr(value) for key, value in arguments.items()):
+            return target
+        return guarded(f"Building {type(target).__name__}", type(target), **arguments)
+    return guarded(f"Building {target}", _load_class(target, node.get("source")), **arguments)
 
 
-def object_node(model: Any) -> dict[str, Any]:
-    """The node of a model passed as an object. Its parameters are the attributes named in its constructor."""
+def object_node(group: str, model: Any) -> dict[str, Any]:
+    """The node of a model or plug-in passed as an object. Its parameters are the attributes named in its constructor."""
     if isinstance(model, type):
         raise PisError(f"Pass an instance, such as {model.__name__}(), rather than the class.")
     values = {
@@ -106,4 +115,8 @@ def object_node(model: Any) -> dict[str, Any]:
         if hasattr(model, name)
     }
     values = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}
-    return values | {"name": type(model).__name__, "_target_": model, "priors": getattr(model, "priors", {})}
+    return (
+        _IMPLIED.get(group, {})
+        | values
+        | {"name": type(model).__name__, "_target_": model, "priors": getattr(model, "priors", {})}
+    )

@@ -12,16 +12,16 @@ from pis.core.settings import suggest, validate
 
 
 def node_of(group: str, choice: Any) -> dict[str, Any]:
-    """A choice is a name, a name with changes, or a whole node; for a model also a YAML file or an object."""
+    """A choice is a name, a name with changes, or a whole node; or else a user's YAML file or object."""
     if isinstance(choice, str | PathLike):
-        path = find_yaml(group, str(choice)) if group == "model" else None
-        return own_node(path) if path else option(group, str(choice))
+        path = find_yaml(group, str(choice))
+        return own_node(group, path) if path else option(group, str(choice))
     if isinstance(choice, dict) and ("_target_" in choice or "scheme" in choice):
         return {"name": group} | choice
     if isinstance(choice, dict) and "name" in choice:
         return merged(node_of(group, choice["name"]), {key: choice[key] for key in choice if key != "name"})
-    if group == "model" and not isinstance(choice, dict):
-        return object_node(choice)
+    if not isinstance(choice, dict | list | int | float):
+        return object_node(group, choice)
     raise PisError(f"{group} must be a name, or a mapping with a name. {suggest('', options(group))}")
 
 
@@ -33,8 +33,16 @@ def instantiate(group: str, node: dict[str, Any]) -> Any:
     target = node.get("_target_")
     if target is None:
         return None
-    if group == "model" and not (isinstance(target, str) and target.startswith("pis.models.")):
-        return build_own(node, arguments_of(node))
+    if not (isinstance(target, str) and target.startswith(("pis.models.", "pis.samplers."))):
+        from pis.config.plugins import build_plugin
+        from pis.contract.own import adopt
+
+        arguments = arguments_of(node)
+        return (
+            adopt(build_own(node, arguments), arguments)
+            if group == "model"
+            else build_plugin(group, node, arguments)
+        )
     module, _, name = target.rpartition(".")
     return validate(getattr(import_module(module), name), arguments_of(node), f"{group}.")
 

@@ -1,5 +1,6 @@
 """Asking a model what it offers. Nothing else looks a member up by name."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -36,6 +37,11 @@ def unmet(model: object, *protocols: Any) -> str | None:
 
 def offers(model: object, protocol: type[P]) -> "TypeIs[P]":
     return unmet(model, protocol) is None
+
+
+def members_of(model: Model, names: Sequence[str]) -> dict[str, Any]:
+    """Those that it offers."""
+    return {name: member for name in names if (member := getattr(model, name, None)) is not None}
 
 
 def periods_of(model: Model) -> Array:

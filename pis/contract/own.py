@@ -1,45 +1,24 @@
 """A user's model in plain NumPy, with its results checked and its remaining methods derived."""
 
-import math
-import traceback
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from pis.contract import derived
+from pis.contract.calls import METHODS, Checked, Told, guarded, parameters_of
+from pis.contract.integers import WithIntegers
 from pis.contract.model import Defaults
+from pis.contract.steps import Steps, steps_of
 from pis.core.errors import NumericalError, PisError
 from pis.core.linalg import root
 from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector
 from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
 
 _PROBE = 11  # particles; unlikely to equal the state's size, so a transposed result is caught
-_PASSED_ON = (
-    "steps",
-    "columns",
-    "periods",
-    "discrete",
-    "time_invariant",
-    "noise_size",
-    "conditional",
-    "jump",
-)
-# Each method's result, the argument that gives the number of particles, and the one that gives the step.
-_METHODS = {
-    "sample_initial": ("states", 0, None),
-    "sample_prior": ("states", 0, None),
-    "sample_transition": ("states", 0, 1),
-    "transition_mean": ("states", 0, 1),
-    "propagate": ("states", 0, 2),
-    "sample_observation": ("observations", 0, 1),
-    "observation_mean": ("observations", 0, 1),
-    "log_likelihood": ("scores", 1, 2),
-    "log_transition": ("scores", 0, 2),
-    "log_initial": ("scores", 0, None),
-    "log_prior": ("scores", 0, None),
-}
+_PASSED_ON = ("steps", "columns", "periods", "discrete", "time_invariant", "noise_size")
+_STATES_AT = {"sample_initial": [], "sample_prior": [], "log_likelihood": [1], "log_transition": [0, 1]}
 _DERIVATIONS = (
     (derived.FromGaussianStart, {"initial_mean", "initial_cov"}),
     (derived.FromLinearDynamics, {"transition_matrix", "transition_cov"}),
@@ -51,68 +30,9 @@ _DERIVATIONS = (
 )
 
 
-def guarded(what: str, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
-    """Run a user's code, and turn its exception into a message with the line."""
-    try:
-        return function(*arguments, **keywords)
-    except (MemoryError, PisError):
-        raise
-    except Exception as error:
-        frames = [
-            frame for frame in traceback.extract_tb(error.__traceback__)[1:] if "<" not in frame.filename
-        ]
-        where = f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
-        raise PisError(f"{what} raised {type(error).__name__}: {error}{where}") from error
-
-
-class _Checked:
-    """One of the user's methods. It gets copies, so it may change its arguments in place."""
-
-    def __init__(self, name: str, method: Callable[..., Any], widths: dict[str, int]) -> None:
-        self.what, self.method, self.widths = f"The model's {name}", method, widths
-        self.kind, self.count_at, self.step_at = _METHODS[name]
-
-    def _at_step(self, arguments: tuple[Any, ...]) -> str:
-        return f" at step {arguments[self.step_at]}" if self.step_at and self.step_at < len(arguments) else ""
-
-    def _shaped(self, result: Array, arguments: tuple[Any, ...]) -> Array:
-        count = arguments[self.count_at]
-        count = len(count) if isinstance(count, np.ndarray) else count
-        if result.shape == (count,) or (result.ndim == 2 and len(result) == count):
-            result = result.reshape(count, -1)
-            if result.shape[1] == self.widths.setdefault(self.kind, result.shape[1]):
-                return result[:, 0] if self.kind == "scores" else result
-        wanted = (
-            f"({count},)" if self.kind == "scores" else f"({count}, {self.widths.get(self.kind, 'size')})"
-        )
-        raise PisError(
-            f"{self.what} returned shape {result.shape}{self._at_step(arguments)}; "
-            f"it should be {wanted}, one row a particle."
-        )
-
-    def __call__(self, *arguments: Any) -> Array:
-        copies = [value.copy("K") if isinstance(value, np.ndarray) else value for value in arguments]
-        result = guarded(self.what, self.method, *copies)
-        if type(result) is not np.ndarray or result.dtype != float:
-            result = as_array(result, f"What {self.what.lower()} returns")
-        result = self._shaped(result, arguments)
-        if not result.max() < math.inf:
-            gaps = self.count_at == 1 and np.isnan(arguments[0]).any()
-            hint = (
-                "Missing cells reach it as NaN in y; leave them out of the sum."
-                if gaps
-                else "Use -inf for a zero density."
-            )
-            raise NumericalError(
-                f"{self.what} returned NaN or +inf{self._at_step(arguments)}. "
-                f"{hint if self.kind == 'scores' else ''}"
-            )
-        return result
-
-
 def _matrices(inner: Any) -> dict[str, Array]:
     """Sizes come from the means; the rest may be numbers or diagonals, as in linear_gaussian."""
-    names = {name for _, needed in _DERIVATIONS for name in needed} - {*_METHODS, "noise_size"}
+    names = {name for _, needed in _DERIVATIONS for name in needed} - {*METHODS, "noise_size"}
     given = {
         name: as_array(getattr(inner, name), f"The model's {name}") for name in names if hasattr(inner, name)
     }
@@ -146,29 +66,85 @@ def _matrices(inner: Any) -> dict[str, Array]:
     return found
 
 
+class _NoData:
+    """Stands for y when there are none, so that a model that does read it fails rather than return its prior."""
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise PisError(
+            "The model's log_likelihood reads y, and it has no sample_data. Give a file with data.path."
+        )
+
+    __getattr__ = __getitem__ = __len__ = __array__ = __array_ufunc__ = __neg__ = _refuse
+    __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __rsub__ = __rmul__ = __eq__ = __gt__ = __lt__ = (
+        _refuse
+    )
+
+
+def _with_or_without_data(method: Callable[..., Any], y: Array, x: Array) -> Any:
+    return method(x) if len(parameters_of(method)) == 1 else method(y if y.size else _NoData(), x)
+
+
 class OwnModel(Defaults):
     steps = 100
 
-    def __init__(self, inner: Any, arguments: dict[str, Any], widths: dict[str, int] | None = None) -> None:
-        self.inner, self.arguments, self.widths = inner, arguments, widths or {"scores": 1}
+    def __init__(
+        self, inner: Any, arguments: dict[str, Any], widths: dict[str, int] | None, schedule: Steps | None
+    ) -> None:
+        self.inner, self.arguments, self.schedule = inner, arguments, schedule
+        self.widths, self.is_static = (
+            widths or {"scores": 1},
+            not hasattr(inner, "sample_initial") and not hasattr(inner, "initial_mean"),
+        )
         vars(self).update({name: getattr(inner, name) for name in _PASSED_ON if hasattr(inner, name)})
         vars(self).update(_matrices(inner))
-        for name in _METHODS.keys() & dir(inner):
-            setattr(self, name, _Checked(name, getattr(inner, name), self.widths))
+        self.told: dict[str, Told] = {}
+        for name in METHODS:
+            if hasattr(inner, name):
+                setattr(self, name, Checked(name, self._method(name), self.widths))
+        for name in ("conditional", "jump"):
+            if hasattr(inner, name):
+                setattr(self, name, partial(guarded, f"The model's {name}", getattr(inner, name)))
         if hasattr(inner, "likelihood_derivatives"):
+            self.told["likelihood_derivatives"] = Told(inner.likelihood_derivatives, 2, 3, schedule)
             self.likelihood_derivatives = self._derivatives
-
-        if hasattr(inner, "sample_data"):
+        if self.is_static:
             self.simulate: Callable[[Rng], Dataset] = self._simulate_static
         elif hasattr(self, "sample_observation"):
-            self.simulate = lambda rng: derived.SimulatedSeries.simulate(self, rng)  # type: ignore[arg-type]
+            self.simulate = self._simulate_series
+        self.follows_steps = any(told.names for told in self.told.values())
+        self.time_invariant = self.time_invariant and not self.follows_steps  # type: ignore[misc]
         if widths is None:
             self._probe()
         self.variables = list(
-            getattr(inner, "variables", None) or derived.numbered("x", self.widths["states"])
+            getattr(inner, "variables", None) or derived.numbered("x", self.widths.get("states", 0))
         )
         if "observations" in self.widths and not self.columns:
             self.columns = derived.numbered("y", self.widths["observations"])
+
+    def _method(self, name: str) -> Callable[..., Any]:
+        method = getattr(self.inner, name)
+        if not self.is_static:
+            self.told[name] = told = Told(method, *METHODS[name][2:], self.schedule)
+            method = told if told.names else method
+        elif name == "log_likelihood":
+            method = partial(_with_or_without_data, method)
+        places = _STATES_AT.get(name, [0])
+        if self.discrete and places:
+            names = getattr(self.inner, "variables", None) or derived.numbered(
+                "x", self.widths.get("states", 0)
+            )
+            return WithIntegers(method, places, np.isin(list(names), list(self.discrete)))
+        return method
+
+    def given(self, data: Dataset) -> "OwnModel":
+        if not self.follows_steps:
+            return self
+        probed = self.widths if self.schedule is not None else None
+        return adopt(self.inner, self.arguments, probed, steps_of(data))
+
+    def _simulate_series(self, rng: Rng) -> Dataset:
+        model: Any = self if self.schedule else self.given(Dataset(np.empty((self.steps, 0)), []))
+        return derived.SimulatedSeries.simulate(model, rng)
 
     def _probe(self) -> None:
         """Learn the sizes, and meet wrong shapes before any work."""
@@ -182,6 +158,8 @@ class OwnModel(Defaults):
             raise PisError(
                 "A model needs log_likelihood, and either sample_prior or sample_initial and sample_transition."
             )
+        if self.follows_steps and self.schedule is None:  # it is probed once it has its steps
+            return
         x = start(_PROBE, rng)
         self.widths["states"] = x.shape[1]
         if hasattr(model, "sample_transition"):
@@ -193,7 +171,9 @@ class OwnModel(Defaults):
         what = "The model's likelihood_derivatives"
         found = guarded(
             what,
-            lambda: [np.asarray(part, float) for part in self.inner.likelihood_derivatives(y, x.copy(), *t)],
+            lambda: [
+                np.asarray(part, float) for part in self.told["likelihood_derivatives"](y, x.copy(), *t)
+            ],
         )
         shapes = [part.shape for part in found]
         if shapes not in ([x.shape, x.shape], [x.shape, (*x.shape, x.shape[1])]):
@@ -206,6 +186,8 @@ class OwnModel(Defaults):
         return found[0], found[1]
 
     def _simulate_static(self, rng: Rng) -> Dataset:
+        if not hasattr(self.inner, "sample_data"):  # its data, if it has any, are in its code
+            return Dataset(np.empty((0, 0)), [])
         truth = self.sample_prior(1, rng)  # type: ignore[attr-defined]
         drawn = guarded("The model's sample_data", self.inner.sample_data, truth[0].copy(), rng)
         values = np.atleast_1d(as_array(drawn, "sample_data"))
@@ -227,14 +209,19 @@ class OwnModel(Defaults):
         return self.steps
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return adopt, (self.inner, self.arguments, self.widths)
+        return adopt, (self.inner, self.arguments, self.widths, self.schedule)
 
     def parameter_values(self) -> dict[str, Any]:
         return self.arguments
 
     def rebuilt(self, changes: dict[str, Any]) -> "OwnModel":
         arguments = self.arguments | changes
-        return adopt(guarded("Building the model", type(self.inner), **arguments), arguments, self.widths)
+        return adopt(
+            guarded("Building the model", type(self.inner), **arguments),
+            arguments,
+            self.widths,
+            self.schedule,
+        )
 
     varied = rebuilt
 
@@ -249,7 +236,9 @@ def _kind(mixins: tuple[type, ...]) -> type:
     return type("OwnModel", (OwnModel, *needed), {})
 
 
-def adopt(inner: Any, arguments: dict[str, Any], widths: dict[str, int] | None = None) -> OwnModel:
+def adopt(
+    inner: Any, arguments: dict[str, Any], widths: dict[str, int] | None = None, schedule: Steps | None = None
+) -> OwnModel:
     """`arguments` are those that built `inner`. The user's own methods win over derived ones."""
     mixins = tuple(mixin for mixin, names in _DERIVATIONS if all(hasattr(inner, name) for name in names))
-    return _kind(mixins)(inner, arguments, widths)
+    return _kind(mixins)(inner, arguments, widths, schedule)

@@ -97,10 +97,41 @@ class WhitenedTarget(Target):
         return self.model.prior_mean + points @ self.model.prior_root.T
 
 
+class RoundedTarget(Target):
+    """A discrete variable's mass is spread evenly over the unit interval about each value. Continuous moves then
+    apply, and the evidence is unchanged."""
+
+    def __init__(self, model: Static, y: Array, whole: Array) -> None:
+        super().__init__(model, y)
+        self.whole, self.jump, self.conditional = whole, None, None
+        if offers(model, Jumping):
+            self.jump = lambda points, rng: self._jump(model, points, rng)
+
+    def _jump(self, model: Jumping, points: Array, rng: Rng) -> tuple[Array, Array]:
+        rounded = self.report(points, None)
+        moved, log_ratios = model.jump(self.y, rounded.copy(), rng)
+        return moved + points - rounded, log_ratios
+
+    def sample_prior(self, n: int, rng: Rng) -> Array:
+        return super().sample_prior(n, rng) + self.whole * (rng.random((n, self.size)) - 0.5)
+
+    def log_prior(self, points: Array) -> Array:
+        return super().log_prior(self.report(points, None))
+
+    def log_likelihood(self, points: Array) -> Array:
+        return super().log_likelihood(self.report(points, None))
+
+    def report(self, points: Array, rng: Rng | None) -> Array:
+        return np.where(self.whole, np.round(points), points)
+
+
 def target_of(model: Static | OwnTarget, y: Array, marginal: bool) -> Target:
     """With `marginal`, conditionally linear parameters are integrated out if the model can do that."""
     if offers(model, OwnTarget):
         return model.target(marginal)
     if offers(model, GaussianPrior) and not offers(model, PriorDensity):
         return WhitenedTarget(model, y)
+    whole = np.array([name in model.discrete for name in model.variables])
+    if whole.any() and not (model.sample_prior(20, np.random.default_rng(0))[:, whole] % 1).any():
+        return RoundedTarget(model, y, whole)
     return Target(model, y)

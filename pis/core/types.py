@@ -1,5 +1,6 @@
 """Type names and records shared by every layer."""
 
+import hashlib
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -24,6 +25,12 @@ class Dataset:
     notes: list[str] = field(default_factory=list)  # how the file was read
     times: Array | None = None  # of each row; None: the rows are counted
     inputs: Array | None = None  # (rows, inputs): what is known rather than modelled
+
+    def digest(self) -> str:
+        parts = [
+            part.tobytes() for part in (self.values, self.truth, self.times, self.inputs) if part is not None
+        ]
+        return hashlib.sha256(b"".join(parts) + repr((self.columns, self.labels)).encode()).hexdigest()
 
 
 @dataclass

@@ -62,12 +62,14 @@ def decimal_mark(cells: list[str], european: bool, name: str) -> str:
     return "."
 
 
-def to_numbers(cells: list[str], mark: str, missing: list[float | str], place: Callable[[int], str]) -> Array:
+def to_numbers(
+    cells: list[str] | Array, mark: str, missing: list[float | str], place: Callable[[int], str]
+) -> Array:
     """place(i) says where cell i is, for errors."""
     words = _MISSING_WORDS | {tidy(word) for word in missing if isinstance(word, str)}
     group = "." if mark == "," else ","
-    values = np.empty(len(cells))
-    for i, cell in enumerate(cells):
+    values = np.empty(len(cells)) if isinstance(cells, list) else np.array(cells, float)
+    for i, cell in enumerate(cells if isinstance(cells, list) else []):
         if mark == "." and "_" not in cell:
             try:
                 values[i] = float(cell)

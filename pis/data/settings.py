@@ -1,6 +1,6 @@
 """The keys under `data.`."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import field_validator
 
@@ -11,6 +11,7 @@ Transform = Literal["log_returns_percent", "demean", "latlon_to_metres"]
 
 class DataSettings(Settings):
     path: str | None = None
+    table: Any = None  # an array, Series or DataFrame in place of a file
     columns: list[int | str] | None = None
     transform: list[Transform] = []
     truth: dict[str, int | str] | None = None

@@ -212,7 +212,7 @@ def _sheet_rows(raw: bytes, path: Path, settings: DataSettings) -> Rows:
 
 
 def read_array(raw: bytes, path: Path) -> np.ndarray:
-    """A .npy file as (rows, columns); complex numbers become a real and an imaginary column."""
+    """A .npy file."""
     try:
         stream = io.BytesIO(raw)
         version = np.lib.format.read_magic(stream)
@@ -224,14 +224,7 @@ def read_array(raw: bytes, path: Path) -> np.ndarray:
         array = np.load(io.BytesIO(raw), allow_pickle=False)
     except (ValueError, EOFError, SyntaxError) as error:
         raise PisError(f"{path} is damaged or holds Python objects ({error}). Save a plain array.") from None
-    if array.ndim not in (1, 2) or array.dtype.kind not in "biufc" or not array.size:
-        raise PisError(
-            f"{path} has shape {array.shape} and type {array.dtype}; give numbers in one or two dimensions."
-        )
-    array = array.reshape(len(array), -1)
-    if array.dtype.kind == "c":
-        return np.ascontiguousarray(array, dtype=complex).view(float)
-    return array.astype(float)
+    return array
 
 
 def read_rows(raw: bytes, path: Path, settings: DataSettings) -> Rows:

@@ -3,31 +3,25 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.settings import suggest
 from pis.core.types import Array, Dataset
-from pis.data.cells import DATE, MISSING, NUMBER, TEXT, decimal_mark, kind_of, tidy, to_numbers
-from pis.data.layout import Block, find_block
+from pis.data.cells import DATE, MISSING, NUMBER, TEXT, decimal_mark, tidy, to_numbers
+from pis.data.columns import Columns
+from pis.data.formats import INDEX_NAMES, read_columns
 from pis.data.settings import DataSettings
-from pis.data.sources import Rows, read_array, read_bytes, read_rows
 from pis.data.transforms import TRANSFORMS
-
-_INDEX_NAMES = re.compile(
-    r"|(t|time|timestamp|datetime|date|day|week|month|year|step|index|idx|id|n|no|row|sample|unnamed: 0)( ?[(\[].*)?"
-)
 
 
 def _key(name: str) -> str:
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", name).casefold()).strip()
 
 
-def _position(wanted: int | str, names: list[str], key: str, path: Path) -> int:
+def _position(wanted: int | str, names: list[str], key: str, path: str) -> int:
     if isinstance(wanted, int) and 0 <= wanted < len(names):
         return wanted
     text = str(wanted)
@@ -42,15 +36,15 @@ def _position(wanted: int | str, names: list[str], key: str, path: Path) -> int:
     return matches[0]
 
 
-def _counts_rows(block: Block, column: int) -> bool:
-    head = [row[column] for row in block.cells[:1000]]
+def _counts_rows(block: Columns, column: int) -> bool:
+    head = block.texts(column)[:1000]
     return (
         len(head) > 2 and all(map(str.isdecimal, head)) and bool((np.diff(list(map(int, head))) == 1).all())
     )
 
 
 def _choose(
-    block: Block, names: list[str], expected: Sequence[str] | None, settings: DataSettings, path: Path
+    block: Columns, names: list[str], expected: Sequence[str] | None, settings: DataSettings, path: str
 ) -> tuple[list[int], int | None]:
     """The positions of the observations and of the index."""
     chosen = [_position(column, names, "data.columns", path) for column in settings.columns or []]
@@ -65,18 +59,20 @@ def _choose(
     indices = [j for j in spare if block.kinds[j] == DATE]
     if block.names:
         named = [
-            j for j in spare if _INDEX_NAMES.fullmatch(tidy(block.names[j])) and (block.names[j] or j == 0)
+            j for j in spare if INDEX_NAMES.fullmatch(tidy(block.names[j])) and (block.names[j] or j == 0)
         ]
         indices += named if chosen or len(numeric) > 1 else [j for j in named if _counts_rows(block, j)]
     # Any other first column that counts up is an index only if the model has no use for it, or chance is ruled out.
     surplus = (
         len(numeric) > len(expected)
         if expected
-        else len(numeric) > 1 and (not block.names or len(block.cells) >= 10)
+        else len(numeric) > 1 and (not block.names or len(block.lines) >= 10)
     )
     if (chosen or surplus) and spare and spare[0] == used[0] and _counts_rows(block, used[0]):
         indices.append(used[0])
     indices += [j for j in spare[:1] if block.kinds[j] == TEXT]
+    if block.index is not None:
+        indices = list(block.index)
     if settings.index is not None:
         indices.insert(0, _position(settings.index, names, "data.index", path))
     if not chosen:
@@ -89,58 +85,32 @@ def _choose(
     return chosen, indices[0] if indices else None
 
 
-def _transposed(rows: Rows) -> Rows:
-    kept = [row for row in rows.cells if len(row) > 1] or [row for row in rows.cells if row]
-    width = max(map(len, kept), default=0)
-    kept = [
-        row + [""] * (width - len(row))
-        for row in kept
-        if any(kind_of(cell) in (NUMBER, DATE) for cell in row)
-    ]
-    cells = [list(column) for column in zip(*kept, strict=True)]
-    return replace(rows, cells=cells, lines=list(range(1, width + 1)), comments={})
-
-
-def _from_array(values: Array, settings: DataSettings, path: Path) -> Dataset:
-    values = values.T if settings.transpose else values
-    names = [f"column {j}" for j in range(values.shape[1])]
-    chosen = [_position(column, names, "data.columns", path) for column in settings.columns or []]
-    index = None if settings.index is None else _position(settings.index, names, "data.index", path)
-    truths = [_position(column, names, "data.truth", path) for column in (settings.truth or {}).values()]
-    chosen = (chosen or [j for j in range(len(names)) if j not in (index, *truths)]) + truths
-    labels = None if index is None else list(map(repr, values[:, index].tolist()))
-    values = np.where(
-        np.isin(values, [code for code in settings.missing if not isinstance(code, str)]), np.nan, values
-    )[:, chosen]
-    if np.isinf(values).any():
-        raise PisError(
-            f"{path}, row {np.argmax(np.isinf(values).any(axis=1)) + 1}: a value is infinite. "
-            "Use NaN if it is missing."
-        )
-    return Dataset(values, [names[j] for j in chosen], labels=labels, label_name="index" if labels else "")
-
-
-def _from_rows(rows: Rows, expected: Sequence[str] | None, settings: DataSettings, path: Path) -> Dataset:
-    block = find_block(rows, _INDEX_NAMES, settings, path)
-    names = [name or f"column {j}" for j, name in enumerate(block.names or [""] * len(block.kinds))]
-    chosen, index = _choose(block, names, expected, settings, path)
-    chosen += [_position(column, names, "data.truth", path) for column in (settings.truth or {}).values()]
-    columns = [[row[j] for row in block.cells] for j in chosen]
-    if settings.decimal:
-        mark = "," if settings.decimal == "comma" else "."
-    else:
-        mark = decimal_mark([cell for column in columns for cell in column], rows.separator == ";", str(path))
-    unit = "column" if settings.transpose else "line"
+def _numbers(
+    block: Columns, chosen: list[int], names: list[str], settings: DataSettings
+) -> tuple[Array, str]:
+    """The chosen columns, and their decimal mark."""
+    texts = [cell for j in chosen if isinstance(block.cells[j], list) for cell in block.cells[j]]
+    mark = {"comma": ",", "point": "."}.get(settings.decimal or "") or decimal_mark(
+        texts, block.european, block.origin
+    )
 
     def place(name: str, row: int) -> str:
-        return f"{path}, {unit} {block.lines[row]}, {name}"
+        return f"{block.origin}, {block.unit} {block.lines[row]}, {name}"
 
-    values = np.empty((len(block.cells), len(chosen)))
-    for k, (j, column) in enumerate(zip(chosen, columns, strict=True)):
-        values[:, k] = to_numbers(column, mark, settings.missing, partial(place, names[j]))
-    data = Dataset(values, [names[j] for j in chosen], notes=rows.notes + ["decimal comma"] * (mark == ","))
+    columns = [to_numbers(block.cells[j], mark, settings.missing, partial(place, names[j])) for j in chosen]
+    return np.column_stack(columns), mark
+
+
+def _from_columns(block: Columns, expected: Sequence[str] | None, settings: DataSettings) -> Dataset:
+    names = [name or f"column {j}" for j, name in enumerate(block.names or [""] * len(block.kinds))]
+    chosen, index = _choose(block, names, expected, settings, block.origin)
+    chosen += [
+        _position(column, names, "data.truth", block.origin) for column in (settings.truth or {}).values()
+    ]
+    values, mark = _numbers(block, chosen, names, settings)
+    data = Dataset(values, [names[j] for j in chosen], notes=block.notes + ["decimal comma"] * (mark == ","))
     if index is not None:
-        data.labels, data.label_name = [row[index] for row in block.cells], names[index]
+        data.labels, data.label_name = block.texts(index), names[index]
         data.extra["decimal"] = mark
     if unused := [
         names[j] for j, kind in enumerate(block.kinds) if j not in chosen and j != index and kind != MISSING
@@ -157,13 +127,8 @@ def read_table(
     settings: DataSettings, expected: Sequence[str] | None = None, key: str = "data.path"
 ) -> Dataset:
     """`expected` names the model's columns, if it has a fixed number of them."""
-    path = Path(str(settings.path)).expanduser()
-    raw = read_bytes(path, key)
-    if raw.startswith(b"\x93NUMPY"):
-        data = _from_array(read_array(raw, path), settings, path)
-    else:
-        rows = read_rows(raw, path, settings)
-        data = _from_rows(_transposed(rows) if settings.transpose else rows, expected, settings, path)
+    block = read_columns(settings, key)
+    data, path = _from_columns(block, expected, settings), block.origin
     width = len(data.columns) - len(settings.truth or {})
     truths, data.values, data.columns = data.values[:, width:], data.values[:, :width], data.columns[:width]
     for name in settings.transform:

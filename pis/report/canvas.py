@@ -1,5 +1,6 @@
 """Figures in one style, drawn without pyplot or a screen."""
 
+import io
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -40,11 +41,20 @@ def style() -> Iterator[None]:
         yield
 
 
+class _Shown(Figure):
+    """A notebook shows a plain Figure only once pyplot is loaded."""
+
+    def _repr_png_(self) -> bytes:
+        with style():
+            self.savefig(image := io.BytesIO(), format="png", dpi=100)
+        return image.getvalue()
+
+
 def panels(
     count: int, title: str, columns: int = 1, height: float = 2.4, **shared: Any
 ) -> tuple[Figure, list[Any]]:
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(9, 1.1 + height * rows), layout="constrained")
+    figure = _Shown(figsize=(9, 1.1 + height * rows), layout="constrained")
     figure.suptitle(title)
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
     for unused in axes[count:]:

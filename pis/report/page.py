@@ -23,7 +23,7 @@ th, td { text-align: left; padding: .2em 1.4em .2em 0; border-bottom: 1px solid 
 
 class Page:
     def __init__(self, title: str) -> None:
-        self.parts = [_HEAD, f"<title>{escape(title)}</title></head><body><h1>{escape(title)}</h1>"]
+        self.title, self.parts = escape(title), list[str]()
 
     def text(self, text: str) -> None:
         self.parts.append(f"<p>{escape(text)}</p>")
@@ -46,5 +46,10 @@ class Page:
             f'<img alt="{escape(path.stem)}" src="data:image/{path.suffix[1:]};base64,{content}">'
         )
 
+    def fragment(self) -> str:
+        """For a notebook, which has a style of its own."""
+        return "\n".join([f"<p><b>{self.title}</b></p>", *self.parts])
+
     def write(self, path: Path) -> None:
-        write_text(path, "\n".join([*self.parts, "</body></html>\n"]))
+        top = f"<title>{self.title}</title></head><body><h1>{self.title}</h1>"
+        write_text(path, "\n".join([_HEAD, top, *self.parts, "</body></html>\n"]))

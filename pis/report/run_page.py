@@ -54,7 +54,7 @@ def run_plots() -> list[Callable[[Results], Any]]:
 def write_report(results: Results, plots: bool = True, formats: Collection[str] = ()) -> None:
     page, info, tables = Page(title(results)), results.info, run_tables(results)
     page.text(
-        f"Data: {info['config']['data']['path']}: {info['data']['read']}."
+        f"Data: {info['config']['data']['path'] or 'from memory'}: {info['data']['read']}."
         if info["data"]
         else "Data: simulated."
     )

@@ -16,7 +16,9 @@ def _present(sweep: Sweep, names: Any) -> list[str]:
 
 
 def compared_metrics(sweep: Sweep) -> list[str]:
-    """The first is the main one. Models that are fitted to the same data are compared by their evidence."""
+    """The first is the main one: a user's own, if there is one.
+
+    Models that are fitted to the same data are compared by their evidence."""
     if chosen := _present(sweep, sweep.info["metrics"]):
         return chosen
     shared = [name for name in _ERRORS if all(name in job.results.summary.index for job in sweep.jobs)]
@@ -26,7 +28,9 @@ def compared_metrics(sweep: Sweep) -> list[str]:
     ):
         shared = ["log_evidence", *shared]
     main = _present(sweep, [*shared, *_ERRORS, "seconds"])[:1]
-    return list(dict.fromkeys(main + _present(sweep, _BESIDE)))[:3]
+    prefixes = tuple({job.results.info["config"].get("metric", {}).get("name", "none") for job in sweep.jobs})
+    own = [name for job in sweep.jobs for name in job.results.summary.index if name.startswith(prefixes)]
+    return list(dict.fromkeys(own[:1] + main + own + _present(sweep, _BESIDE)))[:3]
 
 
 def bound_of(sweep: Sweep, metric: str) -> str | None:

@@ -1,5 +1,6 @@
 """A checked experiment, ready to replicate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Annotated, Any, cast
 
@@ -12,7 +13,8 @@ from pis.contract.protocols import Corrupting, Simulator
 from pis.core.random import Purpose, stream
 from pis.core.resampling import Policy
 from pis.core.settings import Count, Settings, Whole
-from pis.core.types import Dataset, Yardstick
+from pis.core.types import Array, Dataset, Rng, Yardstick
+from pis.runner.own_metric import OwnMetric
 from pis.samplers.base import Context, Sampler
 
 
@@ -47,6 +49,8 @@ class Job:
     yardstick: Yardstick | None = None  # for a user's data, found once
     bounds: Yardstick = field(default_factory=Yardstick)  # those that do not depend on the data
     inner_workers: int = 1
+    own_resampler: Callable[[Array, Rng], Array] | None = None
+    metric: OwnMetric | None = None
 
     @property
     def same_data_each_time(self) -> bool:
@@ -76,4 +80,5 @@ class Job:
             first,
             self.smoother,
             self.inner_workers,
+            self.own_resampler,
         )

@@ -77,6 +77,8 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     if job.settings.reference:
         metrics |= job.sampler.diagnose(model, data, context)
     metrics["seconds"] = seconds[0]
+    if job.metric:
+        job.metric.add(metrics, model, data, estimate, found.exact)
     return Outcome(
         replication,
         {name: float(value) for name, value in metrics.items() if math.isfinite(value)},

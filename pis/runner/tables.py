@@ -53,7 +53,7 @@ def first_tables(
         tables["smoothed"] = _estimates_table(
             model, data, estimate.smoothed, exact and exact.smoothed, levels
         )
-    if simulated:
+    if simulated and data.values.size:
         tables["observations"] = dict(zip(data.columns, data.values.T, strict=True))
     if "marginals" in estimate.extra:
         columns = {"value": estimate.extra["marginals"][0]}

@@ -1,12 +1,13 @@
 """What every sampler is given, and how it says which models it fits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from pis.contract.asking import unmet
 from pis.contract.model import Model
 from pis.core import sobol
-from pis.core.resampling import Policy
+from pis.core.resampling import Policy, draw_ancestors
 from pis.core.settings import Settings
 from pis.core.types import Array, Dataset, Estimate, Rng
 
@@ -26,6 +27,13 @@ class Context:
     detailed: bool = False  # whether this replication's tables are stored
     smoother: "Smoother | None" = None
     workers: int = 1  # for a sampler that has independent parts, such as chains
+    own_resampler: Callable[[Array, Rng], Array] | None = None
+
+    def resample(self, weights: Array) -> Array:
+        """Ancestors for normalised weights, by the run's scheme."""
+        if self.own_resampler:
+            return self.own_resampler(weights, self.rng)
+        return draw_ancestors(weights, self.rng, scheme=self.policy.scheme)
 
 
 M = TypeVar("M", bound=Model)

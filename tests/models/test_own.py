@@ -127,3 +127,62 @@ def test_a_gaussian_prior_unlocks_eis(sampler):
 
 def test_a_models_own_exact_answer_is_the_yardstick():
     assert_mean(metrics(Logistic(), named("is_prior"), 30)["evidence_ratio"], 1.0)
+
+
+class ChangePoint:
+    """A static model with a whole number that it uses as an index. Its data are in its code."""
+
+    variables, discrete = ("k", "size"), ("k",)
+    fits = np.log([0.1, 0.5, 0.3, 0.05])
+
+    def sample_prior(self, n, rng):
+        return np.column_stack([rng.integers(4, size=n), rng.standard_normal(n)])
+
+    def log_prior(self, x):
+        return np.where((x[:, 0] >= 0) & (x[:, 0] < 4), stats.norm.logpdf(x[:, 1]) - np.log(4), -np.inf)
+
+    def log_likelihood(self, y, x):
+        return self.fits[x[:, 0]] + 0 * x[:, 1]
+
+    def exact(self, y):
+        shares = np.exp(self.fits) / 0.95
+        mean = shares @ np.arange(4)
+        return [mean, 0], [np.sqrt(shares @ (np.arange(4) - mean) ** 2), 1], np.log(0.95 / 4)
+
+
+@pytest.mark.parametrize("sampler", ["tempered", "is_prior"])
+def test_a_static_model_needs_no_file_and_keeps_whole_numbers_whole(sampler):
+    job = make_job(ChangePoint(), sampler, particles=200)
+    data = job.dataset(0)
+    assert_matches_exact(estimates(job, data, 30), job.model.yardstick(data, None).exact)
+
+
+def test_a_static_model_that_reads_its_data_asks_for_a_file(cli, own_folder):
+    Path("decay.py").write_text(Path("decay.py").read_text().replace("def sample_data", "def unused"))
+    assert "Give a file with data.path" in cli("model=decay")[2]
+
+
+class Deaths:
+    variables, discrete, steps = ("alive", "rate"), ("alive",), 5
+
+    def __init__(self, cast):
+        self.cast = cast
+
+    def sample_initial(self, n, rng):
+        return np.tile([50, 0.8], (n, 1))
+
+    def sample_transition(self, x, t, rng):
+        chance = x[:, 1] * rng.uniform(0.9, 1, len(x))
+        alive, rate = x.T
+        x[:, 0] = rng.binomial(alive.astype(int) if self.cast else alive, chance * rate)
+        return x
+
+    def log_likelihood(self, y, x, t):
+        return -0.5 * (y[0] - np.arange(51)[x[:, 0].astype(int) if self.cast else x[:, 0]]) ** 2
+
+
+def test_discrete_states_serve_as_counts_and_indices():
+    y = [31, 20, 12]
+    plain, cast = (estimates(make_job(Deaths(cast), data={"table": y}), y)[0] for cast in (False, True))
+    np.testing.assert_array_equal(plain.mean, cast.mean)
+    assert plain.mean[-1, 1] == pytest.approx(0.8)

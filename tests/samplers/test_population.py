@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from pis.contract.model import Defaults
 from scipy import integrate, special, stats
 
+from pis.contract.model import Defaults
 from pis.contract.targets import Target
 from pis.core.types import Dataset
 from pis.models.temperature.mixture import exact_mixture

@@ -16,7 +16,7 @@ from pis.core.types import Array, Dataset, Estimate
 from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import collapse_warning, pareto_k, surprise_warning, tail_warning, weights_table
 from pis.samplers.filters.bootstrap import BootstrapProposal
-from pis.samplers.filters.loop import Proposal, run_filter
+from pis.samplers.filters.loop import Proposal, Trace, run_filter
 from pis.samplers.filters.quasi import add_quasi_random_draws
 from pis.samplers.filters.rejuvenation import add_moves, add_regularisation
 
@@ -85,12 +85,15 @@ class ParticleFilter(Sampler[M]):
             advice = "Check for an outlier, or use more particles or a proposal that sees the observation."
         return collapse_warning(ess, context.particles, advice)
 
+    def _run(self, proposal: Proposal, y: Array, context: Context) -> tuple[Trace, Array, Array]:
+        if context.own_resampler:
+            proposal.choose = lambda _, weights, total, out: np.copyto(out, context.resample(weights / total))
+        return run_filter(proposal, y, context.particles, self.policy(context), context.levels, context.rng)
+
     def log_evidence(self, model: M, data: Dataset, context: Context) -> float:
         proposal, _ = self.assemble(model, data, context)
         proposal.reported = 0
-        trace = run_filter(
-            proposal, data.values, context.particles, self.policy(context), context.levels, context.rng
-        )[0]
+        trace = self._run(proposal, data.values, context)[0]
         return float(trace.log_increments.sum())
 
     def run(self, model: M, data: Dataset, context: Context) -> Estimate:
@@ -102,9 +105,7 @@ class ParticleFilter(Sampler[M]):
                 collector.record(*step)
 
         proposal.observe = observe if collectors else None
-        trace, _, weights = run_filter(
-            proposal, y, context.particles, self.policy(context), context.levels, context.rng
-        )
+        trace, _, weights = self._run(proposal, y, context)
         estimate = Estimate(
             trace.mean, np.sqrt(trace.variance), trace.quantiles, float(trace.log_increments.sum())
         )
@@ -146,10 +147,10 @@ class PlainFilter(ParticleFilter[S]):
             raise PisError(
                 "sampler.qmc=true needs a model of one variable, driven by one Gaussian noise. Set it to false."
             )
-        if self.qmc and (self.moves or self.regularize or context.policy == NEVER):
+        if self.qmc and (self.moves or self.regularize or context.policy == NEVER or context.own_resampler):
             raise PisError(
                 "sampler.qmc=true resamples at every step in its own way. "
-                "Leave out resampler=none, sampler.moves and sampler.regularize."
+                "Leave out resampler=, sampler.moves and sampler.regularize."
             )
 
     def proposal(self, model: S, data: Dataset, context: Context) -> Proposal:

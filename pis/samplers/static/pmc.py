@@ -141,7 +141,7 @@ class PopulationMonteCarlo(TargetSampler):
                 scores = np.add(*target.score(points.T))
                 weights = population.add(points, scores - log_q)
                 proposal.adapt(population.block, weights)
-                chosen = draw_ancestors(weights, rng, scheme=context.policy.scheme)
+                chosen = context.resample(weights)
                 population.parents = population.points[-1].take(chosen, axis=1)
                 current[population.block] = population.means[-1]
                 if scores[top := scores.argmax()] > best_score:

@@ -15,7 +15,6 @@ from pis.contract.protocols import OwnTarget, Static
 from pis.contract.targets import Target, target_of
 from pis.core.errors import NumericalError
 from pis.core.random import fill_normal, seed_lanes
-from pis.core.resampling import draw_ancestors
 from pis.core.settings import Count
 from pis.core.types import Array, Rng
 from pis.core.weights import normalise
@@ -145,7 +144,7 @@ class Tempered(TargetSampler):
             weights, log_mean, ess = normalise(step * scores[1], f" in stage {len(stages) + 1}")
             log_evidence += log_mean
             moves.fit(points, weights)
-            chosen = draw_ancestors(weights, rng, scheme=context.policy.scheme)
+            chosen = context.resample(weights)
             points, scores = points.take(chosen, axis=1), scores.take(chosen, axis=1)
             stages.append((len(stages) + 1, power, ess, self._move(moves, points, scores, power)))
         table = dict(zip(("stage", "power", "ess", "moved"), np.array(stages).T, strict=True))

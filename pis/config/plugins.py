@@ -1,0 +1,28 @@
+"""Which kind of plug-in a user's class is, by its methods."""
+
+from typing import Any
+
+from pis.config.own_files import build_own
+from pis.core.errors import PisError
+from pis.runner.own_metric import OwnMetric
+from pis.samplers import plugins
+
+_FILTER_KEYS = {"moves": 0, "regularize": 0.0, "qmc": False}
+_KINDS: dict[str, dict[str, Any]] = {
+    "sampler": {"propose": plugins.OwnFilter, "sample": plugins.OwnImportance, "run": plugins.OwnSampler},
+    "resampler": {"resample": plugins.OwnResampler},
+    "metric": {"score": OwnMetric},
+}
+
+
+def build_plugin(group: str, node: dict[str, Any], arguments: dict[str, Any]) -> Any:
+    if group not in _KINDS:
+        raise PisError(
+            f"{group}={node['name']}: a {group} cannot be a class of your own. Choose a built-in one."
+        )
+    ours = ("trigger", "threshold") if group == "resampler" else ()
+    plugin = build_own(node, {key: value for key, value in arguments.items() if key not in ours})
+    for method, kind in _KINDS[group].items():
+        if callable(getattr(plugin, method, None)):
+            return kind(name=node["name"], plugin=plugin, **(_FILTER_KEYS if method == "propose" else {}))
+    raise PisError(f"{group}={node['name']}: its class needs a method {' or '.join(_KINDS[group])}.")

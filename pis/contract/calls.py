@@ -1,0 +1,153 @@
+"""Calling a user's code: its arguments, the shapes of its results, and its exceptions as messages."""
+
+import inspect
+import math
+import os
+import traceback
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pis.contract.steps import Steps
+from pis.core.errors import NumericalError, PisError
+from pis.core.matrices import as_array
+from pis.core.types import Array
+
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+# Each method's result, the argument that gives the number of particles, the one that gives the step,
+# and how many arguments it is always given.
+METHODS = {
+    "sample_initial": ("states", 0, None, 2),
+    "sample_prior": ("states", 0, None, 2),
+    "sample_transition": ("states", 0, 1, 3),
+    "transition_mean": ("states", 0, 1, 2),
+    "propagate": ("states", 0, 2, 3),
+    "sample_observation": ("observations", 0, 1, 3),
+    "observation_mean": ("observations", 0, 1, 2),
+    "log_likelihood": ("scores", 1, 2, 3),
+    "log_transition": ("scores", 0, 2, 3),
+    "log_initial": ("scores", 0, None, 1),
+    "log_prior": ("scores", 0, None, 1),
+}
+
+
+def guarded(what: str, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """Run a user's code, and turn its exception into a message with the line."""
+    try:
+        return function(*arguments, **keywords)
+    except (MemoryError, PisError):
+        raise
+    except Exception as error:
+        frames = [
+            frame
+            for frame in traceback.extract_tb(error.__traceback__)[1:]
+            if "<" not in frame.filename and not frame.filename.startswith(_PACKAGE)
+        ]
+        where = f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
+        raise PisError(f"{what} raised {type(error).__name__}: {error}{where}") from error
+
+
+@cache
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # compiled code has no signature
+        return []
+
+
+def parameters_of(method: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Cached by function, since learning builds a model for each draw."""
+    return _parameters(method.__func__)[1:] if inspect.ismethod(method) else _parameters(method)
+
+
+class Told:
+    """A method that receives `time`, `dt` and `inputs` if it names them.
+
+    Models that predate these may call the step `time`, or give `dt` a default of their own. Both keep their meaning.
+    """
+
+    def __init__(
+        self, method: Callable[..., Any], step_at: int | None, given: int, steps: Steps | None
+    ) -> None:
+        self.method, self.step_at, self.steps = method, step_at, steps
+        parameters = parameters_of(method)
+        named = [each for each in parameters if each.name in Steps._fields]
+        plain = [each.name for each in parameters if each not in named]
+        self.order = [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
+        if (
+            step_at is not None
+            and len(plain) < given
+            and self.order[step_at : step_at + 1] == ["time"]
+            and len(named) == 1
+        ):
+            named = []
+        has_inputs = steps is not None and steps.inputs.size > 0
+        self.names = [
+            each.name
+            for each in named
+            if each.default is each.empty or (each.name == "inputs" and has_inputs)
+        ]
+        self.defaulted = [each.name for each in named if each.name not in self.names]
+        self.plain, self.omits_step = plain, len(plain) < given
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not self.names:
+            return self.method(*arguments)
+        assert self.steps is not None
+        others = list(arguments)
+        if self.step_at is None:  # the start, one step before the first row
+            told = {
+                "time": self.steps.time[0] - self.steps.dt[0],
+                "dt": self.steps.dt[0],
+                "inputs": self.steps.inputs[0],
+            }
+        else:
+            row = (others.pop(self.step_at) if self.omits_step else others[self.step_at]) - 1
+            told = {name: values[row] for name, values in zip(Steps._fields, self.steps, strict=True)}
+        return self.method(
+            **dict(zip(self.plain, others, strict=False)), **{name: told[name].copy() for name in self.names}
+        )
+
+
+def as_result(value: Any, what: str) -> Array:
+    plain = type(value) is np.ndarray and value.dtype == float
+    return value if plain else as_array(value, f"What {what[0].lower()}{what[1:]} returns")
+
+
+class Checked:
+    """One of a model's methods. It gets copies, so it may change its arguments in place."""
+
+    def __init__(self, name: str, method: Callable[..., Any], widths: dict[str, int]) -> None:
+        self.what, self.method, self.widths = f"The model's {name}", method, widths
+        self.kind, self.count_at, self.step_at, _ = METHODS[name]
+
+    def _at_step(self, arguments: tuple[Any, ...]) -> str:
+        return f" at step {arguments[self.step_at]}" if self.step_at and self.step_at < len(arguments) else ""
+
+    def _shaped(self, result: Array, arguments: tuple[Any, ...]) -> Array:
+        count = arguments[self.count_at]
+        count = len(count) if isinstance(count, np.ndarray) else count
+        if result.shape == (count,) or (result.ndim == 2 and len(result) == count):
+            result = result.reshape(count, -1)
+            if result.shape[1] == self.widths.setdefault(self.kind, result.shape[1]):
+                return result[:, 0] if self.kind == "scores" else result
+        wanted = (
+            f"({count},)" if self.kind == "scores" else f"({count}, {self.widths.get(self.kind, 'size')})"
+        )
+        raise PisError(
+            f"{self.what} returned shape {result.shape}{self._at_step(arguments)}; "
+            f"it should be {wanted}, one row a particle."
+        )
+
+    def __call__(self, *arguments: Any) -> Array:
+        copies = [value.copy("K") if isinstance(value, np.ndarray) else value for value in arguments]
+        result = self._shaped(as_result(guarded(self.what, self.method, *copies), self.what), arguments)
+        if not result.max() < math.inf:
+            hint = "Use -inf for a zero density." if self.kind == "scores" else ""
+            if self.count_at == 1 and np.isnan(arguments[0]).any():
+                hint = "Missing cells reach it as NaN in y; leave them out of the sum."
+            raise NumericalError(f"{self.what} returned NaN or +inf{self._at_step(arguments)}. {hint}")
+        return result

@@ -1,0 +1,44 @@
+"""A file of any format as Columns."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from pis.data.cells import DATE, NUMBER, kind_of
+from pis.data.columns import Columns, from_array, from_memory
+from pis.data.layout import find_block
+from pis.data.settings import DataSettings
+from pis.data.sources import Rows, read_array, read_bytes, read_rows
+
+INDEX_NAMES = re.compile(
+    r"|(t|time|timestamp|datetime|date|day|week|month|year|step|index|idx|id|n|no|row|sample|unnamed: 0)( ?[(\[].*)?"
+)
+
+
+def _transposed(rows: Rows) -> Rows:
+    kept = [row for row in rows.cells if len(row) > 1] or [row for row in rows.cells if row]
+    width = max(map(len, kept), default=0)
+    kept = [
+        row + [""] * (width - len(row))
+        for row in kept
+        if any(kind_of(cell) in (NUMBER, DATE) for cell in row)
+    ]
+    cells = [list(column) for column in zip(*kept, strict=True)]
+    return replace(rows, cells=cells, lines=list(range(1, width + 1)), comments={})
+
+
+def read_columns(settings: DataSettings, key: str) -> Columns:
+    if settings.table is not None:
+        return from_memory(settings.table, settings.transpose)
+    path = Path(str(settings.path)).expanduser()
+    raw = read_bytes(path, key)
+    if raw.startswith(b"\x93NUMPY"):
+        array = read_array(raw, path)
+        return from_array(
+            array.reshape(len(array), -1).T if settings.transpose and array.ndim else array, str(path)
+        )
+    rows = read_rows(raw, path, settings)
+    block = find_block(_transposed(rows) if settings.transpose else rows, INDEX_NAMES, settings, path)
+    cells = [list(column) for column in zip(*block.cells, strict=True)]
+    unit, european = "column" if settings.transpose else "line", rows.separator == ";"
+    return Columns(str(path), block.names, block.kinds, cells, block.lines, unit, european, notes=rows.notes)

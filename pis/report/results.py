@@ -1,0 +1,34 @@
+"""Results as Python and notebooks see them."""
+
+from typing import TYPE_CHECKING
+
+from pis.report.page import Page
+from pis.report.run_page import run_plots, run_tables, terminal_summary
+from pis.report.tables import title
+from pis.runner import store
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Results(store.Results):
+    """A finished run."""
+
+    def plots(self) -> dict[str, "Figure"]:
+        """The report's plots as Matplotlib figures, by name."""
+        from pis.report.canvas import style
+
+        with style():
+            drawn = {plot.__name__: plot(self) for plot in (run_plots() if self.has("estimates") else [])}
+        return {name: figure for name, figure in drawn.items() if figure}
+
+    def __repr__(self) -> str:
+        return "\n".join([terminal_summary(self), *(f"Warning: {line}" for line in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        page = Page(title(self))
+        for line in self.warnings:
+            page.warning(line)
+        for name, rows in run_tables(self).items():
+            page.table(name.capitalize(), rows)
+        return page.fragment()
