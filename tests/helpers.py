@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from pis.config.build import build_job
@@ -78,3 +79,21 @@ def assert_matches_exact(found, exact, z=4.5):
     squares = np.array([estimate.sd[-1] ** 2 for estimate in found]) + errors**2
     assert_mean(ratios[:, None] * errors, 0.0, z, slack=1e-6)
     assert_mean(ratios[:, None] * (squares - exact.sd[-1] ** 2), 0.0, z, slack=1e-6)
+
+
+CASES = ROOT / "tests/cases"
+
+
+def answer(model, sampler, data, **keys):
+    """The first replication's outcome on a file of tests/cases, or on data in memory, and its job."""
+    data = dict(data) if isinstance(data, dict) else {"path" if isinstance(data, str) else "table": data}
+    if "path" in data and (CASES / data["path"]).exists():
+        data["path"] = CASES / data["path"]
+    job = make_job(model, sampler, data=data, **keys)
+    prepare(job)
+    outcome = replicate(job, 0)
+    assert not outcome.error
+    outcome.warnings |= job.read.warnings
+    outcome.estimates, outcome.job = pd.DataFrame(outcome.tables["estimates"]), job
+    outcome.last = outcome.estimates.groupby("variable").last()
+    return outcome

@@ -13,6 +13,7 @@ transitions: 0.9  # probability of keeping the mode, or the whole matrix with on
 initial_modes: null  # probabilities of the mode at step 0; null: equal
 m0: 0.0  # x_0 ~ N(m0, P0)
 P0: 0.1  # covariance
+follow_times: true  # if A is a constant-velocity step, stretch it, B, Q and the transitions to the file's real gaps
 steps: 100  # simulated steps
 priors:
   Q: [flat_root]  # for pmmh and liu_west

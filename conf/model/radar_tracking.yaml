@@ -10,5 +10,6 @@ m0: [0, 0, 1, 1]
 P0: 0.0
 steps: 50
 names: [x, y, vx, vy]
+follow_times: true
 priors:
   A: null

@@ -9,7 +9,7 @@ snr_db: 5.0  # mean amplitude^2 / noise variance, halved for real signals
 samples: 25  # simulated samples
 real: false  # one data column; otherwise two, real then imaginary
 count: null  # sinusoids to fit; null: as many as model.frequencies
-noise_var: null  # variance of the noise; null: unknown for a file, set by snr_db in simulations
+noise_var: null  # variance of the noise; null: unknown for a file, set by snr_db in simulations. With data.errors, a factor on their squares
 known_noise: true  # whether simulations tell the sampler the noise variance
 known_amplitudes: false  # take model.amplitudes and model.phases as known
 amplitude_var: null  # prior variance of an amplitude; null: twice a file's power, or 5 in simulations (more if amplitudes exceed 2)

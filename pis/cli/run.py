@@ -39,8 +39,8 @@ def _run_one(arguments: list[str], folder: str, report_elsewhere: Callable[[Path
     from pis.runner.execution import execute
 
     job = build_job(resolve(arguments, folder))
-    if job.data is not None:
-        print(f"Read {job.config['data']['path']}: {account(job.data)}.", flush=True)
+    if job.read is not None:
+        print(f"Read {job.config['data']['path']}: {account(job.read)}.", flush=True)
     results = execute(job, progress=True)
     try:
         print(terminal_summary(results), end="\n\n", flush=True)

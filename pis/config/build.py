@@ -5,19 +5,17 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pis.config.catalogue import GROUPS, default_options, merged, top_level
+from pis.config.data import data_settings, with_data
 from pis.config.learning import with_priors
 from pis.config.parts import arguments_of, fitted_sampler, instantiate, node_of
 from pis.contract.asking import offers, unmet
 from pis.contract.model import Model
-from pis.contract.protocols import Simulator, StateSpace
+from pis.contract.protocols import GaussianObservation, StateSpace
 from pis.core.errors import PisError
+from pis.core.linalg import has_full_rank, root
 from pis.core.resampling import Resampler
 from pis.core.settings import suggest, validate
-from pis.core.types import Dataset
-from pis.data.settings import DataSettings
 from pis.runner.job import Job, RunSettings
 
 MOST_BYTES = 8 * 2**30
@@ -31,30 +29,6 @@ def _digest(path: Path) -> str:
         with file.open("rb") as stream:
             digest.update(stream.read())
     return digest.hexdigest()
-
-
-def _read_data(model: Model, settings: DataSettings) -> Dataset | None:
-    if settings.path is None and settings.table is None:
-        if changed := [key for key, value in settings if value != DataSettings.model_fields[key].default]:
-            raise PisError(f"data.{changed[0]} applies to a file. Name one with data.path.")
-        if not offers(model, Simulator):
-            raise PisError(
-                "This model cannot simulate data: it has no sample_observation. Give a file with data.path."
-            )
-        return None
-    data = model.read(settings)
-    if settings.truth:
-        if not (offers(model, StateSpace) or model.row_by_row):
-            raise PisError("data.truth needs a model that has an estimate for each row. Leave it out.")
-        data.truth = np.full((len(data.values), len(model.variables)), np.nan)
-        for name, values in data.extra.pop("truth", {}).items():
-            if name not in model.variables:
-                raise PisError(
-                    f"data.truth: the model has no variable {name}. "
-                    f"{suggest(name, model.variables[:30], 'Variables')}"
-                )
-            data.truth[:, model.variables.index(name)] = values
-    return data
 
 
 def _steps(job: Job) -> int:
@@ -88,17 +62,13 @@ def _check_smoother(job: Job, model: Model) -> None:
         )
 
 
-def _data_settings(config: dict[str, Any]) -> DataSettings:
-    """Data in memory stay out of the stored config."""
-    keys = config["data"]
-    if not isinstance(keys, dict):
-        raise PisError(f"data={keys}: name the file with data.path.")
-    if isinstance(keys.get("path"), os.PathLike | int):
-        keys["path"] = str(keys["path"])
-    table = keys.pop("table", None)
-    if table is not None and keys["path"]:
-        raise PisError("Give data a table or a path, not both.")
-    return validate(DataSettings, keys | {"table": table}, "data.")
+def _check_density(job: Job, model: Model) -> None:
+    weighs = getattr(job.sampler, "inner", job.sampler).uses_particles
+    if weighs and offers(model, GaussianObservation) and not has_full_rank(root(model.observation_cov)):
+        raise PisError(
+            "The observation's covariance (model.R) is singular, so particles cannot be weighed. "
+            "Use the Kalman filter (sampler=kalman, or sampler.likelihood=kalman), or add a small variance."
+        )
 
 
 def build_job(choices: dict[str, Any]) -> Job:
@@ -109,6 +79,8 @@ def build_job(choices: dict[str, Any]) -> Job:
     config = merged(defaults, {key: value for key, value in choices.items() if key not in GROUPS})
     nodes = {group: node_of(group, choices.get(group) or name) for group, name in default_options().items()}
     model, advice = instantiate("model", nodes["model"]), nodes["model"].get("recommended") or {}
+    reading = data_settings(config)
+    model, data, read = with_data(model, nodes["model"]["name"], reading)
     usual = "bootstrap" if offers(model, StateSpace) else "tempered"
     nodes["sampler"] = node_of("sampler", choices.get("sampler") or advice.get("sampler") or usual)
     sampler = fitted_sampler(nodes["sampler"], model, nodes["model"]["name"])
@@ -122,19 +94,19 @@ def build_job(choices: dict[str, Any]) -> Job:
     if own_resampler := instantiate("resampler", nodes["resampler"]):
         resampling = {"scheme": "systematic"} | {key: resampling.get(key) for key in ("trigger", "threshold")}
     policy = validate(Resampler, resampling, "resampler.").policy
-    smoother, data_settings = instantiate("smoother", nodes["smoother"]), _data_settings(config)
+    smoother = instantiate("smoother", nodes["smoother"])
     config |= {group: {"name": nodes[group]["name"], **arguments_of(nodes[group])} for group in GROUPS}
     if hasattr(sampler, "priors"):
         config["model"]["priors"] = nodes["model"]["priors"]
-    job = Job(config, settings, model, sampler, policy, smoother, _read_data(model, data_settings))
+    job = Job(config, settings, model, sampler, policy, smoother, data, read)
     job.own_resampler, job.metric = own_resampler, instantiate("metric", nodes["metric"])
-    files = {"data.path": data_settings.path} | {
+    files = {"data.path": reading.path} | {
         f"{group}._target_": nodes[group].get("source") for group in GROUPS
     }
     files |= model.files
     job.inputs = {key: _digest(Path(path).expanduser()) for key, path in files.items() if path}
-    if job.data is not None and data_settings.table is not None:
-        job.inputs["data.path"] = job.data.digest()
+    if read and reading.table is not None:
+        job.inputs["data.path"] = read.digest()
     _check_memory(job, 0, 0)  # simulating a data set must itself be affordable
     bound = model.given(job.dataset(0)) if job.data or model.given_type else model
     if smoother:
@@ -142,4 +114,5 @@ def build_job(choices: dict[str, Any]) -> Job:
     floats_each = sum(part.floats_a_particle(bound, _steps(job)) for part in (sampler, smoother) if part)
     _check_memory(job, settings.particles * sampler.uses_particles, floats_each)
     sampler.check(bound, job.context(0))
+    _check_density(job, bound)
     return job

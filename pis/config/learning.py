@@ -37,7 +37,11 @@ def with_priors(sampler: Any, model: Model, node: dict[str, Any]) -> tuple[Any, 
         _fix_parameters(node)
         model = model.rebuilt({key: node[key] for key, spec in node["priors"].items() if _is_fixed(spec)})
     changes: dict[str, Any] = {
-        "priors": {key: spec for key, spec in node["priors"].items() if spec and not _is_fixed(spec)}
+        "priors": {
+            key: spec
+            for key, spec in node["priors"].items()
+            if spec and not _is_fixed(spec) and key not in model.idle_parameters
+        }
     }
     if hasattr(sampler, "likelihood"):
         usual = "bootstrap" if offers(model, StateSpace) else "is_prior"

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cache
+from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from pis.contract.model import Model
+from pis.core.errors import PisError
+from pis.core.settings import suggest
 from pis.core.types import Array, Dataset
 
 if TYPE_CHECKING:
@@ -52,3 +55,22 @@ def periods_of(model: Model) -> Array:
 def snapshots(model: Model, data: Dataset) -> list[Array]:
     """A static model's problems."""
     return list(data.values) if model.row_by_row else [data.values]
+
+
+def observed_periods(model: Model) -> Array | None:
+    """The same for each observed column; None if none is an angle."""
+    periods = [model.periods.get(name, 0.0) for name in model.columns or ()] if model.periods else []
+    return np.array(periods, dtype=float) if any(periods) else None
+
+
+def check_periods(model: Model) -> None:
+    known = [*model.variables, *(model.columns or ())]
+    for name, period in model.periods.items():
+        if name not in known:
+            raise PisError(
+                f"periods names {name}, which is no variable or observed column. {suggest(name, known[:30], 'Names')}"
+            )
+        if not isinstance(period, Real) or not 0 <= float(period) < np.inf:
+            raise PisError(
+                f"periods gives {name} the period {period}; it should be a positive number, such as 360."
+            )

@@ -64,7 +64,7 @@ def parameters_of(method: Callable[..., Any]) -> list[inspect.Parameter]:
 
 
 class Told:
-    """A method that receives `time`, `dt` and `inputs` if it names them.
+    """A method that receives `time`, `dt`, `inputs` and `errors` if it names them. It may then leave out `t`.
 
     Models that predate these may call the step `time`, or give `dt` a default of their own. Both keep their meaning.
     """
@@ -75,38 +75,34 @@ class Told:
         self.method, self.step_at, self.steps = method, step_at, steps
         parameters = parameters_of(method)
         named = [each for each in parameters if each.name in Steps._fields]
-        plain = [each.name for each in parameters if each not in named]
-        self.order = [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
-        if (
-            step_at is not None
-            and len(plain) < given
-            and self.order[step_at : step_at + 1] == ["time"]
-            and len(named) == 1
-        ):
-            named = []
-        has_inputs = steps is not None and steps.inputs.size > 0
-        self.names = [
-            each.name
-            for each in named
-            if each.default is each.empty or (each.name == "inputs" and has_inputs)
+        self.plain = [each.name for each in parameters if each not in named]
+        required = sum(each.default is each.empty for each in parameters if each not in named)
+        self.omits_step = step_at is not None and required < given and "t" not in self.plain
+        places = [
+            (k, each.name)
+            for k, each in enumerate(parameters)
+            if each in named and each.default is each.empty
         ]
-        self.defaulted = [each.name for each in named if each.name not in self.names]
-        self.plain, self.omits_step = plain, len(plain) < given
+        predates = self.omits_step and given > 1 and places == [(step_at, "time")]
+        filed = [name for name in ("inputs", "errors") if steps is not None and getattr(steps, name).size]
+        self.names = (
+            []
+            if predates
+            else [each.name for each in named if each.default is each.empty or each.name in filed]
+        )
+        self.untold = [each.name for each in named if each.name not in self.names]
 
     def __call__(self, *arguments: Any) -> Any:
         if not self.names:
             return self.method(*arguments)
         assert self.steps is not None
-        others = list(arguments)
+        others, told = list(arguments), self.steps._asdict()
         if self.step_at is None:  # the start, one step before the first row
-            told = {
-                "time": self.steps.time[0] - self.steps.dt[0],
-                "dt": self.steps.dt[0],
-                "inputs": self.steps.inputs[0],
-            }
-        else:
+            told = {name: values[0] for name, values in told.items()}
+            told["time"] = told["time"] - told["dt"]
+        elif self.step_at < len(others):  # otherwise the model is static, and gets all the rows
             row = (others.pop(self.step_at) if self.omits_step else others[self.step_at]) - 1
-            told = {name: values[row] for name, values in zip(Steps._fields, self.steps, strict=True)}
+            told = {name: told[name][row] for name in self.names}
         return self.method(
             **dict(zip(self.plain, others, strict=False)), **{name: told[name].copy() for name in self.names}
         )

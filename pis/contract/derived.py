@@ -1,14 +1,16 @@
 """Mixins that derive a model's remaining methods from the few that define it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pis.core.linalg import add_gaussian_score, log_normal, root
-from pis.core.summaries import by_variable
+from pis.contract.asking import observed_periods, periods_of
+from pis.contract.steps import at
+from pis.core.linalg import add_gaussian_score, has_full_rank, log_normal, lower_root, root
+from pis.core.summaries import by_variable, near, rms, wrap
 from pis.core.types import Array, Dataset, Rng
 
 
@@ -16,17 +18,23 @@ def numbered(prefix: str, count: int) -> list[str]:
     return [f"{prefix}{i + 1}" for i in range(count)]
 
 
+def _affine(matrix: Array, x: Array, offset: Array) -> Array:
+    product = (matrix @ x.T).T
+    return product + offset if np.count_nonzero(offset) else product
+
+
 class SimulatedSeries:
-    """From steps, columns, sample_initial, sample_transition and sample_observation."""
+    """From schedule, columns, sample_initial, sample_transition and sample_observation."""
 
     def simulate(self: Any, rng: Rng) -> Dataset:
-        truth = np.empty((self.steps, len(self.variables)))
-        values = np.empty((self.steps, len(self.columns)))
+        truth = np.empty((self.simulated_rows, len(self.variables)))
+        values = np.empty((self.simulated_rows, len(self.columns)))
         x = self.sample_initial(1, rng)
-        for t in range(1, self.steps + 1):
+        for t in range(1, len(truth) + 1):
             x = self.sample_transition(x, t, rng)
             truth[t - 1], values[t - 1] = x[0], self.sample_observation(x, t, rng)[0]
-        return Dataset(values, list(self.columns), truth)
+        data = Dataset(values, list(self.columns), truth)
+        return self.schedule.attach(data, self.input_columns) if self.schedule else data
 
 
 class FromGaussianStart:
@@ -63,48 +71,62 @@ class FromAdditiveNoise(FromPropagate):
 
     @cached_property
     def noise_size(self: Any) -> int:
-        return int(self.transition_root.shape[1])
+        return int(self.transition_root.shape[-1])
 
     def propagate(self: Any, x: Array, noise: Array, t: int) -> Array:
-        return self.transition_mean(x, t) + noise @ self.transition_root.T
+        return self.transition_mean(x, t) + noise @ at(self.transition_root, t).T
 
     @cached_property
     def log_transition(self: Any) -> Any:
-        return self._log_transition if self.noise_size == len(self.transition_cov) else None
+        return self._log_transition if has_full_rank(self.transition_root) else None
 
     def _log_transition(self: Any, new: Array, x: Array, t: int) -> Array:
-        return log_normal(new - self.transition_mean(x, t), self.transition_cov)
+        gaps = new - self.transition_mean(x, t)
+        return log_normal(wrap(gaps, periods_of(self)) if self.periods else gaps, at(self.transition_cov, t))
 
 
 class FromGaussianObservation:
-    """From observation_mean and observation_cov."""
+    """From observation_mean and observation_cov. An observed angle is compared the short way round."""
 
     @cached_property
     def observation_root(self: Any) -> Array:
-        return np.linalg.cholesky(self.observation_cov)
+        return lower_root(self.observation_cov)
+
+    @cached_property
+    def _angles(self: Any) -> Array | None:
+        return observed_periods(self)
 
     def sample_observation(self: Any, x: Array, t: int, rng: Rng) -> Array:
-        noise = rng.standard_normal((len(x), len(self.observation_cov)))
-        return self.observation_mean(x, t) + noise @ self.observation_root.T
+        noise = rng.standard_normal((len(x), self.observation_cov.shape[-1]))
+        y = self.observation_mean(x, t) + noise @ at(self.observation_root, t).T
+        return y if self._angles is None else wrap(y, self._angles)
 
     def log_likelihood(self: Any, y: Array, x: Array, t: int) -> Array:
-        scores = np.zeros(len(x))
-        add_gaussian_score(y, by_variable(self.observation_mean(x, t)).copy(), self.observation_cov, scores)
+        scores, expected = np.zeros(len(x)), near(self.observation_mean(x, t), y, self._angles)
+        add_gaussian_score(y, by_variable(expected).copy(), at(self.observation_cov, t), scores)
         return scores
 
 
 class FromLinearObservation(FromGaussianObservation):
     """From observation_matrix and observation_cov."""
 
+    @cached_property
+    def observation_offset(self: Any) -> Array:
+        return np.zeros(self.observation_matrix.shape[-2])
+
     def observation_mean(self: Any, x: Array, t: int) -> Array:
-        return (self.observation_matrix @ x.T).T
+        return _affine(at(self.observation_matrix, t), x, at(self.observation_offset, t, 1))
 
 
 class FromLinearDynamics(FromAdditiveNoise):
     """From transition_matrix and transition_cov."""
 
+    @cached_property
+    def transition_offset(self: Any) -> Array:
+        return np.zeros(self.transition_matrix.shape[-1])
+
     def transition_mean(self: Any, x: Array, t: int) -> Array:
-        return (self.transition_matrix @ x.T).T
+        return _affine(at(self.transition_matrix, t), x, at(self.transition_offset, t, 1))
 
 
 class FromGaussianPrior:
@@ -128,3 +150,13 @@ class VariedScalarModel:
     def log_likelihood(self, y: Array, x: Array, t: int) -> Array:
         mean, variance = self.observation(x[:, 0])
         return -0.5 * ((y[0] - mean) ** 2 / variance + np.log(2 * np.pi * variance))
+
+
+def plane_errors(names: Sequence[str], errors: Array) -> dict[str, float]:
+    """Errors of position and velocity as distances, where the variables have the usual names."""
+    pairs = {"position_rmse": ("x", "y"), "velocity_rmse": ("vx", "vy")}
+    return {
+        metric: rms(np.hypot(*(errors[:, names.index(name)] for name in pair)))
+        for metric, pair in pairs.items()
+        if set(pair) <= set(names)
+    }

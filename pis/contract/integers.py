@@ -17,6 +17,9 @@ class _Mixed(np.ndarray):
         values = np.asarray(self)[key]
         return values if self.whole is None else _typed(values, self.whole[key])
 
+    def __setitem__(self, key: Any, values: Any) -> None:
+        np.asarray(self)[key] = values
+
     def __iter__(self) -> Iterator[Any]:
         return (self[i] for i in range(len(self)))
 

@@ -1,10 +1,13 @@
 """What every model has. Each member has a default, so a model overrides only what is its own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
-from pis.core.settings import Settings
+from pydantic import InstanceOf
+
+from pis.contract.steps import Steps, steps_of
+from pis.core.settings import Count, Settings
 from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.data.settings import DataSettings
 from pis.data.table import read_table
@@ -12,8 +15,7 @@ from pis.data.table import read_table
 
 class Model(Protocol):
     row_by_row: ClassVar[bool] = False  # a static model: each row is a problem of its own
-    time_invariant: ClassVar[bool] = False  # the dynamics ignore the step
-    constant_information: ClassVar[bool] = False  # so that the posterior bound converges
+
     rows_key: ClassVar[str] = "steps"  # the parameter that says how many rows are simulated
 
     @property
@@ -45,6 +47,35 @@ class Model(Protocol):
         return ()
 
     @cached_property
+    def time_invariant(self) -> bool:
+        """Whether the dynamics ignore the step."""
+        return False
+
+    @cached_property
+    def constant_information(self) -> bool:
+        """Whether the posterior bound converges."""
+        return False
+
+    @cached_property
+    def follows(self) -> Collection[str]:
+        """Which of a file's "time", "inputs" and "errors" it uses."""
+        return ()
+
+    @cached_property
+    def time_unit(self) -> str | None:
+        """The unit that its parameters are in, if that is fixed."""
+        return None
+
+    @cached_property
+    def input_columns(self) -> Sequence[str] | None:
+        return None
+
+    @cached_property
+    def idle_parameters(self) -> Collection[str]:
+        """Those that other keys or the data have replaced, and that therefore cannot be learnt."""
+        return ()
+
+    @cached_property
     def files(self) -> Mapping[str, str | None]:
         """The files that it reads, by config key. A change in one forbids resuming."""
         return {}
@@ -58,7 +89,7 @@ class Model(Protocol):
     def rebuilt(self, changes: dict[str, Any]) -> "Model": ...
 
     def read(self, settings: DataSettings) -> Dataset:
-        return read_table(settings, self.columns)
+        return read_table(settings, self.columns, inputs=self.input_columns, time_unit=self.time_unit)
 
     def given(self, data: Dataset) -> "Model":
         """The model that samplers use. It may take its design (times, controls, scale) from the data."""
@@ -91,6 +122,29 @@ else:  # pydantic's classes cannot inherit from a protocol, so they get its memb
 
 class BuiltIn(Settings, Defaults):
     """A model whose parameters are checked config keys."""
+
+
+class Scheduled(BuiltIn):
+    """One that takes its steps from the data."""
+
+    steps: Count
+    schedule: InstanceOf[Steps] | None = None
+
+    @property
+    def simulated_rows(self) -> int:
+        return self.steps if self.schedule is None else len(self.schedule.time)
+
+    @property
+    def errors(self) -> Array | None:
+        return self.schedule.errors if self.schedule and self.schedule.errors.size else None
+
+    @cached_property
+    def idle_parameters(self) -> Collection[str]:
+        return ["R"] * (self.errors is not None)
+
+    def given(self, data: Dataset) -> Model:
+        steps = steps_of(data, "time" in self.follows)
+        return self if steps.same_as(self.schedule) else self.rebuilt({"schedule": steps})
 
 
 class WithData(Defaults):

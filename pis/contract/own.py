@@ -1,24 +1,38 @@
 """A user's model in plain NumPy, with its results checked and its remaining methods derived."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from pis.contract import derived
-from pis.contract.calls import METHODS, Checked, Told, guarded, parameters_of
+from pis.contract.calls import METHODS, Checked, Told, guarded
 from pis.contract.integers import WithIntegers
 from pis.contract.model import Defaults
-from pis.contract.steps import Steps, steps_of
+from pis.contract.own_matrices import BY_STEP, own_matrices
+from pis.contract.steps import Steps, merged_if_alike, own_noise, steps_of
 from pis.core.errors import NumericalError, PisError
-from pis.core.linalg import root
-from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector
+from pis.core.matrices import as_array
 from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
 
 _PROBE = 11  # particles; unlikely to equal the state's size, so a transposed result is caught
-_PASSED_ON = ("steps", "columns", "periods", "discrete", "time_invariant", "noise_size")
+_PASSED_ON = (
+    "steps",
+    "columns",
+    "input_columns",
+    "time_unit",
+    "periods",
+    "discrete",
+    "time_invariant",
+    "noise_size",
+)
 _STATES_AT = {"sample_initial": [], "sample_prior": [], "log_likelihood": [1], "log_transition": [0, 1]}
+_STEP_PLACES = (
+    {name: place[2:] for name, place in METHODS.items()}
+    | dict.fromkeys(BY_STEP, (0, 1))
+    | {"likelihood_derivatives": (2, 3), "sample_data": (2, 2)}
+)
 _DERIVATIONS = (
     (derived.FromGaussianStart, {"initial_mean", "initial_cov"}),
     (derived.FromLinearDynamics, {"transition_matrix", "transition_cov"}),
@@ -28,42 +42,6 @@ _DERIVATIONS = (
     (derived.FromGaussianObservation, {"observation_mean", "observation_cov"}),
     (derived.FromGaussianPrior, {"prior_mean", "prior_cov"}),
 )
-
-
-def _matrices(inner: Any) -> dict[str, Array]:
-    """Sizes come from the means; the rest may be numbers or diagonals, as in linear_gaussian."""
-    names = {name for _, needed in _DERIVATIONS for name in needed} - {*METHODS, "noise_size"}
-    given = {
-        name: as_array(getattr(inner, name), f"The model's {name}") for name in names if hasattr(inner, name)
-    }
-    sized = [
-        given[name]
-        for name in ("initial_mean", "prior_mean", "transition_matrix", "transition_cov")
-        if name in given
-    ]
-    size = len(getattr(inner, "variables", ())) or max(
-        (len(np.atleast_1d(value)) for value in sized), default=1
-    )
-    found = {}
-    for name, value in sorted(given.items(), reverse=True):
-        key = f"The model's {name}"
-        if name == "observation_matrix":
-            found[name] = as_rows(value, size, key)
-        elif name == "observation_cov":
-            width = len(
-                found.get("observation_matrix", getattr(inner, "columns", None) or np.atleast_1d(value))
-            )
-            found[name] = as_covariance(value, width, key, definite=True)
-        else:
-            found[name] = {"mean": as_vector, "matrix": as_square, "cov": as_covariance}[name.split("_")[1]](
-                value, size, key
-            )
-    if "prior_cov" in found:
-        values, vectors = np.linalg.eigh(root(found["prior_cov"]).T @ root(found["prior_cov"]))
-        found["prior_root"] = (
-            root(found["prior_cov"]) @ vectors[:, np.argsort(-values)]
-        )  # largest variance first
-    return found
 
 
 class _NoData:
@@ -80,8 +58,8 @@ class _NoData:
     )
 
 
-def _with_or_without_data(method: Callable[..., Any], y: Array, x: Array) -> Any:
-    return method(x) if len(parameters_of(method)) == 1 else method(y if y.size else _NoData(), x)
+def _with_or_without_data(method: Told, y: Array, x: Array) -> Any:
+    return method(x) if method.plain == ["x"] else method(y if y.size else _NoData(), x)
 
 
 class OwnModel(Defaults):
@@ -90,61 +68,107 @@ class OwnModel(Defaults):
     def __init__(
         self, inner: Any, arguments: dict[str, Any], widths: dict[str, int] | None, schedule: Steps | None
     ) -> None:
-        self.inner, self.arguments, self.schedule = inner, arguments, schedule
-        self.widths, self.is_static = (
+        self.inner, self.arguments, self.schedule, self.widths = (
+            inner,
+            arguments,
+            schedule,
             widths or {"scores": 1},
-            not hasattr(inner, "sample_initial") and not hasattr(inner, "initial_mean"),
         )
+        self.is_static = not hasattr(inner, "sample_initial") and not hasattr(inner, "initial_mean")
         vars(self).update({name: getattr(inner, name) for name in _PASSED_ON if hasattr(inner, name)})
-        vars(self).update(_matrices(inner))
-        self.told: dict[str, Told] = {}
-        for name in METHODS:
-            if hasattr(inner, name):
-                setattr(self, name, Checked(name, self._method(name), self.widths))
+        self.told = {
+            name: Told(
+                getattr(inner, name), step_at, given - (self.is_static and step_at == given - 1), schedule
+            )
+            for name, (step_at, given) in _STEP_PLACES.items()
+            if callable(getattr(inner, name, None))
+        }
+        self._take_matrices()
+        for name in (name for name in METHODS if name in self.told):
+            setattr(self, name, Checked(name, self._method(name), self.widths))
         for name in ("conditional", "jump"):
             if hasattr(inner, name):
                 setattr(self, name, partial(guarded, f"The model's {name}", getattr(inner, name)))
-        if hasattr(inner, "likelihood_derivatives"):
-            self.told["likelihood_derivatives"] = Told(inner.likelihood_derivatives, 2, 3, schedule)
+        if "likelihood_derivatives" in self.told:
             self.likelihood_derivatives = self._derivatives
         if self.is_static:
             self.simulate: Callable[[Rng], Dataset] = self._simulate_static
         elif hasattr(self, "sample_observation"):
-            self.simulate = self._simulate_series
-        self.follows_steps = any(told.names for told in self.told.values())
-        self.time_invariant = self.time_invariant and not self.follows_steps  # type: ignore[misc]
-        if widths is None:
+            self.simulate = lambda rng: derived.SimulatedSeries.simulate(self, rng)  # type: ignore[arg-type]
+        if widths is None and (schedule or not self.needs_steps):
             self._probe()
         self.variables = list(
             getattr(inner, "variables", None) or derived.numbered("x", self.widths.get("states", 0))
         )
         if "observations" in self.widths and not self.columns:
             self.columns = derived.numbered("y", self.widths["observations"])
+        if schedule and not self.is_static:
+            self._take_offsets()
+
+    @cached_property
+    def _asked(self) -> set[str]:
+        return {name for told in self.told.values() for name in told.names}
+
+    @cached_property
+    def needs_steps(self) -> bool:
+        """Whether it is whole only once it has been given its steps."""
+        return bool(self._asked or self.told.keys() & BY_STEP)
+
+    @cached_property
+    def follows(self) -> set[str]:
+        """A default of None, say, makes inputs or errors optional."""
+        named = self._asked | {
+            name for told in self.told.values() for name in told.untold if name in ("inputs", "errors")
+        }
+        gaussian = hasattr(self.inner, "observation_cov") and "log_likelihood" not in self.told
+        return {"time" if name == "dt" else name for name in named} | ({"errors"} if gaussian else set())
+
+    def _take_matrices(self) -> None:
+        found, steps = own_matrices(self.inner, self.told, self.schedule), self.schedule
+        if steps and steps.errors.size and "observation_cov" in found and "observation_cov" not in self.told:
+            found["observation_cov"] = own_noise(steps.errors)
+        varies = self.needs_steps or any(value.ndim > 2 for value in found.values())
+        vars(self).update(found, time_invariant=self.time_invariant and not varies)
+
+    def _take_offsets(self) -> None:
+        """A mean of the user's own, beside the matrix, may add a constant, which the Kalman filter must know of."""
+        origin = np.zeros((1, len(self.variables)))
+        for part in ("transition", "observation"):
+            if f"{part}_mean" in self.told and f"{part}_matrix" in vars(self):
+                means = [getattr(self, f"{part}_mean")(origin, t + 1)[0] for t in range(self.simulated_rows)]
+                setattr(self, f"{part}_offset", merged_if_alike(np.array(means)))
 
     def _method(self, name: str) -> Callable[..., Any]:
-        method = getattr(self.inner, name)
-        if not self.is_static:
-            self.told[name] = told = Told(method, *METHODS[name][2:], self.schedule)
-            method = told if told.names else method
-        elif name == "log_likelihood":
-            method = partial(_with_or_without_data, method)
-        places = _STATES_AT.get(name, [0])
-        if self.discrete and places:
-            names = getattr(self.inner, "variables", None) or derived.numbered(
-                "x", self.widths.get("states", 0)
+        told, places = self.told[name], _STATES_AT.get(name, [0])
+        method = told if told.names else told.method
+        if self.is_static and name == "log_likelihood":
+            method = partial(_with_or_without_data, told)
+        if self.discrete and places and hasattr(self.inner, "variables"):
+            return WithIntegers(
+                method, places, np.array([each in self.discrete for each in self.inner.variables])
             )
-            return WithIntegers(method, places, np.isin(list(names), list(self.discrete)))
         return method
 
     def given(self, data: Dataset) -> "OwnModel":
-        if not self.follows_steps:
+        steps = steps_of(data, "time" in self.follows)
+        if steps.same_as(self.schedule):
             return self
-        probed = self.widths if self.schedule is not None else None
-        return adopt(self.inner, self.arguments, probed, steps_of(data))
-
-    def _simulate_series(self, rng: Rng) -> Dataset:
-        model: Any = self if self.schedule else self.given(Dataset(np.empty((self.steps, 0)), []))
-        return derived.SimulatedSeries.simulate(model, rng)
+        for name in (
+            name for name in ("inputs", "errors") if name in self._asked and not getattr(steps, name).size
+        ):
+            raise PisError(
+                f"The model's methods take {name}. Name their columns with data.path and data.{name}; on a file with "
+                "inputs and no observations, it simulates them."
+            )
+        whole = self.schedule or not self.needs_steps
+        model = adopt(self.inner, self.arguments, self.widths if whole else None, steps)
+        untold = {name for told in self.told.values() for name in told.untold} & {"time", "dt"}
+        if untold and data.times is not None and data.uneven:
+            data.warnings["untold"] = (
+                f"The model's {untold.pop()} is not the file's, since it has a default or stands in the place of t. "
+                "To follow the file's times, name it after t, without a default."
+            )
+        return model
 
     def _probe(self) -> None:
         """Learn the sizes, and meet wrong shapes before any work."""
@@ -158,8 +182,7 @@ class OwnModel(Defaults):
             raise PisError(
                 "A model needs log_likelihood, and either sample_prior or sample_initial and sample_transition."
             )
-        if self.follows_steps and self.schedule is None:  # it is probed once it has its steps
-            return
+
         x = start(_PROBE, rng)
         self.widths["states"] = x.shape[1]
         if hasattr(model, "sample_transition"):
@@ -189,10 +212,11 @@ class OwnModel(Defaults):
         if not hasattr(self.inner, "sample_data"):  # its data, if it has any, are in its code
             return Dataset(np.empty((0, 0)), [])
         truth = self.sample_prior(1, rng)  # type: ignore[attr-defined]
-        drawn = guarded("The model's sample_data", self.inner.sample_data, truth[0].copy(), rng)
+        drawn = guarded("The model's sample_data", self.told["sample_data"], truth[0].copy(), rng)
         values = np.atleast_1d(as_array(drawn, "sample_data"))
         values = values.reshape(len(values), -1)
-        return Dataset(values, list(self.columns or derived.numbered("y", values.shape[1])), truth)
+        data = Dataset(values, list(self.columns or derived.numbered("y", values.shape[1])), truth)
+        return self.schedule.attach(data, self.input_columns) if self.schedule and self.needs_steps else data
 
     def yardstick(self, data: Dataset, rng: Rng) -> Yardstick | None:
         def call() -> Estimate:
@@ -206,7 +230,7 @@ class OwnModel(Defaults):
 
     @property
     def simulated_rows(self) -> int:
-        return self.steps
+        return len(self.schedule.time) if self.schedule else self.steps
 
     def __reduce__(self) -> tuple[Any, ...]:
         return adopt, (self.inner, self.arguments, self.widths, self.schedule)

@@ -3,13 +3,15 @@
 A protocol's docstring completes the sentence "it needs ...".
 
 Arrays of particles are (n, variables). Steps t count from 1; x_0 is never observed. An observation y may
-hold NaN for missing components.
+hold NaN for missing components. A transition's or observation's matrix, covariance or offset may have a leading
+axis of steps, so read it with `steps.at`.
 """
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from pis.contract.model import Model
+from pis.contract.steps import at
 from pis.core.types import Array, Dataset, Estimate, FinalParticles, Rng
 
 if TYPE_CHECKING:
@@ -65,6 +67,7 @@ class LinearDynamics(AdditiveNoise, Protocol):
     """linear Gaussian dynamics"""
 
     transition_matrix: Array
+    transition_offset: Array
 
 
 class GaussianObservation(StateSpace, Protocol):
@@ -79,6 +82,7 @@ class LinearObservation(GaussianObservation, Protocol):
     """a linear Gaussian observation"""
 
     observation_matrix: Array
+    observation_offset: Array
 
 
 class Conjugate(AdditiveNoise, LinearObservation, Protocol): ...
@@ -114,6 +118,9 @@ class Mode(NamedTuple):
     Q: Array
     C: Array
     R: Array
+
+    def at(self, t: int) -> "Mode":
+        return Mode(at(self.A, t), at(self.B, t, 1), at(self.Q, t), at(self.C, t), at(self.R, t))
 
 
 class SwitchingLinear(Model, Protocol):

@@ -1,10 +1,13 @@
-"""What a model is told about each step: its time, its length and its inputs."""
+"""What a model is told about each step: its time, its length, its inputs and its observations' errors."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pis.core.types import Array, Dataset
+from pis.data.times import sample_times, usual_gap
 
 
 class Steps(NamedTuple):
@@ -12,13 +15,50 @@ class Steps(NamedTuple):
 
     time: Array
     dt: Array
-    inputs: Array
+    inputs: Array  # with no columns if there are none
+    errors: Array  # likewise
+
+    def same_as(self, other: "Steps | None") -> bool:
+        return other is not None and all(map(np.array_equal, self, other))
+
+    def attach(self, data: Dataset, input_names: Sequence[str] | None) -> Dataset:
+        """To simulated data, so that they are filtered on the steps that made them."""
+        data.times = None if (self.time == np.arange(len(self.time)) + 1).all() else self.time
+        data.inputs, data.errors = (part if part.size else None for part in (self.inputs, self.errors))
+        data.input_names = list(input_names or [f"u{k + 1}" for k in range(self.inputs.shape[1])])
+        return data
 
 
-def steps_of(data: Dataset) -> Steps:
+def steps_of(data: Dataset, timed: bool = True) -> Steps:
     """The unobserved start lies one usual gap before the first row."""
     rows = len(data.values)
-    time = np.arange(1.0, rows + 1) if data.times is None else data.times
-    gaps = np.diff(time)
-    usual = np.quantile(gaps[gaps > 0], 0.5, method="lower") if gaps.any() else 1.0
-    return Steps(time, np.append(usual, gaps), np.empty((rows, 0)) if data.inputs is None else data.inputs)
+    time = sample_times(data) if timed else np.arange(1.0, rows + 1)
+    # Differences of large times carry rounding errors, which would make even steps look uneven.
+    digits = 14 - math.ceil(math.log10(max(np.abs(time).max(initial=0), 1)))
+    dt = np.round(np.append(usual_gap(time), np.diff(time)), digits)
+    return Steps(
+        time, dt, *(np.empty((rows, 0)) if part is None else part for part in (data.inputs, data.errors))
+    )
+
+
+def counted_steps(rows: int) -> Steps:
+    return steps_of(Dataset(np.empty((rows, 0)), []))
+
+
+def at(value: Array, t: int, rank: int = 2) -> Array:
+    """A model's matrix (or vector, of rank 1) is one for all steps, or has a leading axis of steps."""
+    return value if value.ndim == rank else value[t - 1]
+
+
+def stacked(value: Array, rank: int = 2) -> Array:
+    """With a leading axis either way, for kernels."""
+    return np.ascontiguousarray(value[None] if value.ndim == rank else value)
+
+
+def merged_if_alike(stack: Array) -> Array:
+    return np.ascontiguousarray(stack[0] if (stack == stack[0]).all() else stack)
+
+
+def own_noise(errors: Array) -> Array:
+    """The observations' covariance at each step."""
+    return errors[:, :, None] ** 2 * np.eye(errors.shape[1])

@@ -4,16 +4,24 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pis.core.summaries import wrap
 from pis.core.types import Array
 
 
-def jacobian(function: Callable[..., Array], x: Array, *arguments: int, step: float = 1e-5) -> Array:
-    """(n, ..., d) for a function from (n, d) to (n, ...)."""
+def jacobian(
+    function: Callable[..., Array],
+    x: Array,
+    *arguments: int,
+    step: float = 1e-5,
+    periods: Array | None = None,
+) -> Array:
+    """(n, ..., d) for a function from (n, d) to (n, ...), whose results may be angles of these periods."""
     columns = []
     for j in range(x.shape[1]):
         offset = np.zeros(x.shape)
         offset[:, j] = step * (1.0 + 1e-2 * np.abs(x[:, j]))
         difference = function(x + offset, *arguments) - function(x - offset, *arguments)
+        difference = difference if periods is None else wrap(difference, periods)
         columns.append((difference.T / (2 * offset[:, j])).T)
     if not columns:
         return np.zeros((*function(x, *arguments).shape, 0))

@@ -25,22 +25,22 @@ class Decorrelated(NamedTuple):
 
 
 def decorrelate(y: Array, matrix: Array, covariance: Array) -> Decorrelated:
-    present = ~np.isnan(y)
+    """The covariance may have a leading axis of steps; each step is then a pattern of its own."""
+    present, varies = ~np.isnan(y), covariance.ndim == 3
     if present.all():
         patterns, pattern = present[:1], np.zeros(len(y), np.int64)
     else:
         patterns, pattern = np.unique(present, axis=0, return_inverse=True)
-    values = np.full(y.shape, np.nan)
-    matrices = np.zeros((len(patterns), *matrix.shape))
-    variances = np.ones((len(patterns), len(matrix)))
+    values, total = np.full(y.shape, np.nan), len(y) if varies else len(patterns)
+    matrices, variances = np.zeros((total, *matrix.shape)), np.ones((total, len(matrix)))
     for p, seen in enumerate(patterns):
         count, rows = seen.sum(), pattern == p
-        factor = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
-        rotation = np.linalg.inv(factor / np.diag(factor))  # determinant 1: densities are unchanged
-        values[rows, :count] = y[rows][:, seen] @ rotation.T
-        matrices[p, :count] = rotation @ matrix[seen]
-        variances[p, :count] = np.diag(factor) ** 2
-    return Decorrelated(values, pattern, matrices, variances)
+        factor = np.linalg.cholesky((covariance[rows] if varies else covariance)[..., seen, :][..., seen])
+        pivots, own = np.einsum("...ii->...i", factor), rows if varies else p
+        rotation = np.linalg.inv(factor / pivots[..., None, :])  # determinant 1: densities are unchanged
+        values[rows, :count] = (rotation @ y[rows][:, seen, None])[..., 0]
+        matrices[own, :count], variances[own, :count] = rotation @ matrix[seen], pivots**2
+    return Decorrelated(values, np.arange(len(y)) if varies else pattern, matrices, variances)
 
 
 @kernel

@@ -10,12 +10,27 @@ from pis.core.vector_math import LOG_2PI
 
 
 def root(covariance: Array) -> Array:
-    """L with L L^T = covariance and one column for each direction that has variance."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    """L with L L^T = covariance and one column for each direction that has variance.
+
+    In a stack of them, those of lower rank are filled up with columns of zeros.
+    """
+    scale = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0.0))[..., None]
     safe = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
-    kept = np.flatnonzero(values > 1e-12)[::-1]
-    return np.ascontiguousarray(scale[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
+    values, vectors = np.linalg.eigh(covariance / (safe * safe.swapaxes(-1, -2)))
+    kept = values > 1e-12
+    columns = scale * vectors * np.sqrt(np.where(kept, values, 0.0))[..., None, :]
+    return np.ascontiguousarray(columns[..., ::-1][..., : kept.sum(axis=-1).max()])
+
+
+def has_full_rank(roots: Array) -> bool:
+    return roots.shape[-1] == roots.shape[-2] and bool(roots[..., -1].any(axis=-1).all())
+
+
+def lower_root(covariance: Array) -> Array:
+    """Square: Cholesky's, unless the covariance is singular."""
+    if has_full_rank(roots := root(covariance)):
+        return np.linalg.cholesky(covariance)
+    return np.concatenate([roots, np.zeros_like(covariance)], axis=-1)[..., : covariance.shape[-1]]
 
 
 def log_normal(residuals: Array, covariance: Array) -> Array:

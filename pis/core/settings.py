@@ -22,6 +22,7 @@ NonNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Vector = float | list[float]
 Matrix = float | list[float] | list[list[float]]
+Matrices = Matrix | list[list[list[float]]]  # one, or one for each step or mode
 
 
 class Settings(BaseModel):

@@ -110,6 +110,13 @@ def wrap(difference: Array, period: Array | float) -> Array:
     return difference - period * np.round(difference / np.where(period, period, np.inf))
 
 
+def near(values: Array, centre: Array, periods: Array | None) -> Array:
+    """Angles moved by whole turns to within half a turn of the centre, where that is known."""
+    if periods is None:
+        return values
+    return values - periods * np.nan_to_num(np.round((values - centre) / np.where(periods, periods, np.inf)))
+
+
 @kernel
 def _unwrap(values: Array, weights: Array, period: float) -> None:
     """Bring each value within half a period of the circular mean."""

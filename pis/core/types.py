@@ -23,12 +23,27 @@ class Dataset:
     label_name: str = ""
     extra: dict[str, Any] = field(default_factory=dict)  # what only the model understands
     notes: list[str] = field(default_factory=list)  # how the file was read
-    times: Array | None = None  # of each row; None: the rows are counted
+    warnings: dict[str, str] = field(default_factory=dict)  # about the file itself; kind -> message
+    times: Array | None = None  # of each row, in order; None: the rows are counted
+    time_unit: str = ""  # empty if the file does not say
+    time_problem: str = ""  # why an index that looks like times gives none
+    uneven: str = ""  # the gaps in words, if they are not all alike
     inputs: Array | None = None  # (rows, inputs): what is known rather than modelled
+    input_names: list[str] = field(default_factory=list)
+    errors: Array | None = None  # each observation's own standard deviation
+
+    def keep(self, rows: Array) -> None:
+        """Those rows, in that order."""
+        self.values, self.labels = self.values[rows], self.labels and [self.labels[row] for row in rows]
+        for name in ("truth", "times", "inputs", "errors"):
+            if (column := getattr(self, name)) is not None:
+                setattr(self, name, column[rows])
 
     def digest(self) -> str:
         parts = [
-            part.tobytes() for part in (self.values, self.truth, self.times, self.inputs) if part is not None
+            part.tobytes()
+            for part in (self.values, self.truth, self.times, self.inputs, self.errors)
+            if part is not None
         ]
         return hashlib.sha256(b"".join(parts) + repr((self.columns, self.labels)).encode()).hexdigest()
 

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pis.core.errors import PisError
 from pis.core.types import Array
 
 MISSING, NUMBER, DATE, TEXT = range(4)
+UNCOMPUTED = "=?"  # stands for a formula without a stored value
 _MISSING_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "missing"}
 _MISSING_WORDS |= {"-", "--", "–", "—", "?", ".", "\\n"}
 _NUMBER = re.compile(
@@ -19,6 +21,7 @@ _DATE = re.compile(
     r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d{4}[-/]\d\d?$|\d\d?/\d{4}$|\d{4}[- ]?[qmw]\d"
     r"|(\d{1,2}\.?[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d)"
 )
+_SIGNED = re.compile(r"(\()?([-+]?)((?:us|[acr])?[$€£¥₹₩₽])? ?([-+]?[\d.,][\d.,' ]*?) ?([$€£¥₹₩₽%])?(?(1)\))")
 _TIDY = str.maketrans({"\u2212": "-", "\u2019": "'", "\u200b": None})
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")
@@ -30,11 +33,19 @@ def tidy(cell: str) -> str:
     return plain.strip().lstrip("'").lower()
 
 
+def without_sign(text: str) -> tuple[str, str]:
+    """A tidy cell less its currency or percent sign, and that sign. Accountants put a loss in brackets."""
+    found = _SIGNED.fullmatch(text)
+    if not found or bool(found[3]) == bool(found[5]):
+        return text, ""
+    return "-" * bool(found[1]) + found[2] + found[4], found[3] or found[5]
+
+
 def kind_of(cell: str) -> int:
     text = tidy(cell)
-    if text in _MISSING_WORDS:
-        return MISSING
-    if _NUMBER.fullmatch(text):
+    if text in _MISSING_WORDS or text == UNCOMPUTED:
+        return MISSING if text != UNCOMPUTED else NUMBER
+    if _NUMBER.fullmatch(text) or _NUMBER.fullmatch(without_sign(text)[0]):
         return NUMBER
     return DATE if _DATE.match(text) else TEXT
 
@@ -45,7 +56,7 @@ def decimal_mark(cells: list[str], european: bool, name: str) -> str:
     for cell in cells:
         if ("," not in cell and "." not in cell) or kind_of(cell) != NUMBER:
             continue
-        text = tidy(cell)
+        text = without_sign(tidy(cell))[0]
         if "," in text and "." in text:
             return "," if text.rfind(",") > text.rfind(".") else "."
         mark, other = (",", ".") if "," in text else (".", ",")
@@ -62,12 +73,26 @@ def decimal_mark(cells: list[str], european: bool, name: str) -> str:
     return "."
 
 
+def _check_signs(
+    cells: Sequence[Any] | Array, values: Array, signs: dict[int, str], place: Callable[[int], str]
+) -> None:
+    """5% beside 0.05, or dollars beside euros, would be two units in one column."""
+    first = next(iter(signs.values()), "")
+    others = [i for i, sign in signs.items() if sign != first]
+    if first == "%":
+        others += [int(i) for i in np.flatnonzero(np.nan_to_num(values)) if i not in signs]
+    if others:
+        raise PisError(
+            f"{place(others[0])}: '{cells[others[0]]}' is not in {first} like other cells. Use one unit in a column."
+        )
+
+
 def to_numbers(
     cells: list[str] | Array, mark: str, missing: list[float | str], place: Callable[[int], str]
 ) -> Array:
     """place(i) says where cell i is, for errors."""
     words = _MISSING_WORDS | {tidy(word) for word in missing if isinstance(word, str)}
-    group = "." if mark == "," else ","
+    group, signs = "." if mark == "," else ",", dict[int, str]()
     values = np.empty(len(cells)) if isinstance(cells, list) else np.array(cells, float)
     for i, cell in enumerate(cells if isinstance(cells, list) else []):
         if mark == "." and "_" not in cell:
@@ -76,7 +101,12 @@ def to_numbers(
                 continue
             except ValueError:
                 pass
-        text = tidy(cell)
+        text, signs[i] = without_sign(tidy(cell))
+        if text == UNCOMPUTED:
+            raise PisError(
+                f"{place(i)}: the cell is a formula with no stored value, as programs write them. "
+                "Open the workbook in a spreadsheet and save it again."
+            )
         if text in words:
             values[i] = np.nan
         elif _NUMBER.fullmatch(text) and (group not in text or _GROUPED[group].fullmatch(text)):
@@ -87,6 +117,7 @@ def to_numbers(
                 "Correct or empty the "
                 "cell, list it in data.missing, or choose other data.columns."
             )
+    _check_signs(cells, values, {i: sign for i, sign in signs.items() if sign}, place)
     values[np.isin(values, [code for code in missing if not isinstance(code, str)])] = np.nan
     if np.isinf(values).any():
         raise PisError(

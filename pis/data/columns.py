@@ -26,6 +26,7 @@ class Columns:
     european: bool = False  # whether 1.234 may mean thousands
     index: list[int] | None = None  # the index's columns, where the format marks them; None: to be detected
     notes: list[str] = field(default_factory=list)
+    aliases: list[list[str]] = field(default_factory=list)  # other rows of names
 
     def texts(self, column: int) -> list[str]:
         cells = self.cells[column]

@@ -4,11 +4,13 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from pis.data.archives import unpacked
+from pis.data.binary import read_binary
 from pis.data.cells import DATE, NUMBER, kind_of
-from pis.data.columns import Columns, from_array, from_memory
+from pis.data.columns import Columns, from_memory
 from pis.data.layout import find_block
 from pis.data.settings import DataSettings
-from pis.data.sources import Rows, read_array, read_bytes, read_rows
+from pis.data.sources import Rows, read_bytes, read_rows
 
 INDEX_NAMES = re.compile(
     r"|(t|time|timestamp|datetime|date|day|week|month|year|step|index|idx|id|n|no|row|sample|unnamed: 0)( ?[(\[].*)?"
@@ -31,14 +33,22 @@ def read_columns(settings: DataSettings, key: str) -> Columns:
     if settings.table is not None:
         return from_memory(settings.table, settings.transpose)
     path = Path(str(settings.path)).expanduser()
-    raw = read_bytes(path, key)
-    if raw.startswith(b"\x93NUMPY"):
-        array = read_array(raw, path)
-        return from_array(
-            array.reshape(len(array), -1).T if settings.transpose and array.ndim else array, str(path)
-        )
+    notes: list[str] = []
+    raw, settings = unpacked(read_bytes(path, key), path, settings, notes)
+    if typed := read_binary(raw, path, settings):
+        return replace(typed, notes=notes + typed.notes)
     rows = read_rows(raw, path, settings)
     block = find_block(_transposed(rows) if settings.transpose else rows, INDEX_NAMES, settings, path)
     cells = [list(column) for column in zip(*block.cells, strict=True)]
     unit, european = "column" if settings.transpose else "line", rows.separator == ";"
-    return Columns(str(path), block.names, block.kinds, cells, block.lines, unit, european, notes=rows.notes)
+    return Columns(
+        str(path),
+        block.names,
+        block.kinds,
+        cells,
+        block.lines,
+        unit,
+        european,
+        notes=notes + rows.notes,
+        aliases=block.aliases,
+    )

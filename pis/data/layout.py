@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from pis.core.errors import PisError
@@ -13,6 +13,7 @@ from pis.data.sources import Rows
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|count|min|max|std|sd|rows)\b")
 _DAMAGED = re.compile(r"[-+<>$€£(]?[.,]?\d\S*( ?\S{1,2})?|#\S+[!?]")
 _WORDED = re.compile(r".* [-+]?(\d+[.,]\d\d+|\d{3,})")  # such as "about 12.25"
+_FLAG = re.compile(r"[*#!?†‡]+|\(?[A-Za-z]\)?|[a-z]?\*")
 _RULE = re.compile(r"[-–—=: ]+")
 _UNIT = re.compile(r"[-–—=: ]*|[(\[].*[)\]]")
 
@@ -23,6 +24,7 @@ class Block:
     kinds: list[int]  # what each column mostly holds
     cells: list[list[str]]
     lines: list[int]
+    aliases: list[list[str]] = field(default_factory=list)  # other names, from a header of several rows
 
 
 def _trimmed(row: list[str]) -> list[str]:
@@ -93,6 +95,9 @@ def _names(rows: Rows, header: int | None, first: int, kinds: list[int]) -> list
 
 def _body(rows: Rows, span: range, block: Block, indexed: bool, settings: DataSettings, path: Path) -> None:
     width = len(block.names or block.kinds)
+    flags_last = block.kinds[-1] == TEXT and all(
+        _FLAG.fullmatch(rows.cells[i][-1]) for i in span if len(rows.cells[i]) == width
+    )
     blanks = [i for i in span if not rows.cells[i]]
     policy = settings.blank_lines
     if (
@@ -106,13 +111,17 @@ def _body(rows: Rows, span: range, block: Block, indexed: bool, settings: DataSe
             "a gap. "
             "Set data.blank_lines=missing or data.blank_lines=skip."
         )
-    short = 0
+    short = flagged = 0
     for i in span:
         row = rows.cells[i]
         if not any(row) and (policy == "skip" or (policy is None and (indexed or not row))):
             continue
         if row == block.names:  # files joined end to end
             continue
+        if len(row) == width + 1 and _FLAG.fullmatch(row[-1]) and (width > 1 or not row[-1].isalpha()):
+            row, flagged = row[:-1], flagged + 1
+        elif len(row) == width - 1 and flags_last and _fits(row, block.kinds):
+            row = [*row, ""]
         if len(row) != width:
             if any(row[width:]) or (row and rows.separator == " "):
                 raise PisError(
@@ -124,6 +133,8 @@ def _body(rows: Rows, span: range, block: Block, indexed: bool, settings: DataSe
             row = row[:width] + [""] * (width - len(row))
         block.cells.append(row)
         block.lines.append(rows.lines[i])
+    if flagged:
+        rows.notes.append(f"{flagged} flag(s) after the last column ignored")
     if short:
         rows.notes.append(f"{short} short rows completed with missing cells")
 
@@ -176,6 +187,24 @@ def _find_last(cells: list[list[str]], first: int, kinds: list[int]) -> int:
     return next((i for i in range(len(cells) - 1, first, -1) if is_data(cells[i])), first)
 
 
+def _merge_headers(block: Block, above: list[list[str]]) -> int:
+    """Take in the rows right above the data that name columns, as pandas writes several levels. Returns their number."""
+    names, levels = block.names or [], list[list[str]]()
+    for row in reversed(above):
+        if len(row) != len(names) or not any(row) or len(levels) == 4:
+            break
+        levels.insert(0, row)
+    full = [row for row in levels if all(row[1:]) and not any(map(_UNIT.fullmatch, row[1:]))]
+    if len(full) < 2 or len(names) < 2:
+        return 0
+    joined = [" ".join(column) for column in zip(*full, strict=True)]
+    block.aliases = [*full, joined, [" ".join(column) for column in zip(*full[::-1], strict=True)]]
+    block.names = list(next((row for row in (names, *full) if len(set(row)) == len(row)), joined))
+    if not any(levels[-1][1:]):  # the index's own name
+        block.names[0] = levels[-1][0]
+    return len(levels)
+
+
 def find_block(rows: Rows, index_names: re.Pattern[str], settings: DataSettings, path: Path) -> Block:
     cells, kinds = rows.cells, _column_kinds(rows.cells)
     header, first = _find_top(rows, kinds, settings, path)
@@ -183,10 +212,11 @@ def find_block(rows: Rows, index_names: re.Pattern[str], settings: DataSettings,
         raise PisError(f"{path} has a header but no rows of numbers.")
     last, names = _find_last(cells, first, kinds), _names(rows, header, first, kinds)
     block = Block(names, kinds + [MISSING] * (len(names or []) - len(kinds)), [], [])
-    named_index = bool(names and index_names.fullmatch(tidy(names[0])))
+    merged = _merge_headers(block, cells[:first])
+    named_index = bool(block.names and index_names.fullmatch(tidy(block.names[0])))
     indexed = len(kinds) > 1 and (kinds[0] in (DATE, TEXT) or named_index)
     _body(rows, range(first, last + 1), block, indexed, settings, path)
-    above = [row for i, row in enumerate(cells[:first]) if i != header or not names]
+    above = [row for i, row in enumerate(cells[: first - merged]) if i != header or not names]
     for side, others in (("above", above), ("below", cells[last + 1 :])):
         if remarks := [" ".join(row).strip() for row in others if any(row)]:
             rows.notes.append(f"skipped {len(remarks)} line(s) {side} the table ('{remarks[0][:40]}')")

@@ -15,7 +15,11 @@ class DataSettings(Settings):
     columns: list[int | str] | None = None
     transform: list[Transform] = []
     truth: dict[str, int | str] | None = None
-    index: int | str | None = None
+    index: list[int | str] | None = None
+    inputs: list[int | str] | None = None
+    errors: list[int | str] | None = None
+    time_unit: Literal["milliseconds", "seconds", "minutes", "hours", "days", "weeks", "years"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     transpose: bool = False
     header: bool | None = None
     skip: Whole = 0
@@ -26,7 +30,7 @@ class DataSettings(Settings):
     blank_lines: Literal["skip", "missing"] | None = None
     missing: list[float | str] = []
 
-    @field_validator("columns", "transform", "missing", mode="before")
+    @field_validator("columns", "index", "inputs", "errors", "transform", "missing", mode="before")
     @classmethod
     def _one_is_a_list(cls, value: object) -> object:
         return [value] if isinstance(value, str | int | float) else value

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.data.cells import DATE, NUMBER, TEXT, kind_of
+from pis.data.cells import DATE, NUMBER, TEXT, UNCOMPUTED, kind_of
 from pis.data.settings import DataSettings
 
 MAX_BYTES = 256 * 2**20
@@ -72,7 +72,9 @@ def decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> li
         notes.append("not UTF-8, so read as Windows-1252 (set data.encoding if names look wrong)")
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
-        raise PisError(f"{path} is not a table that pis can read. Save it as CSV, TSV, xlsx or .npy.")
+        raise PisError(
+            f"{path} is not a table that pis can read. Save it as CSV, TSV, xlsx, .npy, .mat, WAV or Parquet."
+        )
     return re.split(r"\r*\n|\r", text)
 
 
@@ -194,13 +196,20 @@ def _sheet_rows(raw: bytes, path: Path, settings: DataSettings) -> Rows:
                 ["" if value is None else str(value).strip().removesuffix(" 00:00:00") for value in row]
                 for row in sheet.iter_rows(values_only=True)
             ]
-            if any(NUMBER in map(kind_of, row) for row in cells):
+            if any(NUMBER in map(kind_of, row) for row in cells) or (len(book.worksheets) == 1 and cells):
                 sheets[sheet.title] = cells
     if len(sheets) != 1:
         raise PisError(
             f"{path}: choose a sheet that holds numbers with data.sheet: {', '.join(book.sheetnames)}."
         )
     [(title, cells)] = sheets.items()
+    formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)[title]
+    formulas.reset_dimensions()
+    for stored, typed, written in zip(cells, book[title].iter_rows(), formulas.iter_rows(), strict=False):
+        for j, cell in enumerate(written):
+            # A formula whose result is empty text is stored as text.
+            if cell.data_type == "f" and not stored[j] and typed[j].data_type == "n":
+                stored[j] = UNCOMPUTED
     rows = Rows(notes=[f"sheet {title}"])
     for number, row in enumerate(cells, 1):
         if row and _COMMENT.match(row[0]):
@@ -209,22 +218,6 @@ def _sheet_rows(raw: bytes, path: Path, settings: DataSettings) -> Rows:
             rows.cells.append(row if any(row) else [])
             rows.lines.append(number)
     return rows
-
-
-def read_array(raw: bytes, path: Path) -> np.ndarray:
-    """A .npy file."""
-    try:
-        stream = io.BytesIO(raw)
-        version = np.lib.format.read_magic(stream)
-        reader = (
-            np.lib.format.read_array_header_1_0 if version[0] == 1 else np.lib.format.read_array_header_2_0
-        )
-        shape, _, dtype = reader(stream)
-        check_size(int(np.prod(shape, dtype=float)) * dtype.itemsize, path)
-        array = np.load(io.BytesIO(raw), allow_pickle=False)
-    except (ValueError, EOFError, SyntaxError) as error:
-        raise PisError(f"{path} is damaged or holds Python objects ({error}). Save a plain array.") from None
-    return array
 
 
 def read_rows(raw: bytes, path: Path, settings: DataSettings) -> Rows:

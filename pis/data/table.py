@@ -1,88 +1,22 @@
-"""A user's file as a Dataset: which columns are observations, and which one labels the rows."""
+"""A user's file as a Dataset: its numbers, in order of time and transformed."""
 
-import re
-import unicodedata
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.settings import suggest
 from pis.core.types import Array, Dataset
-from pis.data.cells import DATE, MISSING, NUMBER, TEXT, decimal_mark, tidy, to_numbers
+from pis.data.cells import MISSING, decimal_mark, tidy, to_numbers, without_sign
+from pis.data.codes import suspect_codes
 from pis.data.columns import Columns
-from pis.data.formats import INDEX_NAMES, read_columns
+from pis.data.dates import Unreadable
+from pis.data.formats import read_columns
+from pis.data.index import read_clock
+from pis.data.roles import Roles, find_roles
 from pis.data.settings import DataSettings
+from pis.data.times import set_times
 from pis.data.transforms import TRANSFORMS
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", name).casefold()).strip()
-
-
-def _position(wanted: int | str, names: list[str], key: str, path: str) -> int:
-    if isinstance(wanted, int) and 0 <= wanted < len(names):
-        return wanted
-    text = str(wanted)
-    matches = [j for j, name in enumerate(names) if name == text]
-    matches = matches or [j for j, name in enumerate(names) if _key(name) == _key(text)]
-    if len(matches) > 1:
-        raise PisError(f"{key}: {path} has {len(matches)} columns named {text}. Give a position: {matches}.")
-    if not matches:
-        raise PisError(
-            f"{key}: {path} has no column {text}; positions start at 0. {suggest(text, names[:30], 'Columns')}"
-        )
-    return matches[0]
-
-
-def _counts_rows(block: Columns, column: int) -> bool:
-    head = block.texts(column)[:1000]
-    return (
-        len(head) > 2 and all(map(str.isdecimal, head)) and bool((np.diff(list(map(int, head))) == 1).all())
-    )
-
-
-def _choose(
-    block: Columns, names: list[str], expected: Sequence[str] | None, settings: DataSettings, path: str
-) -> tuple[list[int], int | None]:
-    """The positions of the observations and of the index."""
-    chosen = [_position(column, names, "data.columns", path) for column in settings.columns or []]
-    keys = [_key(name) for name in names]
-    if not chosen and expected and all(keys.count(_key(name)) == 1 for name in expected):
-        chosen = [keys.index(_key(name)) for name in expected]
-    used = [j for j, kind in enumerate(block.kinds) if kind != MISSING or (block.names and block.names[j])]
-    numeric = [j for j in used if block.kinds[j] in (NUMBER, MISSING)]
-    truths = [_position(column, names, "data.truth", path) for column in (settings.truth or {}).values()]
-    used, numeric = ([j for j in columns if j not in truths] for columns in (used, numeric))
-    spare = [j for j in used if j not in chosen]
-    indices = [j for j in spare if block.kinds[j] == DATE]
-    if block.names:
-        named = [
-            j for j in spare if INDEX_NAMES.fullmatch(tidy(block.names[j])) and (block.names[j] or j == 0)
-        ]
-        indices += named if chosen or len(numeric) > 1 else [j for j in named if _counts_rows(block, j)]
-    # Any other first column that counts up is an index only if the model has no use for it, or chance is ruled out.
-    surplus = (
-        len(numeric) > len(expected)
-        if expected
-        else len(numeric) > 1 and (not block.names or len(block.lines) >= 10)
-    )
-    if (chosen or surplus) and spare and spare[0] == used[0] and _counts_rows(block, used[0]):
-        indices.append(used[0])
-    indices += [j for j in spare[:1] if block.kinds[j] == TEXT]
-    if block.index is not None:
-        indices = list(block.index)
-    if settings.index is not None:
-        indices.insert(0, _position(settings.index, names, "data.index", path))
-    if not chosen:
-        chosen = [j for j in numeric if j not in indices]
-    if not chosen:
-        raise PisError(
-            f"{path} has no column of numbers besides its index. Choose with data.columns: "
-            f"{', '.join(names[:30])}."
-        )
-    return chosen, indices[0] if indices else None
 
 
 def _numbers(
@@ -98,25 +32,66 @@ def _numbers(
         return f"{block.origin}, {block.unit} {block.lines[row]}, {name}"
 
     columns = [to_numbers(block.cells[j], mark, settings.missing, partial(place, names[j])) for j in chosen]
+    for sign in sorted({without_sign(tidy(cell))[1] for cell in texts[:: 1 + len(texts) // 500]} - {""}):
+        block.notes.append("5% is read as 5" if sign == "%" else f"the sign {sign} is left out")
     return np.column_stack(columns), mark
 
 
-def _from_columns(block: Columns, expected: Sequence[str] | None, settings: DataSettings) -> Dataset:
-    names = [name or f"column {j}" for j, name in enumerate(block.names or [""] * len(block.kinds))]
-    chosen, index = _choose(block, names, expected, settings, block.origin)
-    chosen += [
-        _position(column, names, "data.truth", block.origin) for column in (settings.truth or {}).values()
-    ]
-    values, mark = _numbers(block, chosen, names, settings)
-    data = Dataset(values, [names[j] for j in chosen], notes=block.notes + ["decimal comma"] * (mark == ","))
-    if index is not None:
-        data.labels, data.label_name = block.texts(index), names[index]
-        data.extra["decimal"] = mark
-    if unused := [
-        names[j] for j, kind in enumerate(block.kinds) if j not in chosen and j != index and kind != MISSING
-    ]:
-        data.notes.append(f"not used: {_listed(unused)}")
-    return data
+def _warn_of_codes(data: Dataset, values: Array, names: list[str]) -> None:
+    for name, column in zip(names, values.T, strict=True):
+        if codes := suspect_codes(column):
+            listed = ",".join(f"{code:g}" for code in codes)
+            data.warnings["missing_code"] = (
+                f"{name} holds {listed} in {np.isin(column, codes).sum()} row(s), which looks like a code for a missing "
+                f"value but was read as a number. If it is one, add data.missing=[{listed}]."
+            )
+
+
+def _check_known(data: Dataset, block: Columns) -> None:
+    """Inputs and errors, in the file's order."""
+    if data.inputs is not None and (gaps := np.isnan(data.inputs).any(axis=1)).any():
+        raise PisError(
+            f"{block.origin}, {block.unit} {block.lines[int(np.argmax(gaps))]}: an input is missing. "
+            "Inputs are taken as known, so fill it in."
+        )
+    if data.errors is None or not data.values.size:
+        return
+    if data.errors.shape[1] not in (1, data.values.shape[1]):
+        raise PisError(f"data.errors needs one column, or one for each of {_listed(data.columns)}.")
+    if (bad := (~(data.errors > 0) & ~np.isnan(data.values)).any(axis=1)).any():
+        raise PisError(
+            f"{block.origin}, {block.unit} {block.lines[int(np.argmax(bad))]}: data.errors must be a positive "
+            "standard deviation wherever there is an observation."
+        )
+    known = data.errors > 0
+    data.errors = np.where(
+        known, data.errors, np.median(data.errors[known]) if known.any() else 1.0
+    ) + np.zeros(data.values.shape)
+
+
+def _from_columns(
+    block: Columns, names: list[str], roles: Roles, settings: DataSettings
+) -> tuple[Dataset, str]:
+    """The data set in the file's order, and its decimal mark."""
+    groups = [roles.observed, roles.truths, roles.inputs, roles.errors]
+    chosen = [j for group in groups for j in group]
+    numbers, mark = _numbers(block, chosen, names, settings)
+    values, *others = np.split(numbers, np.cumsum([len(group) for group in groups[:-1]]), axis=1)
+    data = Dataset(
+        values, [names[j] for j in roles.observed], notes=block.notes + ["decimal comma"] * (mark == ",")
+    )
+    data.truth, data.inputs, data.errors = (part if part.size else None for part in others)
+    data.input_names = [names[j] for j in roles.inputs]
+    _check_known(data, block)
+    _warn_of_codes(data, numbers, [names[j] for j in chosen])
+    if roles.index:
+        data.labels = list(map(" ".join, zip(*map(block.texts, roles.index), strict=True)))
+        data.label_name = " ".join(names[j] for j in roles.index)
+    unused = [j for j, kind in enumerate(block.kinds) if j not in chosen + roles.index and kind != MISSING]
+    for role, columns in (("inputs", roles.inputs), ("errors", roles.errors), ("not used", unused)):
+        if columns:
+            data.notes.append(f"{role}: {_listed([names[j] for j in columns])}")
+    return data, mark
 
 
 def _listed(names: list[str]) -> str:
@@ -124,16 +99,39 @@ def _listed(names: list[str]) -> str:
 
 
 def read_table(
-    settings: DataSettings, expected: Sequence[str] | None = None, key: str = "data.path"
+    settings: DataSettings,
+    expected: Sequence[str] | None = None,
+    key: str = "data.path",
+    inputs: Sequence[str] | None = None,
+    time_unit: str | None = None,
 ) -> Dataset:
-    """`expected` names the model's columns, if it has a fixed number of them."""
+    """`expected`, `inputs` and `time_unit` are the model's, if it has them. Only data.path is ordered by time.
+
+    `truth` holds the columns of data.truth, in its order. A file of inputs alone gives no columns.
+    """
     block = read_columns(settings, key)
-    data, path = _from_columns(block, expected, settings), block.origin
-    width = len(data.columns) - len(settings.truth or {})
-    truths, data.values, data.columns = data.values[:, width:], data.values[:, :width], data.columns[:width]
+    path, names = (
+        block.origin,
+        [name or f"column {j}" for j, name in enumerate(block.names or [""] * len(block.kinds))],
+    )
+    roles = find_roles(block, names, settings, expected, inputs)
+    data, mark = _from_columns(block, names, roles, settings)
+    try:
+        if (
+            key == "data.path"
+            and roles.index
+            and (clock := read_clock(block, roles.index, names, mark, settings))
+        ):
+            set_times(data, clock, settings.time_unit, time_unit)
+    except Unreadable as reason:
+        data.time_problem = f"In {data.label_name}, {reason}."
+        data.warnings["unordered"] = (
+            f"{data.time_problem} The rows were taken in the file's order, as equal steps."
+        )
+    if not data.columns:
+        return data
     for name in settings.transform:
         TRANSFORMS[name](data)
-    data.extra["truth"] = dict(zip(settings.truth or {}, truths[-len(data.values) :].T, strict=True))
     if expected and len(data.columns) != len(expected):
         hint = (
             "data.transpose=true if the file's rows are the variables"

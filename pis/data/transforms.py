@@ -6,6 +6,7 @@ from pis.core.errors import PisError
 from pis.core.types import Dataset
 
 _EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # WGS 84
+_LONGEST_HOLIDAY = 7  # rows; a return over a longer gap would pass for one step's
 
 
 def log_returns_percent(data: Dataset) -> None:
@@ -15,8 +16,17 @@ def log_returns_percent(data: Dataset) -> None:
             f"data.transform=log_returns_percent needs two or more positive prices, but row {row + 1} is "
             f"{data.values[row]}. If the file already holds returns, leave the transform out."
         )
-    data.values = 100 * np.diff(np.log(data.values), axis=0)
-    data.labels = data.labels and data.labels[1:]
+    if data.errors is not None:
+        raise PisError("data.errors cannot follow data.transform=log_returns_percent. Leave one of them out.")
+    # After a holiday's empty quote, the return runs from the last quote before it.
+    logs, rows = np.log(data.values), np.arange(len(data.values))[:, None]
+    last = np.maximum.accumulate(np.where(np.isnan(logs), 0, rows))[:-1]
+    returns = logs[1:] - np.take_along_axis(logs, last, axis=0)
+    returns[rows[1:] - last > _LONGEST_HOLIDAY + 1] = np.nan
+    if bridged := np.sum((rows[1:] - last > 1) & ~np.isnan(returns)):
+        data.notes.append(f"{bridged} return(s) span missing quotes")
+    data.keep(rows[1:, 0])
+    data.values = 100 * returns
 
 
 def demean(data: Dataset) -> None:

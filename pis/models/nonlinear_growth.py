@@ -10,8 +10,9 @@ from typing import ClassVar
 import numpy as np
 
 from pis.contract import derived
-from pis.contract.model import BuiltIn
-from pis.core.settings import Count, NonNegative, Positive
+from pis.contract.model import Scheduled
+from pis.contract.steps import own_noise
+from pis.core.settings import NonNegative, Positive
 from pis.core.types import Array
 
 
@@ -20,16 +21,16 @@ class NonlinearGrowth(
     derived.FromAdditiveNoise,
     derived.FromGaussianObservation,
     derived.SimulatedSeries,
-    BuiltIn,
+    Scheduled,
 ):
     Q: Positive
     R: Positive
     m0: float
     P0: NonNegative
-    steps: Count
 
     variables: ClassVar[list[str]] = ["x1"]
     columns: ClassVar[list[str]] = ["y1"]
+    follows: ClassVar[list[str]] = ["errors"]
 
     @property
     def initial_mean(self) -> Array:
@@ -45,7 +46,7 @@ class NonlinearGrowth(
 
     @cached_property
     def observation_cov(self) -> Array:
-        return np.array([[self.R]])
+        return own_noise(self.errors) if self.errors is not None else np.array([[self.R]])
 
     def transition_mean(self, x: Array, t: int) -> Array:
         return x * (0.5 + 25 / (1 + x * x)) + 8 * math.cos(1.2 * (t - 1))
@@ -53,7 +54,9 @@ class NonlinearGrowth(
     def observation_mean(self, x: Array, t: int) -> Array:
         return x * x / 20
 
-    def varied(self, arrays: dict[str, Array]) -> derived.VariedScalarModel:
+    def varied(self, arrays: dict[str, Array]) -> derived.VariedScalarModel | None:
+        if self.errors is not None:
+            return None
         each = self.model_copy(update=arrays)
         return derived.VariedScalarModel(
             self.transition_mean, each.Q, lambda x: (self.observation_mean(x, 0), each.R)

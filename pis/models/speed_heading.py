@@ -4,13 +4,15 @@ The position advances by the mean of the old and new velocities, so the noise en
 transition has no density.
 """
 
+import math
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from pis.contract import derived
-from pis.contract.model import BuiltIn
+from pis.contract.model import Scheduled
+from pis.contract.steps import own_noise
 from pis.core.matrices import as_covariance, as_vector
 from pis.core.settings import Count, Matrix, Positive, Vector
 from pis.core.types import Array
@@ -21,7 +23,7 @@ class SpeedHeading(
     derived.FromPropagate,
     derived.FromLinearObservation,
     derived.SimulatedSeries,
-    BuiltIn,
+    Scheduled,
 ):
     speed_sd: Positive
     heading_sd: Positive
@@ -29,10 +31,11 @@ class SpeedHeading(
     R: Matrix
     m0: Vector
     P0: Matrix
-    steps: Count
 
     variables: ClassVar[list[str]] = ["x", "y", "log_speed", "heading"]
     noise_size: ClassVar[int] = 2
+    follows: ClassVar[list[str]] = ["time", "errors"]
+    time_unit: ClassVar[str] = "seconds"
 
     def model_post_init(self, _: object) -> None:
         _ = self.observation_cov, self.initial_mean, self.initial_cov
@@ -47,6 +50,8 @@ class SpeedHeading(
 
     @cached_property
     def observation_cov(self) -> Array:
+        if self.errors is not None:
+            return own_noise(self.errors)
         return as_covariance(self.R, 2 * self.radars, "model.R", definite=True)
 
     @cached_property
@@ -58,8 +63,10 @@ class SpeedHeading(
         return as_covariance(self.P0, 4, "model.P0")
 
     def propagate(self, x: Array, noise: Array, t: int) -> Array:
+        dt = self.schedule.dt[t - 1] if self.schedule else 1.0
+        noise = noise * math.sqrt(dt)
         log_speed, heading = x[:, 2] + self.speed_sd * noise[:, 0], x[:, 3] + self.heading_sd * noise[:, 1]
-        old, new = np.exp(x[:, 2]) / 2, np.exp(log_speed) / 2
+        old, new = np.exp(x[:, 2]) * (dt / 2), np.exp(log_speed) * (dt / 2)
         east = x[:, 0] + old * np.cos(x[:, 3]) + new * np.cos(heading)
         north = x[:, 1] + old * np.sin(x[:, 3]) + new * np.sin(heading)
         return np.array([east, north, log_speed, heading]).T

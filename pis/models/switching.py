@@ -9,37 +9,39 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pis.contract.derived import SimulatedSeries, numbered
-from pis.contract.model import BuiltIn
+from pis.contract.derived import SimulatedSeries, numbered, plane_errors
+from pis.contract.model import Scheduled
 from pis.contract.protocols import Mode
+from pis.contract.steps import at, merged_if_alike, own_noise
 from pis.core.errors import PisError
-from pis.core.linalg import add_gaussian_score, log_normal, root
+from pis.core.linalg import add_gaussian_score, has_full_rank, log_normal, root
 from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector
 from pis.core.resampling import draw_categories
-from pis.core.settings import Count, Matrix, Share, Vector
+from pis.core.settings import Matrices, Matrix, Share, Vector
 from pis.core.summaries import by_variable, rms
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.models.continuous import step_ratios, stretch, stretch_chain, velocity_step
 
-PerMode = Matrix | list[list[list[float]]]
+_WIDEST_PRIOR = 1e12
 
 
 def _depth(value: Any) -> int:
     return 1 + _depth(value[0]) if isinstance(value, list) and value else 0
 
 
-class Switching(SimulatedSeries, BuiltIn):
+class Switching(SimulatedSeries, Scheduled):
     names: list[str]
-    A: PerMode
+    A: Matrices
     B: list[list[float]]
-    Q: PerMode
-    C: PerMode
-    R: PerMode
+    Q: Matrices
+    C: Matrices
+    R: Matrices
     observed: list[int | str] | None
     transitions: Share | list[list[Share]]
     initial_modes: list[Share] | None
     m0: Vector
     P0: Matrix
-    steps: Count
+    follow_times: bool
 
     discrete: ClassVar[list[str]] = ["mode"]
 
@@ -84,7 +86,33 @@ class Switching(SimulatedSeries, BuiltIn):
         return names if picks else numbered("y", len(matrix))
 
     @cached_property
+    def follows(self) -> list[str]:
+        steps = {velocity_step(mode.A) for mode in self._plain_modes}
+        return ["errors"] + ["time"] * (self.follow_times and len(steps) == 1 and None not in steps)
+
+    @cached_property
+    def time_unit(self) -> str:
+        return "seconds"
+
+    @cached_property
+    def _ratios(self) -> Array | None:
+        return step_ratios(self._plain_modes[0].A, self.schedule)
+
+    @cached_property
     def modes(self) -> list[Mode]:
+        """A mode holds for the whole of a step, however long that is."""
+        modes = []
+        for mode in self._plain_modes:
+            if self._ratios is not None:
+                A, gain, Q = stretch(mode.A, mode.Q, self._ratios)
+                mode = mode._replace(
+                    A=merged_if_alike(A), B=merged_if_alike(gain @ mode.B), Q=merged_if_alike(Q)
+                )
+            modes.append(mode._replace(R=own_noise(self.errors)) if self.errors is not None else mode)
+        return modes
+
+    @cached_property
+    def _plain_modes(self) -> list[Mode]:
         size, modes = len(self.names), []
         for A, B, Q, C, R in zip(self._each("A"), self.B, *map(self._each, "QCR"), strict=True):
             matrix = as_rows(C, size, "model.C")
@@ -105,7 +133,7 @@ class Switching(SimulatedSeries, BuiltIn):
 
     @cached_property
     def columns(self) -> list[str]:
-        return self._row_names(self.modes[0].C)
+        return self._row_names(self._plain_modes[0].C)
 
     @cached_property
     def mode_transitions(self) -> Array:
@@ -117,7 +145,7 @@ class Switching(SimulatedSeries, BuiltIn):
             matrix = np.where(np.eye(count), stay, (1 - stay) / max(count - 1, 1))
         if not np.allclose(matrix.sum(axis=1), 1):
             raise PisError("Each row of model.transitions, the next mode's probabilities, must add up to 1.")
-        return matrix
+        return matrix if self._ratios is None else stretch_chain(matrix, self._ratios)
 
     @cached_property
     def mode_start(self) -> Array:
@@ -150,10 +178,10 @@ class Switching(SimulatedSeries, BuiltIn):
 
     def sample_transition(self, x: Array, t: int, rng: Rng) -> Array:
         new = np.empty_like(x)
-        chances = self.mode_transitions.T.take(x[:, -1].astype(int) - 1, axis=1)
+        chances = at(self.mode_transitions, t).T.take(x[:, -1].astype(int) - 1, axis=1)
         new[:, -1] = draw_categories(chances, rng.random(len(x))) + 1
         for k, rows in self._groups(new):
-            mode, spread = self.modes[k], self._roots[k][0]
+            mode, spread = self.modes[k].at(t), at(self._roots[k][0], t)
             new[rows, :-1] = (
                 x[rows, :-1] @ mode.A.T
                 + mode.B
@@ -164,29 +192,27 @@ class Switching(SimulatedSeries, BuiltIn):
     def sample_observation(self, x: Array, t: int, rng: Rng) -> Array:
         y = rng.standard_normal((len(x), len(self.columns)))
         for k, rows in self._groups(x):
-            y[rows] = x[rows, :-1] @ self.modes[k].C.T + y[rows] @ self._roots[k][1].T
+            y[rows] = x[rows, :-1] @ self.modes[k].C.T + y[rows] @ at(self._roots[k][1], t).T
         return y
 
     def log_likelihood(self, y: Array, x: Array, t: int) -> Array:
         scores = np.empty(len(x))
         for k, rows in self._groups(x):
             group = np.zeros(len(rows))
-            add_gaussian_score(y, by_variable(x[rows, :-1] @ self.modes[k].C.T), self.modes[k].R, group)
+            add_gaussian_score(
+                y, by_variable(x[rows, :-1] @ self.modes[k].C.T), at(self.modes[k].R, t), group
+            )
             scores[rows] = group
         return scores
 
     @property
     def log_transition(self) -> Any:
-        return (
-            self._log_transition
-            if all(spread.shape[1] == len(self.names) for spread, _ in self._roots)
-            else None
-        )
+        return self._log_transition if all(has_full_rank(spread) for spread, _ in self._roots) else None
 
     def _log_transition(self, new: Array, x: Array, t: int) -> Array:
-        scores = np.log(self.mode_transitions[x[:, -1].astype(int) - 1, new[:, -1].astype(int) - 1])
+        scores = np.log(at(self.mode_transitions, t)[x[:, -1].astype(int) - 1, new[:, -1].astype(int) - 1])
         for k, rows in self._groups(new):
-            mode = self.modes[k]
+            mode = self.modes[k].at(t)
             scores[rows] += log_normal(new[rows, :-1] - x[rows, :-1] @ mode.A.T - mode.B, mode.Q)
         return scores
 
@@ -195,6 +221,13 @@ class Switching(SimulatedSeries, BuiltIn):
 
     def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
         """Modes are labels, so the estimate of one is the most probable, with no spread."""
+        if self.state_cov.max() > _WIDEST_PRIOR * min(
+            np.einsum("...ii->...i", mode.R).min() for mode in self.modes
+        ):
+            answers[0].warnings["wide_prior"] = (
+                f"model.P0 is over {_WIDEST_PRIOR:g} times the observations' variance, so rounding spoils the first "
+                "steps and the evidence. Lower it."
+            )
         for answer in answers:
             if "modes" in answer.extra:
                 answer.mean[:, -1] = answer.extra["modes"].argmax(axis=1) + 1
@@ -205,10 +238,8 @@ class Switching(SimulatedSeries, BuiltIn):
     def metrics(self, data: Dataset, estimate: Estimate) -> dict[str, float]:
         if data.truth is None:
             return {}
-        errors, found = estimate.mean - data.truth, {}
-        for name, pair in (("position_rmse", ("x", "y")), ("velocity_rmse", ("vx", "vy"))):
-            if set(pair) <= set(self.names):
-                found[name] = rms(np.hypot(*(errors[:, self.names.index(variable)] for variable in pair)))
+        errors = estimate.mean - data.truth
+        found = plane_errors(self.names, errors)
         if "modes" in estimate.extra:
             found["misclassification"] = rms(np.sign(errors[:, -1])) ** 2
         return found

@@ -6,9 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from pis.contract.asking import offers
+from pis.contract.asking import offers, periods_of
 from pis.contract.protocols import AdditiveNoise, GaussianStart, InitialDensity, TransitionDensity
+from pis.contract.steps import at
 from pis.core.jit import kernel
+from pis.core.linalg import log_normal
+from pis.core.summaries import describe, wrap
 from pis.core.types import Array, Estimate, Rng
 from pis.core.vector_math import exp
 
@@ -50,7 +53,7 @@ def _transitions(model: TransitionDensity, nodes: Array) -> Callable[[int, slice
 
     def build_additive(model: AdditiveNoise, t: int, sources: slice) -> Array:
         means = model.transition_mean(nodes[sources, None], t)[:, 0].copy()
-        return _gaussian_rows(means, model.transition_cov[0, 0], nodes, buffer[: len(means)])
+        return _gaussian_rows(means, at(model.transition_cov, t)[0, 0], nodes, buffer[: len(means)])
 
     buffer = np.empty((len(nodes), len(nodes)))
     chosen = partial(build_additive, model) if offers(model, AdditiveNoise) else build
@@ -65,7 +68,11 @@ def _support(mass: Array) -> slice:
     return slice(kept[0], kept[-1] + 1)
 
 
-def _moments(masses: Array, nodes: Array) -> tuple[Array, Array]:
+def _moments(masses: Array, nodes: Array, periods: Array) -> tuple[Array, Array]:
+    """An angle's grid runs along the line, through as many turns as it needs."""
+    if periods.any():
+        moments = np.array([describe(nodes[:, None], mass, np.empty(0), periods)[:2] for mass in masses])
+        return moments[:, 0, 0], np.sqrt(moments[:, 1, 0])
     mean = masses @ nodes
     return mean, np.sqrt((masses * (nodes - mean[:, None]) ** 2).sum(axis=1))
 
@@ -79,6 +86,9 @@ def _pass(model: TransitionDensity, y: Array, nodes: Array, smooth: bool) -> Est
         predicted = mass[_support(mass)] @ transition(1, _support(mass))
     elif offers(model, GaussianStart):  # x_0 is known
         predicted = np.exp(model.log_transition(points, np.full_like(points, model.initial_mean[0]), 1))
+        if offers(model, AdditiveNoise):  # on the line, where log_transition may wrap
+            centre = model.transition_mean(model.initial_mean[None], 1)
+            predicted = np.exp(log_normal(points - centre, at(model.transition_cov, 1)))
         predicted *= nodes[1] - nodes[0]
     observed = (~np.isnan(y)).sum(axis=1) > 0
     mean, sd, increments = np.empty((3, len(y)))
@@ -104,7 +114,7 @@ def _pass(model: TransitionDensity, y: Array, nodes: Array, smooth: bool) -> Est
         low, high = done[:, 0].max(), done[:, -1].max()
         if max(low, high) > _EDGE_MASS:
             raise _Unresolved(-1 if low > high else 1)
-        mean[first : rows.stop], sd[first : rows.stop] = _moments(done, nodes)
+        mean[first : rows.stop], sd[first : rows.stop] = _moments(done, nodes, periods_of(model))
     estimate = Estimate(mean[:, None], sd[:, None], log_evidence=float(increments.sum()))
     if smooth:
         for t in range(len(y) - 2, -1, -1):
@@ -112,7 +122,7 @@ def _pass(model: TransitionDensity, y: Array, nodes: Array, smooth: bool) -> Est
             matrix = transition(t + 2, sources)
             ratio = masses[t + 1] / (masses[t, sources] @ matrix + 1e-300)
             masses[t, sources] *= matrix @ ratio
-        mean, sd = _moments(masses, nodes)
+        mean, sd = _moments(masses, nodes, periods_of(model))
         estimate.smoothed = Estimate(mean[:, None], sd[:, None])
     return estimate
 
@@ -126,8 +136,8 @@ def _prior_range(model: TransitionDensity, steps: int, rng: Rng) -> tuple[float,
     return low - 0.5 * (high - low), high + 0.5 * (high - low)
 
 
-def _agree(coarse: Estimate, fine: Estimate) -> bool:
-    gap = np.abs(coarse.mean - fine.mean) + np.abs(coarse.sd - fine.sd)
+def _agree(coarse: Estimate, fine: Estimate, periods: Array) -> bool:
+    gap = np.abs(wrap(coarse.mean - fine.mean, periods)) + np.abs(coarse.sd - fine.sd)
     drift = abs((coarse.log_evidence or 0.0) - (fine.log_evidence or 0.0))
     return bool((gap < _TOLERANCE * fine.sd).all()) and drift < _TOLERANCE * len(gap)
 
@@ -149,7 +159,7 @@ def grid_filter(model: TransitionDensity, y: Array, rng: Rng, smooth: bool = Fal
             low, high = low - 0.25 * width * (problem.side <= 0), high + 0.25 * width * (problem.side >= 0)
             count = int(count * (1.5 if problem.side else 2))
             continue
-        if coarse is not None and _agree(coarse, fine):
+        if coarse is not None and _agree(coarse, fine, periods_of(model)):
             return fine
         coarse, count = fine, int(1.5 * count)
     return None

@@ -3,9 +3,10 @@
 import numpy as np
 
 from pis.contract import protocols as has
-from pis.contract.asking import offers
+from pis.contract.asking import observed_periods, offers, periods_of
+from pis.contract.steps import at
 from pis.core.differences import jacobian
-from pis.core.linalg import root
+from pis.core.linalg import has_full_rank, root
 from pis.core.types import Array, Rng
 
 _PATHS = 2000
@@ -18,8 +19,8 @@ def _information(model: has.StateSpace, x: Array, t: int) -> Array:
     if offers(model, has.ObservationInformation):
         return model.observation_information(x, t)
     assert offers(model, has.GaussianObservation)
-    slopes = jacobian(model.observation_mean, x, t)
-    return slopes.transpose(0, 2, 1) @ np.linalg.inv(model.observation_cov) @ slopes
+    slopes = jacobian(model.observation_mean, x, t, periods=observed_periods(model))
+    return slopes.transpose(0, 2, 1) @ np.linalg.inv(at(model.observation_cov, t)) @ slopes
 
 
 def _absorb(cov: Array, information: Array) -> Array:
@@ -36,11 +37,11 @@ def _recursion(model: has.AdditiveNoise, cov: Array, steps: int, rng: Rng) -> Ar
     x = model.sample_initial(_PATHS, rng)
     precision, bounds = np.linalg.pinv(model.transition_cov, hermitian=True), []
     for t in range(1, steps + 1):
-        slopes = jacobian(model.transition_mean, x, t)
+        slopes = jacobian(model.transition_mean, x, t, periods=periods_of(model))
         slope = slopes.mean(axis=0)
-        spread = np.einsum("nia,nib->ab", slopes - slope, precision @ (slopes - slope)) / len(x)
+        spread = np.einsum("nia,nib->ab", slopes - slope, at(precision, t) @ (slopes - slope)) / len(x)
         x = model.sample_transition(x, t, rng)
-        predicted = slope @ _absorb(cov, spread) @ slope.T + model.transition_cov
+        predicted = slope @ _absorb(cov, spread) @ slope.T + at(model.transition_cov, t)
         cov = _absorb(predicted, _information(model, x, t).mean(axis=0))
         bounds.append(np.diag(cov))
         if t > 1 and model.constant_information and np.allclose(bounds[-2], bounds[-1], 1e-10, 0):
@@ -59,7 +60,7 @@ def _whole_path(model: has.NoiseDriven, cov: Array, steps: int, rng: Rng) -> Arr
         def move(point: Array, t: int = t) -> Array:
             return model.propagate(point[:, :size], point[:, size:], t)
 
-        slopes, x = jacobian(move, both), move(both)
+        slopes, x = jacobian(move, both, periods=periods_of(model)), move(both)
         sensitivity = np.concatenate([slopes[..., :size] @ sensitivity, slopes[..., size:]], axis=2)
         grown = np.eye(sensitivity.shape[2])
         grown[: len(fisher), : len(fisher)] = fisher
@@ -78,7 +79,7 @@ def posterior_bound(model: has.GaussianStart, rng: Rng) -> Array | None:
     if not (informative and offers(model, has.NoiseDriven)) or len(cov) > _MOST_VARIABLES:
         return None
     if offers(model, has.AdditiveNoise) and (
-        model.noise_size == len(cov) or offers(model, has.LinearDynamics)
+        has_full_rank(model.transition_root) or offers(model, has.LinearDynamics)
     ):
         return _recursion(model, cov, steps, rng) if steps <= _MOST_STEPS else None
     return _whole_path(model, cov, steps, rng) if steps * model.noise_size <= _MOST_COORDINATES else None

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pis.contract.protocols import SwitchingLinear
+from pis.contract.steps import at
 from pis.core.jit import kernel
 from pis.core.kalman import decorrelate, predict, update
 from pis.core.types import Array, Estimate
@@ -27,7 +28,7 @@ class ModeBank:
     def step(self, k: int, t: int, gaussians: Array, out: Array, log_density: Array) -> None:
         """Predict and update under mode k (from 0), and add log p(y_t) to log_density."""
         mode, rows, (mean, cov) = self.model.modes[k], self.rows[k], self.split(out)
-        predict(mode.A, mode.B, mode.Q, *self.split(gaussians), mean, cov)
+        predict(at(mode.A, t), at(mode.B, t, 1), at(mode.Q, t), *self.split(gaussians), mean, cov)
         pattern = rows.pattern[t - 1]
         update(rows.values[t - 1], rows.matrices[pattern], rows.variances[pattern], mean, cov, log_density)
 
@@ -85,14 +86,14 @@ def enumerate_modes(model: SwitchingLinear, y: Array) -> Estimate:
     """The exact filter: one Gaussian for each sequence of modes."""
     bank, count = ModeBank(model, y), len(model.modes)
     record, gaussians = MixtureRecord(bank, len(y)), bank.start(1)
-    log_priors = np.log(model.mode_start @ model.mode_transitions)[:, None]
+    log_priors = np.log(model.mode_start @ at(model.mode_transitions, 1))[:, None]
     for t in range(1, len(y) + 1):
         children, log_densities = bank.expand(t, gaussians)
         log_weights, gaussians = (log_priors + log_densities).ravel(), np.hstack(list(children))
         modes = np.repeat(np.arange(count), children.shape[2])
         weights, log_mean, _ = normalise(log_weights, f" at step {t}")
         record.add(t, gaussians, modes, weights)
-        log_priors = log_weights + np.log(model.mode_transitions[modes].T)
+        log_priors = log_weights + np.log(at(model.mode_transitions, min(t + 1, len(y)))[modes].T)
     return record.estimate(log_mean + np.log(len(weights)))
 
 

@@ -37,7 +37,10 @@ def yardstick(model: Model, data: Dataset, rng: Rng, smooth: bool = False) -> Ya
     if offers(model, has.LinearGaussian):
         from pis.reference.kalman import kalman_filter
 
-        return Yardstick("Kalman filter", kalman_filter(model, data.values, smooth))
+        kalman = kalman_filter(model, data.values, smooth)
+        return Yardstick(
+            "Kalman filter" + " (approximate)" * bool(kalman.warnings), kalman, warnings=kalman.warnings
+        )
     if offers(model, has.SwitchingLinear):
         return _switching(model, data)
     starts = offers(model, has.InitialDensity) or offers(model, has.GaussianStart)

@@ -1,10 +1,12 @@
 """The plots that any run may have: estimates, ESS, weights and averaged curves."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from pis.core.types import Array
 from pis.report.canvas import (
     ESTIMATE,
     EXACT,
@@ -34,16 +36,29 @@ def band(table: Any) -> tuple[Any, Any, str]:
     return table["mean"] - 1.645 * table["sd"], table["mean"] + 1.645 * table["sd"], label
 
 
-def label_steps(axis: Any, results: Results) -> None:
+def _time_scale(times: Array) -> tuple[Any, Any]:
+    """From steps to times and back, so that whatever is drawn by step lies at its true time."""
+    steps, usual = np.arange(len(times)) + 1.0, (times[-1] - times[0]) / len(times)
+    times = (times - times[0]) / usual + 1e-6 * steps  # repeated times must stay apart
+    ours, theirs = (np.concatenate([[ends[0] - 1e9], ends, [ends[-1] + 1e9]]) for ends in (steps, times))
+    return partial(np.interp, xp=ours, fp=theirs), partial(np.interp, xp=theirs, fp=ours)
+
+
+def label_steps(axis: Any, results: Results, true_time: bool = True) -> None:
     """Show the file's dates or index, as written, where it has them."""
-    table = results.table("estimates")
-    if "label" not in table:
+    table = results.table("estimates").drop_duplicates("step")
+    if "label" not in table and "time" not in table:
         axis.set_xlabel("step")
         return
-    labels = table.drop_duplicates("step")["label"].tolist()
-    steps = np.unique(np.linspace(1, len(labels), 6 if len(labels[0]) < 14 else 4).round().astype(int))
+    labels = table["label"].tolist() if "label" in table else [f"{time:.4g}" for time in table["time"]]
+    steps = np.linspace(1, len(labels), 6 if len(labels[0]) < 14 else 4)
+    if "time" in table and true_time:
+        forward, back = _time_scale(table["time"].to_numpy())
+        axis.set_xscale("function", functions=(forward, back))
+        steps = back(np.linspace(forward(1), forward(len(labels)), len(steps)))
+    steps = np.unique(steps.round().astype(int))
     axis.set_xticks(steps, [labels[step - 1][:24] for step in steps])
-    axis.set_xlabel(results.info["data"]["label"][:60])
+    axis.set_xlabel(((results.info["data"] or {}).get("label") or "time")[:60])
 
 
 def _over_time(results: Results, table: Any, title: str) -> Figure:

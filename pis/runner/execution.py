@@ -49,19 +49,24 @@ def check_same_run(job: Job, folder: Path) -> None:
 
 
 def _record(job: Job, journal: Journal, status: str) -> None:
-    tally, data = journal.tally, job.data
+    tally, data = journal.tally, job.read
     info = {
         "format_version": FORMAT_VERSION,
         "status": status,
         "config": job.config,
         "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
         "data": data
-        and {"sha256": job.inputs.get("data.path"), "read": account(data), "label": data.label_name},
+        and {
+            "sha256": job.inputs.get("data.path"),
+            "read": account(data),
+            "label": data.label_name,
+            "time_unit": data.time_unit,
+        },
         "inputs": job.inputs,
         "reference": tally.reference,
         "uses_particles": job.sampler.uses_particles,
         "failed_replications": tally.failed,
-        "warnings": tally.messages(),
+        "warnings": [*(data.warnings.values() if data else ()), *tally.messages()],
     }
     write_json(journal.folder / "run.json", info)
 

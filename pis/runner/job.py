@@ -45,6 +45,7 @@ class Job:
     policy: Policy
     smoother: Any = None
     data: Dataset | None = None  # None: each replication simulates its own
+    read: Dataset | None = None  # what data.path gave, which may be steps without observations
     inputs: dict[str, str] = field(default_factory=dict)  # config key -> SHA-256 of the file that it names
     yardstick: Yardstick | None = None  # for a user's data, found once
     bounds: Yardstick = field(default_factory=Yardstick)  # those that do not depend on the data

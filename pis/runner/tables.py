@@ -5,6 +5,7 @@ import numpy as np
 from pis.contract.model import Model
 from pis.core.summaries import MARGINAL_LEVELS
 from pis.core.types import Array, Dataset, Estimate, Table
+from pis.data.times import usual_gap
 
 _MOST_DETAILED = 12  # variables whose marginals and iterations are stored
 
@@ -34,6 +35,12 @@ def _estimates_table(
         table["exact_mean"], table["exact_sd"] = exact.mean.ravel(), exact.sd.ravel()
     if data.labels and len(data.labels) == steps:
         table["label"] = [label for label in data.labels for _ in range(width)]
+    if (
+        data.times is not None
+        and len(data.times) == steps > 2
+        and np.ptp(np.diff(data.times)) > 0.01 * usual_gap(data.times)
+    ):
+        table["time"] = np.repeat(data.times, width)
     return table
 
 
@@ -54,7 +61,12 @@ def first_tables(
             model, data, estimate.smoothed, exact and exact.smoothed, levels
         )
     if simulated and data.values.size:
-        tables["observations"] = dict(zip(data.columns, data.values.T, strict=True))
+        known: Table = {} if data.times is None else {"time": data.times}
+        if data.inputs is not None:
+            known |= dict(zip(data.input_names, data.inputs.T, strict=True))
+        if data.errors is not None:
+            known |= {f"{name}_sd": column for name, column in zip(data.columns, data.errors.T, strict=False)}
+        tables["observations"] = known | dict(zip(data.columns, data.values.T, strict=True))
     if "marginals" in estimate.extra:
         columns = {"value": estimate.extra["marginals"][0]}
         if exact is not None and "marginals" in exact.extra:

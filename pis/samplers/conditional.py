@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from pis.contract.asking import offers
+from pis.contract.asking import observed_periods, offers
 from pis.contract.protocols import GaussianObservation, LikelihoodDerivatives, StateSpace, Static
+from pis.contract.steps import at
 from pis.core.differences import gradient_and_hessian, jacobian
-from pis.core.summaries import by_variable
+from pis.core.summaries import by_variable, near
 from pis.core.types import Array
 
 
@@ -38,9 +39,10 @@ class Likelihood:
             return self._given_derivatives(self.y, x, *self.step)
         if self.step and offers(self.model, GaussianObservation):  # Gauss-Newton
             model, seen = self.model, ~np.isnan(self.y)
-            slopes = jacobian(lambda point: model.observation_mean(point, *self.step)[:, seen], x)
-            weighted = np.linalg.inv(model.observation_cov[np.ix_(seen, seen)]) @ slopes
-            residuals = (self.y - model.observation_mean(x, *self.step))[:, seen]
+            (t,), angles = self.step, observed_periods(model)
+            slopes = jacobian(model.observation_mean, x, t, periods=angles)[:, seen]
+            weighted = np.linalg.inv(at(model.observation_cov, t)[np.ix_(seen, seen)]) @ slopes
+            residuals = (self.y - near(model.observation_mean(x, t), self.y, angles))[:, seen]
             return np.einsum("nk,nkd->nd", residuals, weighted), -slopes.transpose(0, 2, 1) @ weighted
         return gradient_and_hessian(self, x)
 

@@ -8,9 +8,10 @@ from scipy.stats import multivariate_normal
 
 from pis.core.summaries import wrap
 from pis.data.settings import DataSettings
+from pis.models.robot.maps import read_map
 from pis.models.robot.pose_grid import pose_grid_filter
 from pis.models.robot.slam import absorb
-from pis.models.robot.world import cast_beams, corridor, read_map
+from pis.models.robot.world import cast_beams, corridor
 from tests.helpers import (
     assert_less,
     assert_mean,
@@ -57,7 +58,7 @@ def test_beams_in_an_empty_room_have_their_geometric_length():
 @pytest.mark.parametrize("name", ["map.pgm", "map.png"])
 def test_a_map_is_read_with_north_at_its_top(name):
     Image.fromarray(np.where(corridor()[::-1], 254, 205).astype(np.uint8)).save(name)
-    assert (read_map(name) == corridor()).all()
+    assert (read_map(name).free == corridor()).all()
 
 
 def test_localisation_agrees_with_the_exact_filter_on_a_grid():

@@ -89,7 +89,10 @@ class Linkage(BuiltIn):
             raise PisError(
                 "A pedigree file takes no data.columns, data.transform or data.truth. Leave them out."
             )
-        data = read_pedigree(Path(str(settings.path)).expanduser(), self.marker_map.names)
+        data = read_pedigree(
+            Path(str(settings.path)).expanduser(), self.marker_map.names, self.marker_map.skipped
+        )
+        data.notes += self.marker_map.notes
         if not self.map:
             data.notes.append(
                 f"no model.map, so markers are taken as {self.spacing:g} cM apart, with equally frequent "

@@ -2,7 +2,8 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from pis.data.sources import decode, read_bytes
 HEAD = ["family", "person", "father", "mother", "sex", "affection"]
 FAMILY, PERSON, FATHER, MOTHER, SEX, AFFECTION = range(len(HEAD))
 MOST_ALLELES = 30
+_LONGEST_MAP = 2000  # centimorgans; no chromosome is nearly so long
+_BASES = {"a": "1", "c": "2", "g": "3", "t": "4"}  # as PLINK numbers them
 _CHROMOSOME = re.compile(r"(chr)?(\d+|X|Y|XY|MT?)", re.IGNORECASE)
 _UNKNOWN = {"0", "x", "?", "-", "na", "nan", "-9", ""}
 
@@ -24,6 +27,8 @@ class MarkerMap:
     names: list[str]
     positions: Array  # centimorgans
     frequencies: list[Array | None]  # of alleles 1, 2, ...; None: counted in the pedigree
+    notes: list[str] = field(default_factory=list)
+    skipped: list[int] = field(default_factory=list)  # markers of the pedigree file that the map excludes
 
 
 def genotype_columns(names: list[str]) -> list[str]:
@@ -46,20 +51,71 @@ def _is_number(word: str) -> bool:
     return bool(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", word, re.IGNORECASE))
 
 
+def _plink_map(rows: list[list[str]], path: Path) -> MarkerMap:
+    """The third column is in morgans or centimorgans, or zero; the fourth, or else the third, is in base pairs."""
+    numbers = np.array(
+        [
+            words[2:4] if all(len(each) > 3 and _is_number(each[3]) for each in rows) else words[2:3]
+            for words in rows
+        ],
+        float,
+    )
+    has_pairs = np.abs(numbers[:, -1]).max() > _LONGEST_MAP
+    kept = numbers[:, -1] >= 0 if has_pairs else np.ones(len(rows), bool)
+    chromosomes = {
+        words[0].lower().removeprefix("chr") for words, keep in zip(rows, kept, strict=True) if keep
+    }
+    if len(chromosomes) != 1:
+        raise PisError(f"{path} must list markers of one chromosome, each with its own name and position.")
+    if chromosomes & {"x", "y", "m", "mt", "23", "24", "26"}:
+        raise PisError(
+            f"{path} maps chromosome {chromosomes.pop().upper()}, but the model's inheritance holds for autosomes alone."
+        )
+    places, megabases, notes = numbers[kept, 0], numbers[kept, -1] / 1e6, []
+    if has_pairs and (numbers.shape[1] == 1 or not places.any()):
+        places, notes = megabases, ["the map has base pairs alone, taken at 1 cM a million"]
+    elif (
+        has_pairs and places.max() < 4 and np.ptp(places) < 0.1 * np.ptp(megabases)
+    ):  # a centimorgan is about a megabase
+        places, notes = 100 * places, ["the map is in morgans, converted to cM"]
+    elif not has_pairs and 0 < places.max() < 1:
+        notes = ["the map is read as cM; if it is in morgans, multiply it by 100"]
+    if not kept.all():
+        notes.append(f"{np.sum(~kept)} marker(s) with a negative position left out")
+    names = [words[1] for words, keep in zip(rows, kept, strict=True) if keep]
+    return MarkerMap(names, places, [None] * len(names), notes, np.flatnonzero(~kept).tolist())
+
+
+def _checked(found: MarkerMap, path: Path) -> MarkerMap:
+    if (
+        not found.names
+        or len({*found.names, "disease"}) <= len(found.names)
+        or len(set(found.positions)) < len(found.names)
+    ):
+        raise PisError(f"{path} must list markers of one chromosome, each with its own name and position.")
+    if np.abs(found.positions).max() > _LONGEST_MAP:
+        raise PisError(
+            f"{path} has positions over {_LONGEST_MAP} cM. If they are base pairs, put the chromosome in a first column."
+        )
+    return found
+
+
 def read_map(path: Path) -> MarkerMap:
     """Lines of `name position [frequencies]`, or `chromosome name position [...]` as PLINK and Merlin write."""
     rows = _lines(path, "model.map")
     rows = rows[
         next((i for i, (_, words) in enumerate(rows) if any(map(_is_number, words[1:]))), len(rows)) :
     ]
-    names, positions, frequencies, chromosomes = [], [], [], set()
-    has_chromosomes = all(
-        len(words) > 2 and _CHROMOSOME.fullmatch(words[0]) and not _is_number(words[1]) for _, words in rows
-    )
+    if rows and all(
+        len(words) > 2
+        and _CHROMOSOME.fullmatch(words[0])
+        and not _is_number(words[1])
+        and _is_number(words[2])
+        for _, words in rows
+    ):
+        return _checked(_plink_map([words for _, words in rows], path), path)
+    names, positions, frequencies = [], [], []
     for number, words in rows:
-        if has_chromosomes:
-            chromosomes.add(words[0])
-            words = words[1:3]
         if len(words) < 2 or not all(map(_is_number, words[1:])):
             raise PisError(
                 f"{path}, line {number}: expected a marker's name and position in cM, then optionally its "
@@ -74,28 +130,26 @@ def read_map(path: Path) -> MarkerMap:
         names.append(words[0])
         positions.append(float(words[1]))
         frequencies.append(shares / shares.sum() if len(shares) else None)
-    if (
-        not names
-        or len(chromosomes) > 1
-        or len({*names, "disease"}) <= len(names)
-        or len(set(positions)) < len(names)
-    ):
-        raise PisError(f"{path} must list markers of one chromosome, each with its own name and position.")
-    return MarkerMap(names, np.array(positions), frequencies)
+    return _checked(MarkerMap(names, np.array(positions), frequencies), path)
 
 
-def read_pedigree(path: Path, markers: list[str]) -> Dataset:
+def _is_person(words: list[str]) -> bool:
+    """Rather than a header."""
+    return len(words) > AFFECTION and (
+        _is_number(words[SEX]) or words[FATHER] == "0" or _is_number(words[AFFECTION])
+    )
+
+
+def read_pedigree(path: Path, markers: list[str], skipped: Sequence[int] = ()) -> Dataset:
     """LINKAGE format before MAKEPED. People are renumbered from 1, and their names kept for messages."""
     rows, width = _lines(path, "data.path"), len(HEAD) + 2 * len(markers)
-    rows = rows[
-        next(
-            (i for i, (_, words) in enumerate(rows) if len(words) > SEX and _is_number(words[SEX])), len(rows)
-        ) :
-    ]
+    rows = rows[next((i for i, (_, words) in enumerate(rows) if _is_person(words)), len(rows)) :]
     if not rows:
         raise PisError(
             f"{path} holds no pedigree. Each line is: {', '.join(HEAD)}, then two alleles for each marker."
         )
+    unused = {len(HEAD) + 2 * k + side for k in skipped for side in (0, 1)}
+    rows = [(number, [word for j, word in enumerate(words) if j not in unused]) for number, words in rows]
     people: dict[tuple[str, str], int] = {}
     for number, words in rows:
         if len(words) != width:
@@ -116,9 +170,10 @@ def read_pedigree(path: Path, markers: list[str]) -> Dataset:
                 "0 for both."
             )
         codes = ["0" if word.lower() in _UNKNOWN else word for word in words[SEX:]]
+        codes[2:] = ["0" if code.lower() == "n" else _BASES.get(code.lower(), code) for code in codes[2:]]
         if not all(map(str.isdecimal, codes)) or max(map(int, codes[:2])) > 2:
             raise PisError(
-                f"{path}, line {number}: sex and affection are 0, 1 or 2, and alleles are whole numbers, "
+                f"{path}, line {number}: sex and affection are 0, 1 or 2, and alleles are whole numbers or A, C, G and T, "
                 "with 0 for unknown."
             )
         row[:] = [

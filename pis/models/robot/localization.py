@@ -15,10 +15,11 @@ from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.data.settings import DataSettings
 from pis.models.peaks import peak_metrics, peaks_table, two_peaks
 from pis.models.robot.logs import has_sightings, read_robot_data
-from pis.models.robot.motion import ODOMETRY, TURN, DrivenRobot, Robot, sightings_in
+from pis.models.robot.maps import Grid, read_map
+from pis.models.robot.motion import ODOMETRY, TURN, DrivenRobot, Robot, compose, relative, sightings_in
 from pis.models.robot.pose_grid import pose_grid_filter
 from pis.models.robot.simulation import circle_among_landmarks
-from pis.models.robot.world import cast_beams, corridor, landmark_map, landmarks_table, read_map
+from pis.models.robot.world import cast_beams, corridor, landmark_map, landmarks_table
 
 _CORRIDOR_START = (5.6, 1.1, 0.0)
 _STRIDE, _CLEARANCE = 0.15, 1.0  # metres
@@ -45,12 +46,25 @@ class Localization(Robot):
     def files(self) -> dict[str, Any]:
         return {
             "model.map": self.map,
+            "model.map.image": self.grid.image,
             "model.landmarks": self.landmarks if isinstance(self.landmarks, str) else None,
         }
 
     @cached_property
+    def grid(self) -> Grid:
+        return read_map(self.map) if self.map else Grid(corridor())
+
+    @property
     def free(self) -> Array:
-        return read_map(self.map) if self.map else corridor()
+        return self.grid.free
+
+    @property
+    def cell(self) -> float:
+        return self.grid.resolution or self.resolution
+
+    def in_world(self, poses: Array) -> Array:
+        """From (3, n) in metres from the map's corner."""
+        return compose(np.array(self.grid.origin), poses)
 
     def beam_angles(self, count: int) -> Array:
         """All round, they start straight ahead; otherwise they fan from right to left."""
@@ -62,17 +76,16 @@ class Localization(Robot):
         )
 
     def ranges(self, poses: Array, angles: Array) -> Array:
-        cells = poses / np.array([[self.resolution], [self.resolution], [1.0]])
-        return self.resolution * cast_beams(self.free, cells, angles, self.max_range / self.resolution)
+        if any(self.grid.origin):
+            poses = np.vstack([relative(np.array(self.grid.origin), poses), poses[2] - self.grid.origin[2]])
+        cells = poses / np.array([[self.cell], [self.cell], [1.0]])
+        return self.cell * cast_beams(self.free, cells, angles, self.max_range / self.cell)
 
     def anywhere_free(self, n: int, rng: Rng) -> Array:
         rows, columns = np.nonzero(self.free)
         chosen, offsets = rng.integers(len(rows), size=n), rng.random((3, n))
-        return (offsets + np.array([columns[chosen], rows[chosen], np.full(n, -0.5)])) * [
-            [self.resolution],
-            [self.resolution],
-            [TURN],
-        ]
+        cells = offsets + np.array([columns[chosen], rows[chosen], np.full(n, -0.5)])
+        return self.in_world(cells * [[self.cell], [self.cell], [TURN]])
 
     def _wander(self, pose: Array, rng: Rng) -> tuple[Array, Array]:
         """Go ahead, keeping away from the sides, and turn on the spot before a wall."""
@@ -98,7 +111,7 @@ class Localization(Robot):
         if np.isnan(self.ranges(pose[:, None], np.zeros(1))):
             raise PisError(
                 f"model.start={self.start} is inside a wall or off the map. "
-                "Give x and y in metres from its lower left corner."
+                "Give x and y in metres from its lower left corner, or in a ROS map's frame."
             )
         values, truth = np.empty((self.steps, len(ODOMETRY) + self.beams)), np.empty((self.steps, 3))
         for t in range(self.steps):
@@ -137,7 +150,12 @@ class LocalizingRobot(DrivenRobot):
                 )
         else:
             self.angles = settings.beam_angles(data.values.shape[1] - len(ODOMETRY))
-            self.box = np.zeros(2), settings.resolution * np.array(settings.free.shape[::-1])
+            corners = (
+                np.array([[0, 0, 1, 1], [0, 1, 0, 1], [0] * 4])
+                * np.array([*settings.free.shape[::-1], 0])[:, None]
+            )
+            corners = settings.in_world(settings.cell * corners)[:2]
+            self.box = corners.min(axis=1), corners.max(axis=1)
 
     def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
         exact = pose_grid_filter(self, data.values)
@@ -208,5 +226,6 @@ class LocalizingRobot(DrivenRobot):
             )
         free = np.pad(self.settings.free, 1)
         beside = free[:-2, 1:-1] | free[2:, 1:-1] | free[1:-1, :-2] | free[1:-1, 2:]
-        north, east = (np.array(np.nonzero(beside & ~self.settings.free)) + 0.5) * self.settings.resolution
+        north, east = (np.array(np.nonzero(beside & ~self.settings.free)) + 0.5) * self.settings.cell
+        east, north, _ = self.settings.in_world(np.array([east, north, 0 * east]))
         return tables | {"walls": {"x": east, "y": north}}

@@ -49,11 +49,13 @@ def _read_log(path: Path, role: str) -> Array:
     """Columns go by position, and rows are put in order of their first."""
     wanted = len(_LOGS[role][1].split(", "))
     try:
-        values = read_table(DataSettings(path=str(path), columns=list(range(wanted)))).values
+        values = read_table(DataSettings(path=str(path), columns=list(range(wanted))), key=role).values
     except PisError as error:
         raise PisError(f"{error}\n{path.name} should have the columns {_LOGS[role][1]}.") from None
     if role == "scans":
-        values = np.column_stack([values[:, 0], read_table(DataSettings(path=str(path), index=0)).values])
+        values = np.column_stack(
+            [values[:, 0], read_table(DataSettings(path=str(path), index=[0]), key=role).values]
+        )
     filled = ~np.isnan(values).all(axis=1)
     if (slipped := filled & np.isnan(values[:, 0])).any():
         raise PisError(

@@ -1,7 +1,6 @@
 """Occupancy grids, range beams and landmark maps."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,8 @@ from pis.core.errors import PisError
 from pis.core.jit import kernel
 from pis.core.types import Array, Table
 from pis.core.vector_math import cos_sin
-from pis.data.images import open_image
 from pis.data.settings import DataSettings
 from pis.data.table import read_table
-
-_FREE_ABOVE = 250  # of 255: mapping tools write unexplored cells as a light grey
 
 
 def corridor() -> Array:
@@ -23,14 +19,6 @@ def corridor() -> Array:
     free[1:21, 1:141] = True
     free[21:35, 106:126] = True
     return free
-
-
-def read_map(path: str) -> Array:
-    """Which cells are free, with row 0 at the south: an image's top is north."""
-    free = np.asarray(open_image(Path(path).expanduser(), "model.map", "L")) > _FREE_ABOVE
-    if not free.any():
-        raise PisError(f"model.map={path} has no free cell. Free space must be white, and walls black.")
-    return np.ascontiguousarray(free[::-1])
 
 
 @kernel

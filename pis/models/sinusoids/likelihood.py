@@ -75,18 +75,20 @@ def _regular_sums(f: Array, y: Array, real: bool, gram: Array, rhs: Array) -> No
 
 
 @kernel
-def _general_sums(f: Array, times: Array, y: Array, present: Array, gram: Array, rhs: Array) -> None:
+def _general_sums(f: Array, times: Array, y: Array, weights: Array, gram: Array, rhs: Array) -> None:
     count = len(f)
     gram[:], rhs[:] = 0.0, 0.0
     basis = np.empty((2 * count, _BLOCK))
     for part in range(2):  # the imaginary part is the real part a quarter turn later
         for t in range(times.size):
-            if not present[part, t]:
+            if not weights[part, t]:
                 continue
-            time, value = times[t], y[part, t]
+            time, scale = times[t], np.sqrt(weights[part, t])
+            value = scale * y[part, t]
             for k in range(count):
                 for n in range(_BLOCK):
-                    basis[k, n], basis[count + k, n] = cos_sin(0.25 * part - f[k, n] * time)
+                    cosine, sine = cos_sin(0.25 * part - f[k, n] * time)
+                    basis[k, n], basis[count + k, n] = scale * cosine, scale * sine
             for i in range(2 * count):
                 for n in range(_BLOCK):
                     rhs[i, n] += value * basis[i, n]
@@ -144,7 +146,7 @@ def _back_substitute(factor: Array, size: int, rhs: Array) -> None:
 
 @kernel
 def regress(
-    frequencies: Array, times: Array, y: Array, present: Array, regular: bool, ridge: float, noise: Array
+    frequencies: Array, times: Array, y: Array, weights: Array, regular: bool, ridge: float, noise: Array
 ) -> tuple[Array, Array]:
     """Equation 8.2 through the small Gram matrix G, for each column of frequencies (K, n).
 
@@ -152,7 +154,7 @@ def regress(
     (2 K, n) is replaced by the coefficients' mean plus a draw: the noise times a root of (G + ridge I)^-1.
     """
     count, total = frequencies.shape
-    real = not present[1, 0]
+    real = not weights[1, 0]
     size = count if regular and not real else 2 * count
     explained, log_determinants = np.zeros(total), np.empty(total)
     f, gram = np.zeros((count, _BLOCK)), np.empty((size, size, _BLOCK))
@@ -165,7 +167,7 @@ def regress(
         if regular:
             _regular_sums(f, y, real, gram, rhs)
         else:
-            _general_sums(f, times, y, present, gram, rhs)
+            _general_sums(f, times, y, weights, gram, rhs)
         _factorise(gram, size, ridge, rhs, log_determinant)
         sums = explained[start : start + width]
         for i in range(2 * count):
@@ -186,13 +188,13 @@ def regress(
 
 @kernel
 def residual_squares(
-    frequencies: Array, coefficients: Array, times: Array, y: Array, present: Array
+    frequencies: Array, coefficients: Array, times: Array, y: Array, weights: Array
 ) -> Array:
     """For given frequencies (K, n) and coefficients (2 K, n)."""
     count, total = frequencies.shape
     squares, errors = np.zeros(total), np.empty((2, total))
     for t in range(times.size):
-        time, has_real, has_imaginary = times[t], 1.0 * present[0, t], 1.0 * present[1, t]
+        time, of_real, of_imaginary = times[t], weights[0, t], weights[1, t]
         errors[0], errors[1] = y[0, t], y[1, t]
         for k in range(count):
             for n in range(total):
@@ -201,7 +203,7 @@ def residual_squares(
                 errors[0, n] -= p * c - q * s
                 errors[1, n] -= p * s + q * c
         for n in range(total):
-            squares[n] += has_real * errors[0, n] ** 2 + has_imaginary * errors[1, n] ** 2
+            squares[n] += of_real * errors[0, n] ** 2 + of_imaginary * errors[1, n] ** 2
     return squares
 
 

@@ -13,7 +13,7 @@ from pis.core.matrices import as_vector
 from pis.core.settings import Count, Positive, Vector
 from pis.core.summaries import wrap
 from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
-from pis.data.times import sample_times
+from pis.data.times import sample_times, usual_gap
 from pis.models.sinusoids.estimators import LEAST_SQUARES_RIDGE, fit_quality, relax
 from pis.models.sinusoids.exact import cramer_rao, grid_posterior
 from pis.models.sinusoids.posterior import FullTarget, KnownAmplitudes, MarginalTarget, Prior
@@ -40,6 +40,7 @@ class Sinusoids(BuiltIn):
     time_step: Positive | None
 
     rows_key: ClassVar[str] = "samples"
+    follows: ClassVar[list[str]] = ["time", "errors"]
 
     def model_post_init(self, _: object) -> None:
         if not self.true_count:
@@ -116,8 +117,13 @@ class ObservedSinusoids(WithData):
         self.count = settings.fitted
         self.scored, simulated = self.variables[: self.count], "noise" in data.extra
         times = sample_times(data)
-        gaps = np.diff(np.unique(times))
-        unit = settings.time_step or (float(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else 1.0)
+        if (np.diff(times) == 1).all():  # an index that counts the rows, so phases are those at row zero
+            times = np.arange(1.0, len(times) + 1)
+        unit = settings.time_step or usual_gap(times)
+        slots = np.round((times - times[0]) / unit)
+        if slots[-1] and np.abs(np.diff(times) / unit - np.diff(slots)).max() < 1e-3:  # even but for rounding
+            unit = settings.time_step or float(np.ptp(times) / slots[-1])
+            times = times[0] + unit * slots
         if np.ptp(times) / unit > _MOST_SPAN:
             raise PisError(
                 f"The series spans more than {_MOST_SPAN:.0f} time steps. Split it, or raise model.time_step."
@@ -127,7 +133,7 @@ class ObservedSinusoids(WithData):
             if settings.offset is None
             else settings.offset
         )
-        self.signal = signal = Signal(data.values, times, unit, offset)
+        self.signal = signal = Signal(data.values, times, unit, offset, data.errors)
         if signal.observed <= 2 * (self.count + offset) or signal.energy == 0:
             raise PisError(
                 f"The series is constant, or too short for model.count={self.count}. "
@@ -145,6 +151,8 @@ class ObservedSinusoids(WithData):
             noise_var = settings.simulated_noise_var if settings.known_noise else None
         else:
             amplitude_var, noise_var = 2 * signal.energy / len(signal.times), settings.noise_var
+            if noise_var and self.data.errors is not None:  # it then scales the stated variances
+                noise_var *= parts * signal.error_scale
         noise = noise_var / parts if noise_var else self._noise_floor()
         ridge = max(noise * parts / (settings.amplitude_var or amplitude_var), 1e-12 * signal.observed)
         known = settings.complex_amplitudes if settings.known_amplitudes else None

@@ -73,9 +73,10 @@ class MarginalTarget(Target):
     def _log_noise_integral(self, squares: Array) -> Array:
         half, noise = self.signal.observed / 2, self.prior.noise
         if self.prior.noise_known:
-            return squares * (-0.5 / noise) - half * (LOG_2PI + math.log(noise))
+            return squares * (-0.5 / noise) - (half * (LOG_2PI + math.log(noise)) - self.signal.log_jacobian)
         return (
-            math.lgamma(1 + half)
+            self.signal.log_jacobian
+            + math.lgamma(1 + half)
             + math.log(noise)
             - half * LOG_2PI
             - (1 + half) * np.log(noise + squares / 2)
@@ -201,7 +202,9 @@ class FullTarget(MarginalTarget):
     def log_likelihood(self, points: Array) -> Array:
         squares = self.signal.residual_squares(points[:, : self.count], points[:, self.linear])
         noise = self._noise(points)
-        return -0.5 * (squares / noise + self.signal.observed * (LOG_2PI + np.log(noise)))
+        return self.signal.log_jacobian - 0.5 * (
+            squares / noise + self.signal.observed * (LOG_2PI + np.log(noise))
+        )
 
     def report(self, points: Array, rng: Rng | None) -> Array:
         return self.variables(points[:, : self.count], points[:, self.linear])

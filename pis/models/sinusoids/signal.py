@@ -16,7 +16,9 @@ class Signal:
     An offset is one more sinusoid, of frequency zero, which comes last.
     """
 
-    def __init__(self, values: Array, times: Array, unit: float, offset: bool) -> None:
+    def __init__(
+        self, values: Array, times: Array, unit: float, offset: bool, errors: Array | None = None
+    ) -> None:
         kept = np.flatnonzero(~np.isnan(values).all(axis=1))
         kept = kept[np.argsort(times[kept], kind="stable")]
         values, times = values[kept], times[kept] / unit
@@ -26,16 +28,24 @@ class Signal:
         parts = np.full((2, len(times)), np.nan)
         parts[: values.shape[1]] = values.T
         self.present = ~np.isnan(parts)
+        # Weights are inverse variances with a mean of one, so that the noise's variance stays on the data's scale.
+        self.weights, self.error_scale = self.present.astype(float), 1.0
+        if errors is not None:
+            self.weights[: values.shape[1]] /= errors[kept].T ** 2
+            self.error_scale = float(self.present.sum() / self.weights.sum())
+            self.weights *= self.error_scale
+        self.log_jacobian = 0.5 * float(np.log(self.weights[self.present]).sum())
         if offset:  # its prior is centred on the mean
-            parts -= np.nansum(parts, axis=1, keepdims=True) / np.maximum(
-                self.present.sum(axis=1, keepdims=True), 1
-            )
+            totals = self.weights.sum(axis=1, keepdims=True)
+            parts -= np.nansum(self.weights * parts, axis=1, keepdims=True) / np.where(totals, totals, 1)
         self.y = np.nan_to_num(parts)
-        self.energy, self.observed = float(np.sum(self.y**2)), int(self.present.sum())
+        self.energy, self.observed = float(np.sum(self.weights * self.y**2)), int(self.present.sum())
         slots = self.times - self.times[0]
         self.slots = np.round(slots).astype(int)
         self.on_lattice = bool(np.abs(slots - self.slots).max() < 1e-6 and (np.diff(self.slots) > 0).all())
-        self.regular = self.on_lattice and self.observed == (self.slots[-1] + 1) * values.shape[1]
+        self.regular = (
+            errors is None and self.on_lattice and self.observed == (self.slots[-1] + 1) * values.shape[1]
+        )
         self.band = 0.5 if self.real else 1.0
         self.circular = self.on_lattice and not self.real
 
@@ -44,7 +54,7 @@ class Signal:
         return np.vstack([columns, np.zeros(len(frequencies))]) if self.offset else columns
 
     def _regress(self, columns: Array, ridge: float, noise: Array) -> tuple[Array, Array]:
-        return regress(columns, self.times, self.y, self.present, self.regular, ridge, noise)
+        return regress(columns, self.times, self.y, self.weights, self.regular, ridge, noise)
 
     def explain(self, frequencies: Array, ridge: float) -> tuple[Array, Array]:
         """For frequencies (n, K): the penalised residual sum of squares, and log det(I + G / ridge)."""
@@ -60,15 +70,16 @@ class Signal:
 
     def residual_squares(self, frequencies: Array, coefficients: Array) -> Array:
         by_row = np.ascontiguousarray(coefficients.T)
-        return residual_squares(self._columns(frequencies), by_row, self.times, self.y, self.present)
+        return residual_squares(self._columns(frequencies), by_row, self.times, self.y, self.weights)
 
     def residual(self, frequencies: Array, ridge: float) -> Array:
-        """What one set of frequencies leaves unexplained, as complex numbers."""
+        """What one set of frequencies leaves unexplained, as complex numbers, in units of their noise."""
+        scales = np.sqrt(self.weights)
         if not len(frequencies):
-            return self.y[0] + 1j * self.y[1]
+            return self.y[0] * scales[0] + 1j * self.y[1] * scales[1]
         p, q = self.coefficients(frequencies[None], ridge).reshape(2, -1)
         fit = np.exp(2j * np.pi * self.times[:, None] * self._columns(frequencies[None])[:, 0]) @ (p + 1j * q)
-        return (self.y[0] - fit.real) * self.present[0] + 1j * (self.y[1] - fit.imag) * self.present[1]
+        return (self.y[0] - fit.real) * scales[0] + 1j * (self.y[1] - fit.imag) * scales[1]
 
     @cached_property
     def grid(self) -> Array:
@@ -77,7 +88,8 @@ class Signal:
 
     def periodogram(self, series: Array | None = None) -> Array:
         """On `grid`, of the signal or of a residual."""
-        series = self.y[0] + 1j * self.y[1] if series is None else series
+        series = self.residual(np.empty(0), 0.0) if series is None else series
+        series = series.real * np.sqrt(self.weights[0]) + 1j * series.imag * np.sqrt(self.weights[1])
         if not self.on_lattice:
             return direct_periodogram(self.times, series.real.copy(), series.imag.copy(), self.grid) / len(
                 series

@@ -55,7 +55,7 @@ def failures(results: Results) -> Figure | None:
         )
     )
     axis.set_ylabel("sensor")
-    label_steps(axis, results)
+    label_steps(axis, results, true_time=False)
     return figure
 
 

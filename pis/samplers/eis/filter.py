@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from pis.contract.asking import periods_of
 from pis.contract.protocols import AdditiveNoise
+from pis.contract.steps import at
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate
 from pis.samplers.base import Context
@@ -32,7 +34,7 @@ class _EisProposal(PlainProposal, Collector):
             return
         centres = model.transition_mean(previous.T, t)
         self.draw = draw = self.eis.draw(
-            Likelihood(model, y, (t,)), centres, model.transition_root, self.context
+            Likelihood(model, y, (t,)), centres, at(model.transition_root, t), self.context
         )[0]
         state[:] = draw.x.T
         log_weights += draw.log_weights
@@ -40,9 +42,12 @@ class _EisProposal(PlainProposal, Collector):
     def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
         """Only this step's tracked variance can be added back; what earlier steps left out is lost."""
         if self.draw and self.draw.tracked:
-            quantiles = describe(self.draw.scattered(self.context.summary_rng), weights, self.context.levels)[
-                2
-            ]
+            quantiles = describe(
+                self.draw.scattered(self.context.summary_rng),
+                weights,
+                self.context.levels,
+                periods_of(self.model),
+            )[2]
             self.widened[t - 1] = self.draw.hidden_variance(weights), quantiles
 
     def finish(self, estimate: Estimate) -> None:

@@ -9,6 +9,7 @@ from pydantic import Field
 from pis.contract.asking import offers, snapshots, unmet
 from pis.contract.model import Model
 from pis.contract.protocols import AdditiveNoise, GaussianPrior, StateSpace
+from pis.contract.steps import at
 from pis.core.settings import Whole
 from pis.core.sobol import standard_normals
 from pis.core.types import Array, Dataset, Estimate, Rng
@@ -32,7 +33,7 @@ class Eis(StaticSampler[GaussianPrior | AdditiveNoise]):
 
     @staticmethod
     def _root(model: GaussianPrior | AdditiveNoise) -> Array:
-        return model.transition_root if offers(model, AdditiveNoise) else model.prior_root
+        return at(model.transition_root, 1) if offers(model, AdditiveNoise) else model.prior_root
 
     def check(self, model: GaussianPrior | AdditiveNoise, context: Context) -> None:
         if self.split != "auto":

@@ -1,24 +1,29 @@
 """Baselines that keep one Gaussian, or one for each mode: Kalman, extended, unscented and IMM filters."""
 
+import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from pis.contract import protocols as has
-from pis.core.differences import jacobian
+from pis.contract.asking import observed_periods, periods_of
+from pis.contract.steps import at
 from pis.core.errors import NumericalError
-from pis.core.linalg import log_normal, root
-from pis.core.summaries import normal_quantiles
+from pis.core.jit import kernel
+from pis.core.linalg import lower_root
+from pis.core.square_root import condition, factor_noise, triangularise
+from pis.core.summaries import near, normal_quantiles
 from pis.core.types import Array, Dataset, Estimate
 from pis.core.unscented import sigma_points
 from pis.core.weights import normalise
-from pis.reference.kalman import kalman_filter
+from pis.reference.kalman import kalman_filter, kalman_log_evidence, no_density
 from pis.reference.switching import MixtureRecord, ModeBank
 from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import surprise_warning
 
-Function = Callable[[Array], Array]
+_STEP = 1e-4  # of a finite difference, in standard deviations
 
 
 class GaussianFilter(Sampler[M]):
@@ -33,7 +38,7 @@ class GaussianFilter(Sampler[M]):
         for answer in (estimate, estimate.smoothed):
             if answer is not None:
                 answer.quantiles = normal_quantiles(answer.mean, answer.sd, context.levels)
-        estimate.warnings = surprise_warning(estimate.extra["log_increments"])
+        estimate.warnings |= surprise_warning(estimate.extra["log_increments"])
         return estimate
 
 
@@ -44,19 +49,45 @@ class Kalman(GaussianFilter[has.LinearGaussian]):
     def filter(self, model: has.LinearGaussian, y: Array, smooth: bool) -> Estimate:
         return kalman_filter(model, y, smooth)
 
-
-def _taylor(function: Function, size: int) -> tuple[Array, Array, Array]:
-    """For z ~ N(0, I): the mean and covariance of function(z), and its covariance with z."""
-    origin = np.zeros((1, size))
-    slopes = jacobian(function, origin)[0]
-    return function(origin)[0], slopes @ slopes.T, slopes
+    def log_evidence(self, model: has.LinearGaussian, data: Dataset, context: Context) -> float:
+        return kalman_log_evidence(model, data.values)
 
 
-def _unscented(function: Function, size: int) -> tuple[Array, Array, Array]:
+@cache
+def _rule(size: int, transform: str) -> tuple[Array, Array, Array, Array]:
+    """Points z, and the maps from a function's values there to its mean, its slopes, and a root of what is left."""
+    if transform == "taylor":
+        axes = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        return _STEP * axes, np.eye(len(axes))[0], axes / (2 * _STEP), np.empty((len(axes), 0))
     points, weights = sigma_points(size)
-    images = function(points)
-    centred = (images - weights @ images).T
-    return weights @ images, (centred * weights) @ centred.T, (centred * weights) @ points
+    slopes = weights[:, None] * points
+    return (
+        points,
+        weights,
+        slopes,
+        (np.eye(len(points)) - weights[:, None] - slopes @ points.T) * np.sqrt(weights),
+    )
+
+
+@kernel
+def _update(centre: Array, spread: Array, gaps: Array, slopes: Array, noise: Array) -> float:
+    """In place, given the expected observation less the real one, which is NaN where that is missing."""
+    seen, size = np.flatnonzero(~np.isnan(gaps)), centre.size
+    count = seen.size
+    mean, joint, lower = np.empty(count + size), np.empty((count + size, size)), np.empty((count, count))
+    for i in range(count + size):
+        mean[i], row = (
+            (gaps[seen[i]], slopes[seen[i]]) if i < count else (centre[i - count], spread[i - count])
+        )
+        for j in range(size):
+            joint[i, j] = row[j]
+    factor_noise(noise, seen, lower)
+    log_density = condition(mean, joint, count, lower, np.empty((2, size)))
+    for i in range(size):
+        centre[i] = mean[count + i]
+        for j in range(size):
+            spread[i, j] = joint[count + i, j]
+    return log_density
 
 
 class NonlinearKalman(GaussianFilter[has.Gaussian]):
@@ -64,38 +95,41 @@ class NonlinearKalman(GaussianFilter[has.Gaussian]):
 
     needs: ClassVar[tuple[Any, ...]] = (has.Gaussian,)
 
-    def _step(
-        self, model: has.Gaussian, mean: Array, cov: Array, y: Array, t: int
-    ) -> tuple[Array, Array, float]:
-        through = _taylor if self.transform == "taylor" else _unscented
-        old, seen = root(cov), ~np.isnan(y)
-        rank = old.shape[1]
-        centre, cov, _ = through(
-            lambda z: model.propagate(mean + z[:, :rank] @ old.T, z[:, rank:], t), rank + model.noise_size
-        )
-        if not np.isfinite(cov).all():
-            raise NumericalError(f"Step {t}: the filter diverged. Try a particle filter.")
-        if not seen.any():
-            return centre, cov, 0.0
-        new = root(cov)
-        expected, spread, cross = through(
-            lambda z: model.observation_mean(centre + z @ new.T, t)[:, seen], new.shape[1]
-        )
-        spread = spread + model.observation_cov[np.ix_(seen, seen)]
-        gain, innovation = np.linalg.solve(spread, cross @ new.T).T, y[seen] - expected
-        return centre + gain @ innovation, cov - gain @ spread @ gain.T, float(log_normal(innovation, spread))
+    def _through(
+        self, function: Callable[[Array], Array], size: int, periods: Array | None
+    ) -> tuple[Array, Array, Array]:
+        points, weights, slopes, rest = _rule(size, self.transform)
+        images = function(points)
+        offsets = (near(images, images[0], periods) - images[0]).T
+        return images[0] + offsets @ weights, offsets @ slopes, offsets @ rest
 
     def filter(self, model: has.Gaussian, y: Array, smooth: bool) -> Estimate:
-        mean, cov = model.initial_mean, model.initial_cov
-        means = np.empty((len(y), len(mean)))
-        variances = np.empty((len(y), len(mean)))
-        increments = np.empty(len(y))
-        for row in range(len(y)):
-            mean, cov, increments[row] = self._step(model, mean, cov, y[row], row + 1)
-            means[row], variances[row] = mean, np.maximum(np.diag(cov), 0.0)
-        return Estimate(
-            means, np.sqrt(variances), None, float(increments.sum()), extra={"log_increments": increments}
-        )
+        size, angles = len(model.initial_mean), observed_periods(model)
+        headings = periods_of(model) if model.periods else None
+        mean, spread = model.initial_mean, lower_root(model.initial_cov).copy()
+        means, roots = np.empty((len(y), size)), np.empty((len(y), size, size))
+        increments, predicted = np.empty(len(y)), np.empty((len(y), 2, y.shape[1]))
+
+        def moved(z: Array) -> Array:
+            return model.propagate(mean + z[:, :size] @ spread.T, z[:, size:], t)
+
+        def seen(z: Array) -> Array:
+            return model.observation_mean(mean + z @ spread.T, t)
+
+        for t, row in enumerate(y, 1):
+            mean, slopes, rest = self._through(moved, size + model.noise_size, headings)
+            triangularise(np.hstack([slopes, rest]), spread)
+            if not np.isfinite(spread).all():
+                raise NumericalError(f"Step {t}: the filter diverged. Try a particle filter.")
+            expected, slopes, rest = self._through(seen, size, angles)
+            noise = at(model.observation_cov, t) + rest @ rest.T
+            predicted[t - 1] = expected, np.sqrt((slopes * slopes).sum(axis=1) + noise.diagonal())
+            increments[t - 1] = _update(mean, spread, near(expected, row, angles) - row, slopes, noise)
+            if math.isnan(increments[t - 1]):
+                raise no_density(t)
+            means[t - 1], roots[t - 1] = mean, spread
+        extra = {"log_increments": increments, "predicted": predicted}
+        return Estimate(means, np.linalg.norm(roots, axis=2), None, float(increments.sum()), extra=extra)
 
 
 class InteractingModes(GaussianFilter[has.SwitchingLinear]):
@@ -108,7 +142,7 @@ class InteractingModes(GaussianFilter[has.SwitchingLinear]):
         record, increments = MixtureRecord(bank, len(y)), np.empty(len(y))
         gaussians, probabilities = bank.start(len(modes)), model.mode_start
         for t in range(1, len(y) + 1):
-            joint = probabilities[:, None] * model.mode_transitions
+            joint = probabilities[:, None] * at(model.mode_transitions, t)
             priors = joint.sum(axis=0)
             mixing = (joint + 1e-300) / (joint + 1e-300).sum(axis=0)
             mixed = gaussians @ mixing

@@ -12,13 +12,15 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from pis.contract.asking import offers, unmet
+from pis.contract.asking import observed_periods, offers, unmet
 from pis.contract.model import Model
 from pis.contract.protocols import AdditiveNoise, GaussianNoises, NoiseDriven
+from pis.contract.steps import at
 from pis.core.differences import jacobian
 from pis.core.linalg import spread_by_precision
 from pis.core.newton import find_modes
 from pis.core.settings import Positive
+from pis.core.summaries import near
 from pis.core.types import Array, Dataset, Rng
 from pis.core.unscented import sigma_points
 from pis.core.vector_math import LOG_2PI
@@ -54,26 +56,29 @@ class LinearView:
 
 
 def taylor_view(model: GaussianNoises, y: Array, x: Array, t: int) -> LinearView:
-    seen, still = ~np.isnan(y), np.zeros((len(x), model.noise_size))
+    seen, still, angles = ~np.isnan(y), np.zeros((len(x), model.noise_size)), observed_periods(model)
 
     def expected(z: Array) -> Array:
-        return model.observation_mean(model.propagate(x, z, t), t)[:, seen]
+        return model.observation_mean(model.propagate(x, z, t), t)
 
-    return LinearView(
-        y[seen] - expected(still), jacobian(expected, still), model.observation_cov[np.ix_(seen, seen)]
-    )
+    residuals, slopes = y - near(expected(still), y, angles), jacobian(expected, still, periods=angles)
+    return LinearView(residuals[:, seen], slopes[:, seen], at(model.observation_cov, t)[np.ix_(seen, seen)])
 
 
 def unscented_view(model: GaussianNoises, y: Array, x: Array, t: int) -> LinearView:
     """Regression on sigma points; what the line does not explain joins the noise."""
     seen, (points, weights) = ~np.isnan(y), sigma_points(model.noise_size)
     states = model.propagate(np.repeat(x, len(points), axis=0), np.tile(points, (len(x), 1)), t)
-    images = model.observation_mean(states, t)[:, seen].reshape(len(x), len(points), -1)
+    images, angles = (
+        model.observation_mean(states, t).reshape(len(x), len(points), -1),
+        observed_periods(model),
+    )
+    images = near(images, near(images[:, :1], y, angles), angles)[..., seen]
     mean = weights @ images
     centred = (images - mean[:, None]).transpose(0, 2, 1)
     slopes = centred @ (weights[:, None] * points)
     rest = centred - slopes @ points.T
-    noise = model.observation_cov[np.ix_(seen, seen)] + (rest * weights) @ rest.transpose(0, 2, 1)
+    noise = at(model.observation_cov, t)[np.ix_(seen, seen)] + (rest * weights) @ rest.transpose(0, 2, 1)
     return LinearView(y[seen] - mean, slopes, noise)
 
 
@@ -81,7 +86,7 @@ def _about_mode(model: NoiseDriven, y: Array, x: Array, t: int) -> tuple[Array, 
     likelihood = Likelihood(model, y, (t,))
     space: LinearMap | CurvedMap
     if offers(model, AdditiveNoise):
-        space = LinearMap(likelihood, model.transition_mean(x, t), model.transition_root)
+        space = LinearMap(likelihood, model.transition_mean(x, t), at(model.transition_root, t))
     else:
         space = CurvedMap(likelihood, lambda z, rows: model.propagate(x[rows], z, t))
     return find_modes(space.energy, space.derivatives, np.zeros((len(x), model.noise_size)))

@@ -4,10 +4,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from pis.contract.asking import observed_periods
 from pis.contract.protocols import Conjugate
+from pis.contract.steps import at
 from pis.core.jit import kernel
 from pis.core.linalg import add_product
-from pis.core.summaries import by_variable
+from pis.core.summaries import by_variable, near
 from pis.core.types import Array, Dataset, Rng
 from pis.core.vector_math import LOG_2PI
 from pis.samplers.base import Context
@@ -48,16 +50,19 @@ class OptimalProposal(PlainProposal):
 
     def __init__(self, model: Conjugate, rng: Rng) -> None:
         super().__init__(model, rng)
-        self.noise_size = model.noise_size
+        self.noise_size, self.angles = model.noise_size, observed_periods(model)
+        self.varies = (
+            max(model.transition_root.ndim, model.observation_matrix.ndim, model.observation_cov.ndim) > 2
+        )
         self._patterns: dict[bytes, _Conditioning] = {}
 
-    def _conditioning(self, y: Array) -> _Conditioning:
+    def _conditioning(self, y: Array, t: int) -> _Conditioning:
         missing = np.isnan(y)
         key = missing.tobytes()
-        if key not in self._patterns:
+        if self.varies or key not in self._patterns:
             model, seen = self.model, ~missing
-            root, matrix = model.transition_root, model.observation_matrix[seen]
-            noise, slopes = model.observation_cov[np.ix_(seen, seen)], matrix @ root
+            root, matrix = at(model.transition_root, t), at(model.observation_matrix, t)[seen]
+            noise, slopes = at(model.observation_cov, t)[np.ix_(seen, seen)], matrix @ root
             inverse = np.linalg.inv(np.linalg.cholesky(noise + slopes @ slopes.T))
             # In the noise's space the posterior precision is definite even when Q is singular.
             precision = np.eye(self.noise_size) + slopes.T @ np.linalg.solve(noise, slopes)
@@ -70,19 +75,26 @@ class OptimalProposal(PlainProposal):
             )
         return self._patterns[key]
 
+    def _innovations(self, t: int, y: Array, parts: _Conditioning, means: Array, scores: Array) -> Array:
+        model = self.model
+        if self.angles is None:
+            centred = y - at(model.observation_offset, t, 1)
+            return _innovate(centred, means, parts.whitener, parts.white_matrix, parts.constant, scores)
+        expected = by_variable(np.nan_to_num(near(model.observation_mean(means.T, t), y, self.angles)))
+        return _innovate(y, expected, parts.whitener, -parts.whitener, parts.constant, scores)
+
     def predictive(self, t: int, y: Array, state: Array) -> Array:
         """log p(y_t | x_{t-1})."""
-        parts, scores = self._conditioning(y), np.zeros(state.shape[1])
-        means = by_variable(self.model.transition_mean(state.T, t))
-        _innovate(y, means, parts.whitener, parts.white_matrix, parts.constant, scores)
+        means, scores = by_variable(self.model.transition_mean(state.T, t)), np.zeros(state.shape[1])
+        self._innovations(t, y, self._conditioning(y, t), means, scores)
         return scores
 
     def advance(
         self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
     ) -> None:
-        parts = self._conditioning(y)
+        parts = self._conditioning(y, t)
         state[:] = self.model.transition_mean(previous.T, t).T
-        white = _innovate(y, state, parts.whitener, parts.white_matrix, parts.constant, log_weights)
+        white = self._innovations(t, y, parts, state, log_weights)
         add_product(parts.gain, white, state)
         add_product(parts.spread, noise, state)
 

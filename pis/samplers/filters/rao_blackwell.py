@@ -10,6 +10,7 @@ import numpy as np
 from pis.contract.asking import offers, unmet
 from pis.contract.model import Model
 from pis.contract.protocols import CollapsedModel, Ordered, SwitchingLinear
+from pis.contract.steps import at
 from pis.core.errors import PisError
 from pis.core.jit import kernel
 from pis.core.resampling import NEVER, Policy, draw_ancestors, draw_categories, select_without_duplicates
@@ -69,8 +70,8 @@ class _ModeProposal(Proposal):
         """The next mode's probabilities, (modes, n). The initial mode is summed over."""
         model = self.bank.model
         if t == 1:
-            return np.tile((model.mode_start @ model.mode_transitions)[:, None], previous.shape[1])
-        return model.mode_transitions.T.take(previous[-1].astype(int), axis=1)
+            return np.tile((model.mode_start @ at(model.mode_transitions, t))[:, None], previous.shape[1])
+        return at(model.mode_transitions, t).T.take(previous[-1].astype(int), axis=1)
 
 
 class _PriorModes(_ModeProposal):
