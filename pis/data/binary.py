@@ -7,6 +7,7 @@ import warnings
 import zlib
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -58,41 +59,76 @@ def _wav(raw: bytes, path: Path) -> Columns:
     return replace(table, names=[*names, "time (s)"], index=[width], notes=notes)
 
 
+def _mat_bytes(raw: bytes) -> int:
+    """What a file of version 5 to 7 unpacks to. Each variable declares its size, and may be compressed."""
+    tag, start, total = struct.Struct("<II" if raw[126:128] == b"IM" else ">II"), 128, 0
+    while start + tag.size <= len(raw):
+        kind, size = tag.unpack_from(raw, start)
+        start += tag.size
+        packed = kind == 15
+        total += (
+            tag.unpack(zlib.decompressobj().decompress(raw[start : start + size], 8))[1] if packed else size
+        )
+        start += size
+    return total
+
+
+def _mat_arrays(fields: dict[str, Any], path: Path, prefix: str = "") -> dict[str, np.ndarray]:
+    """Arrays of numbers, with those in structs as struct.field."""
+    arrays: dict[str, np.ndarray] = {}
+    for name, value in fields.items():
+        if hasattr(value, "toarray"):
+            check_size(8 * math.prod(value.shape), path)
+            value = value.toarray().squeeze()
+        if isinstance(value, dict):
+            arrays |= _mat_arrays(value, path, f"{prefix}{name}.")
+        elif (
+            isinstance(value, np.ndarray)
+            and value.size > 1
+            and value.dtype.kind in "biufc"
+            and name[:2] != "__"
+        ):
+            arrays[prefix + name] = value
+    return arrays
+
+
 def _mat(raw: bytes, path: Path, settings: DataSettings) -> Columns:
     """One matrix, or else the vectors of one length as named columns."""
     import pandas as pd
-    from scipy.io import loadmat, matlab, whosmat
+    from scipy.io import loadmat, matlab
 
     try:
-        check_size(8 * sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(raw))), path)
-        content = loadmat(io.BytesIO(raw), simplify_cells=True)
+        if matlab.matfile_version(io.BytesIO(raw))[0] == 1:
+            check_size(_mat_bytes(raw), path)
+        arrays = _mat_arrays(loadmat(io.BytesIO(raw), simplify_cells=True), path)
     except NotImplementedError:
         raise PisError(f"{path} is a version 7.3 MAT file. Save it with -v7.") from None
-    except (ValueError, TypeError, IndexError, OSError, zlib.error, matlab.MatReadError) as error:
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        OSError,
+        struct.error,
+        zlib.error,
+        matlab.MatReadError,
+    ) as error:
         raise PisError(f"{path} is a damaged MAT file ({error}). Save it again.") from None
-    fields = content | {
-        f"{name}.{key}": value
-        for name, each in content.items()
-        if isinstance(each, dict)
-        for key, value in each.items()
-    }
-    arrays = {
-        name: value
-        for name, value in fields.items()
-        if isinstance(value, np.ndarray) and value.size > 1 and value.dtype.kind in "biufc"
-    }
+    if not arrays:
+        raise PisError(
+            f"{path} holds no vector or matrix of numbers. Convert a table or cell array to a matrix first."
+        )
+    wanted = settings.sheet
+    if inside := {name: value for name, value in arrays.items() if name.startswith(f"{wanted}.")}:
+        arrays, wanted = inside, None
     if (
-        settings.sheet is None
+        wanted is None
         and len({value.shape for value in arrays.values()}) == 1 == next(iter(arrays.values())).ndim
     ):
-        return from_frame(
-            pd.DataFrame({name.rpartition(".")[2]: value for name, value in arrays.items()}), str(path)
-        )
-    name = pick(list(arrays), settings.sheet, path, "variables")
-    return replace(
-        from_array(arrays[name].T if settings.transpose else arrays[name], str(path)),
-        notes=[f"variable {name}"],
-    )
+        short = {name.rpartition(".")[2]: value for name, value in arrays.items()}
+        return from_frame(pd.DataFrame(short if len(short) == len(arrays) else arrays), str(path))
+    name = pick(list(arrays), wanted, path, "variables")
+    array = arrays[name].T if settings.transpose else arrays[name]
+    return replace(from_array(array, f"{path}, variable {name}"), notes=[f"variable {name}"])
 
 
 def _parquet(raw: bytes, path: Path, settings: DataSettings) -> Columns:
@@ -116,6 +152,7 @@ def read_binary(raw: bytes, path: Path, settings: DataSettings) -> Columns | Non
         return from_array(np.atleast_2d(array.T) if settings.transpose else array, str(path))
     if raw[:4] in (b"RIFF", b"RIFX", b"RF64") and raw[8:12] == b"WAVE":
         return _wav(raw, path)
-    if raw.startswith(b"MATLAB ") and b"MAT-file" in raw[:30]:
+    unmarked = path.suffix.lower() == ".mat" and raw[:4].count(0) >= 2 and b"\0\0" in raw[:12]  # version 4
+    if unmarked or (raw.startswith(b"MATLAB ") and b"MAT-file" in raw[:30]):
         return _mat(raw, path, settings)
     return _parquet(raw, path, settings) if raw.startswith(b"PAR1") and b"\0" in raw[:200] else None

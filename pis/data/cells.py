@@ -21,7 +21,14 @@ _DATE = re.compile(
     r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d{4}[-/]\d\d?$|\d\d?/\d{4}$|\d{4}[- ]?[qmw]\d"
     r"|(\d{1,2}\.?[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d)"
 )
-_SIGNED = re.compile(r"(\()?([-+]?)((?:us|[acr])?[$€£¥₹₩₽])? ?([-+]?[\d.,][\d.,' ]*?) ?([$€£¥₹₩₽%])?(?(1)\))")
+_SYMBOL = r"(?:us|hk|nz|nt|mx|au|ca|cn|jp|[acrs])?[$¢£¥฿\u20a0-\u20c0]"
+_CODE = (
+    "usd|eur|gbp|jpy|chf|cny|cad|aud|nzd|hkd|sgd|inr|krw|brl|mxn|zar|rub|sek|nok|dkk|pln|czk|huf|zł|kč|kr|rs"
+)
+_SIGNED = re.compile(
+    rf"(?P<lead>[-+(]?) ?(?P<before>{_SYMBOL}|(?:{_CODE})\.?(?= ))? *"
+    rf"(?P<amount>\(?[-+]?[\d.,][\d.,' ]*?(?:e[-+]?\d+)?\)?) *(?P<after>{_SYMBOL}|{_CODE}|%)?(?P<close>\)?)"
+)
 _TIDY = str.maketrans({"\u2212": "-", "\u2019": "'", "\u200b": None})
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")
@@ -36,9 +43,18 @@ def tidy(cell: str) -> str:
 def without_sign(text: str) -> tuple[str, str]:
     """A tidy cell less its currency or percent sign, and that sign. Accountants put a loss in brackets."""
     found = _SIGNED.fullmatch(text)
-    if not found or bool(found[3]) == bool(found[5]):
+    if not found or bool(found["before"]) == bool(found["after"]):
         return text, ""
-    return "-" * bool(found[1]) + found[2] + found[4], found[3] or found[5]
+    amount = found["lead"] + found["amount"] + found["close"]
+    if amount.startswith("(") and amount.endswith(")"):
+        amount = "-" + amount[1:-1]
+    return amount, found["before"] or found["after"]
+
+
+def sign_of(cell: str) -> str:
+    """The currency or percent sign of a number, if it has one."""
+    amount, sign = without_sign(tidy(cell))
+    return sign if sign and _NUMBER.fullmatch(amount) else ""
 
 
 def kind_of(cell: str) -> int:
@@ -107,7 +123,7 @@ def to_numbers(
                 f"{place(i)}: the cell is a formula with no stored value, as programs write them. "
                 "Open the workbook in a spreadsheet and save it again."
             )
-        if text in words:
+        if text in words or (signs[i] and tidy(cell) in words):
             values[i] = np.nan
         elif _NUMBER.fullmatch(text) and (group not in text or _GROUPED[group].fullmatch(text)):
             values[i] = float(re.sub(rf"[ '{group}]", "", text).replace(",", ".").replace("d", "e"))
@@ -117,8 +133,8 @@ def to_numbers(
                 "Correct or empty the "
                 "cell, list it in data.missing, or choose other data.columns."
             )
-    _check_signs(cells, values, {i: sign for i, sign in signs.items() if sign}, place)
     values[np.isin(values, [code for code in missing if not isinstance(code, str)])] = np.nan
+    _check_signs(cells, values, {i: sign for i, sign in signs.items() if sign}, place)
     if np.isinf(values).any():
         raise PisError(
             f"{place(int(np.argmax(np.isinf(values))))}: the value is infinite. Correct or empty it."

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from pis.data.archives import unpacked
 from pis.data.binary import read_binary
-from pis.data.cells import DATE, NUMBER, kind_of
+from pis.data.cells import DATE, NUMBER, TEXT, kind_of, sign_of, tidy
 from pis.data.columns import Columns, from_memory
-from pis.data.layout import find_block
+from pis.data.layout import Block, find_block
 from pis.data.settings import DataSettings
 from pis.data.sources import Rows, read_bytes, read_rows
 
@@ -29,6 +29,19 @@ def _transposed(rows: Rows) -> Rows:
     return replace(rows, cells=cells, lines=list(range(1, width + 1)), comments={})
 
 
+def _set_percentages_aside(block: Block) -> None:
+    """Beside a column of measurements, such as prices, percentages are read only if data.columns names them."""
+    sample = block.cells[:: 1 + len(block.cells) // 20]
+    numeric = [j for j, kind in enumerate(block.kinds) if kind == NUMBER]
+    shares = [j for j in numeric if any(sign_of(row[j]) == "%" for row in sample)]
+    if shares and any(
+        not (block.names and INDEX_NAMES.fullmatch(tidy(block.names[j])))
+        and (block.kinds[0] == DATE or any(re.search("[.,]", row[j]) for row in sample))
+        for j in set(numeric) - set(shares)
+    ):
+        block.kinds = [TEXT if j in shares else kind for j, kind in enumerate(block.kinds)]
+
+
 def read_columns(settings: DataSettings, key: str) -> Columns:
     if settings.table is not None:
         return from_memory(settings.table, settings.transpose)
@@ -39,6 +52,7 @@ def read_columns(settings: DataSettings, key: str) -> Columns:
         return replace(typed, notes=notes + typed.notes)
     rows = read_rows(raw, path, settings)
     block = find_block(_transposed(rows) if settings.transpose else rows, INDEX_NAMES, settings, path)
+    _set_percentages_aside(block)
     cells = [list(column) for column in zip(*block.cells, strict=True)]
     unit, european = "column" if settings.transpose else "line", rows.separator == ";"
     return Columns(

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pis.core.errors import PisError
-from pis.data.cells import DATE, MISSING, NUMBER, TEXT, kind_of, tidy
+from pis.data.cells import DATE, MISSING, NUMBER, TEXT, kind_of, sign_of, tidy
+from pis.data.flags import drop_flags
 from pis.data.settings import DataSettings
 from pis.data.sources import Rows
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|count|min|max|std|sd|rows)\b")
 _DAMAGED = re.compile(r"[-+<>$€£(]?[.,]?\d\S*( ?\S{1,2})?|#\S+[!?]")
 _WORDED = re.compile(r".* [-+]?(\d+[.,]\d\d+|\d{3,})")  # such as "about 12.25"
-_FLAG = re.compile(r"[*#!?†‡]+|\(?[A-Za-z]\)?|[a-z]?\*")
+_FIELD_FORMAT = re.compile(r"\d+[sdn]")  # the second header row of an RDB table
 _RULE = re.compile(r"[-–—=: ]+")
 _UNIT = re.compile(r"[-–—=: ]*|[(\[].*[)\]]")
 
@@ -70,11 +71,23 @@ def _counts_columns(row: list[str], below: list[list[str]]) -> bool:
     return counted and (row[0] == "" or any("." in cell for other in below for cell in other))
 
 
+def _names_quantiles(row: list[str], below: list[list[str]]) -> bool:
+    """A header such as 5%, 50%, 95% over plain numbers."""
+    signs = {sign_of(cell) for cell in row if kind_of(cell) == NUMBER}
+    return signs == {"%"} and bool(below) and not any(sign_of(cell) for other in below for cell in other)
+
+
+def _names_index(row: list[str], kinds: list[int]) -> bool:
+    """The row under a header of several levels in which pandas names the index alone."""
+    return kinds[0] != TEXT and len(row) == len(kinds) > 1 and kind_of(row[0]) == TEXT and not any(row[1:])
+
+
 def _find_header(rows: Rows, first: int, width: int) -> int | None:
     above = [i for i in range(first) if any(rows.cells[i])]
     if len(above) > 1 and len(_trimmed(rows.cells[above[-2]])) >= width:
         units = [bool(_UNIT.fullmatch(cell)) for cell in rows.cells[above[-1]]]
-        if any(units[1:]) or (units[0] and rows.cells[above[-1]][0]):
+        formats = all(map(_FIELD_FORMAT.fullmatch, rows.cells[above[-1]]))
+        if formats or any(units[1:]) or (units[0] and rows.cells[above[-1]][0]):
             above.pop()
     return above[-1] if above and len(rows.cells[above[-1]]) >= width - 1 else None
 
@@ -95,9 +108,6 @@ def _names(rows: Rows, header: int | None, first: int, kinds: list[int]) -> list
 
 def _body(rows: Rows, span: range, block: Block, indexed: bool, settings: DataSettings, path: Path) -> None:
     width = len(block.names or block.kinds)
-    flags_last = block.kinds[-1] == TEXT and all(
-        _FLAG.fullmatch(rows.cells[i][-1]) for i in span if len(rows.cells[i]) == width
-    )
     blanks = [i for i in span if not rows.cells[i]]
     policy = settings.blank_lines
     if (
@@ -111,17 +121,13 @@ def _body(rows: Rows, span: range, block: Block, indexed: bool, settings: DataSe
             "a gap. "
             "Set data.blank_lines=missing or data.blank_lines=skip."
         )
-    short = flagged = 0
+    short = 0
     for i in span:
         row = rows.cells[i]
         if not any(row) and (policy == "skip" or (policy is None and (indexed or not row))):
             continue
         if row == block.names:  # files joined end to end
             continue
-        if len(row) == width + 1 and _FLAG.fullmatch(row[-1]) and (width > 1 or not row[-1].isalpha()):
-            row, flagged = row[:-1], flagged + 1
-        elif len(row) == width - 1 and flags_last and _fits(row, block.kinds):
-            row = [*row, ""]
         if len(row) != width:
             if any(row[width:]) or (row and rows.separator == " "):
                 raise PisError(
@@ -133,8 +139,6 @@ def _body(rows: Rows, span: range, block: Block, indexed: bool, settings: DataSe
             row = row[:width] + [""] * (width - len(row))
         block.cells.append(row)
         block.lines.append(rows.lines[i])
-    if flagged:
-        rows.notes.append(f"{flagged} flag(s) after the last column ignored")
     if short:
         rows.notes.append(f"{short} short rows completed with missing cells")
 
@@ -162,10 +166,16 @@ def _find_top(rows: Rows, kinds: list[int], settings: DataSettings, path: Path) 
     header = _find_header(rows, first, width)
     if settings.header is False:
         return None, first if header is None else header
+    if _names_quantiles(cells[first], cells[first + 1 : first + 1000]) and header is None:
+        return first, first + 1
     if header is None:
         named = settings.header or _counts_columns(cells[first], cells[first + 1 : first + 50])
         header, first = (first, first + 1) if named else (None, first)
-    elif not settings.header:
+    elif not (
+        settings.header
+        or (header < first - 1 and _names_index(cells[first - 1], kinds))
+        or _names_quantiles(cells[header], cells[first : first + 1000])
+    ):
         higher = _find_header(rows, header, width)
         worded = width == 1 and higher is not None and _WORDED.fullmatch(cells[header][0])
         if worded or _is_damaged_data(cells[header], kinds):
@@ -187,32 +197,62 @@ def _find_last(cells: list[list[str]], first: int, kinds: list[int]) -> int:
     return next((i for i in range(len(cells) - 1, first, -1) if is_data(cells[i])), first)
 
 
-def _merge_headers(block: Block, above: list[list[str]]) -> int:
+def _spread(row: list[str]) -> list[str]:
+    """A name over merged cells belongs to each of their columns."""
+    spread = row[:1]
+    for cell in row[1:]:
+        spread.append(cell or spread[-1])
+    return spread
+
+
+def _merge_headers(block: Block, above: list[list[str]], index_names: re.Pattern[str]) -> int:
     """Take in the rows right above the data that name columns, as pandas writes several levels. Returns their number."""
     names, levels = block.names or [], list[list[str]]()
+    filled, taken = [row for row in above if any(row)], 0
+    # An empty row parts a header from remarks, unless the row that names the index shows levels to be there.
+    levelled = bool(filled) and _names_index(filled[-1], block.kinds)
     for row in reversed(above):
-        if len(row) != len(names) or not any(row) or len(levels) == 4:
+        if len(levels) == 4 or not (len(row) == len(names) if any(row) else levelled):
             break
-        levels.insert(0, row)
-    full = [row for row in levels if all(row[1:]) and not any(map(_UNIT.fullmatch, row[1:]))]
+        levels, taken = [row] * any(row) + levels, taken + 1
+    repeats = len(set(names)) < len(names)
+    full = [
+        _spread(row)
+        for row in levels
+        if (all(row[1:]) or (repeats and any(row[1:])))
+        and not any(_UNIT.fullmatch(cell) for cell in row[1:] if cell)
+    ]
     if len(full) < 2 or len(names) < 2:
         return 0
-    joined = [" ".join(column) for column in zip(*full, strict=True)]
-    block.aliases = [*full, joined, [" ".join(column) for column in zip(*full[::-1], strict=True)]]
-    block.names = list(next((row for row in (names, *full) if len(set(row)) == len(row)), joined))
+    joined, backwards = (
+        [" ".join(each).strip() for each in zip(*rows, strict=True)] for rows in (full, full[::-1])
+    )
+    block.aliases = [*full, joined, backwards]
+    # Units lie under the names, and remarks over them: the row that names the index tells which is which.
+    choices = [names, *full]
+    if not any(levels[-1][1:]):
+        choices = [*full, names]
+    elif not index_names.fullmatch(tidy(names[0])):
+        choices.sort(key=lambda row: not (row[0] and index_names.fullmatch(tidy(row[0]))))
+    block.names = list(next((row for row in choices if len(set(row)) == len(row)), joined))
     if not any(levels[-1][1:]):  # the index's own name
         block.names[0] = levels[-1][0]
-    return len(levels)
+    return taken
 
 
 def find_block(rows: Rows, index_names: re.Pattern[str], settings: DataSettings, path: Path) -> Block:
+    drop_flags(rows)
     cells, kinds = rows.cells, _column_kinds(rows.cells)
     header, first = _find_top(rows, kinds, settings, path)
     if not any(cells[first:]):
         raise PisError(f"{path} has a header but no rows of numbers.")
     last, names = _find_last(cells, first, kinds), _names(rows, header, first, kinds)
     block = Block(names, kinds + [MISSING] * (len(names or []) - len(kinds)), [], [])
-    merged = _merge_headers(block, cells[:first])
+    merged = _merge_headers(block, cells[:first], index_names)
+    if names and header is None:  # a header of several comment lines
+        block.aliases += [
+            row for line, row in rows.comments.items() if line < rows.lines[first] and len(row) == len(names)
+        ]
     named_index = bool(block.names and index_names.fullmatch(tidy(block.names[0])))
     indexed = len(kinds) > 1 and (kinds[0] in (DATE, TEXT) or named_index)
     _body(rows, range(first, last + 1), block, indexed, settings, path)

@@ -8,11 +8,12 @@ import zipfile
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.data.cells import DATE, NUMBER, TEXT, UNCOMPUTED, kind_of
+from pis.data.cells import DATE, NUMBER, TEXT, UNCOMPUTED, kind_of, sign_of, tidy, without_sign
 from pis.data.settings import DataSettings
 
 MAX_BYTES = 256 * 2**20
@@ -122,11 +123,31 @@ def _is_one_column(body: list[list[str]], above: list[str], settings: DataSettin
     )
 
 
+def _is_one_signed_column(sample: list[str], settings: DataSettings, path: Path) -> bool:
+    """Whether lines such as $1,200.50 or 5,5 % are one number each."""
+    numeric = [
+        line for line in sample if any(kind_of(cell) == NUMBER for cell in re.split(r"[ ,;|\t]", line))
+    ]
+    if not numeric or not all(
+        sign_of(line) and not re.search(r"\d\s+\d", line) for line in numeric[:-1] or numeric
+    ):
+        return False
+    start = sample.index(numeric[0])
+    above = _split(sample[start - 1], ",") if start else []
+    if len(above) > 1 and all("," in line for line in numeric):
+        return False
+    if not any("," in line for line in numeric) or numeric[0].rstrip()[-1].isdigit():
+        return True
+    return _is_one_column([without_sign(tidy(line))[0].split(",") for line in numeric], above, settings, path)
+
+
 def _find_separator(lines: list[str], settings: DataSettings, path: Path) -> str:
     """The separator that leaves the most cells as clean numbers and dates, and the fewest as text."""
     if settings.separator:
         return _SEPARATORS[settings.separator]
     sample = [line for line in lines[:_SAMPLE] if line.strip() and not _COMMENT.match(line)]
+    if _is_one_signed_column(sample, settings, path):
+        return _ONE_COLUMN
     fits = {}
     for separator in _SEPARATORS.values():
         rows = [_split(line, separator) for line in sample]
@@ -183,12 +204,35 @@ def _text_rows(raw: bytes, path: Path, settings: DataSettings) -> Rows:
     return rows
 
 
+def _mark_uncomputed(cells: list[list[str]], stored: Any, written: Any, recalculates: bool) -> None:
+    """Programs store no value with a formula, or else store 0 and ask the spreadsheet to recalculate."""
+    written.reset_dimensions()
+    formulas = [
+        (row, j, values[j].data_type)
+        for row, values, texts in zip(cells, stored.iter_rows(), written.iter_rows(), strict=False)
+        for j, cell in enumerate(texts)
+        if cell.data_type == "f"
+    ]
+    placeholders = recalculates and all(row[j] == "0" for row, j, _ in formulas)
+    for row, j, kind in formulas:
+        if placeholders or (not row[j] and kind == "n"):  # a result of empty text is stored as text
+            row[j] = UNCOMPUTED
+
+
 def _sheet_rows(raw: bytes, path: Path, settings: DataSettings) -> Rows:
     import openpyxl
 
-    check_size(sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(raw)).infolist()), path)
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    check_size(sum(item.file_size for item in archive.infolist()), path)
+
+    def holds(part: str, pattern: bytes) -> bool:
+        return any(re.search(pattern, archive.read(name)) for name in archive.namelist() if part in name)
+
     book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    sheets = {}
+    has_formulas = holds("sheet", rb"<(\w+:)?f[ >/]")
+    written = openpyxl.load_workbook(io.BytesIO(raw), read_only=True) if has_formulas else None
+    recalculates = holds("workbook", rb'fullCalcOnLoad="(1|true)"')
+    sheets, computed = {}, []
     for position, sheet in enumerate(book.worksheets):
         if settings.sheet in (None, position, sheet.title):
             sheet.reset_dimensions()
@@ -196,20 +240,18 @@ def _sheet_rows(raw: bytes, path: Path, settings: DataSettings) -> Rows:
                 ["" if value is None else str(value).strip().removesuffix(" 00:00:00") for value in row]
                 for row in sheet.iter_rows(values_only=True)
             ]
+            if any(NUMBER in map(kind_of, row) for row in cells):
+                computed.append(sheet.title)
+            if written:
+                _mark_uncomputed(cells, sheet, written[sheet.title], recalculates)
             if any(NUMBER in map(kind_of, row) for row in cells) or (len(book.worksheets) == 1 and cells):
                 sheets[sheet.title] = cells
+    sheets = {title: sheets[title] for title in computed} or sheets
     if len(sheets) != 1:
         raise PisError(
             f"{path}: choose a sheet that holds numbers with data.sheet: {', '.join(book.sheetnames)}."
         )
     [(title, cells)] = sheets.items()
-    formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)[title]
-    formulas.reset_dimensions()
-    for stored, typed, written in zip(cells, book[title].iter_rows(), formulas.iter_rows(), strict=False):
-        for j, cell in enumerate(written):
-            # A formula whose result is empty text is stored as text.
-            if cell.data_type == "f" and not stored[j] and typed[j].data_type == "n":
-                stored[j] = UNCOMPUTED
     rows = Rows(notes=[f"sheet {title}"])
     for number, row in enumerate(cells, 1):
         if row and _COMMENT.match(row[0]):

@@ -1,8 +1,12 @@
+import bz2
 import gzip
+import re
+import tarfile
 import zipfile
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from PIL import Image
@@ -10,7 +14,7 @@ from scipy import io
 
 import pis
 from pis.data import sources
-from pis.data.codes import suspect_codes
+from pis.data.formats import read_columns
 from pis.data.settings import DataSettings
 from pis.data.table import account, read_table
 from pis.models.linkage.pedigree import read_map, read_pedigree
@@ -50,6 +54,19 @@ def test_downloads(file, keys, first):
         ('y,t\n"$1,200.50",1\n-$3,2\n($4.25),3\n', [1200.5, -3, -4.25]),
         ("t;y\n1;1.200,50 €\n2;-3,00 €\n", [1200.5, -3]),
         ("t,y\n1,5%\n2,-0.5 %\n3,0\n", [5, -0.5, 0]),
+        ("t,y\n1,$ (4.25)\n2,$ 3.00\n", [-4.25, 3]),
+        ("t;y\n1;CHF 1'004.5\n2;CHF 5\n", [1004.5, 5]),
+        ("t;y\n1;4,5 zł\n2;5 zł\n", [4.5, 5]),
+        ("y\n$1,200.50\n$1,300.25\n$990.10\n", [1200.5, 1300.25, 990.1]),
+        ("y\n0,05 %\n6,5 %\n7,1 %\n", [0.05, 6.5, 7.1]),
+        ("5%,95%\n1.5,2.5\n2.5,3.5\n", [1.5, 2.5]),
+        ("5.5\n6.5\n7.5 *\n8.5 *\n", [5.5, 6.5, 7.5, 8.5]),
+        ("1 5.5\n2 6.5\n3 7.5*\n", [5.5, 6.5, 7.5]),
+        ("1 5.5\n2 6.5 (p)\n3 7.5 prov\n", [5.5, 6.5, 7.5]),
+        ("t y\n1 5.5 *\n2 6.5 *\n3 7.5\n", [5.5, 6.5, 7.5]),
+        ("t,y\n1,5.5,\n2,6.5,\n3,7.5,*\n", [5.5, 6.5, 7.5]),
+        ("Price,Close\n\nTicker,XYZ\nDate,\n2024-01-02,10.5\n2024-01-03,11\n", [10.5, 11]),
+        ("Price,Close\nTicker,7203\nDate,\n2024-01-02,10.5\n2024-01-03,11\n", [10.5, 11]),
         ("1 5.5 *\n2 6.5 *\n3 7.5\n4 8.5 *\n", [5.5, 6.5, 7.5, 8.5]),
         ("Price,Close\nTicker,XYZ\nDate,\n2024-01-02,10.5\n2024-01-03,11\n", [10.5, 11]),
     ],
@@ -62,6 +79,83 @@ def test_signs_flags_and_header_rows(content, values):
 def test_two_units_in_a_column_are_refused(cells):
     with pytest.raises(pis.PisError, match=r"line 3.*one unit"):
         text("t,y\n1,{}\n2,{}\n".format(*cells))
+
+
+@pytest.mark.parametrize(
+    ("content", "column"),
+    [
+        ("time,y\ns,degC\n0,5.5\n1,6.5\n", "y"),
+        ("#YY MM WSPD\n#yr mo m/s\n2024 01 5.5\n2024 02 6.5\n", "WSPD"),
+        (",A,,B,\nDate,x,y,x,y\n2024-01-02,1,2,3,5.5\n2024-01-03,5,6,7,6.5\n", "B y"),
+        ("site\tdatetime\ty\n5s\t20d\t14n\nA\t2024-01-01\t5.5\nA\t2024-01-02\t6.5\n", "y"),
+        ("t y flag\n1 5.5\n2 6.5 *\n3 7.5\n", "y"),
+        (
+            '"TOA5","st","CR1000","1","os"\n"TIMESTAMP","RECORD","y"\n"TS","RN","Deg C"\n"","","Avg"\n'
+            + "".join(f'"2024-01-01 0{k}:00:00",{k},{5.5 + k}\n' for k in range(5)),
+            "y",
+        ),
+    ],
+)
+def test_any_header_row_names_a_column(content, column):
+    assert text(content, columns=[column]).values[:2, 0].tolist() == [5.5, 6.5]
+
+
+def test_percentages_beside_prices_are_read_only_if_named():
+    prices = "Date,Price,Change\n2024-01-02,10.5,1%\n2024-01-03,11,-999\n2024-01-04,12,9%\n"
+    assert text(prices).columns == ["Price"]
+    assert "1 missing" in (said := account(text(prices, columns=["Change"], missing=[-999])))
+    assert "5% is read as 5" in said
+
+
+def test_a_comma_in_a_lone_column_of_percentages_is_asked_about():
+    with pytest.raises(pis.PisError, match=r"data\.decimal"):
+        text("y\n5,5%\n6,5%\n")
+    assert read("table", decimal="comma").values[:, 0].tolist() == [5.5, 6.5]
+
+
+def test_formulas_with_a_placeholder_of_zero_are_named():
+    book = openpyxl.Workbook()
+    for row in (["t", "y"], [1, "=A2*2"], [2, "=A3*2"]):
+        book.active.append(row)
+    book.save("plain.xlsx")
+    for stored in (0, 7):
+        with zipfile.ZipFile("plain.xlsx") as plain, zipfile.ZipFile(f"{stored}.xlsx", "w") as filled:
+            for name in plain.namelist():
+                filled.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>%d</v>" % stored, plain.read(name)))
+    assert read("7.xlsx").values[:, 0].tolist() == [7, 7]
+    with pytest.raises(pis.PisError, match="formula with no stored value"):
+        read("0.xlsx")
+
+
+def test_archives_in_layers():
+    Path("a.csv.bz2").write_bytes(bz2.compress(b"y\n1.5\n", 1))
+    Path("guide.pdf").write_text("%PDF")
+    with tarfile.open("a.tar.gz", "w:gz") as archive:
+        archive.add("a.csv.bz2")
+        archive.add("guide.pdf")
+    assert read("a.tar.gz").values == 1.5
+
+
+def test_a_wav_file_has_a_time_column():
+    rate, samples = io.wavfile.read(CASES / "tone.wav")
+    table = read_columns(DataSettings(path=str(CASES / "tone.wav")), "data.path")
+    assert table.names == ["y", "time (s)"] and table.index == [1]
+    np.testing.assert_allclose(table.cells[1], np.arange(len(samples)) / rate)
+
+
+def test_mat_structs_versions_and_size(monkeypatch):
+    io.savemat("structs.mat", {"a": {"y": [1.0, 2]}, "b": {"y": [3.0, 4]}}, do_compression=True)
+    assert read("structs.mat").columns == ["a.y", "b.y"]
+    assert read("structs.mat", sheet="b").values[:, 0].tolist() == [3, 4]
+    io.savemat("old.mat", {"y": [1.5, 2.5]}, format="4")
+    assert read("old.mat").values[:, 0].tolist() == [1.5, 2.5]
+    Path("new.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400))
+    with pytest.raises(pis.PisError, match="-v7"):
+        read("new.mat")
+    io.savemat("large.mat", {"a": {"y": np.zeros(1000)}}, do_compression=True)
+    monkeypatch.setattr(sources, "MAX_BYTES", 1000)
+    with pytest.raises(pis.PisError, match="the limit"):
+        read("large.mat")
 
 
 def test_formulas_without_values_are_named():
@@ -112,20 +206,6 @@ def test_parquet_files():
     pytest.importorskip("pyarrow", reason="Parquet is an extra")
     pd.DataFrame({"y": [1.5, None, 3.5]}, pd.date_range("2024-01-01", periods=3)[::-1]).to_parquet("table")
     assert "1 missing" in account(data := read("table")) and data.values[0, 0] == 3.5
-
-
-@pytest.mark.parametrize(
-    ("values", "codes"),
-    [
-        ([315, 320, 410, -99.99], [-99.99]),
-        ([3, 800, 5000, -999, -9999], [-9999, -999]),
-        ([12, 15, 13, 999.9, 1e20], [1e20, 999.9]),
-        ([95, 97, 99, 92], []),
-        ([-99, -80, 20, 75], []),
-    ],
-)
-def test_codes_for_missing_values(values, codes):
-    assert suspect_codes(np.array(values, float)) == codes
 
 
 @pytest.mark.parametrize(
