@@ -9,6 +9,7 @@ from pis.core.errors import PisError
 from pis.data.settings import DataSettings
 from pis.models.linkage.exact import exact_linkage
 from pis.models.linkage.meioses import informative
+from pis.models.linkage.pedigree import read_pedigree
 from tests.helpers import assert_mean, estimates, make_job, make_model, named, standard_error
 
 # Three generations, with untyped grandparents.
@@ -213,3 +214,23 @@ def test_a_simulated_pedigree_reads_back_and_is_plotted(cli):
     first, second = (pd.read_csv(f"{name}/lod.csv")["exact_lod"].to_numpy() for name in ("first", "second"))
     assert first == pytest.approx(second)
     assert list(Path("first").rglob("lod.png"))
+
+
+def read_plink(text):
+    Path("a.ped").write_text(text)
+    return read_pedigree(Path("a.ped"), ["m1", "m2"])
+
+
+def test_plink_spellings_of_sex_and_alleles():
+    data = read_plink("f 3 1 2 NA NA AG DI\nf 1 0 0 M 1 AA II\nf 2 0 0 other -9 GG 00\n")
+    assert data.values[:, 4:].tolist() == [[0, 0, 1, 3, 5, 6], [1, 1, 1, 1, 6, 6], [0, 0, 3, 3, 0, 0]]
+    assert "numbered 1 to 4" in data.notes[1] and data.notes[2] == "2 of unknown sex"
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [("1 1 A 1 C C", "line 2: '1' is no allele"), ("1 3.7 A A C C", "line 2.*quantitative")],
+)
+def test_a_bad_plink_line_is_explained(line, words):
+    with pytest.raises(PisError, match=words):
+        read_plink(f"f 1 0 0 1 1 A G C C\nf 2 0 0 {line}\n")

@@ -6,6 +6,7 @@ import pytest
 from PIL import Image
 from scipy.stats import multivariate_normal
 
+from pis.core.errors import PisError
 from pis.core.summaries import wrap
 from pis.data.settings import DataSettings
 from pis.models.robot.maps import read_map
@@ -59,6 +60,25 @@ def test_beams_in_an_empty_room_have_their_geometric_length():
 def test_a_map_is_read_with_north_at_its_top(name):
     Image.fromarray(np.where(corridor()[::-1], 254, 205).astype(np.uint8)).save(name)
     assert (read_map(name).free == corridor()).all()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("negate: 0", "", "negate: field required"),
+        ("0.196", "19.6", "free_thresh"),
+        ("0, 0, 0", "0, .nan, 0", "origin"),
+        ("negate: 0", "negate: 1", "no free cell"),
+        ("negate: 0", "negate: 0: 1", "line 4"),
+        ("a.pgm", "b.pgm", "no such file"),
+    ],
+)
+def test_a_bad_ros_map_is_explained(old, new, words):
+    Image.new("L", (3, 3), 254).save("a.pgm")
+    keys = "image: a.pgm\nresolution: 0.1\norigin: [0, 0, 0]\nnegate: 0\nfree_thresh: 0.196\noccupied_thresh: 0.65"
+    Path("map.yaml").write_text(keys.replace(old, new))
+    with pytest.raises(PisError, match=words):
+        read_map("map.yaml")
 
 
 def test_localisation_agrees_with_the_exact_filter_on_a_grid():

@@ -17,7 +17,8 @@ HEAD = ["family", "person", "father", "mother", "sex", "affection"]
 FAMILY, PERSON, FATHER, MOTHER, SEX, AFFECTION = range(len(HEAD))
 MOST_ALLELES = 30
 _LONGEST_MAP = 2000  # centimorgans; no chromosome is nearly so long
-_BASES = {"a": "1", "c": "2", "g": "3", "t": "4"}  # as PLINK numbers them
+_BASES = ("a", "c", "g", "t")  # PLINK numbers them in this order
+_SEXES = {"1": 1, "m": 1, "male": 1, "2": 2, "f": 2, "female": 2}  # any other is unknown, as in PLINK
 _CHROMOSOME = re.compile(r"(chr)?(\d+|X|Y|XY|MT?)", re.IGNORECASE)
 _UNKNOWN = {"0", "x", "?", "-", "na", "nan", "-9", ""}
 
@@ -40,6 +41,7 @@ def _lines(path: Path, key: str) -> list[tuple[int, list[str]]]:
     found = []
     for number, line in enumerate(decode(read_bytes(path, key), path, None, []), 1):
         text = re.split(r"(?:^|\s)#", line)[0].replace('"', "").strip(" \t,;")
+        text = re.sub(r"\bn/a\b(?!/)", "NA", text) if "n/a" in text else text
         if text and not text.lower().startswith("sep="):
             if ";" in text or len(text.split()) > len(text.split(",")):  # commas are then decimal marks
                 text = re.sub(r"(?<=\d),(?=\d)", ".", text)
@@ -66,10 +68,14 @@ def _plink_map(rows: list[list[str]], path: Path) -> MarkerMap:
         words[0].lower().removeprefix("chr") for words, keep in zip(rows, kept, strict=True) if keep
     }
     if len(chromosomes) != 1:
-        raise PisError(f"{path} must list markers of one chromosome, each with its own name and position.")
+        raise PisError(
+            f"{path} must list markers of one chromosome, but has {', '.join(sorted(chromosomes)[:30]) or 'none'}. "
+            "Leave the others out by making their base pairs negative, or with plink --chr."
+        )
     if chromosomes & {"x", "y", "m", "mt", "23", "24", "26"}:
         raise PisError(
-            f"{path} maps chromosome {chromosomes.pop().upper()}, but the model's inheritance holds for autosomes alone."
+            f"{path} maps chromosome {chromosomes.pop().upper()}, but the model's inheritance holds for autosomes alone. "
+            "If it is an autosome of another species, write 1 in the first column."
         )
     places, megabases, notes = numbers[kept, 0], numbers[kept, -1] / 1e6, []
     if has_pairs and (numbers.shape[1] == 1 or not places.any()):
@@ -136,8 +142,36 @@ def read_map(path: Path) -> MarkerMap:
 def _is_person(words: list[str]) -> bool:
     """Rather than a header."""
     return len(words) > AFFECTION and (
-        _is_number(words[SEX]) or words[FATHER] == "0" or _is_number(words[AFFECTION])
+        words[FATHER] == "0"
+        or any(_is_number(word) or word.lower() in ("na", "nan") for word in words[SEX : len(HEAD)])
     )
+
+
+def _split_genotypes(words: list[str], markers: int) -> list[str]:
+    """PLINK also writes a genotype as one word, such as AG."""
+    genotypes = words[len(HEAD) :]
+    if len(genotypes) == markers and all(re.fullmatch(r"[A-Za-z]{2}|00", word) for word in genotypes):
+        return words[: len(HEAD)] + list("".join(genotypes))
+    return words
+
+
+def _alleles(cells: list[tuple[int, str]], marker: str, path: Path) -> list[int]:
+    """One marker's alleles as numbers, from each one's line and word. Letters other than ACGT count from 5."""
+    known = [(number, word.lower()) for number, word in cells if word.lower() not in _UNKNOWN | {"n", "."}]
+    lettered = 2 * sum(word.isalpha() for _, word in known) > len(known)
+    for number, word in known:
+        if not (word.isalpha() if lettered else word.isdecimal()):
+            raise PisError(
+                f"{path}, line {number}: '{word}' is no allele of marker {marker}. A marker's alleles are all whole "
+                "numbers or all letters, with 0 for unknown."
+            )
+    words = {word for _, word in known}
+    codes = (
+        {word: k for k, word in enumerate([*_BASES, *sorted(words - set(_BASES))], 1)}
+        if lettered
+        else {word: int(word) for word in words}
+    )
+    return [codes.get(word.lower(), 0) for _, word in cells]
 
 
 def read_pedigree(path: Path, markers: list[str], skipped: Sequence[int] = ()) -> Dataset:
@@ -149,13 +183,14 @@ def read_pedigree(path: Path, markers: list[str], skipped: Sequence[int] = ()) -
             f"{path} holds no pedigree. Each line is: {', '.join(HEAD)}, then two alleles for each marker."
         )
     unused = {len(HEAD) + 2 * k + side for k in skipped for side in (0, 1)}
-    rows = [(number, [word for j, word in enumerate(words) if j not in unused]) for number, words in rows]
+    rows = [(number, _split_genotypes(words, len(markers) + len(skipped))) for number, words in rows]
     people: dict[tuple[str, str], int] = {}
     for number, words in rows:
-        if len(words) != width:
+        if len(words) != width + len(unused):
             raise PisError(
                 f"{path}, line {number} has {len(words)} fields; "
-                f"the map's {len(markers)} markers need {width}. Check model.map, and write 0 for unknown."
+                f"the map's {len(markers) + len(skipped)} markers need {width + len(unused)}. "
+                "Check model.map, and write 0 for unknown."
             )
         if people.setdefault((words[FAMILY], words[PERSON]), count := len(people) + 1) != count:
             raise PisError(
@@ -169,19 +204,30 @@ def read_pedigree(path: Path, markers: list[str], skipped: Sequence[int] = ()) -
                 f"{path}, line {number}: person {words[PERSON]} needs two parents who are in the file, or "
                 "0 for both."
             )
-        codes = ["0" if word.lower() in _UNKNOWN else word for word in words[SEX:]]
-        codes[2:] = ["0" if code.lower() == "n" else _BASES.get(code.lower(), code) for code in codes[2:]]
-        if not all(map(str.isdecimal, codes)) or max(map(int, codes[:2])) > 2:
+        affection = "0" if words[AFFECTION].lower() in _UNKNOWN else words[AFFECTION].lstrip("0") or "0"
+        if affection not in ("0", "1", "2"):
             raise PisError(
-                f"{path}, line {number}: sex and affection are 0, 1 or 2, and alleles are whole numbers or A, C, G and T, "
-                "with 0 for unknown."
+                f"{path}, line {number}: the affection is '{affection}'. Write 1 for unaffected, 2 for affected, "
+                "and 0 or -9 for unknown; a quantitative trait is not supported."
             )
-        row[:] = [
+        row[: len(HEAD)] = [
             families.index(words[FAMILY]) + 1,
             people[words[FAMILY], words[PERSON]],
             *parents,
-            *map(int, codes),
+            _SEXES.get(words[SEX].lower().lstrip("0"), 0),
+            int(affection),
         ]
+    notes, starts = (
+        [f"{len(families)} pedigree(s)"],
+        [j for j in range(len(HEAD), len(rows[0][1]), 2) if j not in unused],
+    )
+    for k, (marker, j) in enumerate(zip(markers, starts, strict=True)):
+        cells = [(number, word) for number, words in rows for word in words[j : j + 2]]
+        values[:, len(HEAD) + 2 * k :][:, :2] = np.reshape(_alleles(cells, marker, path), (-1, 2))
+    if any(word.lower() in _BASES for _, words in rows for word in words[len(HEAD) :]):
+        notes.append("alleles A, C, G and T are numbered 1 to 4")
+    if unknown := np.sum(values[:, SEX] == 0):
+        notes.append(f"{unknown} of unknown sex")
     names = [person + f" of family {family}" * (len(families) > 1) for family, person in people]
     for column, wrong, role in ((FATHER, 2, "father"), (MOTHER, 1, "mother")):
         for parent in set(values[:, column].astype(int)) - {0}:
@@ -190,9 +236,7 @@ def read_pedigree(path: Path, markers: list[str], skipped: Sequence[int] = ()) -
                     f"{path}: person {names[parent - 1]} is a {role} but has sex {wrong}. "
                     "Fathers come first, with sex 1."
                 )
-    return Dataset(
-        values, genotype_columns(markers), extra={"names": names}, notes=[f"{len(families)} pedigree(s)"]
-    )
+    return Dataset(values, genotype_columns(markers), extra={"names": names}, notes=notes)
 
 
 class Peeling(NamedTuple):

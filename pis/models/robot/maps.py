@@ -1,11 +1,12 @@
 """Occupancy grids from a picture, or from a ROS map's YAML file."""
 
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Annotated, Literal
 
 import numpy as np
 import yaml
+from pydantic import BaseModel, Field, ValidationError
 
 from pis.core.errors import PisError
 from pis.core.types import Array
@@ -23,35 +24,50 @@ class Grid:
     image: str | None = None  # if that is a second file
 
 
-def _ros_map(path: Path) -> Grid:
-    """As map_server reads it. Cells between the thresholds are unknown, and count as walls."""
+class _RosKeys(BaseModel, allow_inf_nan=False, coerce_numbers_to_str=True):
+    """map_server requires all but the mode."""
+
+    image: str
+    resolution: Annotated[float, Field(gt=0)]
+    origin: tuple[float, float, float]
+    negate: bool
+    occupied_thresh: Annotated[float, Field(ge=0, le=1)]
+    free_thresh: Annotated[float, Field(ge=0, le=1)]
+    mode: Literal["trinary", "scale", "raw"] = "trinary"
+
+
+def _ros_keys(path: Path) -> _RosKeys:
     try:
-        keys = yaml.safe_load("\n".join(decode(read_bytes(path, "model.map"), path, None, [])))
-        image, resolution, origin = (
-            path.parent / keys["image"],
-            float(keys["resolution"]),
-            tuple(map(float, keys["origin"])),
-        )
-        threshold, negated = (
-            float(keys.get("free_thresh", 0.196)),
-            str(keys.get("negate", 0)).lower() in ("1", "true"),
-        )
-        threshold = min(threshold, float(keys.get("occupied_thresh", 1)))
-        if len(origin) != 3 or not 0 < resolution < math.inf:
-            raise ValueError("the resolution or origin is out of range")
-    except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
-        raise PisError(
-            f"model.map={path} needs image, resolution and origin: [x, y, yaw], as ROS writes them ({error})."
-        ) from None
-    pixels = np.asarray(open_image(image, "model.map", "RGBA"))
-    grey, mode = pixels[..., :3].mean(axis=2), keys.get("mode", "trinary")
-    occupancy = grey / 100 if mode == "raw" else grey / 255 if negated else 1 - grey / 255
-    return Grid(
-        (occupancy < threshold) & ((pixels[..., 3] == 255) | (mode != "scale")),
-        resolution,
-        origin,
-        str(image),
+        text = "\n".join(decode(read_bytes(path, "model.map"), path, None, []))
+        return _RosKeys.model_validate(yaml.safe_load(text))
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = f"{first['loc'][0]}: {first['msg'].lower()}" if first["loc"] else "it holds no keys"
+    except (yaml.YAMLError, ValueError) as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = f"line {mark.line + 1} is not valid YAML" if mark else "it is not valid YAML"
+    raise PisError(
+        f"model.map={path}: {cause}. A ROS map gives image, resolution, origin: [x, y, yaw], negate, "
+        "occupied_thresh and free_thresh."
     )
+
+
+def _ros_map(path: Path) -> Grid:
+    """As map_server documents it. Cells between the thresholds are unknown, and count as walls."""
+    keys = _ros_keys(path)
+    image = path.parent / Path(keys.image).expanduser()
+    pixels = np.asarray(open_image(image, f"{path}: image", "RGBA"))
+    grey = pixels[..., :3].mean(axis=2)
+    if keys.mode == "raw":  # the pixel is the occupancy in percent
+        occupancy = (255 - grey if keys.negate else grey) / 100
+    else:
+        occupancy = (grey if keys.negate else 255 - grey) / 255
+    free = (occupancy < keys.free_thresh) & (occupancy <= keys.occupied_thresh)
+    if keys.mode == "scale":
+        free &= pixels[..., 3] == 255
+    if not free.any():
+        raise PisError(f"model.map={path} has no free cell. Check its negate and free_thresh.")
+    return Grid(free, keys.resolution, keys.origin, str(image))
 
 
 def read_map(name: str) -> Grid:
