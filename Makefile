@@ -4,7 +4,7 @@ ARGS ?= sampler=eis_mt model=temperature
 
 EXPERIMENTS := $(basename $(notdir $(wildcard conf/experiment/*.yaml)))
 
-.PHONY: run test lint docs bench tables tables-quick $(EXPERIMENTS)
+.PHONY: run test lint docs bench calibration tables tables-quick $(EXPERIMENTS)
 
 run: .venv/.run
 	$(BIN)/pis-run $(ARGS)
@@ -34,6 +34,10 @@ $(EXPERIMENTS): .venv/.run
 	$(BIN)/python -m experiments.tables $@
 	$(MAKE) docs
 
+calibration: .venv/.run
+	$(BIN)/python -m experiments.calibration
+	$(MAKE) docs
+
 # The peers get environments of their own, since particles 0.4 needs NumPy 1.
 # RETURNS=<file> runs the PMMH race on real returns.
 bench: .venv/.run .bench/particles/.ready .bench/jax/.ready
@@ -42,7 +46,7 @@ bench: .venv/.run .bench/particles/.ready .bench/jax/.ready
 	$(MAKE) docs
 
 .bench/particles/.ready: PEERS = particles==0.4 "numpy<2"
-.bench/jax/.ready: PEERS = jax smcjax==1.1.0
+.bench/jax/.ready: PEERS = jax smcjax==1.1.0 numpyro
 .bench/%/.ready:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install -q $(PEERS)

@@ -6,7 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from pis.config.catalogue import DESCRIPTIVE_KEYS, GROUPS, option, options
-from pis.config.parts import fitting_samplers, instantiate
+from pis.config.parts import listed_samplers
 from pis.report.tables import Rows, as_markdown
 
 ROOT = Path(__file__).parent.parent
@@ -43,7 +43,7 @@ def help_text() -> str:
     lines = [_USAGE, "Models, and the samplers that fit each (* is the default):"]
     for name in options("model"):
         node = option("model", name)
-        fitting = fitting_samplers(instantiate("model", node))
+        fitting = listed_samplers(node)
         marked = [sampler + "*" * (sampler == node["recommended"]["sampler"]) for sampler in fitting]
         lines += [f"  {name}: {node['about']}", _wrapped(", ".join(marked), 6)]
     lines += [

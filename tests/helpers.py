@@ -97,3 +97,9 @@ def answer(model, sampler, data, **keys):
     outcome.estimates, outcome.job = pd.DataFrame(outcome.tables["estimates"]), job
     outcome.last = outcome.estimates.groupby("variable").last()
     return outcome
+
+
+def nile():
+    from statsmodels.datasets import nile
+
+    return nile.load().data["volume"].to_numpy()

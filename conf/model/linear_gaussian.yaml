@@ -17,7 +17,8 @@ P0: 1.0  # covariance; may be singular
 steps: 100  # simulated steps
 names: null  # of the variables; null: x1, x2, ...
 priors:
-  A: [normal, 0, 1]  # for pmmh and liu_west; null: not learnt
+  A: [normal, 0, 1]  # for the samplers that learn; null: not learnt
   Q: [flat_root]
   C: null
   R: [flat_root]
+  diffusion: [flat_root]  # where it is given

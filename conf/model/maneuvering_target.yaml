@@ -16,6 +16,6 @@ P0: 0.1  # covariance
 follow_times: true  # if A is a constant-velocity step, stretch it, B, Q and the transitions to the file's real gaps
 steps: 100  # simulated steps
 priors:
-  Q: [flat_root]  # for pmmh and liu_west
+  Q: [flat_root]  # for the samplers that learn
   R: [flat_root]
   transitions: null

@@ -8,5 +8,5 @@ m0: 0.0  # x_0 ~ N(m0, P0)
 P0: 5.0  # variance
 steps: 100  # simulated steps
 priors:
-  Q: [flat_root]  # for pmmh and liu_west
+  Q: [flat_root]  # for the samplers that learn
   R: [flat_root]

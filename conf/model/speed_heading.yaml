@@ -10,5 +10,5 @@ m0: [0, 0, 0.3466, 0.7854]  # x, y, log-speed and heading at the start
 P0: 0.0  # their covariance
 steps: 50  # simulated steps
 priors:
-  speed_sd: [half_normal, 0.2]  # for pmmh and liu_west
+  speed_sd: [half_normal, 0.2]  # for the samplers that learn
   heading_sd: [half_normal, 0.2]

@@ -8,8 +8,12 @@ sigma: 1.0  # standard deviation of the log-variance's shocks
 beta: 1.0  # y_t = beta exp(x_t / 2) w_t
 steps: 1000  # simulated steps
 start: stationary  # or zero, for x_0 ~ N(0, sigma^2)
+leverage: 0.0  # correlation of w_t with v_{t+1}
+degrees_of_freedom: null  # of a Student-t w_t, scaled to unit variance; null: normal
 priors:
-  nu: [fixed, 0.0]  # for pmmh and liu_west. nu and beta both set the level, so one is fixed
+  nu: [fixed, 0.0]  # for the samplers that learn. nu and beta both set the level, so one is fixed
   phi: [beta, 20, 1.5, -1, 1]  # this and the next two are Kim, Shephard and Chib's (1998)
   sigma: [inverse_gamma_of_square, 2.5, 0.025]
   beta: [flat_log]
+  leverage: null  # such as [uniform, -1, 1]
+  degrees_of_freedom: null  # such as [uniform, 3, 50]

@@ -5,6 +5,6 @@ _target_: pis.models.temperature.model.Temperature
 recommended: {sampler: eis_mt, particles: 100, replications: 100, likelihood: is_gaussian}
 snapshots: 1  # simulated rows a replication
 priors:
-  p_working: [beta, 2, 1]  # for pmmh, which needs many snapshots
+  p_working: [beta, 2, 1]  # for the samplers that learn, which need many snapshots
   gain: [lognormal, 0, 0.5]
   noise_sd: null

@@ -6,5 +6,5 @@ recommended: {sampler: is_gaussian, particles: 200, replications: 20}
 persistence: 0.9  # of the field's offset from its mean, from step to step; it starts at the mean
 steps: 50  # simulated steps
 priors:
-  persistence: [uniform, -1, 1]  # for pmmh and liu_west
+  persistence: [uniform, -1, 1]  # for the samplers that learn
   p_working: [beta, 2, 1]

@@ -1,4 +1,4 @@
 name: periodogram
 about: Highest peaks of the periodogram
-_target_: pis.models.sinusoids.spectral.Spectral
+_target_: pis.samplers.static.point.PointEstimate
 method: periodogram  # periodogram, music, yule_walker or mle

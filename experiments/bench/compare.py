@@ -21,7 +21,7 @@ from experiments.bench.races import Entry, Race, races
 from pis.report.tables import Rows, as_markdown, as_terminal
 
 ROOT = Path(__file__).parents[2]
-_ENVIRONMENTS = {"peer_particles": "particles", "peer_jax": "jax"}
+_ENVIRONMENTS = {"peer_particles": "particles", "peer_jax": "jax", "peer_numpyro": "jax"}
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _ONE_THREAD["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
 

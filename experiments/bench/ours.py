@@ -13,6 +13,7 @@ from pis.core import random, resampling
 from pis.core.jit import stopwatch
 from pis.core.types import Array, Rng
 from pis.core.vector_math import exp
+from pis.runner.replication import replicate
 
 
 def _sampler(data: str, answer: Any, **choices: Any) -> Run:
@@ -65,6 +66,17 @@ def pmmh(data: str, particles: int, iterations: int) -> Run:
     chain = _sampler(data, lambda estimate: [], model=model, sampler=sampler, particles=particles)
     likelihood = _sampler(data, lambda estimate: [estimate.log_evidence], model=model, particles=particles)
     return lambda seed: (likelihood(seed)[0], chain(seed)[1] / (20 * iterations))
+
+
+def learn(data: str) -> Run:
+    """The time for 1000 effective draws, adaptation and the averaged states included."""
+    job = build_job({"data": {"path": data}, "model": "stochastic_volatility", "sampler": "learn"})
+
+    def run(seed: int) -> tuple[list[float], float]:
+        found = replicate(job, seed + 1).metrics
+        return [found["mean_phi"], found["mean_sigma"]], 1000 * found["seconds"] / found["ess"]
+
+    return run
 
 
 def rbpf(data: str, particles: int) -> Run:

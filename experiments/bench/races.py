@@ -99,6 +99,15 @@ def races(folder: Path, returns_path: str | None) -> list[Race]:
             iterations=20,
         ),
         against(
+            f"1000 effective draws of the volatility parameters, {source}",
+            "learn",
+            ("peer_numpyro", "learn"),
+            "NumPyro's NUTS",
+            30,
+            80,
+            data=returns,
+        ),
+        against(
             "RBPF, 100 steps, N=500",
             "rbpf",
             ("plain_numpy", "rbpf"),

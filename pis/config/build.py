@@ -17,9 +17,11 @@ from pis.core.linalg import has_full_rank, root
 from pis.core.resampling import Resampler
 from pis.core.settings import suggest, validate
 from pis.runner.job import Job, RunSettings
+from pis.samplers.learning.learner import Learner
 
 MOST_BYTES = 8 * 2**30
 
+_FIRST_PARTICLES = 250  # under particles=auto
 _FALLBACK_SIZES = {"particles": 1000, "replications": 20}
 
 
@@ -84,21 +86,27 @@ def build_job(choices: dict[str, Any]) -> Job:
     usual = "bootstrap" if offers(model, StateSpace) else "tempered"
     nodes["sampler"] = node_of("sampler", choices.get("sampler") or advice.get("sampler") or usual)
     sampler = fitted_sampler(nodes["sampler"], model, nodes["model"]["name"])
-    if hasattr(sampler, "priors"):
-        sampler, model = with_priors(sampler, model, nodes["model"])
-    for key, fallback in _FALLBACK_SIZES.items():
-        if config[key] is None:
-            config[key] = (nodes["sampler"].get("recommended") or {}).get(key) or advice.get(key) or fallback
-    settings = validate(RunSettings, {key: config[key] for key in RunSettings.model_fields})
+    if isinstance(sampler, Learner):
+        sampler, model = with_priors(sampler, model, nodes["model"], data)
+    sizes = _FALLBACK_SIZES | advice | (nodes["sampler"].get("recommended") or {}) | sampler.sizes(model)
+    for key in _FALLBACK_SIZES:
+        config[key] = sizes[key] if config[key] is None else config[key]
+    automatic = config["particles"] == "auto"
+    settings = validate(
+        RunSettings,
+        {key: config[key] for key in RunSettings.model_fields}
+        | ({"particles": _FIRST_PARTICLES} if automatic else {}),
+    )
     resampling = arguments_of(nodes["resampler"])
     if own_resampler := instantiate("resampler", nodes["resampler"]):
         resampling = {"scheme": "systematic"} | {key: resampling.get(key) for key in ("trigger", "threshold")}
     policy = validate(Resampler, resampling, "resampler.").policy
     smoother = instantiate("smoother", nodes["smoother"])
     config |= {group: {"name": nodes[group]["name"], **arguments_of(nodes[group])} for group in GROUPS}
-    if hasattr(sampler, "priors"):
+    if isinstance(sampler, Learner):
         config["model"]["priors"] = nodes["model"]["priors"]
     job = Job(config, settings, model, sampler, policy, smoother, data, read)
+    job.automatic = automatic
     job.own_resampler, job.metric = own_resampler, instantiate("metric", nodes["metric"])
     files = {"data.path": reading.path} | {
         f"{group}._target_": nodes[group].get("source") for group in GROUPS

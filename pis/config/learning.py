@@ -1,52 +1,93 @@
-"""Giving a sampler that learns parameters the model's priors, and PMMH its likelihood."""
+"""Giving a sampler that learns parameters the model's priors, and its likelihood."""
 
 from typing import Any
 
 from pis.config.catalogue import option, options
-from pis.config.parts import fitted_sampler
+from pis.config.parts import fitted_sampler, instantiate, node_of
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
 from pis.core.errors import PisError
+from pis.core.types import Dataset
+from pis.samplers.base import Sampler
+from pis.samplers.learning.family import split_name
+from pis.samplers.learning.learner import Learner, LikelihoodLearner
 
-_NO_UNBIASED_EVIDENCE = {"pmmh", "liu_west", "eis_mt", "multi_pmc", "multi_mpmc"}
+_NO_UNBIASED_EVIDENCE = {"pmmh", "liu_west", "learn", "mle", "eis_mt", "multi_pmc", "multi_mpmc"}
 
 
 def _is_fixed(spec: Any) -> bool:
     return isinstance(spec, list) and len(spec) == 2 and spec[0] == "fixed"
 
 
-def _fix_parameters(node: dict[str, Any]) -> None:
+def _fixed(model: Model, node: dict[str, Any], defaults: dict[str, Any]) -> Model:
     """A prior [fixed, v] replaces the model's default, but never a value that the user chose."""
-    defaults = option("model", node["name"]) if node["name"] in options("model") else node
-    for key, spec in node["priors"].items():
-        if _is_fixed(spec):
-            if node.get(key) not in (spec[1], defaults.get(key)):
-                raise PisError(
-                    f"model.priors.{key} fixes {key} at {spec[1]}, but model.{key}={node.get(key)}. "
-                    f"Add model.priors.{key}=null to keep yours."
-                )
-            node[key] = spec[1]
+    specs = {name: spec for name, spec in node["priors"].items() if _is_fixed(spec)}
+    whole = {key: spec[1] for key, spec in specs.items() if key in model.parameter_values()}
+    for key, value in whole.items():
+        if node.get(key) not in (value, defaults.get(key)):
+            raise PisError(
+                f"model.priors.{key} fixes {key} at {value}, but model.{key}={node.get(key)}. "
+                f"Add model.priors.{key}=null to keep yours."
+            )
+    for name in specs.keys() - whole.keys():
+        split_name(name, model.parameter_values())
+        raise PisError(
+            f"model.priors.{name}: to hold an entry, set it in the model's key and give the others priors of their own."
+        )
+    node |= whole
+    return model.rebuilt(whole) if whole else model
 
 
-def with_priors(sampler: Any, model: Model, node: dict[str, Any]) -> tuple[Any, Any]:
+def _learnt(model: Model, specs: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
+    """A built-in prior gives way to the user's on entries of its key, and to whatever has replaced that key."""
+    specs = {name: spec for name, spec in specs.items() if spec and not _is_fixed(spec)}
+    keys = {name: split_name(name, model.parameter_values())[0] for name in specs}
+    for name, key in keys.items():
+        idle, by_entries = key in model.idle_parameters, name == key and list(keys.values()).count(key) > 1
+        if (idle or by_entries) and specs[name] == usual.get(name):
+            del specs[name]
+        elif idle:
+            raise PisError(
+                f"model.priors.{name}: model.{key} has no effect here, so it cannot be learnt. Set that prior to null."
+            )
+    return specs
+
+
+def _likelihood(sampler: LikelihoodLearner, model: Model, node: dict[str, Any]) -> Sampler[Any]:
+    usual = "bootstrap" if offers(model, StateSpace) else "is_prior"
+    name = sampler.likelihood or (node.get("recommended") or {}).get("likelihood") or usual
+    if sampler.prefers_exact and not sampler.likelihood:
+        name = next(
+            (
+                best
+                for best in ("kalman", "twisted")
+                if not instantiate("sampler", option("sampler", best)).objection(model)
+            ),
+            name,
+        )
+    if name in _NO_UNBIASED_EVIDENCE:
+        raise PisError(f"sampler.likelihood={name} gives no estimate of the evidence. Use {usual}.")
+    return fitted_sampler(node_of("sampler", name), model, node["name"], "sampler.likelihood")
+
+
+def with_priors(
+    sampler: Learner[Any], model: Model, node: dict[str, Any], data: Dataset | None
+) -> tuple[Any, Model]:
     """The sampler and the model, ready to learn."""
     if not isinstance(node.setdefault("priors", {}), dict):
         raise PisError("model.priors should map parameters to priors, as in model.priors.phi=[uniform,0,1].")
-    if any(map(_is_fixed, node["priors"].values())):
-        _fix_parameters(node)
-        model = model.rebuilt({key: node[key] for key, spec in node["priors"].items() if _is_fixed(spec)})
+    built_in = [option("model", name) for name in options("model")]
+    kin = [each for each in built_in if each["name"] == node["name"]] or [
+        each for each in built_in if each["_target_"] == node["_target_"]
+    ]
+    model = _fixed(model, node, kin[0] if kin and kin[0]["name"] == node["name"] else node)
     changes: dict[str, Any] = {
-        "priors": {
-            key: spec
-            for key, spec in node["priors"].items()
-            if spec and not _is_fixed(spec) and key not in model.idle_parameters
-        }
+        "priors": _learnt(model, node["priors"], kin[0].get("priors", {}) if kin else {})
     }
-    if hasattr(sampler, "likelihood"):
-        usual = "bootstrap" if offers(model, StateSpace) else "is_prior"
-        name = sampler.likelihood or (node.get("recommended") or {}).get("likelihood") or usual
-        if name in _NO_UNBIASED_EVIDENCE:
-            raise PisError(f"sampler.likelihood={name} gives no estimate of the evidence. Use {usual}.")
-        changes["inner"] = fitted_sampler(option("sampler", name), model, node["name"], "sampler.likelihood")
+    if data and (suited := model.suited_to(data)):
+        model = model.rebuilt(suited)
+        data.notes += [f"model.{key}={value:g} to suit the data's scale" for key, value in suited.items()]
+    if isinstance(sampler, LikelihoodLearner):
+        changes["inner"] = _likelihood(sampler, model, node)
     return sampler.model_copy(update=changes), model

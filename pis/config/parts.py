@@ -9,6 +9,7 @@ from pis.config.own_files import build_own, find_yaml, object_node, own_node
 from pis.contract.model import Model
 from pis.core.errors import PisError
 from pis.core.settings import suggest, validate
+from pis.samplers.learning.learner import Learner
 
 
 def node_of(group: str, choice: Any) -> dict[str, Any]:
@@ -62,4 +63,15 @@ def fitted_sampler(node: dict[str, Any], model: Model, model_name: str, key: str
             f"{key}={node['name']} does not fit model={model_name}: it needs {lacking}.\n"
             f"Samplers that fit: {', '.join(fitting_samplers(model)) or 'none'}."
         )
-    return sampler
+    return sampler.fitted_to(model)
+
+
+def listed_samplers(node: dict[str, Any]) -> list[str]:
+    """Those that fit and run as they stand: a learner needs priors, and one that must shrink its run is slow."""
+    model, listed = instantiate("model", node), []
+    for name in fitting_samplers(model):
+        sampler = instantiate("sampler", option("sampler", name)).fitted_to(model)
+        slow = not sampler.chooses_particles and sampler.sizes(model)
+        if not isinstance(sampler, Learner) or (any((node.get("priors") or {}).values()) and not slow):
+            listed.append(name)
+    return listed

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pis.contract.steps import Steps
-from pis.core.errors import NumericalError, PisError
+from pis.core.errors import ModelError, PisError
 from pis.core.matrices import as_array
 from pis.core.types import Array
 
@@ -145,5 +145,5 @@ class Checked:
             hint = "Use -inf for a zero density." if self.kind == "scores" else ""
             if self.count_at == 1 and np.isnan(arguments[0]).any():
                 hint = "Missing cells reach it as NaN in y; leave them out of the sum."
-            raise NumericalError(f"{self.what} returned NaN or +inf{self._at_step(arguments)}. {hint}")
+            raise ModelError(f"{self.what} returned NaN or +inf{self._at_step(arguments)}. {hint}")
         return result

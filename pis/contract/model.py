@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
+import numpy as np
 from pydantic import InstanceOf
 
 from pis.contract.steps import Steps, steps_of
@@ -74,6 +75,23 @@ class Model(Protocol):
     def idle_parameters(self) -> Collection[str]:
         """Those that other keys or the data have replaced, and that therefore cannot be learnt."""
         return ()
+
+    @cached_property
+    def covariances(self) -> Collection[str]:
+        """The parameters that must stay symmetric."""
+        return ("Q", "R", "P0", "diffusion")
+
+    def holds_shares(self, key: str) -> bool:
+        """Whether each row of that parameter is probabilities."""
+        return False
+
+    def in_full(self, key: str) -> Array:
+        """A parameter with every entry written out, however briefly it was given."""
+        return np.array(self.parameter_values()[key], dtype=float)
+
+    def suited_to(self, data: Dataset) -> dict[str, Any]:
+        """Values for parameters that are not learnt, where their defaults contradict a file's scale."""
+        return {}
 
     @cached_property
     def files(self) -> Mapping[str, str | None]:

@@ -238,10 +238,25 @@ class OwnModel(Defaults):
     def parameter_values(self) -> dict[str, Any]:
         return self.arguments
 
+    covariances = ()
+
+    def holds_shares(self, key: str) -> bool:
+        value = self.in_full(key)
+        return bool(
+            value.ndim == 2 and (value >= 0).all() and (value % 1).any() and np.allclose(value.sum(axis=1), 1)
+        )
+
     def rebuilt(self, changes: dict[str, Any]) -> "OwnModel":
         arguments = self.arguments | changes
+        # A key that was an array reaches the class as one again.
+        typed = {
+            key: np.array(value)
+            if isinstance(getattr(self.inner, key, None), np.ndarray) and isinstance(value, list)
+            else value
+            for key, value in arguments.items()
+        }
         return adopt(
-            guarded("Building the model", type(self.inner), **arguments),
+            guarded("Building the model", type(self.inner), **typed),
             arguments,
             self.widths,
             self.schedule,

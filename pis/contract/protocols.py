@@ -240,3 +240,9 @@ class Jumping(Static, Protocol):
     """a far-reaching proposal: new points, and log q(old | new) - log q(new | old)"""
 
     def jump(self, y: Array, x: Array, rng: Rng) -> tuple[Array, Array]: ...
+
+
+class PointEstimator(Model, Protocol):
+    """frequencies to estimate"""
+
+    def point_estimate(self, method: str) -> Array: ...

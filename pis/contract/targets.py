@@ -17,6 +17,7 @@ class Target:
 
     ordered = 0  # this many leading coordinates increase, within `interval`
     interval = (-np.inf, np.inf)
+    stage = ""  # what the sampler is doing, for a slow target's progress bar
     jump: Callable[[Array, Rng], tuple[Array, Array]] | None = None
     """A far-reaching proposal: the new points, and log q(old | new) - log q(new | old)."""
     conditional: Callable[[Array, int], tuple[Array, Array]] | None = None
@@ -56,6 +57,16 @@ class Target:
         if inside.any():
             log_likelihood[inside] = self.log_likelihood(points.T.compress(inside, axis=1).T)
         return log_prior, log_likelihood
+
+    def tempered_scores(self, points: Array) -> Array:
+        """For points (size, n): the two rows of log pi = log base + power * log(prior * likelihood / base)."""
+        scores, ratios = np.array(self.score(points.T)), self.log_base_ratio(points.T)
+        scores[0] += ratios
+        scores[1] -= ratios
+        return scores
+
+    def tune(self, points: Array, weights: Array, power: float) -> None:
+        """A noisy likelihood may improve itself for weighted points (size, n) that the sampler has reached."""
 
     def report(self, points: Array, rng: Rng | None) -> Array:
         """The model's variables. Those that were integrated out are drawn, or without rng set to their mean."""

@@ -11,3 +11,7 @@ class NumericalError(PisError):
 
 class ZeroWeightError(NumericalError):
     """No particle can explain the data. To a chain, that is a likelihood of zero."""
+
+
+class ModelError(NumericalError):
+    """A user's method returned NaN, which must never pass for a likelihood of zero."""

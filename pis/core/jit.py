@@ -24,7 +24,7 @@ def _cache_folder() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parent.glob("*.py")):
         source = path.read_bytes()
-        if b"pis.core.jit" in source or path.name == "jit.py":
+        if b"pis.core.jit" in source or b"numba" in source:
             digest.update(source)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.path.join(os.environ.get("NUMBA_CACHE_DIR") or home, "pis", digest.hexdigest()[:12])

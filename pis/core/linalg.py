@@ -23,7 +23,7 @@ def root(covariance: Array) -> Array:
 
 
 def has_full_rank(roots: Array) -> bool:
-    return roots.shape[-1] == roots.shape[-2] and bool(roots[..., -1].any(axis=-1).all())
+    return roots.shape[-1] == roots.shape[-2] and bool(roots.any(axis=-2).all())
 
 
 def lower_root(covariance: Array) -> Array:

@@ -61,6 +61,7 @@ class Estimate:
     curves: dict[str, Array] = field(default_factory=dict)  # "<name>_by_<axis>", averaged over replications
     tables: dict[str, Table] = field(default_factory=dict)  # stored for the first replication
     warnings: dict[str, str] = field(default_factory=dict)  # kind -> message
+    notes: list[str] = field(default_factory=list)  # what the sampler chose; shown for the first replication
     extra: dict[str, Any] = field(default_factory=dict)  # for the model's own metrics; never stored
 
 

@@ -62,6 +62,7 @@ def set_times(data: Dataset, clock: Clock, unit: str | None, model_unit: str | N
     _sort(data, clock.times)
     if clock.doubt:
         data.times, data.time_problem = None, f"In {data.label_name}, {clock.doubt}."
+        data.notes.append("the dates' order is clear but their gaps are not (see data.date_order)")
         return
     gaps, usual = np.diff(data.times), usual_gap(data.times)
     words = clock.unit or f"units of {data.label_name}"

@@ -119,6 +119,19 @@ class LinearGaussian(
         replaced = ["drift", "diffusion"] if self.drift is None else ["A", "Q"]
         return replaced + ["R"] * (self.errors is not None)
 
+    def in_full(self, key: str) -> Array:
+        value, width = getattr(self, key), len(self.columns)
+        if key in ("B", "D"):
+            return self._gain(key, self.size if key == "B" else width)
+        shaping = {"C": as_rows, "m0": as_vector}.get(key, as_square)
+        return shaping(value, width if key == "R" else self.size, f"model.{key}")
+
+    def suited_to(self, data: Dataset) -> dict[str, Any]:
+        seen = data.values[~np.isnan(data.values)]
+        if (self.m0, self.P0) != (0, 1) or np.abs(seen[: len(self.columns)]).max() < 10:
+            return {}
+        return {"P0": float(f"{100 * np.mean(seen**2):.0e}")}
+
     def _gain(self, key: str, rows: int) -> Array:
         """A flat list is one row if there is one, and else one input's column."""
         gain = as_array(getattr(self, key), f"model.{key}")

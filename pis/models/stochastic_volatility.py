@@ -1,28 +1,40 @@
-"""x_t = nu + phi x_{t-1} + sigma v_t, y_t = beta exp(x_t / 2) w_t."""
+"""x_t = nu + phi x_{t-1} + sigma v_t, y_t = beta exp(x_t / 2) w_t.
+
+w_t is standard normal, or Student-t with unit variance. With leverage r, v_t = r w_{t-1} + sqrt(1 - r^2) N(0, 1).
+"""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import Field, InstanceOf
 
 from pis.contract.derived import FromAdditiveNoise, FromGaussianStart, VariedScalarModel
-from pis.contract.model import BuiltIn
+from pis.contract.model import BuiltIn, Model
 from pis.core.errors import PisError
 from pis.core.jit import lean_kernel
 from pis.core.linalg import run_recursion
 from pis.core.settings import Count, Positive
 from pis.core.types import Array, Dataset, Rng
-from pis.core.vector_math import LOG_2PI, exp
+from pis.core.vector_math import LOG_2PI, exp, log
 
 
 @lean_kernel
-def _add_score(beta: float, y: float, x: Array, log_weights: Array) -> None:
+def _add_score(packed: Array, y: float, x: Array, log_weights: Array) -> None:
     if math.isnan(y):
         return
-    constant, half_square = -0.5 * LOG_2PI - math.log(beta), 0.5 * (y / beta) ** 2
+    constant, freedom, square = packed[4], packed[5], (y / packed[3]) ** 2
+    if freedom == 0.0:
+        for i in range(x.size):
+            log_weights[i] += constant - 0.5 * x[i] - 0.5 * square * exp(min(-x[i], 700.0))
+        return
+    square /= freedom - 2.0
     for i in range(x.size):
-        log_weights[i] += constant - 0.5 * x[i] - half_square * exp(min(-x[i], 700.0))
+        log_weights[i] += (
+            constant - 0.5 * x[i] - 0.5 * (freedom + 1.0) * log(1.0 + square * exp(min(-x[i], 600.0)))
+        )
 
 
 @lean_kernel
@@ -30,9 +42,16 @@ def _step(
     packed: Array, t: int, y: Array, previous: Array, noise: Array, x: Array, log_weights: Array
 ) -> None:
     nu, phi, sigma = packed[0], packed[1], packed[2]
-    for i in range(x.shape[1]):
-        x[0, i] = nu + phi * previous[0, i] + sigma * noise[0, i]
-    _add_score(packed[3], y[0], x[0], log_weights)
+    if packed.size == 7 or math.isnan(packed[6 + t]):
+        for i in range(x.shape[1]):
+            x[0, i] = nu + phi * previous[0, i] + sigma * noise[0, i]
+    else:
+        push, sd = sigma * packed[6] * packed[6 + t] / packed[3], sigma * math.sqrt(1.0 - packed[6] ** 2)
+        for i in range(x.shape[1]):
+            x[0, i] = (
+                nu + phi * previous[0, i] + push * exp(min(-0.5 * previous[0, i], 300.0)) + sd * noise[0, i]
+            )
+    _add_score(packed, y[0], x[0], log_weights)
 
 
 class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, BuiltIn):
@@ -42,10 +61,12 @@ class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, BuiltIn):
     beta: Positive
     steps: Count
     start: Literal["stationary", "zero"]
+    leverage: Annotated[float, Field(gt=-1, lt=1)] = 0.0
+    degrees_of_freedom: Annotated[float, Field(gt=2)] | None = None
+    earlier: InstanceOf[np.ndarray] | None = None  # each step's previous return, once it is given data
 
     variables: ClassVar[list[str]] = ["x1"]
     columns: ClassVar[list[str]] = ["y1"]
-    time_invariant: ClassVar[bool] = True
     noise_size: ClassVar[int] = 1
     constant_information: ClassVar[bool] = True
     step_kernel: ClassVar[Any] = staticmethod(_step)
@@ -58,44 +79,101 @@ class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, BuiltIn):
     def initial_mean(self) -> Array:
         return np.array([self.nu / (1 - self.phi) if self.start == "stationary" else 0.0])
 
+    def given(self, data: Dataset) -> Model:
+        return self.rebuilt({"earlier": np.append(np.nan, data.values[:-1, 0])})
+
+    @property
+    def _leveraged(self) -> Array | None:
+        """The previous returns, if they matter."""
+        return self.earlier if self.leverage else None
+
+    @cached_property
+    def time_invariant(self) -> bool:
+        return not self.leverage
+
     @property
     def initial_cov(self) -> Array:
-        return self.transition_cov / (1 - self.phi**2 if self.start == "stationary" else 1.0)
+        return np.array([[self.sigma**2 / (1 - self.phi**2 if self.start == "stationary" else 1.0)]])
 
     @cached_property
     def transition_cov(self) -> Array:
-        return np.array([[self.sigma**2]])
+        if self._leveraged is None:
+            return np.array([[self.sigma**2]])
+        return self.sigma**2 * np.where(np.isnan(self._leveraged), 1.0, 1 - self.leverage**2)[:, None, None]
 
-    @property
+    @cached_property
     def kernel_parameters(self) -> Array:
-        return np.array([self.nu, self.phi, self.sigma, self.beta])
+        freedom, constant = self.degrees_of_freedom or 0.0, -0.5 * LOG_2PI
+        if freedom:
+            constant = (
+                math.lgamma((freedom + 1) / 2)
+                - math.lgamma(freedom / 2)
+                - 0.5 * math.log((freedom - 2) * math.pi)
+            )
+        packed = np.array(
+            [self.nu, self.phi, self.sigma, self.beta, constant - math.log(self.beta), freedom, self.leverage]
+        )
+        return packed if self._leveraged is None else np.concatenate([packed, self._leveraged])
 
     def transition_mean(self, x: Array, t: int) -> Array:
-        return self.nu + self.phi * x
+        if self._leveraged is None or math.isnan(self._leveraged[t - 1]):
+            return self.nu + self.phi * x
+        return (
+            self.nu
+            + self.phi * x
+            + self.sigma
+            * self.leverage
+            * self._leveraged[t - 1]
+            / self.beta
+            * np.exp(np.minimum(-x / 2, 300))
+        )
 
     def log_likelihood(self, y: Array, x: Array, t: int) -> Array:
         scores = np.zeros(len(x))
-        _add_score(self.beta, y[0], np.ascontiguousarray(x[:, 0]), scores)
+        _add_score(self.kernel_parameters, y[0], np.ascontiguousarray(x[:, 0]), scores)
         return scores
 
     def likelihood_derivatives(self, y: Array, x: Array, t: int) -> tuple[Array, Array]:
-        curvature = 0.5 * (y[0] / self.beta) ** 2 * np.exp(np.minimum(-x, 700.0))
-        return curvature - 0.5, -curvature
+        half_square = 0.5 * (y[0] / self.beta) ** 2 * np.exp(np.minimum(-x, 700.0))
+        if (freedom := self.degrees_of_freedom) is None:
+            return half_square - 0.5, -half_square
+        share = half_square / (half_square + freedom / 2 - 1)
+        return (freedom + 1) / 2 * share - 0.5, -(freedom + 1) / 2 * share * (1 - share)
 
-    def observation_information(self, x: Array, t: int) -> Array:
-        return np.full((len(x), 1, 1), 0.5)
+    @property
+    def observation_information(self) -> Callable[[Array, int], Array] | None:
+        """With leverage the dynamics depend on the data, which the posterior bound does not allow."""
+        freedom = self.degrees_of_freedom
+        return (
+            None
+            if self.leverage
+            else lambda x, t: np.full((len(x), 1, 1), freedom / (2 * freedom + 6) if freedom else 0.5)
+        )
+
+    def _shocks(self, shape: tuple[int, ...], rng: Rng) -> Array:
+        freedom = self.degrees_of_freedom
+        return (
+            rng.standard_t(freedom, shape) * math.sqrt(1 - 2 / freedom)
+            if freedom
+            else rng.standard_normal(shape)
+        )
 
     def sample_observation(self, x: Array, t: int, rng: Rng) -> Array:
-        return self.beta * np.exp(x / 2) * rng.standard_normal(x.shape)
+        return self.beta * np.exp(x / 2) * self._shocks(x.shape, rng)
 
     def simulate(self, rng: Rng) -> Dataset:
-        start = self.sample_initial(1, rng)[0]
-        shocks = self.nu + self.sigma * rng.standard_normal((self.steps, 1))
-        truth = run_recursion(np.array([[self.phi]]), start, shocks)
-        return Dataset(self.sample_observation(truth, 0, rng), self.columns, truth)
+        start, moves = self.sample_initial(1, rng)[0], rng.standard_normal((self.steps, 1))
+        shocks = self._shocks(moves.shape, rng)
+        moves[1:] = self.leverage * shocks[:-1] + math.sqrt(1 - self.leverage**2) * moves[1:]
+        truth = run_recursion(np.array([[self.phi]]), start, self.nu + self.sigma * moves)
+        return Dataset(self.beta * np.exp(truth / 2) * shocks, self.columns, truth)
 
-    def varied(self, arrays: dict[str, Array]) -> VariedScalarModel:
+    def varied(self, arrays: dict[str, Array]) -> VariedScalarModel | None:
         each = self.model_copy(update=arrays)
+        if np.any(each.leverage) or each.degrees_of_freedom is not None:
+            return None
         return VariedScalarModel(
-            each.transition_mean, each.sigma**2, lambda x: (0.0, each.beta**2 * np.exp(x.clip(-600, 600)))
+            lambda x, t: each.nu + each.phi * x,
+            each.sigma**2,
+            lambda x: (0.0, each.beta**2 * np.exp(x.clip(-600, 600))),
         )

@@ -94,6 +94,21 @@ class Switching(SimulatedSeries, Scheduled):
     def time_unit(self) -> str:
         return "seconds"
 
+    def holds_shares(self, key: str) -> bool:
+        return key in ("transitions", "initial_modes")
+
+    def in_full(self, key: str) -> Array:
+        plain = self.rebuilt({"schedule": None})
+        shares = {"transitions": plain.mode_transitions, "initial_modes": plain.mode_start}
+        if (
+            key in Mode._fields
+            and key != "B"
+            and _depth(getattr(self, key)) < 3
+            and (key != "C" or not self.observed)
+        ):
+            return getattr(plain.modes[0], key)
+        return shares[key] if key in shares else super().in_full(key)
+
     @cached_property
     def _ratios(self) -> Array | None:
         return step_ratios(self._plain_modes[0].A, self.schedule)

@@ -138,7 +138,17 @@ def ess(results: Results, table: Any) -> Figure:
         axis.plot(marked["step"], marked["ess"], "v", color=EXACT, ms=3, label="resampled")
     if "look_ahead_ess" in table:
         by_step(axis, table, "look_ahead_ess", MUTED, "ESS of the look-ahead", "--", reduce=np.minimum)
-    axis.set(ylim=(0, 1.03 * results.info["config"]["particles"]), ylabel="particles")
+    axis.set(
+        ylim=(
+            0,
+            1.03
+            * max(
+                table["ess"].max(),
+                particles if isinstance(particles := results.info["config"]["particles"], int) else 0,
+            ),
+        ),
+        ylabel="particles",
+    )
     label_steps(axis, results)
     legend_below(figure)
     return figure

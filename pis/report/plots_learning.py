@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -9,12 +10,20 @@ from pis.report.canvas import ESTIMATE, MOST_POINTS, in_blocks, legend_below, lo
 from pis.report.plots_common import label_steps
 from pis.runner.store import Results
 
-_MOST_PARAMETERS = 8
+_MOST_PARAMETERS, _MOST_PAIRED = 8, 5
+
+
+def _names(draws: Any) -> list[str]:
+    return [name for name in draws if name not in ("chain", "draw", "weight", "log_likelihood")][
+        :_MOST_PARAMETERS
+    ]
 
 
 @of_table("draws")
-def traces(results: Results, table: Any) -> Figure:
-    names = table.columns[2 : 2 + _MOST_PARAMETERS]
+def traces(results: Results, table: Any) -> Figure | None:
+    if "chain" not in table:
+        return None
+    names = _names(table)
     figure, axes = panels(len(names), "Chains after warm-up", height=1.3, sharex=True)
     for axis, name in zip(axes, names, strict=True):
         for k, (_, rows) in enumerate(table.groupby("chain")):
@@ -26,18 +35,83 @@ def traces(results: Results, table: Any) -> Figure:
     return figure
 
 
+def _central(table: Any, name: str) -> tuple[float, float]:
+    weights = table["weight"].to_numpy() if "weight" in table else np.ones(len(table))
+    low, high = np.quantile(table[name], [0.005, 0.995], weights=weights, method="inverted_cdf")
+    return (low, high) if high > low else (low - 0.5, high + 0.5)
+
+
 @of_table("draws")
-def posterior(results: Results, table: Any) -> Figure:
-    names = table.columns[2 : 2 + _MOST_PARAMETERS]
+def posterior(results: Results, table: Any) -> Figure | None:
+    if "chain" not in table:
+        return None
+    names = _names(table)
     figure, axes = panels(
-        len(names), "Posterior of the parameters, by chain (central 99%)", columns=min(len(names), 4)
+        len(names), "Posterior of the parameters, by chain (central 99%)", min(len(names), 4)
     )
     for axis, name in zip(axes, names, strict=True):
-        span = tuple(table[name].quantile([0.005, 0.995]))
-        for k, (_, rows) in enumerate(table.groupby("chain")):
-            axis.hist(rows[name], 25, range=span, histtype="step", label=f"chain {k}")
+        for k, rows in table.groupby("chain"):
+            axis.hist(rows[name], 25, range=_central(table, name), histtype="step", label=f"chain {k}")
         axis.set(xlabel=name, yticks=[])
         axis.xaxis.set_major_locator(MaxNLocator(4))
+    legend_below(figure)
+    return figure
+
+
+@of_table("draws")
+def pairs(results: Results, table: Any) -> Figure:
+    names = _names(table)[:_MOST_PAIRED]
+    size, weights = len(names), table["weight"].to_numpy() if "weight" in table else np.ones(len(table))
+    shown = table.iloc[
+        np.searchsorted(np.cumsum(weights)[:-1] / weights.sum(), (np.arange(1500) + 0.5) / 1500)
+    ]
+    figure, axes = panels(
+        size**2, "Posterior draws of the first replication (central 99%)", size, min(2.6, 7 / size)
+    )
+    for (row, column), axis in zip(np.ndindex(size, size), axes, strict=True):
+        if column > row:
+            axis.remove()
+            continue
+        span = _central(table, names[column])
+        if row == column:
+            axis.hist(table[names[row]], 30, range=span, weights=weights, color=ESTIMATE)
+            axis.set_yticks([])
+        else:
+            axis.plot(shown[names[column]], shown[names[row]], ".", ms=2, alpha=0.3)
+            axis.set_ylim(_central(table, names[row]))
+            axis.yaxis.set_major_locator(MaxNLocator(3))
+        axis.set(
+            xlim=span, xlabel=names[column][:20] * (row == size - 1), ylabel=names[row][:20] * (column == 0)
+        )
+        axis.xaxis.set_major_locator(MaxNLocator(3))
+        axis.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
+    return figure
+
+
+@of_table("profile")
+def profiles(results: Results, table: Any) -> Figure:
+    groups, found = (
+        list(table.groupby("parameter", sort=False)),
+        results.table("parameters").set_index("parameter"),
+    )
+    figure, axes = panels(len(groups), "Profile log-likelihoods", min(len(groups), 3))
+    for axis, (name, rows) in zip(axes, groups, strict=True):
+        axis.errorbar(
+            rows["value"],
+            rows["log_likelihood"],
+            rows["std_error"],
+            fmt="o-",
+            ms=3,
+            label="profile, with one standard error",
+        )
+        axis.axvspan(
+            *found.loc[name, ["q05", "q95"]].clip(rows["value"].min(), rows["value"].max()),
+            alpha=0.15,
+            label="90% interval",
+        )
+        axis.set(xlabel=name, ylabel="log-likelihood")
+        if rows["value"].max() > 20 * rows["value"].min() > 0:
+            log_scale(axis, "x")
     legend_below(figure)
     return figure
 
@@ -70,4 +144,4 @@ def coalescence(results: Results, table: Any) -> Figure:
     return figure
 
 
-PLOTS = (traces, posterior, learning, coalescence)
+PLOTS = (traces, posterior, pairs, profiles, learning, coalescence)

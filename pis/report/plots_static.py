@@ -62,15 +62,14 @@ def iterations(results: Results, table: Any) -> Figure:
 
 @of_table("stages")
 def stages(results: Results, table: Any) -> Figure:
-    figure, axes = panels(3, "Tempering in the first replication", columns=3)
     labels = {"power": "power of the likelihood", "ess": "ESS", "moved": "share of particles moved"}
-    for axis, (name, label) in zip(axes, labels.items(), strict=True):
+    names = [name for name in labels if name in table]
+    figure, axes = panels(len(names), "Tempering in the first replication", columns=len(names))
+    for axis, name in zip(axes, names, strict=True):
         axis.plot(table["stage"], table[name], "o-", color=ESTIMATE, ms=3)
-        axis.set(xlabel="stage", ylabel=label)
+        axis.set(xlabel="stage", ylabel=labels[name], ylim=(None if name == "power" else 0, None))
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     log_scale(axes[0])
-    axes[1].set_ylim(0, 1.03 * results.info["config"]["particles"])
-    axes[2].set_ylim(0, 1.03)
     return figure
 
 

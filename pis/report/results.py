@@ -1,7 +1,12 @@
 """Results as Python and notebooks see them."""
 
+import json
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from pis.core.errors import PisError
+from pis.core.types import Array
 from pis.report.page import Page
 from pis.report.run_page import run_plots, run_tables, terminal_summary
 from pis.report.tables import title
@@ -21,6 +26,16 @@ class Results(store.Results):
         with style():
             drawn = {plot.__name__: plot(self) for plot in (run_plots() if self.has("estimates") else [])}
         return {name: figure for name, figure in drawn.items() if figure}
+
+    def draws(self) -> dict[str, dict[str, Array]]:
+        """Equally weighted draws (chain, draw) of the parameters, as `arviz.from_dict` takes them."""
+        try:
+            content = json.loads((self.folder / "draws.json").read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            raise PisError(
+                f"{self.folder} has no readable draws.json; sampler=learn and sampler=pmmh write it."
+            ) from None
+        return {"posterior": {name: np.array(values) for name, values in content["posterior"].items()}}
 
     def __repr__(self) -> str:
         return "\n".join([terminal_summary(self), *(f"Warning: {line}" for line in self.warnings)])

@@ -58,6 +58,8 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
         if info["data"]
         else "Data: simulated."
     )
+    for note in info.get("notes", []):
+        page.text(note)
     for warning in results.warnings:
         page.warning(warning)
     for name, rows in tables.items():
@@ -78,4 +80,6 @@ def terminal_summary(results: Results) -> str:
     tables = run_tables(results)
     hidden = (*_NOT_IN_TERMINAL, *["mse"] * ("pcrlb_mse" not in results.summary.index))
     tables["summary"] = [row for row in tables["summary"] if row[0] not in hidden]
-    return "\n\n".join([title(results), *map(as_terminal, tables.values())])
+    return "\n\n".join(
+        ["\n".join([title(results), *results.info.get("notes", [])]), *map(as_terminal, tables.values())]
+    )

@@ -61,7 +61,7 @@ def summary_rows(results: Results) -> Rows:
 
 
 def parameter_rows(results: Results) -> Rows:
-    table = results.table("parameters")
+    table = results.table("parameters").dropna(axis=1, how="all")
     body = [
         [row[0], *("" if math.isnan(value) else f"{value:.5g}" for value in row[1:])]
         for row in table.itertuples(index=False)
@@ -71,7 +71,9 @@ def parameter_rows(results: Results) -> Rows:
 
 def title(results: Results) -> str:
     config = results.info["config"]
-    particles = f"{config['particles']} particles, " * results.info["uses_particles"]
+    particles = f"{config['particles']} particles, " * (
+        results.info["uses_particles"] and config["particles"] != "auto"
+    )
     pair = f"{config['sampler']['name']} on {config['model']['name']}"
     return f"{pair}: {particles}{config['replications']} replication(s), seed {config['seed']}"
 

@@ -66,6 +66,7 @@ def _record(job: Job, journal: Journal, status: str) -> None:
         "reference": tally.reference,
         "uses_particles": job.sampler.uses_particles,
         "failed_replications": tally.failed,
+        "notes": tally.notes,
         "warnings": [*(data.warnings.values() if data else ()), *tally.messages()],
     }
     write_json(journal.folder / "run.json", info)
@@ -86,7 +87,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 def _discard(folder: Path) -> None:
     """Remove what a run that produced nothing has left."""
-    for name in ("run.json", "progress.json", ".journal.jsonl", ".lock"):
+    for name in ("run.json", "progress.json", ".journal.jsonl", ".likelihoods.jsonl", ".lock"):
         (folder / name).unlink(missing_ok=True)
     with suppress(OSError):
         folder.rmdir()
@@ -99,7 +100,7 @@ def _replicate_all(job: Job, journal: Journal, progress: bool) -> None:
     bar = tqdm(
         total=total, initial=tally.done, unit="rep", leave=False, delay=0.5, disable=not progress or None
     )
-    with bar, closing(outcomes(job, range(tally.done, total))) as results:
+    with bar, closing(outcomes(job, range(tally.done, total), journal.folder, progress)) as results:
         for outcome in results:
             for name, table in outcome.tables.items():
                 if "." in name:  # a file of its own kind, given as a function that writes it

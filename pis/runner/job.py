@@ -15,7 +15,7 @@ from pis.core.resampling import Policy
 from pis.core.settings import Count, Settings, Whole
 from pis.core.types import Array, Dataset, Rng, Yardstick
 from pis.runner.own_metric import OwnMetric
-from pis.samplers.base import Context, Sampler
+from pis.samplers.base import Context, Parts, Sampler
 
 
 class RunSettings(Settings):
@@ -49,7 +49,8 @@ class Job:
     inputs: dict[str, str] = field(default_factory=dict)  # config key -> SHA-256 of the file that it names
     yardstick: Yardstick | None = None  # for a user's data, found once
     bounds: Yardstick = field(default_factory=Yardstick)  # those that do not depend on the data
-    inner_workers: int = 1
+    parts: Parts = field(default_factory=Parts)
+    automatic: bool = False  # particles=auto, for a sampler that chooses for itself
     own_resampler: Callable[[Array, Rng], Array] | None = None
     metric: OwnMetric | None = None
 
@@ -80,6 +81,7 @@ class Job:
             *streams,
             first,
             self.smoother,
-            self.inner_workers,
+            self.parts,
+            self.automatic,
             self.own_resampler,
         )

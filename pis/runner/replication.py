@@ -28,6 +28,7 @@ class Outcome:
     tables: dict[str, Table] = field(default_factory=dict)
     reference: str = ""
     error: str = ""
+    notes: list[str] = field(default_factory=list)
 
 
 def prepare(job: Job) -> None:
@@ -88,6 +89,7 @@ def _evaluate(job: Job, replication: int) -> Outcome:
         if context.detailed
         else {},
         found.label,
+        notes=estimate.notes,
     )
 
 

@@ -39,10 +39,11 @@ class Tally:
         default_factory=dict
     )  # kind -> [count, first replication, message]
     failures: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def add(self, outcome: Outcome) -> None:
         self.done += 1
-        self.reference = self.reference or outcome.reference
+        self.reference, self.notes = self.reference or outcome.reference, self.notes or outcome.notes
         if outcome.error:
             self.failed += 1
             if len(self.failures) < _LISTED_FAILURES:

@@ -1,8 +1,11 @@
 """What every sampler is given, and how it says which models it fits."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from tqdm import tqdm
 
 from pis.contract.asking import unmet
 from pis.contract.model import Model
@@ -13,6 +16,20 @@ from pis.core.types import Array, Dataset, Estimate, Rng
 
 if TYPE_CHECKING:
     from pis.samplers.filters.smoothers import Smoother
+
+
+class Parts:
+    """Runs a sampler's independent parts, such as chains. The runner's kind uses workers, and can resume."""
+
+    def map(self, function: Callable[..., Any], tasks: list[tuple[Any, ...]]) -> Iterator[Any]:
+        """In order."""
+        return (function(*task) for task in tasks)
+
+    def remembered(self, key: str, compute: Callable[[], Array]) -> Array:
+        return compute()
+
+    def bar(self, total: int, unit: str, label: str = "") -> tqdm:
+        return tqdm(disable=True)
 
 
 @dataclass(frozen=True)
@@ -26,8 +43,13 @@ class Context:
     summary_rng: Rng
     detailed: bool = False  # whether this replication's tables are stored
     smoother: "Smoother | None" = None
-    workers: int = 1  # for a sampler that has independent parts, such as chains
+    parts: Parts = field(default_factory=Parts)
+    automatic: bool = False  # whether the sampler should choose the particles
     own_resampler: Callable[[Array, Rng], Array] | None = None
+
+    def bare(self) -> "Context":
+        """For runs whose summaries are not kept, which may be sent to workers."""
+        return replace(self, levels=np.empty(0), detailed=False, smoother=None, parts=Parts())
 
     def resample(self, weights: Array) -> Array:
         """Ancestors for normalised weights, by the run's scheme."""
@@ -47,6 +69,7 @@ class Sampler(Settings, Generic[M]):
     can_smooth: ClassVar[bool] = False
     has_parallel_parts: ClassVar[bool] = False
     uses_reference: ClassVar[bool] = True
+    chooses_particles: ClassVar[bool] = False  # under particles=auto
 
     def __class_getitem__(cls, _: Any) -> Any:
         return cls  # pydantic would build a class for each M, which slows start-up
@@ -54,6 +77,18 @@ class Sampler(Settings, Generic[M]):
     def objection(self, model: Model) -> str | None:
         """What the sampler needs that the model lacks; None if they fit."""
         return unmet(model, *self.needs)
+
+    def fitted_to(self, model: Model) -> "Sampler[Any]":
+        """One name may stand for different methods on different models."""
+        return self
+
+    def sizes(self, model: M) -> dict[str, Any]:
+        """Particles and replications, where its YAML file's would not suit this model."""
+        return {}
+
+    def prepared(self, model: M, data: Dataset, context: Context) -> "Sampler[Any]":
+        """Ready to give the evidence many times, at parameters near these."""
+        return self
 
     def late_imports(self) -> tuple[str, ...]:
         """Modules that it imports only when it runs. They are loaded before its time is taken."""

@@ -1,23 +1,16 @@
-import warnings
 from dataclasses import dataclass
 
+import arviz_base
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy import integrate, special, stats
 
 import pis
 from pis.reference.kalman import kalman_filter
 from pis.samplers.learning.mixing import bulk_ess, r_hat
 from pis.samplers.learning.priors import parse_prior
-from tests.helpers import assert_mean, estimates, make_job, make_model, metrics, named, shared_file
-
-
-@pytest.fixture(scope="module")
-def arviz():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        import arviz
-    return arviz
+from tests.helpers import assert_mean, estimates, make_job, make_model, metrics, named, nile
 
 
 @pytest.mark.parametrize(
@@ -36,18 +29,18 @@ def arviz():
 def test_priors_include_their_jacobians(spec, cdf):
     prior, u = parse_prior("p", spec), np.linspace(-20, 20, 40_001)
     cumulative = integrate.cumulative_trapezoid(np.exp(prior.log_density(u)), u, initial=0)
-    np.testing.assert_allclose(cumulative / cumulative[-1], cdf(prior.value(u)), atol=1e-5)
+    np.testing.assert_allclose(cumulative, cdf(prior.value(u)), atol=1e-5)
     assert stats.kstest(prior.draw(np.random.default_rng(0), 2000), cdf).pvalue > 1e-3
     np.testing.assert_allclose(prior.free(prior.value(u[15_000:25_000])), u[15_000:25_000], atol=1e-9)
 
 
 @pytest.mark.parametrize("shift", [0, 1])
-def test_r_hat_and_ess_agree_with_arviz(arviz, shift):
+def test_r_hat_and_ess_agree_with_arviz(shift):
     noise = np.random.default_rng(0).standard_normal((4, 3000))
     draws = np.round(np.apply_along_axis(np.convolve, 1, noise, 0.9 ** np.arange(60), "valid"), 1)
     draws[0] += shift
-    assert r_hat(draws) == pytest.approx(arviz.rhat(draws), rel=1e-6)
-    assert bulk_ess(draws) == pytest.approx(arviz.ess(draws), rel=0.03)
+    assert r_hat(draws) == pytest.approx(array_stats.rhat(draws), rel=1e-6)
+    assert bulk_ess(draws) == pytest.approx(array_stats.ess(draws), rel=0.03)
 
 
 def assert_matches_grid(table, axes, log_density):
@@ -78,10 +71,10 @@ def test_pmmh_near_the_edges_of_its_priors_matches_the_exact_likelihood():
     assert_matches_grid(estimates(job, data)[0].tables["parameters"], axes, log_density)
 
 
-def test_pmmh_on_the_nile_from_a_poor_start(arviz):
+def test_pmmh_on_the_nile_from_a_poor_start():
     model = named("linear_gaussian", A=1, C=1, P0=1e7, priors={"A": None})
-    sampler, data = named("pmmh", iterations=2500, likelihood="bootstrap"), {"path": shared_file("nile.csv")}
-    results = pis.run(model, sampler, particles=500, workers=1, data=data)
+    sampler, data = named("pmmh", iterations=2500, likelihood="kalman"), {"table": nile()}
+    results = pis.run(model, sampler, workers=1, data=data, out="run")
     y, plain = (
         make_job(model, "kalman", data=data).data.values,
         make_model("linear_gaussian", A=1, C=1, P0=1e7),
@@ -95,7 +88,7 @@ def test_pmmh_on_the_nile_from_a_poor_start(arviz):
         (np.arange(100, 16_000, 200.0), np.arange(4000, 34_000, 1000.0)),
         log_density,
     )
-    draws = arviz.from_json(results.folder / "draws.json").posterior
+    draws = arviz_base.from_dict(results.draws()).posterior
     assert draws["R"].shape == (4, 1875) and float(draws["R"].mean()) == pytest.approx(
         results.table("parameters")["mean"][1]
     )
@@ -157,6 +150,7 @@ def test_chains_do_not_depend_on_the_workers():
     assert runs[0].table("draws").equals(runs[1].table("draws")) and list(runs[0].table("draws"))[2:] == [
         "Q_scale",
         "R_scale",
+        "log_likelihood",
     ]
 
 

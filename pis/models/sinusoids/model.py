@@ -14,7 +14,7 @@ from pis.core.settings import Count, Positive, Vector
 from pis.core.summaries import wrap
 from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.data.times import sample_times, usual_gap
-from pis.models.sinusoids.estimators import LEAST_SQUARES_RIDGE, fit_quality, relax
+from pis.models.sinusoids.estimators import ESTIMATORS, LEAST_SQUARES_RIDGE, fit_quality, relax
 from pis.models.sinusoids.exact import cramer_rao, grid_posterior
 from pis.models.sinusoids.posterior import FullTarget, KnownAmplitudes, MarginalTarget, Prior
 from pis.models.sinusoids.signal import Signal
@@ -171,6 +171,12 @@ class ObservedSinusoids(WithData):
         if self.prior.amplitudes is not None:
             return KnownAmplitudes(self.signal, self.prior)
         return (MarginalTarget if marginal else FullTarget)(self.signal, self.prior)
+
+    def point_estimate(self, method: str) -> Array:
+        frequencies = ESTIMATORS[method](self.signal, self.count)[None]
+        return self.target(marginal=True).variables(
+            frequencies, self.signal.coefficients(frequencies, LEAST_SQUARES_RIDGE)
+        )
 
     def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
         exact = grid_posterior(self.target(marginal=True), periods_of(self)[: self.count])

@@ -7,7 +7,7 @@ the same lines run, over the same compiled weights, resampling and summaries.
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
@@ -16,7 +16,9 @@ from pis.core.errors import NumericalError, ZeroWeightError
 from pis.core.jit import lean_kernel
 from pis.core.random import fill_normal, seed_lanes
 from pis.core.resampling import Policy, gather, is_due, resample
+from pis.core.step_call import BLOCK, CUBE, LINE, address_of, call_step
 from pis.core.summaries import summarise
+from pis.core.twist import NO_TWIST, Twist, add_promise, steer
 from pis.core.types import Array, Rng
 from pis.core.weights import exponentiate
 
@@ -29,6 +31,8 @@ class Proposal:
     noise_size = 0  # standard normal draws for each particle and step
     reported = 0  # leading rows of the state whose plain moments are the estimate
     parameters = np.empty(0)  # passed back to advance, for kernels
+    twist = NO_TWIST  # steers the noise towards all the data; the weights then include the promise of those to come
+    first_weights: Array | None = None  # logs, if `start` does not draw from the model's initial law
     advance: Callable[..., None]
     """(parameters, t, y, previous, noise, state, log_weights): fill state, and add to log_weights."""
     look_ahead: Callable[..., Array] | None = None
@@ -74,6 +78,7 @@ def _steps(
     policy: Policy,
     cloud: Cloud,
     trace: Trace,
+    twist: Twist,
     look_ahead: Any,
     choose: Any,
     rejuvenate: Any,
@@ -86,10 +91,10 @@ def _steps(
     draws = noise.reshape(noise.size)
     count = weights.size
     total = ess = float(count)
-    swapped = False
+    log_total, swapped = math.log(total), False
     for row in range(len(data)):
         t, y = row + 1, data[row]
-        log_before = math.log(total)
+        log_before = log_total
         if look_ahead is not None:
             scores = look_ahead(t, y, state)
             peak, total, ess = exponentiate(log_weights + scores, weights)
@@ -112,14 +117,23 @@ def _steps(
             state, spare, swapped = spare, state, not swapped
         if draws.size:
             fill_normal(lanes, draws)
-        advance(parameters, t, y, spare, noise, state, log_weights)
+        if row < len(twist.points):
+            steer(twist, row, spare, noise, log_weights)
+            if row:
+                add_promise(twist, row, -1.0, spare, log_weights)
+        call_step(advance, (parameters, t, y, spare, noise, state, log_weights))
+        if t < len(twist.points):
+            add_promise(twist, t, 1.0, state, log_weights)
         peak, total, ess = exponentiate(log_weights, weights)
         if not total > 0.0:
             return (_NO_WEIGHT if total == 0.0 else _BAD_WEIGHT), row, swapped
-        if not summarise(state, weights, total, levels, mean[row], variance[row], quantiles[row]):
+        if mean.size and not summarise(
+            state, weights, total, levels, mean[row], variance[row], quantiles[row]
+        ):
             return _BAD_STATE, row, swapped
         ess_trace[row], resampled[row] = ess, due
-        log_increments[row] = peak + math.log(total) - log_before
+        log_total = math.log(total)
+        log_increments[row] = peak + log_total - log_before
         if observe is not None:
             observe(t, state, weights / total, ancestors if due else None)
     return _FINE, len(data), swapped
@@ -127,16 +141,27 @@ def _steps(
 
 @cache
 def _compiled_steps() -> Any:
-    """The loop with `advance` as a function pointer: one cached compilation serves every model."""
+    """The loop with `advance` as an address: one cached compilation serves every model."""
     types = numba.types
-    line, block, cube = (types.Array(types.float64, rank, "C") for rank in (1, 2, 3))
+    line, block, cube = LINE, BLOCK, CUBE
     indices, lanes, flags = (types.Array(kind, 1, "C") for kind in (types.int64, types.uint64, types.boolean))
-    advance = types.FunctionType(types.none(line, types.int64, line, block, block, block, line))
+
     policy = types.NamedTuple((types.int64, types.int64, types.float64), Policy)
     cloud = types.NamedTuple((block, block, block, line, line, indices, line, lanes), Cloud)
     trace = types.NamedTuple((line, block, block, cube, line, line, flags, line), Trace)
     steps: Any = _steps
-    return steps.compile((advance, line, block, policy, cloud, trace, *[types.none] * 4))
+    return steps.compile(
+        (
+            types.int64,
+            line,
+            block,
+            policy,
+            cloud,
+            trace,
+            types.NamedTuple((block, cube), Twist),
+            *[types.none] * 4,
+        )
+    )
 
 
 def _explain(status: int, t: int, y: Array, state: Array) -> NumericalError:
@@ -162,7 +187,7 @@ def run_filter(
         state,
         np.empty_like(state),
         np.empty((proposal.noise_size, count)),
-        np.zeros(count),
+        np.zeros(count) if proposal.first_weights is None else proposal.first_weights,
         np.ones(count),
         np.empty(count, np.int64),
         np.empty(count + 1),
@@ -181,9 +206,15 @@ def run_filter(
     )
     hooks = proposal.look_ahead, proposal.choose, proposal.rejuvenate, proposal.observe
     compiled = numba.extending.is_jitted(proposal.advance) and not any(hooks)
-    loop = _compiled_steps() if compiled else _steps.py_func  # type: ignore[attr-defined]
+    loop, advance = (
+        (_compiled_steps(), address_of(proposal.advance))
+        if compiled
+        else (cast(Any, _steps).py_func, proposal.advance)
+    )
     data = np.ascontiguousarray(data, dtype=float)
-    status, row, swapped = loop(proposal.advance, proposal.parameters, data, policy, cloud, trace, *hooks)
+    status, row, swapped = loop(
+        advance, proposal.parameters, data, policy, cloud, trace, proposal.twist, *hooks
+    )
     state = cloud.spare if swapped else cloud.state
     if status != _FINE:
         raise _explain(status, row + 1, data[row], state)

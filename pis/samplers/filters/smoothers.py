@@ -1,6 +1,7 @@
 """Smoothers that watch a filter: fixed-lag, and forward filtering with backward sampling."""
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -86,31 +87,60 @@ class _FixedLag(_Smoothing):
             )
 
 
-class _BackwardSampling(_Smoothing):
-    model: TransitionDensity
-
+class BackwardSampling(_Smoothing):
     """Each path starts from its own ancestor and makes a few independence Metropolis moves (Bunch and Godsill
-    2013). That leaves the backward kernel invariant at a cost of O(N) a step, where drawing from it is O(N^2)."""
+    2013). That leaves the backward kernel invariant at a cost of O(N) a step, where drawing from it is O(N^2).
 
-    moves: int
+    `promise(t, state)` is the log of a factor that the filter's weights hold beyond the filtered law. Without a
+    transition density the paths stay those of the ancestors.
+    """
+
+    def __init__(
+        self,
+        model: StateSpace,
+        data: Dataset,
+        context: Context,
+        moves: int,
+        promise: Callable[[int, Array], Array] | None = None,
+    ) -> None:
+        super().__init__(model, data, context, None)
+        self.moves, self.promise = moves, promise
+
+    def _moved(
+        self, model: TransitionDensity, t: int, later: Array, state: Array, weights: Array, chosen: Array
+    ) -> Array:
+        rng, tilts = (
+            self.context.summary_rng,
+            self.promise(t, state) if self.promise else np.zeros(len(weights)),
+        )
+        scores = model.log_transition(later.T, state.take(chosen, axis=1).T, t + 1) - tilts[chosen]
+        for _ in range(self.moves):
+            offered = rng.permutation(draw_ancestors(weights, rng))
+            new = model.log_transition(later.T, state.take(offered, axis=1).T, t + 1) - tilts[offered]
+            accepted = new - scores > -rng.standard_exponential(len(weights))
+            chosen, scores = np.where(accepted, offered, chosen), np.where(accepted, new, scores)
+        return chosen
 
     def finish(self, estimate: Estimate) -> None:
-        rng, count = self.context.summary_rng, self.context.particles
-        chosen, equal = draw_ancestors(self.history[-1][1], rng), np.full(count, 1 / count)
+        count, dense = self.context.particles, self.model if offers(self.model, TransitionDensity) else None
+        chosen, equal = (
+            draw_ancestors(self.history[-1][1], self.context.summary_rng),
+            np.full(count, 1 / count),
+        )
         later, later_parents = None, None
         for t, (state, weights, parents) in zip(
             range(len(self.y), 0, -1), reversed(self.history), strict=True
         ):
-            if later is not None:
-                chosen = chosen if later_parents is None else later_parents[chosen]
-                scores = self.model.log_transition(later.T, state.take(chosen, axis=1).T, t + 1)
-                for _ in range(self.moves):
-                    offered = rng.permutation(draw_ancestors(weights, rng))
-                    new = self.model.log_transition(later.T, state.take(offered, axis=1).T, t + 1)
-                    accepted = new - scores > -rng.standard_exponential(count)
-                    chosen, scores = np.where(accepted, offered, chosen), np.where(accepted, new, scores)
+            chosen = chosen if later_parents is None else later_parents[chosen]
+            if later is not None and dense:
+                chosen = self._moved(dense, t, later, state, weights, chosen)
             later, later_parents = state.take(chosen, axis=1), parents
             self.summarise(t, later, equal)
+        if not dense and (distinct := len(np.unique(chosen))) < _LEAST_ANCESTORS:
+            estimate.warnings["coalesced"] = (
+                f"The paths have merged into {distinct} at the first step, so the early bands are too "
+                f"narrow. Use more particles."
+            )
         super().finish(estimate)
 
 
@@ -135,9 +165,7 @@ class Ffbs(Settings):
         return steps * (len(model.variables) + 1.5)
 
     def collector(self, model: StateSpace, data: Dataset, context: Context) -> Collector:
-        collector = _BackwardSampling(model, data, context, None)
-        collector.moves = self.moves
-        return collector
+        return BackwardSampling(model, data, context, self.moves)
 
 
 Smoother = FixedLag | Ffbs

@@ -1,86 +1,152 @@
 """A model as a function of the parameters that have priors."""
 
-from typing import Any, ClassVar, Generic, cast
+import math
+import re
+from collections.abc import Collection, Iterable, Sequence
+from numbers import Real
+from typing import Any, Generic, cast
 
 import numpy as np
 from pydantic import ValidationError
 
+from pis.contract.model import Model
 from pis.core.errors import PisError
+from pis.core.matrices import as_array
 from pis.core.settings import suggest
 from pis.core.types import Array, Rng
-from pis.samplers.base import Context, M, Sampler
-from pis.samplers.learning.priors import Prior, parse_prior
+from pis.samplers.base import M
+from pis.samplers.learning.blocks import Block, Entry, blocks_of
+from pis.samplers.learning.priors import MATRIX_FAMILIES, Prior, parse_prior
 
 _IMPROPER_SD = 1.5  # of u, where a prior cannot be drawn from
 
 
+def split_name(name: str, keys: Collection[str]) -> tuple[str, Entry]:
+    """A_0_1 names an entry of A."""
+    for key in sorted(keys, key=len, reverse=True):
+        if re.fullmatch(rf"{re.escape(key)}(_\d+)*", name):
+            return key, tuple(map(int, name[len(key) :].split("_")[1:]))
+    raise PisError(f"model.priors.{name}: the model has no such parameter. {suggest(name, keys, 'Keys')}")
+
+
+class Entries:
+    """Setting entries of a model's parameters, so that covariances stay symmetric and probabilities sum to one."""
+
+    def __init__(self, model: Model, specs: dict[str, Any]) -> None:
+        self.model, given = model, model.parameter_values()
+        self.places = {name: split_name(name, given) for name in specs}
+        self.base: dict[str, Array] = {}
+        for name, (key, entry) in self.places.items():
+            if isinstance(given[key], bool) or not isinstance(given[key], Real | list | tuple | None):
+                raise PisError(f"model.priors.{name} needs a number in model.{key} to start from.")
+            value = self.base.get(
+                key, as_array(math.nan if given[key] is None else given[key], f"model.{key}")
+            )
+            whole = len(entry) > value.ndim or str(specs[name][:1]).strip("[']") in MATRIX_FAMILIES
+            self.base[key] = value = model.in_full(key) if whole else value
+            if len(entry) > value.ndim or any(k >= size for k, size in zip(entry, value.shape, strict=False)):
+                raise PisError(
+                    f"model.priors.{name}: model.{key} has no such entry. Its shape is {value.shape}, counted from 0."
+                )
+        self.shares = {key for key, value in self.base.items() if value.ndim and model.holds_shares(key)}
+
+    def changes(self, settings: Iterable[tuple[tuple[str, Entry | None], float]]) -> dict[str, Any]:
+        changes: dict[str, Any] = {}
+        free: dict[str, Array] = {}
+        for (key, entry), value in settings:
+            if entry == ():
+                changes[key] = value
+                continue
+            array = changes[key] = changes[key] if key in changes else self.base[key].copy()
+            if entry is None:
+                array *= value
+                continue
+            array[entry] = value
+            if key in self.model.covariances:
+                array[entry[::-1]] = value
+            if key in self.shares:
+                free.setdefault(key, np.ones(array.shape, bool))[entry] = False
+        for key, rest in free.items():  # the entries that were not set share what is left of their row
+            array = changes[key] + 1e-12 * rest
+            left = (1 - (array * ~rest).sum(axis=-1, keepdims=True)) / (
+                (array * rest).sum(axis=-1, keepdims=True) + 1e-300
+            )
+            changes[key] = np.where(rest, array * left, array)
+        return {
+            key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in changes.items()
+        }
+
+
 class Family(Generic[M]):
-    """On a list or matrix, a prior over positive numbers learns a common factor, and any other each entry."""
+    """Points u are (coordinates, ...), free of bounds. Rows of probabilities have one more name than coordinates."""
 
     def __init__(self, model: M, specs: dict[str, Any]) -> None:
-        self.model, self.given = model, model.parameter_values()
-        self.names: list[str] = []
-        self.priors: list[Prior] = []
-        self.places: list[tuple[str, tuple[int, ...] | None]] = []  # key, and entry; None for a factor
-        values = []
-        for key, spec in specs.items():
-            if key not in self.given:
-                raise PisError(
-                    f"model.priors.{key}: the model has no such parameter. {suggest(key, self.given, 'Keys')}"
-                )
-            prior = parse_prior(key, spec)
-            if isinstance(self.given[key], bool) or not isinstance(self.given[key], int | float | list):
-                raise PisError(f"model.priors.{key} needs a number in model.{key} to start from.")
-            value = np.array(self.given[key], dtype=float)
-            scaled = value.ndim and prior.low == 0 and prior.high == np.inf
-            for entry in [None] if scaled else np.ndindex(value.shape):
-                self.names.append("_".join([key, *(["scale"] if entry is None else map(str, entry))]))
-                self.priors.append(prior)
-                self.places.append((key, entry))
-                values.append(1.0 if entry is None else value[entry])
-        if not values:
+        self.model, self.entries = model, Entries(model, specs)
+        self.blocks: list[Block] = []
+        for name, (key, entry) in sorted(self.entries.places.items(), key=lambda item: bool(item[1][1])):
+            found = blocks_of(
+                name, key, entry, specs[name], self.entries.base[key], key in self.entries.shares
+            )
+            named = {each for block in found for each in block.entries}
+            # A prior on one entry or row replaces the whole key's there.
+            self.blocks = [
+                block for block in self.blocks if block.key != key or not named >= set(block.entries)
+            ] + found
+        if not self.blocks:
             raise PisError("No parameter has a prior. Give one, as in +model.priors.phi=[uniform,0,1].")
-        self.configured = np.array(values)
+        self.names = [name for block in self.blocks for name in block.names]
+        self.priors = [prior for block in self.blocks for prior in block.priors]
+        self.places = [(block.key, entry) for block in self.blocks for entry in block.entries]
+        self.improper = np.array([prior.draw is None for prior in self.priors])
+        numbers = [number for block in self.blocks for number in block.start]
         self.start = np.array(
-            [prior.free(value) for prior, value in zip(self.priors, self.configured, strict=True)]
+            [_free_start(prior, number) for prior, number in zip(self.priors, numbers, strict=True)]
         )
 
     def values(self, u: Array) -> Array:
-        """u is (parameters, ...)."""
-        return np.array([prior.value(row) for prior, row in zip(self.priors, u, strict=True)])
+        rows = iter(u)
+        return np.concatenate(
+            [
+                block.values(np.array([prior.value(next(rows)) for prior in block.priors]))
+                for block in self.blocks
+            ]
+        )
 
-    def log_prior(self, u: Array) -> float:
-        return float(sum(prior.log_density(row) for prior, row in zip(self.priors, u, strict=True)))
+    def log_prior(self, u: Array) -> Array:
+        return np.sum([prior.log_density(row) for prior, row in zip(self.priors, u, strict=True)], axis=0)
 
     def draw(self, count: int, rng: Rng) -> Array:
+        """From the priors, or about the start where they are improper."""
         rows = [
-            prior.free(prior.draw(rng, count)) if prior.draw else rng.normal(start, _IMPROPER_SD, count)
+            prior.free(prior.draw(rng, count), 1e-15)
+            if prior.draw
+            else rng.normal(start, _IMPROPER_SD, count)
             for prior, start in zip(self.priors, self.start, strict=True)
         ]
         return np.array(rows)
 
-    def at(self, u: Array) -> M | None:
-        """The model at these parameters; None if it refuses them."""
-        changes: dict[str, Any] = {}
-        for (key, entry), value in zip(self.places, self.values(u).tolist(), strict=True):
-            if entry == ():
-                changes[key] = value
-                continue
-            array = np.array(changes.get(key, self.given[key]), dtype=float)
-            array[entry or ...] = array * value if entry is None else value
-            changes[key] = array.tolist()
+    def log_draw_ratio(self, u: Array) -> Array:
+        """The log-density of `draw` less the log-prior."""
+        total = np.zeros(u.shape[1:])
+        for k in np.flatnonzero(self.improper):
+            total += parse_prior("", ["normal", self.start[k], _IMPROPER_SD]).log_density(u[k]) - self.priors[
+                k
+            ].log_density(u[k])
+        return total
+
+    def with_values(self, values: Sequence[float]) -> M | None:
+        """None if the model refuses them."""
         try:
-            return cast(M, self.model.rebuilt(changes))
-        except (PisError, ValidationError, OverflowError):
+            return cast(M, self.model.rebuilt(self.entries.changes(zip(self.places, values, strict=True))))
+        except (PisError, ValidationError, ArithmeticError, np.linalg.LinAlgError):
             return None
 
+    def at(self, u: Array) -> M | None:
+        return self.with_values(self.values(u).tolist())
 
-class Learner(Sampler[M]):
-    """The config builder fills in the model's priors."""
 
-    priors: dict[str, Any] = {}
-
-    uses_reference: ClassVar[bool] = False  # an exact answer at the configured parameters would mislead
-
-    def check(self, model: M, context: Context) -> None:
-        Family(model, self.priors)
+def _free_start(prior: Prior, number: float) -> float:
+    """A parameter that is switched off starts in the middle of its prior."""
+    if math.isnan(number):
+        number = float(np.median(prior.draw(np.random.default_rng(0), 101))) if prior.draw else 1.0
+    return float(prior.free(np.array(number)))

@@ -1,46 +1,24 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010)."""
 
-import json
 import math
-from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar
+from dataclasses import replace
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
-from tqdm import tqdm
 
-from pis.contract.asking import offers, unmet
 from pis.contract.model import Model
-from pis.contract.protocols import StateSpace, Static
-from pis.core.errors import NumericalError, ZeroWeightError
+from pis.core.errors import NumericalError
 from pis.core.settings import Count
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
-from pis.samplers.base import Context, Sampler
-from pis.samplers.learning.family import Family, Learner
+from pis.samplers.base import Context
+from pis.samplers.learning.learner import LikelihoodLearner, Likelihoods, mixed_states
+from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table
 
 _WINDOWS = (0.15, 0.3, 0.5, 0.75, 1.0)  # of the warm-up; the proposal is refitted at the end of each
 _REFRESHED = 0.5  # of the warm-up
-_NOISE_RUNS = 60
+_NOISE_POINTS, _SEGMENTS = 16, 20
 _R_HAT_LIMIT, _LEAST_ESS, _NOISE_LIMIT = 1.05, 100, 1.7
-
-
-@dataclass
-class _Posterior:
-    family: Family
-    inner: Sampler
-    data: Dataset
-    context: Context
-
-    def __call__(self, u: Array, rng: Rng) -> float:
-        """The log of an unbiased estimate of the density. A filter that loses all its particles gives zero."""
-        log_prior = self.family.log_prior(u)
-        model = self.family.at(u) if log_prior > -math.inf else None
-        if model is None:
-            return -math.inf
-        try:
-            return log_prior + self.inner.log_evidence(model, self.data, replace(self.context, rng=rng))
-        except ZeroWeightError:
-            return -math.inf
 
 
 def _refitted(window: Array, root: Array) -> Array:
@@ -51,92 +29,85 @@ def _refitted(window: Array, root: Array) -> Array:
     return np.linalg.cholesky(share * fitted + (1 - share) * 0.25 * root @ root.T)
 
 
-def _find_start(posterior: _Posterior, rng: Rng) -> tuple[Array, float]:
-    start = posterior.family.start
-    for attempt in range(200):
-        u = start + (0.5 + attempt / 50) * rng.standard_normal(len(start))
-        if (score := posterior(u, rng)) > -math.inf:
-            return u, score
-    raise NumericalError(
-        "No parameters near the configured ones can explain the data. "
-        "Start from other values, or use more particles."
-    )
+class _Chain:
+    """Far from the posterior the likelihood is so noisy that a lucky estimate would trap the chain. So early
+    warm-up estimates the current point afresh at each step; the kept draws come from a fixed, exact kernel."""
 
+    def __init__(self, likelihoods: Likelihoods, warm_up: int, rng: Rng) -> None:
+        self.warm_up, self.rng, self.accepted = warm_up, rng, 0
+        start = likelihoods.family.start
+        self.root, self.rows = (
+            0.2 * np.eye(len(start)),
+            list[Array](),
+        )  # each row is u, then its log-likelihood
+        for attempt in range(200):
+            self.u = start + (0.5 + attempt / 50) * rng.standard_normal(len(start))
+            self.scores = self._scores(likelihoods, self.u)
+            if sum(self.scores) > -math.inf:
+                return
+        raise NumericalError(
+            "No parameters near the configured ones can explain the data. "
+            "Start from other values, or use more particles."
+        )
 
-def _run_chain(posterior: _Posterior, iterations: int, warm_up: int, rng: Rng) -> tuple[Array, float]:
-    """The draws after warm-up, and the share of proposals that they accepted.
+    def _scores(self, likelihoods: Likelihoods, u: Array) -> tuple[float, float]:
+        log_prior = float(likelihoods.family.log_prior(u))
+        return log_prior, likelihoods.one(u, self.rng) if log_prior > -math.inf else -math.inf
 
-    Far from the posterior the likelihood is so noisy that a lucky estimate would trap the chain. So early
-    warm-up estimates the current point afresh at each step; the kept draws come from a fixed, exact kernel.
-    """
-    with np.errstate(all="ignore"):
-        u, score = _find_start(posterior, rng)
-        root, draws = 0.2 * np.eye(len(u)), np.empty((iterations, len(u)))
-        ends, accepted = {int(share * warm_up) for share in _WINDOWS}, 0
-        for i in range(iterations):
-            refreshing = i < _REFRESHED * warm_up
+    def advanced(self, likelihoods: Likelihoods, until: int) -> "_Chain":
+        rng, ends = self.rng, {int(share * self.warm_up) for share in _WINDOWS}
+        for i in range(len(self.rows), until):
+            refreshing = i < _REFRESHED * self.warm_up
             if refreshing:
-                score = posterior(u, rng)
+                self.scores = self._scores(likelihoods, self.u)
             # Steps of varied length cope with posteriors whose width changes from place to place.
-            offered = u + math.exp(0.4 * rng.standard_normal()) * root @ rng.standard_normal(len(u))
-            new = posterior(offered, rng)
-            if moved := new - score > -rng.standard_exponential():
-                u, score = offered, new
-            draws[i], accepted = u, accepted + (moved and i >= warm_up)
+            offered = self.u + math.exp(0.4 * rng.standard_normal()) * self.root @ rng.standard_normal(
+                len(self.u)
+            )
+            new = self._scores(likelihoods, offered)
+            if moved := sum(new) - sum(self.scores) > -rng.standard_exponential():
+                self.u, self.scores = offered, new
+            self.rows.append(np.append(self.u, self.scores[1]))
+            self.accepted += moved and i >= self.warm_up
             if refreshing:
-                root *= min(math.exp(0.2 * (moved - 0.25)), 3 / np.abs(root).max())
+                self.root *= min(math.exp(0.2 * (moved - 0.25)), 3 / np.abs(self.root).max())
             if i + 1 in ends and i >= 20:
-                root = _refitted(draws[i // 2 : i + 1], root)
-    return draws[warm_up:], accepted / (iterations - warm_up)
+                self.root = _refitted(np.array(self.rows[i // 2 :])[:, :-1], self.root)
+        return self
 
 
 def _parameter_table(names: list[str], draws: Array) -> Table:
     """draws is (parameters, chains, iterations)."""
     from pis.samplers.learning.mixing import bulk_ess, r_hat
 
-    flat = draws.reshape(len(names), -1)
-    low, high = np.quantile(flat, [0.05, 0.95], axis=1)
-    table = {"parameter": names, "mean": flat.mean(axis=1), "sd": flat.std(axis=1), "q05": low, "q95": high}
-    return table | {"ess": list(map(bulk_ess, draws)), "r_hat": list(map(r_hat, draws))}
+    flat, mixing = draws.reshape(len(names), -1), (list(map(bulk_ess, draws)), list(map(r_hat, draws)))
+    return parameter_table(
+        names, flat.mean(axis=1), flat.std(axis=1), np.quantile(flat, BAND, axis=1).T, *mixing
+    )
 
 
-def _draw_tables(names: list[str], draws: Array) -> dict[str, Table]:
-    chain, number = np.indices(draws.shape[1:]).reshape(2, -1)
-    content = json.dumps({"posterior": dict(zip(names, draws.tolist(), strict=True))})
-    columns = {"chain": chain, "draw": number} | dict(zip(names, draws.reshape(len(names), -1), strict=True))
-    return {"draws": columns, "draws.json": {"write": lambda path: path.write_text(content, "utf-8")}}
-
-
-class Pmmh(Learner[Model]):
+class Pmmh(LikelihoodLearner):
     iterations: Annotated[int, Field(ge=20)]
     warm_up: Annotated[float, Field(ge=0, le=0.8)]
     chains: Count
-    likelihood: str | None
-    inner: Any = None  # the sampler that `likelihood` names, filled in by the config builder
 
-    has_parallel_parts: ClassVar[bool] = True
-    can_smooth: ClassVar[bool] = True
+    prefers_exact: ClassVar[bool] = False
 
-    def objection(self, model: Model) -> str | None:
-        return None if offers(model, Static) else unmet(model, StateSpace)
-
-    def floats_a_particle(self, model: Model, steps: int) -> float:
-        return self.inner.floats_a_particle(model, steps)
-
-    def _chains(self, posterior: _Posterior, context: Context) -> list[tuple[Array, float]]:
-        from joblib import Parallel, delayed, parallel_config
-
-        warm_up = int(self.warm_up * self.iterations)
-        tasks = [
-            delayed(_run_chain)(posterior, self.iterations, warm_up, rng)
+    def _chains(self, likelihoods: Likelihoods, context: Context) -> list[_Chain]:
+        """In segments, so that progress shows."""
+        portable = replace(likelihoods, context=context.bare())
+        chains = [
+            _Chain(portable, int(self.warm_up * self.iterations), rng)
             for rng in context.rng.spawn(self.chains)
         ]
-        with parallel_config("loky", inner_max_num_threads=1):
-            chains = Parallel(min(context.workers, self.chains), return_as="generator", max_nbytes=None)(
-                tasks
-            )
-            quiet = not context.detailed or None
-            return list(tqdm(chains, total=self.chains, unit="chain", leave=False, disable=quiet))
+        with context.parts.bar(self.iterations, "iteration") as bar:
+            for until in np.unique(np.linspace(0, self.iterations, _SEGMENTS + 1).astype(int))[1:]:
+                done = len(chains[0].rows)
+                chains = list(
+                    context.parts.map(_Chain.advanced, [(chain, portable, until) for chain in chains])
+                )
+                bar.update(until - done)
+        return chains
 
     def _warnings(self, table: Table, noise: float, advised: int) -> dict[str, str]:
         found, worst = {}, int(np.argmax(table["r_hat"]))
@@ -157,30 +128,33 @@ class Pmmh(Learner[Model]):
         return found
 
     def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
-        family = Family(model, self.priors)
-        bare = replace(context, levels=np.empty(0), detailed=False, smoother=None)
-        posterior = _Posterior(family, self.inner, data, bare)
-        chains, rates = zip(*self._chains(posterior, context), strict=True)
-        free = np.array(chains).transpose(2, 0, 1)
-        centre, draws = np.median(free, axis=(1, 2)), family.values(free)
-        scores = np.array([posterior(centre, context.rng) for _ in range(_NOISE_RUNS)])
-        noise = float(np.std(scores, ddof=1)) if np.isfinite(scores).all() else 10.0
+        likelihoods = self.likelihoods(model, data, context)
+        chains, family = self._chains(likelihoods, context), likelihoods.family
+        rows = np.array([chain.rows[chain.warm_up :] for chain in chains]).transpose(2, 0, 1)
+        draws, u = family.values(rows[:-1]), rows[:-1].reshape(len(rows) - 1, -1)
+        # At the better half of the draws: on a curved ridge their centre is no typical point, nor is a chain that is
+        # still on its way.
+        better = u[:, rows[-1].ravel() >= np.median(rows[-1])]
+        noise = likelihoods.noise(better[:, np.linspace(0, better.shape[1] - 1, _NOISE_POINTS).astype(int)])
         # The variance falls as 1 / N, and about 1 is the most efficient (Pitt et al. 2012).
-        advised = max(10, math.ceil(context.particles * noise**2))
-        table = _parameter_table(family.names, draws)
-        estimate = self.inner.run(family.at(centre) or model, data, context)
-        estimate.log_evidence = None
-        estimate.metrics = {
-            f"mean_{name}": mean for name, mean in zip(family.names, table["mean"], strict=True)
-        }
-        estimate.metrics |= {
-            "r_hat": max(table["r_hat"]),
-            "ess": min(table["ess"]),
-            "acceptance_rate": float(np.mean(rates)),
-        }
+        advised, table = (
+            max(10, math.ceil(context.particles * noise**2)),
+            _parameter_table(family.names, draws),
+        )
+        estimate = mixed_states(likelihoods, u, np.ones(u.shape[1]))
+        rate = sum(chain.accepted for chain in chains) / u.shape[1]
+        estimate.metrics = {"r_hat": max(table["r_hat"]), "ess": min(table["ess"]), "acceptance_rate": rate}
         if self.inner.uses_particles:
             estimate.metrics |= {"log_likelihood_sd": noise, "advised_particles": advised}
+        add_parameters(estimate, table)
         estimate.warnings |= self._warnings(table, noise, advised)
         if context.detailed:
-            estimate.tables |= {"parameters": table, **_draw_tables(family.names, draws)}
+            chain, number = np.indices(draws.shape[1:]).reshape(2, -1)
+            columns = {"chain": chain, "draw": number} | dict(
+                zip(family.names, draws.reshape(len(draws), -1), strict=True)
+            )
+            estimate.tables |= {
+                "draws": columns | {"log_likelihood": rows[-1].ravel()},
+                "draws.json": arviz_file(family.names, draws),
+            }
         return estimate

@@ -93,14 +93,6 @@ class _Moves:
         return moved.T, log_ratios
 
 
-def _score(target: Target, points: Array) -> Array:
-    """The two rows of log pi = log base + power * log(prior * likelihood / base)."""
-    scores, ratios = np.array(target.score(points.T)), target.log_base_ratio(points.T)
-    scores[0] += ratios
-    scores[1] -= ratios
-    return scores
-
-
 class Tempered(TargetSampler):
     ess_share: Annotated[float, Field(gt=0, lt=1)]
     moves: Count | None
@@ -118,7 +110,7 @@ class Tempered(TargetSampler):
                 break
             propose = moves.cycle[step % len(moves.cycle)]
             offered, log_ratios = propose(points)
-            new = _score(target, offered)
+            new = target.tempered_scores(offered)
             gain = new[0] - scores[0] + power * (new[1] - scores[1]) + log_ratios
             accepted = np.flatnonzero(gain > -moves.rng.standard_exponential(count))
             points[:, accepted] = offered[:, accepted]
@@ -129,9 +121,12 @@ class Tempered(TargetSampler):
         return float(moved.mean())
 
     def solve(self, model: Static | OwnTarget, y: Array, context: Context) -> Posterior:
-        target, rng, count = target_of(model, y, marginal=True), context.rng, context.particles
+        return self.sample(target_of(model, y, marginal=True), context)
+
+    def sample(self, target: Target, context: Context) -> Posterior:
+        rng, count = context.rng, context.particles
         points = np.array(target.sample_base(count, rng).T, order="C")
-        scores, moves = _score(target, points), _Moves(target, rng)
+        scores, moves = target.tempered_scores(points), _Moves(target, rng)
         power = log_evidence = 0.0
         stages: list[tuple[float, ...]] = []
         while power < 1:

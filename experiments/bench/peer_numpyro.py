@@ -1,0 +1,73 @@
+"""NumPyro's NUTS on the volatility model, non-centred, under Kim, Shephard and Chib's priors. Compilation is not timed."""
+
+from time import perf_counter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro import distributions as laws
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import init_to_value
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import initialize_model
+from scipy import special, stats
+
+from experiments.bench.serve import Run
+
+numpyro.enable_x64()
+_WARM_UP, _DRAWS = 500, 2000
+
+
+def _volatility(y: Any) -> None:
+    phi = 2 * numpyro.sample("share", laws.Beta(20, 1.5)) - 1
+    sigma = jnp.sqrt(numpyro.sample("variance", laws.InverseGamma(2.5, 0.025)))
+    log_beta = numpyro.sample("log_beta", laws.ImproperUniform(laws.constraints.real, (), ()))
+    shocks = sigma * numpyro.sample("shocks", laws.Normal().expand(y.shape))
+    x = jax.lax.scan(
+        lambda last, shock: (phi * last + shock,) * 2, 0.0, shocks.at[0].divide(jnp.sqrt(1 - phi**2))
+    )[1]
+    numpyro.sample("y", laws.Normal(0, jnp.exp(log_beta + x / 2)), obs=y)
+
+
+def _bulk_ess(draws: Any) -> float:
+    return float(
+        effective_sample_size(special.ndtri((stats.rankdata(draws) - 0.375) / (len(draws) + 0.25))[None])
+    )
+
+
+def learn(data: str) -> Run:
+    start = init_to_value(
+        values={
+            "share": 0.98,
+            "variance": 0.025,
+            "log_beta": -0.4,
+            "shocks": np.zeros(len(y := np.load(data)[:, 0])),
+        }
+    )
+    setup = initialize_model(
+        jax.random.key(0), _volatility, model_args=(jnp.asarray(y),), init_strategy=start
+    )
+    begin, step = hmc(setup.potential_fn)
+    first = begin(setup.param_info, _WARM_UP)
+
+    @jax.jit
+    def chain(key: Any) -> Any:
+        def kept(state: Any, _: Any) -> tuple[Any, Any]:
+            state = step(state)
+            return state, jnp.array([state.z[name] for name in ("share", "variance", "log_beta")])
+
+        return jax.lax.scan(kept, first._replace(rng_key=key), length=_WARM_UP + _DRAWS)[1][_WARM_UP:]
+
+    compiled = chain.lower(jax.random.PRNGKey(0)).compile()
+
+    def run(seed: int) -> tuple[list[float], float]:
+        began = perf_counter()
+        free = np.asarray(compiled(jax.random.PRNGKey(seed))).T
+        seconds = perf_counter() - began
+        return [np.mean(2 * special.expit(free[0]) - 1), np.exp(free[1] / 2).mean()], 1000 * seconds / min(
+            map(_bulk_ess, free)
+        )
+
+    return run

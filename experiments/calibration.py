@@ -1,0 +1,73 @@
+"""Simulation-based calibration of `learn` (Talts et al. 2018): with parameters drawn from the prior, their ranks among
+the posterior draws must be uniform, and the 90% intervals must cover 90%."""
+
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy import stats
+
+from experiments.write_docs import ROOT
+from pis.config.build import build_job
+from pis.core.types import Array
+from pis.report.tables import as_markdown, as_terminal, with_error
+from pis.samplers.learning.family import Family
+
+_LINEAR = {"A": ["uniform", -1, 1], "Q": ["lognormal", 0, 0.7], "R": ["lognormal", 0, 0.7]}
+PROBLEMS: dict[str, tuple[dict[str, Any], int]] = {
+    "Linear, 30 steps": ({"name": "linear_gaussian", "steps": 30, "priors": _LINEAR}, 200),
+    "Volatility, 150 steps": (
+        {
+            "name": "volatility_persistent",
+            "steps": 150,
+            "start": "stationary",
+            "priors": {"beta": ["lognormal", 0, 0.5]},
+        },
+        150,
+    ),
+    "Own counts, 15 steps": ({"name": ROOT / "experiments/own_model/population.yaml", "steps": 15}, 100),
+}
+
+
+def calibrate(model: dict[str, Any], number: int, draws: int = 500) -> tuple[Array, float]:
+    """Each true parameter's rank, from 0 to 1, and the share of true states inside their intervals."""
+    job: Any = build_job({"model": model, "sampler": {"name": "learn", "draws": draws}, "seed": number})
+    family, rng = Family(job.model, job.sampler.priors), np.random.default_rng(number)
+    truth = family.draw(1, rng)[:, 0]
+    data = family.at(truth).simulate(rng)  # type: ignore[union-attr]
+    with np.errstate(all="ignore"):
+        found = job.sampler.run(job.model.given(data), data, job.context(0))
+    table = found.tables["draws"]
+    ranks = [
+        table["weight"] @ (table[name] < value)
+        for name, value in zip(family.names, family.values(truth), strict=True)
+    ]
+    return np.array(ranks), float(
+        np.mean((found.quantiles[..., 0] <= data.truth) & (data.truth <= found.quantiles[..., 1]))
+    )
+
+
+def main() -> None:
+    rows = [["Model", "Data sets", "Least p-value of uniform ranks", "Parameters covered", "States covered"]]
+    for title, (model, count) in PROBLEMS.items():
+        ranks, states = map(
+            np.array, zip(*Parallel(-1)(delayed(calibrate)(model, n) for n in range(count)), strict=True)
+        )
+        covered = [
+            with_error(each.mean(), stats.sem(each))
+            for each in ((np.abs(ranks - 0.5) < 0.45).mean(axis=1), states)
+        ]
+        rows.append(
+            [
+                title,
+                str(count),
+                f"{min(stats.kstest(each, 'uniform').pvalue for each in ranks.T):.2f}",
+                *covered,
+            ]
+        )
+    print(as_terminal(rows))
+    (ROOT / "outputs/tables/calibration.md").write_text(as_markdown(rows))
+
+
+if __name__ == "__main__":
+    main()

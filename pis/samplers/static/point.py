@@ -1,0 +1,23 @@
+"""A model's classical estimators, as baselines. They give a point and no spread."""
+
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from pis.contract.protocols import PointEstimator
+from pis.core.types import Dataset, Estimate
+from pis.samplers.base import Context, Sampler
+
+
+class PointEstimate(Sampler[PointEstimator]):
+    method: Literal["periodogram", "music", "yule_walker", "mle"]
+
+    needs: ClassVar[tuple[Any, ...]] = (PointEstimator,)
+    uses_particles: ClassVar[bool] = False
+
+    def late_imports(self) -> tuple[str, ...]:
+        return ("scipy.optimize",) if self.method == "mle" else ()
+
+    def run(self, model: PointEstimator, data: Dataset, context: Context) -> Estimate:
+        mean = model.point_estimate(self.method)
+        return Estimate(mean, np.full(mean.shape, np.nan))
