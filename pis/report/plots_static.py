@@ -67,7 +67,9 @@ def stages(results: Results, table: Any) -> Figure:
     figure, axes = panels(len(names), "Tempering in the first replication", columns=len(names))
     for axis, name in zip(axes, names, strict=True):
         axis.plot(table["stage"], table[name], "o-", color=ESTIMATE, ms=3)
-        axis.set(xlabel="stage", ylabel=labels[name], ylim=(None if name == "power" else 0, None))
+        axis.set(xlabel="stage", ylabel=labels[name])
+        if name != "power":
+            axis.set_ylim(0, 1.05 * table[name].max())
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     log_scale(axes[0])
     return figure

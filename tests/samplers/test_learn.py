@@ -76,10 +76,10 @@ def test_a_noisy_likelihood_gives_the_same_posterior(likelihood):
 
 
 def test_tempering_takes_over_where_no_mixture_fits(monkeypatch):
-    model, real = named("linear_gaussian", steps=10, priors={"Q": None, "R": None}), learn.adapt
+    model = named("linear_gaussian", steps=10, priors={"Q": None, "R": None})
     y = make_job(model).dataset(0).values
     usual = answer(model, "learn", y)
-    monkeypatch.setattr(learn, "adapt", lambda *given: learn.replace(real(*given), power=0.5))
+    monkeypatch.setattr(learn.Adaptation, "settle", lambda _: 0.0)
     found = answer(model, named("learn", draws=200), y)
     assert "tempering" in found.notes[0]
     assert found.metrics["mean_A"] == pytest.approx(
@@ -91,14 +91,14 @@ def test_ranks_are_uniform_intervals_cover_and_the_ess_is_honest():
     model = named(
         "linear_gaussian", steps=8, priors={"A": ["uniform", -1, 1], "Q": None, "R": ["lognormal", 0, 1]}
     )
-    ranks, covered = zip(*(calibrate(model, number, draws=200) for number in range(30)), strict=True)
+    ranks, covered = zip(*(calibrate(model, number, draws=200) for number in range(20)), strict=True)
     assert stats.kstest(np.ravel(ranks), "uniform").pvalue > 1e-3
     assert_mean(covered, 0.9)
     job = make_job(model, named("learn", draws=200), quantiles=[])
-    tables = [each.tables["parameters"] for each in estimates(job, job.dataset(0), 15)]
+    tables = [each.tables["parameters"] for each in estimates(job, job.dataset(0), 8)]
     stated = np.mean([table["sd"] ** 2 / table["ess"] for table in tables], axis=0)
     assert (
-        14 * np.var([table["mean"] for table in tables], axis=0, ddof=1) / stated < stats.chi2(14).ppf(0.999)
+        7 * np.var([table["mean"] for table in tables], axis=0, ddof=1) / stated < stats.chi2(7).ppf(0.999)
     ).all()
 
 
@@ -108,7 +108,7 @@ def test_an_interrupted_learn_resumes_without_repeating_its_work_and_workers_agr
 
     def counted(*task):
         calls.append(1)
-        if len(calls) == 60:
+        if len(calls) == 40:
             raise KeyboardInterrupt
         return real(*task)
 

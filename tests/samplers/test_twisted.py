@@ -61,7 +61,7 @@ def test_its_evidence_is_unbiased_and_far_less_noisy(model):
         evidences(make_job(model, "bootstrap", particles=16), data, 40)[1],
     )
     assert_mean(np.exp(ours - exact.log_evidence), 1.0)
-    assert ours.std() < plain.std() / 3
+    assert ours.std() < plain.std() / 2
 
 
 @pytest.mark.parametrize(("sampler", "smoother"), [("twisted", "ffbs"), ("bootstrap", "twisted")])

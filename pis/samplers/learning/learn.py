@@ -18,7 +18,7 @@ from pis.samplers.filters.twisted import Twisted
 from pis.samplers.learning.learner import LikelihoodLearner, Likelihoods, mixed_states, name_of
 from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table
 from pis.samplers.static.importance import Posterior
-from pis.samplers.static.mixture_pmc import adapt, final_round
+from pis.samplers.static.mixture_pmc import Adaptation
 from pis.samplers.static.tempered import Tempered
 
 _WANTED_ESS, _LEAST_ESS = 2500, 200
@@ -105,12 +105,10 @@ class Learn(LikelihoodLearner):
     def _posterior(self, target: ParameterTarget, context: Context) -> tuple[Posterior, str]:
         size = target.size
         count = max(300, 60 * size) if target.likelihoods.inner.uses_particles else max(400, 100 * size)
-        adapted = adapt(target, count, max(count / 6, size * (size + 3) / 2), context.rng)
-        if adapted.power == 1:
-            draws = self.draws or min(
-                _MOST_DRAWS, 100 * math.ceil(_WANTED_ESS / max(adapted.efficiency, 0.01) / 100)
-            )
-            found = final_round(target, adapted, draws, context.rng)
+        adaptation = Adaptation(target, count, max(count / 6, size * (size + 3) / 2), context.rng)
+        if efficiency := adaptation.settle():
+            draws = self.draws or min(_MOST_DRAWS, 100 * math.ceil(_WANTED_ESS / max(efficiency, 0.01) / 100))
+            found = adaptation.answer(draws, efficiency)
             if found.ess > min(_LEAST_ESS, draws / 20):
                 found.warnings |= tail_warning(
                     found.metrics["pareto_k"] if found.ess < 0.1 * draws else 0.0,

@@ -33,6 +33,7 @@ _CANDIDATES, _REPEATS = 100, 10
 _PASSES, _PROFILE_PASSES = 30, 6
 _SMOOTH_PARTICLES, _NOISY_PARTICLES = 200, 1000
 _Z = 1.645
+_RIDGE = 30  # the condition number of the estimates' correlations
 
 
 class _Search:
@@ -147,10 +148,16 @@ class _Noisy(_Search):
 
     def settle(self, best: Peak) -> tuple[Peak, Array]:
         u, self.spread = polish(self.likelihoods, best.u, np.diag(0.1 * self.reach), 5, self.rng)
-        # The winner is valued afresh, since being chosen flatters an estimate.
-        return self.valued(
-            max(self.valued(u), self.valued(best.u), key=lambda peak: peak.value).u
-        ), self.spread @ self.spread.T
+        best, cov = (
+            max(self.valued(u), self.valued(best.u), key=lambda peak: peak.value),
+            self.spread @ self.spread.T,
+        )
+        k = int(np.argmax(np.diag(cov) / self.reach**2))
+        if len(u) > 1 and np.linalg.cond(cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))) > _RIDGE:
+            # No quadratic follows a curved ridge, so walk along it.
+            step = min(0.5 * math.sqrt(cov[k, k]), 0.4 * self.reach[k])
+            best = max(profile(best, k, step, partial(self.holding, k), 0.1), key=lambda peak: peak.value)
+        return self.valued(best.u), cov  # afresh, since being chosen flatters an estimate
 
     def holding(self, k: int, u: Array) -> Peak:
         free, u = np.arange(len(u)) != k, u.copy()

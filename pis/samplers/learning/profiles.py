@@ -9,10 +9,12 @@ from pis.core.types import Array
 from pis.samplers.learning.search import Peak
 
 _DROP = 1.353  # half of chi-square's 90% point
-_DEEPEST, _MOST_POINTS = 4.0, 8  # on each side
+_MOST_POINTS = 8  # on each side
 
 
-def profile(best: Peak, k: int, step: float, maximise: Callable[[Array], Peak]) -> list[Peak]:
+def profile(
+    best: Peak, k: int, step: float, maximise: Callable[[Array], Peak], deepest: float = 4.0
+) -> list[Peak]:
     """Outwards along coordinate k, each search starting on the line through the two before. In order of k."""
     peaks = [best]
     for length in (-step, step):
@@ -22,7 +24,7 @@ def profile(best: Peak, k: int, step: float, maximise: Callable[[Array], Peak]) 
             if not math.isfinite(peak.value):
                 break
             peaks.append(peak)
-            if peak.value < best.value - _DEEPEST:
+            if peak.value < max(each.value for each in peaks) - deepest:
                 break
             heading = ((peak.u - last.u) / length).clip(-2, 2) if peak.error else np.eye(len(best.u))[k]
             heading[k] = 1.0

@@ -16,15 +16,16 @@ from pydantic import Field
 from pis.contract.protocols import OwnTarget, Static
 from pis.contract.targets import Target, target_of
 from pis.core.errors import ZeroWeightError
-from pis.core.types import Array, Rng, Table
+from pis.core.types import Array, Rng
 from pis.core.weights import normalise
 from pis.samplers.base import Context
 from pis.samplers.static.importance import Posterior, TargetSampler, reported, weigh
-from pis.samplers.static.mixtures import Mixture, fit_mixture, log_sum
+from pis.samplers.static.mixtures import Mixture, about_neighbours, fit_mixture, log_sum
 
 _REMEMBERED_ROUNDS = 6
-_MOST_ROUNDS, _MOST_FULL_ROUNDS = 80, 8
-_WIDE_SHARE, _BASE_SHARE = 0.25, 0.02
+_MOST_ROUNDS, _MOST_FULL_ROUNDS = 80, 12
+_WIDE_SHARE, _SCOUT_SHARE, _BASE_SHARE = 0.2, 0.1, 0.02
+_SCOUTS = 4
 _MOST_COMPONENTS = 8
 _LEAST_ESS = 50
 
@@ -44,7 +45,8 @@ class _Round:
 
     @property
     def log_weights(self) -> Array:
-        return self.scores.sum(axis=0) - self.log_density(self.points, self.scores[0])
+        ratios = self.scores.sum(axis=0) - self.log_density(self.points, self.scores[0])
+        return np.where(self.scores[0] > -np.inf, ratios, -np.inf)
 
 
 def _draw_round(target: Target, law: Mixture | None, count: int, rng: Rng, label: str) -> _Round:
@@ -68,7 +70,15 @@ def _pooled(rounds: Sequence[_Round]) -> tuple[Array, Array, Array]:
         )
     normalise(scores[1, ~(scores[0] == -np.inf)])  # refuses NaN
     points, scores = points[:, possible], scores[:, possible]
-    return points, scores, log_sum(np.array([each.log_density(points, scores[0]) for each in rounds]))
+    return (
+        points,
+        scores,
+        log_sum(
+            np.array(
+                [each.log_density(points, scores[0]) + math.log(each.points.shape[1]) for each in rounds]
+            )
+        ),
+    )
 
 
 def _capped(log_weights: Array) -> tuple[Array, float]:
@@ -97,68 +107,76 @@ def _fitted(points: Array, weights: Array, ess: float, rng: Rng) -> Mixture:
     return fit_mixture(points[:, kept], weights[kept] / weights[kept].sum(), components, rng)
 
 
-@dataclass
-class Adapted:
-    law: Mixture
-    power: float
-    efficiency: float  # the share of the last round's draws that were effective
-    stages: Table
+class Adaptation:
+    """`count` draws a round, tempered to keep `least_ess` among those remembered."""
 
+    def __init__(self, target: Target, count: int, least_ess: float, rng: Rng) -> None:
+        self.target, self.count, self.least_ess, self.rng = target, count, least_ess, rng
+        self.rounds: deque[_Round] = deque(maxlen=_REMEMBERED_ROUNDS)
+        self.law: Mixture | None = None
+        self.power = 0.0
+        self.stages: list[tuple[int, float, float]] = []
+        self.spreads: list[Array] = []
 
-def adapt(target: Target, count: int, least_ess: float, rng: Rng) -> Adapted:
-    rounds: deque[_Round] = deque(maxlen=_REMEMBERED_ROUNDS)
-    law, power, size = None, 0.0, target.size
-    rows: list[tuple[float, float, float]] = []
-    efficiencies: list[float] = []
-    for number in range(1, _MOST_ROUNDS + 1):
-        rounds.append(_draw_round(target, law, count, rng, f"Round {number}, power {power:.2g}"))
-        if power == 1 and (rounds[-1].scores.sum(axis=0) > -np.inf).any():
-            efficiencies.append(_capped(rounds[-1].log_weights)[1] / count)
-        points, (log_base, gains), log_q = _pooled(rounds)
-        power = _next_power(log_base - log_q, gains, power, min(least_ess, len(gains) / 2))
-        weights, ess = _capped(log_base + power * gains - log_q)
+    def _refit(self) -> None:
+        size, rng = self.target.size, self.rng
+        points, (log_base, gains), log_q = _pooled(self.rounds)
+        self.power = _next_power(log_base - log_q, gains, self.power, min(self.least_ess, len(gains) / 2))
+        log_target = log_base + self.power * gains
+        weights, ess = _capped(log_target - log_q)
+        law, good = _fitted(points, weights, ess, rng), weights > 0.1 / len(weights)
+        # Scouts where the fit falls furthest short let it grow along a ridge (as in Raftery and Bao's IMIS).
+        shortfall = log_target[good] - law.log_density(points[:, good])
+        scouts = about_neighbours(points[:, good][:, np.argsort(shortfall)[-_SCOUTS:]], points[:, good])
         # The defensive part is fitted to a flattened posterior, so it follows the tails wherever they lead.
-        wide = _fitted(points, *_capped((log_base + power * gains) / (1 + 3 / math.sqrt(size)) - log_q), rng)
+        wide = _fitted(points, *_capped(log_target / (1 + 3 / math.sqrt(size)) - log_q), rng)
         wide = replace(
             wide, roots=(1 + 0.7 / math.sqrt(size)) * wide.roots, freedoms=np.full(len(wide.shares), 3.0)
         )
-        law = _fitted(points, weights, ess, rng).joined(wide, _WIDE_SHARE)
-        rows.append((number, power, ess))
-        target.tune(points, weights, power)
-        settled = (
-            len(efficiencies) > 1 and efficiencies[-1] < 1.15 * efficiencies[-2] and efficiencies[-1] > 0.15
-        )
-        stuck = len(rows) > 10 and power < min(1.0, 1.2 * rows[-10][1])
-        if (
-            settled
-            or stuck
-            or len(efficiencies) == _MOST_FULL_ROUNDS
-            or (efficiencies and efficiencies[-1] > 0.5)
-        ):
-            break
-    assert law is not None
-    stages = dict(zip(("stage", "power", "ess"), map(np.array, zip(*rows, strict=True)), strict=True))
-    return Adapted(law, power, efficiencies[-1] if efficiencies else 0.0, stages)
+        self.law = law.joined(scouts, _SCOUT_SHARE).joined(wide, _WIDE_SHARE)
+        self.spreads.append(np.sqrt((points - (points @ weights)[:, None]) ** 2 @ weights))
+        self.stages.append((len(self.stages) + 1, self.power, ess))
+        self.target.tune(points, weights, self.power)
 
+    def settle(self) -> float:
+        """Until the posterior stops growing. Returns the share of draws that are effective; zero if it is stuck."""
+        shares: list[float] = []
+        for _ in range(_MOST_ROUNDS):
+            label = f"Round {len(self.stages) + 1}, power {self.power:.2g}"
+            self.rounds.append(last := _draw_round(self.target, self.law, self.count, self.rng, label))
+            if self.power == 1 and (last.log_weights > -np.inf).any():
+                shares.append(_capped(last.log_weights)[1] / self.count)
+            self._refit()
+            steady = len(shares) > 2 and (self.spreads[-1] < 1.1 * self.spreads[-3]).all()
+            stuck = len(self.stages) > 10 and self.power < min(1.0, 1.2 * self.stages[-10][1])
+            if (steady and 0.15 < shares[-1] < 1.3 * shares[-2]) or stuck or len(shares) == _MOST_FULL_ROUNDS:
+                break
+        return float(np.mean(shares[-2:])) if shares and self.power == 1 else 0.0
 
-def final_round(target: Target, adapted: Adapted, count: int, rng: Rng) -> Posterior:
-    """In the target's coordinates."""
-    last = _draw_round(target, adapted.law, count, rng, "Last round")
-    found = weigh(last.points.T, np.where(last.scores[0] > -np.inf, last.log_weights, -np.inf))
-    found.metrics |= {
-        "log_evidence_error": math.sqrt(max(1 / found.ess - 1 / count, 0.0)),
-        "stages": len(adapted.stages["stage"]),
-    }
-    found.tables["stages"], found.extra["log_likelihood"] = (
-        adapted.stages,
-        last.scores[1] + target.log_base_ratio(found.x),
-    )
-    if adapted.power < 1 or found.ess < min(_LEAST_ESS, count / 10):
-        found.warnings["unadapted"] = (
-            f"The mixture did not fit the posterior: tempering reached the power {adapted.power:.2g}, and the ESS is "
-            f"{found.ess:.0f} of {count}. Use more particles, or sampler=tempered."
+    def answer(self, count: int, expected: float) -> Posterior:
+        """In the target's coordinates. If these draws find what the fit had missed, it adapts again, once."""
+        for again in (True, False):
+            last = _draw_round(self.target, self.law, count, self.rng, "Last round")
+            found = weigh(last.points.T, last.log_weights)
+            if not again or found.ess > 0.2 * expected * count:
+                break
+            self.rounds.append(last)
+            self._refit()
+            self.settle()
+        found.metrics |= {
+            "log_evidence_error": math.sqrt(max(1 / found.ess - 1 / count, 0.0)),
+            "stages": len(self.stages),
+        }
+        found.tables["stages"] = dict(
+            zip(("stage", "power", "ess"), zip(*self.stages, strict=True), strict=True)
         )
-    return found
+        found.extra["log_likelihood"] = last.scores[1] + self.target.log_base_ratio(found.x)
+        if self.power < 1 or found.ess < min(_LEAST_ESS, count / 10):
+            found.warnings["unadapted"] = (
+                f"The mixture did not fit the posterior: tempering reached the power {self.power:.2g}, and the ESS is "
+                f"{found.ess:.0f} of {count}. Use more particles, or sampler=tempered."
+            )
+        return found
 
 
 class MixturePmc(TargetSampler):
@@ -170,12 +188,8 @@ class MixturePmc(TargetSampler):
     def solve(self, model: Static | OwnTarget, y: Array, context: Context) -> Posterior:
         target, count = target_of(model, y, marginal=True), context.particles
         each = max(count // 2, 20 * target.size)
-        found = final_round(
-            target,
-            adapt(target, each, max(self.ess_share * each, 5 * target.size), context.rng),
-            count,
-            context.rng,
-        )
+        adaptation = Adaptation(target, each, max(self.ess_share * each, 5 * target.size), context.rng)
+        found = adaptation.answer(count, adaptation.settle())
         shown = reported(target, found.x, found.weights, found.ess, found.log_evidence, context)
         return replace(
             shown, metrics=found.metrics, warnings=found.warnings, tables=shown.tables | found.tables

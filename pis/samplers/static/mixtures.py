@@ -106,3 +106,18 @@ def fit_mixture(points: Array, weights: Array, count: int, rng: Rng) -> Mixture:
     # The tails that fit best.
     options = [replace(mixture, freedoms=np.full(len(mixture.shares), each)) for each in _FREEDOMS]
     return max(options, key=lambda option: weights @ log_sum(option.log_parts(distances)))
+
+
+def about_neighbours(centres: Array, points: Array) -> Mixture:
+    """A component at each centre, with the spread about it of the nearest points, which is long along a ridge."""
+    size, scales = len(points), points.std(axis=1, keepdims=True) + 1e-300
+    offsets = points - centres.T[..., None]
+    nearest = np.argsort(((offsets / scales) ** 2).sum(axis=1), axis=1)[:, None, : 5 * size + 5]
+    near = np.take_along_axis(offsets, nearest, axis=2)
+    covs = near @ near.swapaxes(1, 2) / near.shape[2] + np.diag(1e-8 * scales[:, 0] ** 2 + 1e-300)
+    return Mixture(
+        np.full(len(covs), 1 / len(covs)),
+        centres.T[..., None],
+        np.linalg.cholesky(covs),
+        np.full(len(covs), 4.0),
+    )
