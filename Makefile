@@ -4,7 +4,7 @@ ARGS ?= sampler=eis_mt model=temperature
 
 EXPERIMENTS := $(basename $(notdir $(wildcard conf/experiment/*.yaml)))
 
-.PHONY: run test lint docs bench calibration tables tables-quick $(EXPERIMENTS)
+.PHONY: run test lint docs bench audit calibration tables tables-quick $(EXPERIMENTS)
 
 run: .venv/.run
 	$(BIN)/pis-run $(ARGS)
@@ -32,6 +32,10 @@ tables-quick: .venv/.run
 
 $(EXPERIMENTS): .venv/.run
 	$(BIN)/python -m experiments.tables $@
+	$(MAKE) docs
+
+audit: .venv/.run
+	$(BIN)/python -m experiments.audit
 	$(MAKE) docs
 
 calibration: .venv/.run

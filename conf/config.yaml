@@ -6,7 +6,8 @@ defaults:
   - smoother: none
   - metric: none
 
-particles: null  # particles, in total for each iteration; null: what suits the model and sampler
+particles: null  # particles, in total for each iteration; auto: as many as reach the tolerance; null: what suits the model and sampler
+tolerance: 0.05  # for particles=auto: the Monte Carlo error, as a share of the posterior sd
 replications: null  # Monte Carlo replications; null: what suits the model and sampler
 seed: 0  # root of every random stream
 workers: null  # processes on this machine; null: all cores if the job would take more than 3 s
@@ -15,6 +16,8 @@ out: null  # results folder, new or empty; null: a new one under outputs/
 resume: false  # finish the run in out, or extend it to more replications
 plots: true  # draw the plots
 reference: true  # compute the exact answer and bounds
+forecast: 0  # steps to predict past the data
+strict: false  # a warning makes the exit status non-zero
 quantiles: [0.05, 0.95]  # posterior quantiles to record; [] for none; coverage needs these two
 
 data:

@@ -45,6 +45,8 @@ def run(model: Any = None, sampler: Any = None, *, progress: bool = False, **key
     if scratch:
         weakref.finalize(results, scratch.cleanup)
     write_report(results, job.settings.plots and not fleeting)
+    if job.settings.strict and results.warnings:
+        raise PisError("\n".join(["strict=true, and the run has warnings:", *results.warnings]))
     return results
 
 

@@ -39,6 +39,7 @@ def _run_one(arguments: list[str], folder: str, report_elsewhere: Callable[[Path
     from pis.runner.execution import execute
 
     job = build_job(resolve(arguments, folder))
+    job.arguments = arguments + [f"--config-dir={folder}"] * (folder != ".")
     if job.read is not None:
         print(f"Read {job.config['data']['path']}: {account(job.read)}.", flush=True)
     results = execute(job, progress=True)
@@ -50,7 +51,7 @@ def _run_one(arguments: list[str], folder: str, report_elsewhere: Callable[[Path
     for warning in results.warnings:
         complain("Warning", warning)
     print(f"Results: {results.folder}")
-    return 1 if results.info["failed_replications"] else 0
+    return 1 if results.info["failed_replications"] or (job.settings.strict and results.warnings) else 0
 
 
 def _run(argv: list[str]) -> int:

@@ -125,4 +125,5 @@ def show_sweep(sweep: Sweep) -> int:
     for line in sweep.failures:
         complain("Error", line)
     print(f"Results: {sweep.folder}")
-    return 1 if sweep.failures else 0
+    strict = any(job.results.info["config"].get("strict") and job.results.warnings for job in sweep.jobs)
+    return 1 if sweep.failures or strict else 0

@@ -5,7 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pis.config.catalogue import GROUPS, default_options, merged, top_level
+from pis.checks.predictions import with_future
+from pis.config.catalogue import GROUPS, default_options, merged, options, top_level
 from pis.config.data import data_settings, with_data
 from pis.config.learning import with_priors
 from pis.config.parts import arguments_of, fitted_sampler, instantiate, node_of
@@ -17,6 +18,7 @@ from pis.core.linalg import has_full_rank, root
 from pis.core.resampling import Resampler
 from pis.core.settings import suggest, validate
 from pis.runner.job import Job, RunSettings
+from pis.runner.store import read_json
 from pis.samplers.learning.learner import Learner
 
 MOST_BYTES = 8 * 2**30
@@ -37,18 +39,37 @@ def _steps(job: Job) -> int:
     return len(job.data.values) if job.data else job.model.simulated_rows
 
 
-def _check_memory(job: Job, particles: int, floats_each: float) -> None:
-    """Refuse before anything large is allocated."""
-    steps = _steps(job)
-    needed = 8 * (particles * floats_each + 30 * steps * len(job.model.variables))
-    limit = float(os.environ.get("PIS_MEMORY_GIB") or MOST_BYTES / 2**30)
-    if needed / 2**30 > limit:
+def _check_memory(job: Job, particles: int, floats_each: float) -> float:
+    """Refuse before anything large is allocated. Returns the most particles that would be allowed."""
+    steps = _steps(job) + job.settings.forecast
+    limit, results = (
+        float(os.environ.get("PIS_MEMORY_GIB") or MOST_BYTES / 2**30),
+        30 * steps * len(job.model.variables),
+    )
+    if (needed := 8 * (particles * floats_each + results) / 2**30) > limit:
         raise PisError(
-            f"particles={job.settings.particles} over {steps} step(s) would need about "
-            f"{needed / 2**30:.0f} GiB; the limit is "
+            f"particles={job.settings.particles} over {steps} step(s) would need about {needed:.0f} GiB; the limit is "
             f"{limit:g}. Use fewer particles or steps{', or smoother=fixed_lag' if job.smoother else ''}, "
             "or raise the limit with the environment variable PIS_MEMORY_GIB."
         )
+    return (limit * 2**27 - results) / max(floats_each, 1)
+
+
+def _check_requests(job: Job) -> None:
+    if job.automatic and isinstance(job.sampler, Learner) and not job.sampler.chooses_particles:
+        raise PisError(
+            "particles=auto does not apply to this sampler. Give a number, or use sampler=learn, which chooses."
+        )
+    if job.settings.forecast:
+        if not offers(job.model, StateSpace) or job.model.given_type:
+            raise PisError("forecast needs a series whose next steps the model can simulate. Leave it out.")
+        job.model.given(with_future(job.dataset(0), job.settings.forecast)[0])
+
+
+def _stored_config(config: dict[str, Any]) -> dict[str, Any]:
+    """Of the run being resumed. What was left to pis then stays as it was, whatever this release would choose."""
+    path = Path(str(config["out"]), "run.json").expanduser()
+    return dict(read_json(path)["config"]) if config["resume"] is True and path.exists() else {}
 
 
 def _check_smoother(job: Job, model: Model) -> None:
@@ -84,11 +105,15 @@ def build_job(choices: dict[str, Any]) -> Job:
     reading = data_settings(config)
     model, data, read = with_data(model, nodes["model"]["name"], reading)
     usual = "bootstrap" if offers(model, StateSpace) else "tempered"
-    nodes["sampler"] = node_of("sampler", choices.get("sampler") or advice.get("sampler") or usual)
+    stored = _stored_config(config)
+    earlier = stored.get("sampler", {}).get("name")
+    usual = earlier if earlier in options("sampler") else advice.get("sampler") or usual
+    nodes["sampler"] = node_of("sampler", choices.get("sampler") or usual)
     sampler = fitted_sampler(nodes["sampler"], model, nodes["model"]["name"])
     if isinstance(sampler, Learner):
-        sampler, model = with_priors(sampler, model, nodes["model"], data)
+        sampler, model = with_priors(sampler, model, nodes["model"], data, stored)
     sizes = _FALLBACK_SIZES | advice | (nodes["sampler"].get("recommended") or {}) | sampler.sizes(model)
+    sizes |= {"particles": stored["particles"]} if stored else {}
     for key in _FALLBACK_SIZES:
         config[key] = sizes[key] if config[key] is None else config[key]
     automatic = config["particles"] == "auto"
@@ -106,7 +131,7 @@ def build_job(choices: dict[str, Any]) -> Job:
     if isinstance(sampler, Learner):
         config["model"]["priors"] = nodes["model"]["priors"]
     job = Job(config, settings, model, sampler, policy, smoother, data, read)
-    job.automatic = automatic
+    job.automatic, job.can_learn = automatic, any((nodes["model"].get("priors") or {}).values())
     job.own_resampler, job.metric = own_resampler, instantiate("metric", nodes["metric"])
     files = {"data.path": reading.path} | {
         f"{group}._target_": nodes[group].get("source") for group in GROUPS
@@ -120,7 +145,8 @@ def build_job(choices: dict[str, Any]) -> Job:
     if smoother:
         _check_smoother(job, bound)
     floats_each = sum(part.floats_a_particle(bound, _steps(job)) for part in (sampler, smoother) if part)
-    _check_memory(job, settings.particles * sampler.uses_particles, floats_each)
+    job.most_particles = _check_memory(job, settings.particles * sampler.uses_particles, floats_each)
     sampler.check(bound, job.context(0))
     _check_density(job, bound)
+    _check_requests(job)
     return job

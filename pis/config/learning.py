@@ -72,7 +72,7 @@ def _likelihood(sampler: LikelihoodLearner, model: Model, node: dict[str, Any]) 
 
 
 def with_priors(
-    sampler: Learner[Any], model: Model, node: dict[str, Any], data: Dataset | None
+    sampler: Learner[Any], model: Model, node: dict[str, Any], data: Dataset | None, stored: dict[str, Any]
 ) -> tuple[Any, Model]:
     """The sampler and the model, ready to learn."""
     if not isinstance(node.setdefault("priors", {}), dict):
@@ -82,9 +82,13 @@ def with_priors(
         each for each in built_in if each["_target_"] == node["_target_"]
     ]
     model = _fixed(model, node, kin[0] if kin and kin[0]["name"] == node["name"] else node)
-    changes: dict[str, Any] = {
-        "priors": _learnt(model, node["priors"], kin[0].get("priors", {}) if kin else {})
-    }
+    usual = kin[0].get("priors", {}) if kin else {}
+    for key, spec in (
+        ((node.get("recommended") or {}).get("simulated_priors") or {}).items() if data is None else ()
+    ):
+        if node["priors"].get(key) == usual.get(key) != stored.get("model", {}).get("priors", {}).get(key):
+            node["priors"][key] = spec
+    changes: dict[str, Any] = {"priors": _learnt(model, node["priors"], usual)}
     if data and (suited := model.suited_to(data)):
         model = model.rebuilt(suited)
         data.notes += [f"model.{key}={value:g} to suit the data's scale" for key, value in suited.items()]

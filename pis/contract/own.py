@@ -218,6 +218,21 @@ class OwnModel(Defaults):
         data = Dataset(values, list(self.columns or derived.numbered("y", values.shape[1])), truth)
         return self.schedule.attach(data, self.input_columns) if self.schedule and self.needs_steps else data
 
+    def replicates(self, data: Dataset, x: Array, rng: Rng) -> Array | None:
+        if "sample_data" not in self.told:
+            return None
+        drawn = [
+            as_array(
+                guarded("The model's sample_data", self.told["sample_data"], row.copy(), rng), "sample_data"
+            )
+            for row in x
+        ]
+        return (
+            np.reshape(drawn, (len(x), *data.values.shape))
+            if all(each.size == data.values.size for each in drawn)
+            else None
+        )
+
     def yardstick(self, data: Dataset, rng: Rng) -> Yardstick | None:
         def call() -> Estimate:
             mean, sd, log_evidence = self.inner.exact(data.values.copy())

@@ -246,3 +246,22 @@ class PointEstimator(Model, Protocol):
     """frequencies to estimate"""
 
     def point_estimate(self, method: str) -> Array: ...
+
+
+class Observing(Model, Protocol):
+    """a way to draw observations"""
+
+    def sample_observation(self, x: Array, t: int, rng: Rng) -> Array: ...
+
+
+class Replicating(Model, Protocol):
+    """a way to draw a static model's data anew"""
+
+    def replicates(self, data: Dataset, x: Array, rng: Rng) -> Array | None:
+        """(n, rows, columns); None if it cannot match these data."""
+
+
+class Imitating(Protocol):
+    """its own way to simulate a series like the data, where its steps depend on those data"""
+
+    def imitate(self, rows: int, rng: Rng) -> Array: ...

@@ -202,7 +202,7 @@ class Policy(NamedTuple):
     threshold: float
 
 
-NEVER = Policy(SYSTEMATIC, ESS, 0.0)
+NEVER, USUAL = Policy(SYSTEMATIC, ESS, 0.0), Policy(SYSTEMATIC, ESS, 0.5)
 
 
 class Resampler(Settings):

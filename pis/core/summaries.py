@@ -155,3 +155,18 @@ def rms(values: Array) -> float:
     """Over the entries that are not NaN."""
     known = values[~np.isnan(values)]
     return math.sqrt(known @ known / known.size) if known.size else math.nan
+
+
+def mixed_quantiles(
+    quantiles: Array, sds: Array, levels: Array, weights: Array | float, halvings: int
+) -> Array:
+    """Of a mixture along the first axis. Near each quantile a component is taken as normal, with its own sd."""
+    from scipy.special import ndtr, ndtri
+
+    sds = sds[..., None] + 1e-300
+    centres, low, high = quantiles - sds * ndtri(levels), quantiles.min(axis=0), quantiles.max(axis=0)
+    for _ in range(halvings if len(quantiles) > 1 else 0):
+        middle = (low + high) / 2
+        below = (weights * ndtr((middle - centres) / sds)).sum(axis=0) < levels
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high) / 2

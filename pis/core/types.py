@@ -57,6 +57,10 @@ class Estimate:
     quantiles: Array | None = None  # (steps, variables, levels)
     log_evidence: float | None = None
     smoothed: "Estimate | None" = None
+    predicted: "Estimate | None" = (
+        None  # of each observation from those before; extra has P(Y < y) and P(Y <= y)
+    )
+    learnt: Any = None  # from a sampler that learns: its filter, and the models under its draws
     metrics: dict[str, float] = field(default_factory=dict)
     curves: dict[str, Array] = field(default_factory=dict)  # "<name>_by_<axis>", averaged over replications
     tables: dict[str, Table] = field(default_factory=dict)  # stored for the first replication

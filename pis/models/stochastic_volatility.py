@@ -168,6 +168,9 @@ class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, BuiltIn):
         truth = run_recursion(np.array([[self.phi]]), start, self.nu + self.sigma * moves)
         return Dataset(self.beta * np.exp(truth / 2) * shocks, self.columns, truth)
 
+    def imitate(self, rows: int, rng: Rng) -> Array:
+        return self.model_copy(update={"steps": rows}).simulate(rng).values
+
     def varied(self, arrays: dict[str, Array]) -> VariedScalarModel | None:
         each = self.model_copy(update=arrays)
         if np.any(each.leverage) or each.degrees_of_freedom is not None:

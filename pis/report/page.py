@@ -28,6 +28,10 @@ class Page:
     def text(self, text: str) -> None:
         self.parts.append(f"<p>{escape(text)}</p>")
 
+    def verdict(self, text: str) -> None:
+        topic, _, rest = text.partition(":")
+        self.parts.append(f"<p><b>{escape(topic)}:</b>{escape(rest)}</p>")
+
     def warning(self, text: str) -> None:
         self.parts.append(f'<p class="warning">{escape(text)}</p>')
 

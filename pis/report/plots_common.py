@@ -63,6 +63,8 @@ def label_steps(axis: Any, results: Results, true_time: bool = True) -> None:
 
 def _over_time(results: Results, table: Any, title: str) -> Figure:
     names, reference = table["variable"].unique(), results.info["reference"]
+    if len(names) > _MOST_PANELS and 0 < len(shown := results.info.get("shown", [])) <= _MOST_PANELS:
+        names = np.array(shown)
     if len(names) > _MOST_PANELS:
         title += f", {_MOST_PANELS} of {len(names)} variables"
         names = names[np.linspace(0, len(names) - 1, _MOST_PANELS).astype(int)]
@@ -103,7 +105,7 @@ def _by_variable(results: Results, table: Any, title: str) -> Figure:
             axis.plot(x, rows["truth"], "x", color=TRUTH, ms=size + 1, label="truth")
         shown = x[:: max(1, -(-len(x) // (14 if wide else 4)))]
         axis.set_xticks(shown, [name[:14] for name in rows["variable"].iloc[shown]])
-        axis.set_xlim(-0.6, len(x) - 0.4)
+        axis.set(xlim=(-0.6, len(x) - 0.4), xlabel="variable", ylabel="value")
     return figure
 
 

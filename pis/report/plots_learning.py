@@ -60,7 +60,8 @@ def posterior(results: Results, table: Any) -> Figure | None:
 
 @of_table("draws")
 def pairs(results: Results, table: Any) -> Figure:
-    names = _names(table)[:_MOST_PAIRED]
+    names = _names(table)
+    names = ([name for name in names if name in results.info.get("shown", [])] or names)[:_MOST_PAIRED]
     size, weights = len(names), table["weight"].to_numpy() if "weight" in table else np.ones(len(table))
     shown = table.iloc[
         np.searchsorted(np.cumsum(weights)[:-1] / weights.sum(), (np.arange(1500) + 0.5) / 1500)
@@ -81,7 +82,9 @@ def pairs(results: Results, table: Any) -> Figure:
             axis.set_ylim(_central(table, names[row]))
             axis.yaxis.set_major_locator(MaxNLocator(3))
         axis.set(
-            xlim=span, xlabel=names[column][:20] * (row == size - 1), ylabel=names[row][:20] * (column == 0)
+            xlim=span,
+            xlabel=names[column][:20] * (row == size - 1),
+            ylabel=(names[row][:20] if row else "probability") * (column == 0),
         )
         axis.xaxis.set_major_locator(MaxNLocator(3))
         axis.tick_params(labelbottom=row == size - 1, labelleft=column == 0)

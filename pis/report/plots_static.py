@@ -27,7 +27,7 @@ def marginals(results: Results, table: Any) -> Figure:
             axis.plot(cells.index, cells, "--", color=EXACT, lw=1, label=results.info["reference"])
         if name in truths:
             axis.axvline(truths[str(name)], color=TRUTH, ls=":", lw=0.8, label="truth")
-        axis.set_xlabel(str(name)[:30])
+        axis.set(xlabel=str(name)[:30], ylabel="probability below" * axis.get_subplotspec().is_first_col())
         axis.xaxis.set_major_locator(MaxNLocator(3))
     legend_below(figure)
     return figure

@@ -42,8 +42,12 @@ class Results(store.Results):
 
     def _repr_html_(self) -> str:
         page = Page(title(self))
+        for line in self.info.get("verdict", []):
+            page.verdict(line)
+        for line in self.info.get("notes", []):
+            page.text(line)
         for line in self.warnings:
             page.warning(line)
         for name, rows in run_tables(self).items():
-            page.table(name.capitalize(), rows)
+            page.table(name.capitalize().replace("_", " "), rows)
         return page.fragment()

@@ -5,19 +5,48 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from pis.report.glossary import ABOUT_FIT, meanings
 from pis.report.page import Page
-from pis.report.tables import Rows, as_latex, as_markdown, as_terminal, parameter_rows, summary_rows, title
+from pis.report.tables import (
+    Rows,
+    as_latex,
+    as_markdown,
+    as_terminal,
+    number_rows,
+    summary_rows,
+    title,
+)
 from pis.runner.store import Results, flatten, write_text
 
-_PLOT_MODULES = ("common", "learning", "static", "tracking")
+_MOST_ROWS = 12
+_PLOT_MODULES = ("checks", "common", "learning", "static", "tracking")
 _NOT_IN_TERMINAL = ("resampling_rate", "log_evidence_mse", "inlier_mse_sum", "smoothed_mse", "smoothed_nrmse")
 
 
 def run_tables(results: Results) -> dict[str, Rows]:
-    tables = {"summary": summary_rows(results)}
-    if results.has("parameters"):
-        tables["parameters"] = parameter_rows(results)
-    return tables
+    """The user's answer comes before the Monte Carlo metrics."""
+    tables = {
+        name: number_rows(results.table(name))
+        for name in ("parameters", "counts", "tones")
+        if results.has(name)
+    }
+    if results.info.get("verdict") and results.has("estimates") and not results.has("tones"):
+        table = results.table("estimates")
+        last = table[table["step"] == table["step"].max()].drop(
+            columns=["step", "label", "time", "truth"], errors="ignore"
+        )
+        shown = last[last["variable"].isin(results.info["shown"])] if len(last) > _MOST_ROWS else last
+        tables["last_state" if table["step"].max() > 1 else "posterior"] = number_rows(
+            (shown if len(shown) else last)[:_MOST_ROWS]
+        )
+    if results.has("forecast"):
+        table = results.table("forecast")
+        ends = table[
+            table["step"].isin(table["step"].iloc[[0, -1]])
+            & ~(table["variable"].isin(results.table("estimates")["variable"]) & results.has("predictions"))
+        ]
+        tables["forecast"] = number_rows(ends[:_MOST_ROWS])
+    return tables | {"summary": summary_rows(results)}
 
 
 def export_tables(tables: dict[str, Rows], folder: Path, formats: Collection[str]) -> None:
@@ -58,12 +87,18 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
         if info["data"]
         else "Data: simulated."
     )
+    for line in info.get("verdict", []):
+        page.verdict(line)
     for note in info.get("notes", []):
         page.text(note)
     for warning in results.warnings:
         page.warning(warning)
     for name, rows in tables.items():
-        page.table(name.capitalize(), rows)
+        page.table(name.capitalize().replace("_", " "), rows)
+    page.table("What the metrics mean", meanings(results.summary.index))
+    if results.has("fit"):
+        page.table("Fit", number_rows(results.table("fit")[:_MOST_ROWS]))
+        page.text(ABOUT_FIT)
     if plots and results.has("estimates"):  # the first replication may have failed
         for path in [*draw(run_plots(), results, "pdf" in formats), *sorted(results.folder.glob("*.gif"))]:
             page.image(path)
@@ -76,10 +111,14 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
 
 
 def terminal_summary(results: Results) -> str:
-    """Shorter than the page: mse repeats rmse unless a bound stands beside it."""
-    tables = run_tables(results)
-    hidden = (*_NOT_IN_TERMINAL, *["mse"] * ("pcrlb_mse" not in results.summary.index))
+    """Shorter than the page: mse repeats rmse unless a bound stands beside it, and a learnt mean its table."""
+    tables, info = run_tables(results), results.info
+    hidden = [*_NOT_IN_TERMINAL, *["mse"] * ("pcrlb_mse" not in results.summary.index)]
+    if "parameters" in tables and info["config"]["replications"] == 1:
+        hidden += [f"mean_{row[0]}" for row in tables["parameters"]]
     tables["summary"] = [row for row in tables["summary"] if row[0] not in hidden]
+    captions = {"last_state": "At the last row:\n", "forecast": "Forecast:\n"}
+    parts = ["\n".join(info.get("verdict", [])), "\n".join([title(results), *info.get("notes", [])])]
     return "\n\n".join(
-        ["\n".join([title(results), *results.info.get("notes", [])]), *map(as_terminal, tables.values())]
+        filter(None, parts + [captions.get(name, "") + as_terminal(rows) for name, rows in tables.items()])
     )

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from typing import Any
 
 from pis.runner.store import Results
 
@@ -56,17 +57,43 @@ def summary_rows(results: Results) -> Rows:
             if name in cells
         ]
         ideal = {"coverage": "0.9", "smoothed_coverage": "0.9", "evidence_ratio": "1"}.get(metric)
-        rows.append([metric, cells[metric], "; ".join(known) or (f"{ideal} (ideal)" if ideal else "")])
+        rows.append(
+            [
+                metric,
+                cells[metric],
+                "; ".join(known)
+                or (
+                    f"{ideal} ({'if the sampler is right' if metric == 'evidence_ratio' else 'ideal'})"
+                    if ideal
+                    else ""
+                ),
+            ]
+        )
     return rows
 
 
-def parameter_rows(results: Results) -> Rows:
-    table = results.table("parameters").dropna(axis=1, how="all")
+def number_rows(table: Any) -> Rows:
+    table = table.dropna(axis=1, how="all")
     body = [
-        [row[0], *("" if math.isnan(value) else f"{value:.5g}" for value in row[1:])]
+        [
+            value
+            if isinstance(value, str)
+            else ""
+            if math.isnan(value)
+            else f"{value:.{_digits(row, value)}g}"
+            for value in row
+        ]
         for row in table.itertuples(index=False)
     ]
     return [list(table.columns), *body]
+
+
+def _digits(row: Any, value: float) -> int:
+    """Enough to show a value to its sd."""
+    sd = getattr(row, "sd", math.nan)
+    return (
+        int(min(12, max(5, 2 + math.log10(abs(value) / sd)))) if sd > 0 and 0 < abs(value) < math.inf else 5
+    )
 
 
 def title(results: Results) -> str:

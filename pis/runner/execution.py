@@ -1,20 +1,27 @@
 """A job from start to finish: its folder, its replications and its result files."""
 
+import csv
 import json
+import math
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 from filelock import FileLock, Timeout
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from pis.core.errors import NumericalError, PisError
+from pis.core.types import Table
+from pis.core.weights import normalise
 from pis.data.table import account
 from pis.runner.job import Job
 from pis.runner.journal import Journal
 from pis.runner.replication import prepare
+from pis.runner.spread import choose_particles
 from pis.runner.store import (
     FORMAT_VERSION,
     Results,
@@ -25,10 +32,20 @@ from pis.runner.store import (
     write_json,
     write_table,
 )
+from pis.runner.tally import Tally
+from pis.runner.verdict import verdict
 from pis.runner.workers import outcomes
 
 _PACKAGES = ("pis", "numpy", "scipy", "numba", "pandas", "hydra-core")
-FREE_KEYS = {"replications", "workers", "scheduler", "out", "resume", "plots"}  # they change no replication
+FREE_KEYS = {
+    "replications",
+    "workers",
+    "scheduler",
+    "out",
+    "resume",
+    "plots",
+    "strict",
+}  # they change no replication
 
 
 def check_same_run(job: Job, folder: Path) -> None:
@@ -48,7 +65,7 @@ def check_same_run(job: Job, folder: Path) -> None:
         raise PisError(f"{folder} already holds {done} replications. Ask for replications={done} or more.")
 
 
-def _record(job: Job, journal: Journal, status: str) -> None:
+def _record(job: Job, journal: Journal, status: str, unsettled: Sequence[str] = ()) -> None:
     tally, data = journal.tally, job.read
     info = {
         "format_version": FORMAT_VERSION,
@@ -67,7 +84,9 @@ def _record(job: Job, journal: Journal, status: str) -> None:
         "uses_particles": job.sampler.uses_particles,
         "failed_replications": tally.failed,
         "notes": tally.notes,
-        "warnings": [*(data.warnings.values() if data else ()), *tally.messages()],
+        "verdict": verdict(job, tally, bool(unsettled)) if job.data and status != "running" else [],
+        "shown": list(job.model.scored)[:100],
+        "warnings": [*(data.warnings.values() if data else ()), *unsettled, *tally.messages()],
     }
     write_json(journal.folder / "run.json", info)
 
@@ -91,6 +110,36 @@ def _discard(folder: Path) -> None:
         (folder / name).unlink(missing_ok=True)
     with suppress(OSError):
         folder.rmdir()
+
+
+def _size(job: Job, tally: Tally) -> list[str]:
+    """Settle particles=auto. Returns the warning, if that failed."""
+    if not job.automatic or job.sampler.chooses_particles or not job.sampler.uses_particles:
+        return []
+    with np.errstate(all="ignore"), threadpool_limits(1):
+        particles, words, settled = choose_particles(job)
+    job.settings, tally.notes = job.settings.model_copy(update={"particles": particles}), [words] * settled
+    return [words] * (not settled)
+
+
+def _summary(job: Job, journal: Journal) -> Table:
+    """A mean of logs is too low, so on a file the evidences themselves are averaged too."""
+    table = journal.tally.summary()
+    if (
+        job.same_data_each_time
+        and job.sampler.uses_particles
+        and journal.tally.metrics.get("log_evidence", [0])[0] > 1
+    ):
+        with (journal.folder / "replications.csv").open(newline="", encoding="utf-8") as file:
+            scores = np.array(
+                [float(row["log_evidence"]) for row in csv.DictReader(file) if row["log_evidence"]]
+            )
+        weights, log_mean, _ = normalise(scores)
+        for key, value in zip(
+            table, ("log_mean_evidence", log_mean, math.sqrt(len(scores) * weights.var(ddof=1))), strict=True
+        ):
+            table[key].insert(table["metric"].index("log_evidence") + 1, value)
+    return table
 
 
 def _replicate_all(job: Job, journal: Journal, progress: bool) -> None:
@@ -129,6 +178,7 @@ def execute(job: Job, progress: bool = False) -> Results:
             done_before = tally.done
             _record(job, journal, "running")
             try:
+                unsettled = _size(job, tally)
                 _replicate_all(job, journal, progress)
                 if tally.failed == tally.done:
                     raise NumericalError(tally.failures[0].partition(": ")[2])
@@ -141,10 +191,10 @@ def execute(job: Job, progress: bool = False) -> Results:
                     journal.save()
                 raise
             journal.finish()
-            write_table(folder / "summary.csv", tally.summary())
+            write_table(folder / "summary.csv", _summary(job, journal))
             if tally.curves:
                 write_table(folder / "curves.csv", tally.curve_table())
-            _record(job, journal, "complete_with_failures" if tally.failed else "complete")
+            _record(job, journal, "complete_with_failures" if tally.failed else "complete", unsettled)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(way_on) from None
     except OSError as error:

@@ -1,5 +1,8 @@
 """A checked experiment, ready to replicate."""
 
+import math
+import re
+import shlex
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Annotated, Any, cast
@@ -12,10 +15,11 @@ from pis.contract.model import Model
 from pis.contract.protocols import Corrupting, Simulator
 from pis.core.random import Purpose, stream
 from pis.core.resampling import Policy
-from pis.core.settings import Count, Settings, Whole
+from pis.core.settings import Count, Positive, Settings, Whole
 from pis.core.types import Array, Dataset, Rng, Yardstick
 from pis.runner.own_metric import OwnMetric
 from pis.samplers.base import Context, Parts, Sampler
+from pis.samplers.learning.learner import Learner
 
 
 class RunSettings(Settings):
@@ -28,6 +32,9 @@ class RunSettings(Settings):
     resume: bool
     plots: bool
     reference: bool
+    forecast: Annotated[Whole, Field(le=100_000)]
+    tolerance: Positive
+    strict: bool
     quantiles: list[Annotated[float, Field(gt=0, lt=1)]]
 
     @field_validator("out", mode="before")
@@ -50,9 +57,26 @@ class Job:
     yardstick: Yardstick | None = None  # for a user's data, found once
     bounds: Yardstick = field(default_factory=Yardstick)  # those that do not depend on the data
     parts: Parts = field(default_factory=Parts)
-    automatic: bool = False  # particles=auto, for a sampler that chooses for itself
+    automatic: bool = False  # particles=auto
     own_resampler: Callable[[Array, Rng], Array] | None = None
     metric: OwnMetric | None = None
+    can_learn: bool = False  # whether the model has priors
+    most_particles: float = math.inf  # that the memory limit allows
+    arguments: list[str] = field(default_factory=list)  # as typed, where it came from a command line
+
+    @property
+    def remedy(self) -> str:
+        """What to do about a model that does not fit."""
+        if isinstance(self.sampler, Learner):
+            return "Learning did not cure it, so learn more of its parameters or change its form."
+        if not self.can_learn:
+            return "Check its keys and the data's units, or change its form."
+        kept = [word for word in self.arguments if re.match(r"[+~]*(model|data)\b|--config-dir", word)]
+        return (
+            f"Learn its parameters: {shlex.join(['pis-run', *kept, 'sampler=learn'])}"
+            if kept
+            else "Learn its parameters with sampler=learn."
+        )
 
     @property
     def same_data_each_time(self) -> bool:

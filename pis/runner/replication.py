@@ -7,13 +7,17 @@ from importlib import import_module
 
 import numpy as np
 
-from pis.core.errors import NumericalError
+from pis.checks.agreement import truth_warning, yardstick_warning
+from pis.contract.model import Model
+from pis.core.errors import NumericalError, PisError
 from pis.core.jit import stopwatch
 from pis.core.random import Purpose, stream
-from pis.core.types import Array, Dataset, Table, Yardstick
+from pis.core.types import Array, Dataset, Estimate, Table, Yardstick
 from pis.reference.yardstick import bounds, yardstick
+from pis.runner.checking import check
 from pis.runner.job import Job
 from pis.runner.metrics import Scorer
+from pis.runner.spread import compared_values
 from pis.runner.tables import first_tables
 
 _CURVE_POINTS = 1000
@@ -29,6 +33,8 @@ class Outcome:
     reference: str = ""
     error: str = ""
     notes: list[str] = field(default_factory=list)
+    fit: dict[str, str] = field(default_factory=dict)
+    compared: Array | None = None  # on a file: some means and their sds, to see whether replications agree
 
 
 def prepare(job: Job) -> None:
@@ -51,6 +57,17 @@ def _find_yardstick(job: Job, data: Dataset, replication: int) -> Yardstick:
 def _thinned(values: Array) -> tuple[Array, Array]:
     kept = np.arange(0, len(values), math.ceil(len(values) / _CURVE_POINTS))
     return kept + 1, values[kept]
+
+
+def _checked(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: bool) -> dict[str, str]:
+    """A check that breaks down must not cost the answer, unless a forecast was asked for."""
+    try:
+        return check(job, model, data, estimate, has_exact)
+    except (PisError, np.linalg.LinAlgError) as error:
+        if job.settings.forecast:
+            raise
+        estimate.warnings["unchecked"] = f"The model's fit could not be checked. {error}"
+        return {}
 
 
 def _evaluate(job: Job, replication: int) -> Outcome:
@@ -77,9 +94,15 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     metrics |= found.metrics | job.bounds.metrics | estimate.metrics
     if job.settings.reference:
         metrics |= job.sampler.diagnose(model, data, context)
+    if job.automatic and job.sampler.uses_particles:
+        metrics.setdefault("particles", context.particles)
     metrics["seconds"] = seconds[0]
     if job.metric:
         job.metric.add(metrics, model, data, estimate, found.exact)
+    estimate.warnings |= yardstick_warning(model, estimate, found) | (
+        {} if job.data else truth_warning(model, estimate)
+    )
+    fit = _checked(job, model, data, estimate, found.exact is not None) if context.detailed else {}
     return Outcome(
         replication,
         {name: float(value) for name, value in metrics.items() if math.isfinite(value)},
@@ -90,6 +113,8 @@ def _evaluate(job: Job, replication: int) -> Outcome:
         else {},
         found.label,
         notes=estimate.notes,
+        fit=fit,
+        compared=compared_values(model, estimate) if job.same_data_each_time else None,
     )
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
-_TEXT_COLUMNS = ("variable", "label", "parameter", "metric", "error")
+_TEXT_COLUMNS = ("variable", "label", "parameter", "metric", "error", "column")
 _FORMULA = re.compile(r"'|\s*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?")
 

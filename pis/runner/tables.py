@@ -10,7 +10,7 @@ from pis.data.times import usual_gap
 _MOST_DETAILED = 12  # variables whose marginals and iterations are stored
 
 
-def _quantile_name(level: float) -> str:
+def quantile_name(level: float) -> str:
     """q05, q50, q975."""
     return "q" + f"{level:.10f}"[2:].rstrip("0").ljust(2, "0")
 
@@ -26,7 +26,7 @@ def _estimates_table(
         "sd": estimate.sd.ravel(),
     }
     for k, level in enumerate(levels):
-        table[_quantile_name(level)] = (
+        table[quantile_name(level)] = (
             np.nan if estimate.quantiles is None else estimate.quantiles[..., k].ravel()
         )
     if data.truth is not None:

@@ -46,6 +46,7 @@ class Context:
     parts: Parts = field(default_factory=Parts)
     automatic: bool = False  # whether the sampler should choose the particles
     own_resampler: Callable[[Array, Rng], Array] | None = None
+    predictive_draws: int = 0  # for each observation's prediction; zero: a filter makes none
 
     def bare(self) -> "Context":
         """For runs whose summaries are not kept, which may be sent to workers."""
@@ -90,6 +91,10 @@ class Sampler(Settings, Generic[M]):
         """Ready to give the evidence many times, at parameters near these."""
         return self
 
+    def second_opinion(self, model: M) -> "Sampler[Any] | None":
+        """For a sampler whose replications can agree and yet be wrong: one that lacks its blind spot."""
+        return None
+
     def late_imports(self) -> tuple[str, ...]:
         """Modules that it imports only when it runs. They are loaded before its time is taken."""
         return sobol.MODULES if getattr(self, "qmc", False) else ()
@@ -100,6 +105,10 @@ class Sampler(Settings, Generic[M]):
     def floats_a_particle(self, model: M, steps: int) -> float:
         """About how many numbers are held at once for each particle."""
         return 5 + 4 * len(model.variables)
+
+    def passes(self, model: M) -> float:
+        """About how often it evaluates the likelihood of each particle and row."""
+        return 1
 
     def run(self, model: M, data: Dataset, context: Context) -> Estimate:
         raise NotImplementedError

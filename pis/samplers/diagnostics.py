@@ -24,7 +24,7 @@ def collapse_warning(ess: Array, particles: int, advice: str, unit: str = "step"
     }
 
 
-def surprise_warning(log_increments: Array) -> dict[str, str]:
+def surprise_warning(log_increments: Array, doubt: str = "") -> dict[str, str]:
     """An observation whose predictive log-density is far below the usual: by 50 is ten standard deviations."""
     middle = len(log_increments) // 2
     usual = np.partition(log_increments, middle)[middle]
@@ -33,7 +33,8 @@ def surprise_warning(log_increments: Array) -> dict[str, str]:
         return {}
     return {
         "outlier": f"The observation at step {step} is far from what the filter expected: its log-density is "
-        f"{drop:.0f} below the usual. Check that row (an empty cell is skipped), or allow more noise."
+        f"{drop:.0f} below the usual. "
+        + (doubt or "Check that row (an empty cell is skipped), or allow more noise.")
     }
 
 

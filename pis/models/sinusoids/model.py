@@ -11,7 +11,7 @@ from pis.contract.model import BuiltIn, WithData
 from pis.core.errors import PisError
 from pis.core.matrices import as_vector
 from pis.core.settings import Count, Positive, Vector
-from pis.core.summaries import wrap
+from pis.core.summaries import near, wrap
 from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.data.times import sample_times, usual_gap
 from pis.models.sinusoids.estimators import ESTIMATORS, LEAST_SQUARES_RIDGE, fit_quality, relax
@@ -133,6 +133,7 @@ class ObservedSinusoids(WithData):
             if settings.offset is None
             else settings.offset
         )
+        self.times = times
         self.signal = signal = Signal(data.values, times, unit, offset, data.errors)
         if signal.observed <= 2 * (self.count + offset) or signal.energy == 0:
             raise PisError(
@@ -178,6 +179,29 @@ class ObservedSinusoids(WithData):
             frequencies, self.signal.coefficients(frequencies, LEAST_SQUARES_RIDGE)
         )
 
+    def replicates(self, data: Dataset, x: Array, rng: Rng) -> Array:
+        """Each draw's tones, with the offset and noise that its residuals show."""
+        scales = (
+            np.ones(data.values.shape)
+            if data.errors is None
+            else data.errors / np.sqrt(self.signal.error_scale)
+        )
+        drawn = np.empty((len(x), *data.values.shape))
+        for row, (frequencies, amplitudes, phases) in zip(drawn, x.reshape(len(x), 3, -1), strict=True):
+            clean = np.exp(1j * (2 * np.pi * np.outer(self.times, frequencies) + phases)) @ amplitudes
+            row[:] = np.column_stack([clean.real, clean.imag])[:, : row.shape[1]]
+            if self.signal.offset:
+                row += np.nansum((data.values - row) / scales**2, axis=0) / np.sum(
+                    ~np.isnan(data.values) / scales**2, axis=0
+                )
+            variance = (
+                self.prior.noise
+                if self.prior.noise_known
+                else np.nanmean(((data.values - row) / scales) ** 2)
+            )
+            row += np.sqrt(variance) * scales * rng.standard_normal(row.shape)
+        return drawn
+
     def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
         exact = grid_posterior(self.target(marginal=True), periods_of(self)[: self.count])
         found = Yardstick("grid posterior" if exact else "", exact)
@@ -211,6 +235,13 @@ class ObservedSinusoids(WithData):
             answer.mean, answer.sd = answer.mean[:, columns] - turns, answer.sd[:, columns]
             if answer.quantiles is not None:
                 answer.quantiles = answer.quantiles[:, columns] - turns[:, None]
+            if draws := answer.tables.get("draws"):
+                values = near(
+                    np.column_stack([draws[self.variables[k]] for k in columns]),
+                    answer.mean,
+                    periods_of(self),
+                )
+                draws |= dict(zip(self.variables, values.T, strict=True))
             for name in answer.extra.keys() & {"marginals", "by_iteration"}:
                 offsets = answer.extra[name][..., columns] - answer.mean
                 answer.extra[name] = answer.mean + wrap(offsets, periods_of(self))

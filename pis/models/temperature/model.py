@@ -197,6 +197,10 @@ class SensorField(BuiltIn):
         share = 1 - self.p_working if self.inject_failures is None else self.inject_failures
         return self._with_failures(Dataset(readings, self.columns, truth), share, rng)
 
+    def sample_observation(self, x: Array, t: int, rng: Rng) -> Array:
+        readings = self.gain * x + self.noise_sd * rng.standard_normal(x.shape)
+        return self._with_failures(Dataset(readings, []), 1 - self.p_working, rng).values
+
     @property
     def corrupt(self) -> Callable[[Dataset, Rng], Dataset] | None:
         """With inject_failures, each replication fails its own share of a file's readings, which are the truth."""

@@ -1,7 +1,7 @@
 """EIS as a sampler: of a static model with a Gaussian prior, or as the proposal of a particle filter."""
 
 from collections import defaultdict
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -13,11 +13,12 @@ from pis.contract.steps import at
 from pis.core.settings import Whole
 from pis.core.sobol import standard_normals
 from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.samplers.base import Context
+from pis.samplers.base import Context, Sampler
 from pis.samplers.conditional import Likelihood
 from pis.samplers.eis.modes import automatic_split, search_modes
 from pis.samplers.eis.split import Split, SplitDraw, leading_split
 from pis.samplers.eis.unimodality import MOST_DIMENSIONS, unimodality_test
+from pis.samplers.filters.particle_filter import Bootstrap
 from pis.samplers.static.importance import Posterior, StaticSampler, weigh
 
 _DIAGNOSED_SNAPSHOTS = 5
@@ -34,6 +35,13 @@ class Eis(StaticSampler[GaussianPrior | AdditiveNoise]):
     @staticmethod
     def _root(model: GaussianPrior | AdditiveNoise) -> Array:
         return at(model.transition_root, 1) if offers(model, AdditiveNoise) else model.prior_root
+
+    def second_opinion(self, model: GaussianPrior | AdditiveNoise) -> Sampler[Any] | None:
+        return (
+            Bootstrap(moves=0, regularize=0.0, qmc=False)
+            if offers(model, AdditiveNoise)
+            else super().second_opinion(model)
+        )
 
     def check(self, model: GaussianPrior | AdditiveNoise, context: Context) -> None:
         if self.split != "auto":

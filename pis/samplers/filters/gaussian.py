@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from pis.contract import protocols as has
-from pis.contract.asking import observed_periods, periods_of
+from pis.contract.asking import observed_periods, offers, periods_of
 from pis.contract.steps import at
 from pis.core.errors import NumericalError
 from pis.core.jit import kernel
@@ -22,6 +22,9 @@ from pis.reference.kalman import kalman_filter, kalman_log_evidence, no_density
 from pis.reference.switching import MixtureRecord, ModeBank
 from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import surprise_warning
+from pis.samplers.filters.particle_filter import Bootstrap
+from pis.samplers.filters.rao_blackwell import RaoBlackwell
+from pis.samplers.predictive import ModeMoments, from_gaussians
 
 _STEP = 1e-4  # of a finite difference, in standard deviations
 
@@ -29,16 +32,25 @@ _STEP = 1e-4  # of a finite difference, in standard deviations
 class GaussianFilter(Sampler[M]):
     uses_particles: ClassVar[bool] = False
 
-    def filter(self, model: M, y: Array, smooth: bool) -> Estimate:
+    def filter(self, model: M, y: Array, context: Context) -> Estimate:
         """The estimate, with each step's log p(y_t | past) as extra["log_increments"]."""
         raise NotImplementedError
 
+    def doubt(self, model: M) -> str:
+        """What else than the data may explain a surprise."""
+        return ""
+
     def run(self, model: M, data: Dataset, context: Context) -> Estimate:
-        estimate = self.filter(model, data.values, context.smoother is not None)
+        estimate = self.filter(model, data.values, context)
         for answer in (estimate, estimate.smoothed):
             if answer is not None:
                 answer.quantiles = normal_quantiles(answer.mean, answer.sd, context.levels)
-        estimate.warnings |= surprise_warning(estimate.extra["log_increments"])
+        estimate.warnings |= surprise_warning(estimate.extra["log_increments"], self.doubt(model))
+        if context.predictive_draws and "predicted" in estimate.extra:
+            means, sds = estimate.extra["predicted"].transpose(1, 0, 2)[:, None]
+            estimate.predicted = from_gaussians(
+                np.ones_like(means), means, sds, data.values, context.levels, observed_periods(model)
+            )
         return estimate
 
 
@@ -46,8 +58,8 @@ class Kalman(GaussianFilter[has.LinearGaussian]):
     needs: ClassVar[tuple[Any, ...]] = (has.LinearGaussian,)
     can_smooth: ClassVar[bool] = True
 
-    def filter(self, model: has.LinearGaussian, y: Array, smooth: bool) -> Estimate:
-        return kalman_filter(model, y, smooth)
+    def filter(self, model: has.LinearGaussian, y: Array, context: Context) -> Estimate:
+        return kalman_filter(model, y, context.smoother is not None)
 
     def log_evidence(self, model: has.LinearGaussian, data: Dataset, context: Context) -> float:
         return kalman_log_evidence(model, data.values)
@@ -95,6 +107,17 @@ class NonlinearKalman(GaussianFilter[has.Gaussian]):
 
     needs: ClassVar[tuple[Any, ...]] = (has.Gaussian,)
 
+    def doubt(self, model: has.Gaussian) -> str:
+        kind = "linear approximation" if self.transform == "taylor" else "Gaussian approximation"
+        return (
+            ""
+            if offers(model, has.LinearGaussian)
+            else f"The filter's {kind} may have lost the state; try a particle filter."
+        )
+
+    def second_opinion(self, model: has.Gaussian) -> Sampler[Any] | None:
+        return None if offers(model, has.LinearGaussian) else Bootstrap(moves=0, regularize=0.0, qmc=False)
+
     def _through(
         self, function: Callable[[Array], Array], size: int, periods: Array | None
     ) -> tuple[Array, Array, Array]:
@@ -103,7 +126,7 @@ class NonlinearKalman(GaussianFilter[has.Gaussian]):
         offsets = (near(images, images[0], periods) - images[0]).T
         return images[0] + offsets @ weights, offsets @ slopes, offsets @ rest
 
-    def filter(self, model: has.Gaussian, y: Array, smooth: bool) -> Estimate:
+    def filter(self, model: has.Gaussian, y: Array, context: Context) -> Estimate:
         size, angles = len(model.initial_mean), observed_periods(model)
         headings = periods_of(model) if model.periods else None
         mean, spread = model.initial_mean, lower_root(model.initial_cov).copy()
@@ -137,10 +160,13 @@ class InteractingModes(GaussianFilter[has.SwitchingLinear]):
 
     needs: ClassVar[tuple[Any, ...]] = (has.SwitchingLinear,)
 
-    def filter(self, model: has.SwitchingLinear, y: Array, smooth: bool) -> Estimate:
+    def second_opinion(self, model: has.SwitchingLinear) -> Sampler[Any]:
+        return RaoBlackwell(mode_proposal="lookahead", selection="resample", moves=0)
+
+    def filter(self, model: has.SwitchingLinear, y: Array, context: Context) -> Estimate:
         bank, modes = ModeBank(model, y), np.arange(len(model.modes))
         record, increments = MixtureRecord(bank, len(y)), np.empty(len(y))
-        gaussians, probabilities = bank.start(len(modes)), model.mode_start
+        gaussians, probabilities, moments = bank.start(len(modes)), model.mode_start, ModeMoments(model)
         for t in range(1, len(y) + 1):
             joint = probabilities[:, None] * at(model.mode_transitions, t)
             priors = joint.sum(axis=0)
@@ -153,6 +179,9 @@ class InteractingModes(GaussianFilter[has.SwitchingLinear]):
             probabilities, log_mean, _ = normalise(np.log(priors) + np.diag(log_densities), f" at step {t}")
             increments[t - 1] = log_mean + np.log(len(modes))
             record.add(t, gaussians, modes, probabilities)
+            if context.predictive_draws:
+                moments.add(gaussians, modes, probabilities)
         estimate = record.estimate(float(increments.sum()))
         estimate.extra["log_increments"] = increments
+        estimate.predicted = moments.predictions(y, context.levels) if context.predictive_draws else None
         return estimate

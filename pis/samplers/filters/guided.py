@@ -7,7 +7,7 @@ conditional mode. All share the draw and its weight, likelihood * N(z; 0, I) / q
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -24,10 +24,10 @@ from pis.core.summaries import near
 from pis.core.types import Array, Dataset, Rng
 from pis.core.unscented import sigma_points
 from pis.core.vector_math import LOG_2PI
-from pis.samplers.base import Context
+from pis.samplers.base import Context, Sampler
 from pis.samplers.conditional import CurvedMap, Likelihood, LinearMap
 from pis.samplers.filters.bootstrap import PlainProposal, is_missing
-from pis.samplers.filters.particle_filter import PlainFilter
+from pis.samplers.filters.particle_filter import Bootstrap, PlainFilter
 
 Fit = Callable[
     [NoiseDriven, Array, Array, int], tuple[Array, Array]
@@ -154,6 +154,10 @@ class Guided(PlainFilter[NoiseDriven]):
 
     def objection(self, model: Model) -> str | None:
         return unmet(model, NoiseDriven if self.fit == "mode" else GaussianNoises)
+
+    def second_opinion(self, model: NoiseDriven) -> Sampler[Any] | None:
+        """Without its defensive draws it can lose a mode in every replication."""
+        return None if self.defensive else Bootstrap(moves=0, regularize=0.0, qmc=False)
 
     def floats_a_particle(self, model: NoiseDriven, steps: int) -> float:
         return (

@@ -5,11 +5,11 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from pis.contract.asking import offers, periods_of
+from pis.contract.asking import observed_periods, offers, periods_of
 from pis.contract.model import Model
-from pis.contract.protocols import Expecting, NoiseDriven, StateSpace
+from pis.contract.protocols import Expecting, NoiseDriven, Observing, StateSpace
 from pis.core.errors import PisError
-from pis.core.resampling import EVERY, NEVER, SYSTEMATIC, Policy
+from pis.core.resampling import EVERY, NEVER, SYSTEMATIC, Policy, draw_ancestors
 from pis.core.settings import NonNegative, Whole
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate
@@ -19,6 +19,7 @@ from pis.samplers.filters.bootstrap import BootstrapProposal
 from pis.samplers.filters.loop import Proposal, Trace, run_filter
 from pis.samplers.filters.quasi import add_quasi_random_draws
 from pis.samplers.filters.rejuvenation import add_moves, add_regularisation
+from pis.samplers.predictive import from_draws, joined
 
 S = TypeVar("S", bound=StateSpace)
 
@@ -46,9 +47,13 @@ class ModelSummaries(Collector):
 
     @classmethod
     def if_needed(cls, model: Model, data: Dataset, context: Context) -> list[Collector]:
-        return (
-            [cls(model, data, context.levels)] if periods_of(model).any() or offers(model, Expecting) else []
-        )
+        """Itself, and what predicts the observations."""
+        found: list[Collector] = []
+        if periods_of(model).any() or offers(model, Expecting):
+            found.append(cls(model, data, context.levels))
+        if context.predictive_draws and offers(model, StateSpace) and offers(model, Observing):
+            found.append(Predictor(model, model, data, context))
+        return found
 
     def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
         if len(self.angles):
@@ -66,6 +71,33 @@ class ModelSummaries(Collector):
             )
             estimate.mean[:, self.angles], estimate.sd[:, self.angles] = mean, np.sqrt(variance)
         estimate.extra |= {name: np.array(values) for name, values in self.expectations.items()}
+
+
+class Predictor(Collector):
+    """After each step, moves draws of the particles on and observes them."""
+
+    def __init__(self, model: StateSpace, observed: Observing, data: Dataset, context: Context) -> None:
+        self.model, self.observed, self.y, self.context = model, observed, data.values, context
+        self.parts, self.draws = list[Estimate](), list[Array]()
+        self._predict(1, model.sample_initial(context.predictive_draws, context.summary_rng))
+
+    def _predict(self, t: int, x: Array) -> None:
+        rng = self.context.summary_rng
+        self.draws.append(self.observed.sample_observation(self.model.sample_transition(x, t, rng), t, rng).T)
+        if t == len(self.y) or len(self.draws) * self.draws[0].size > 200_000:
+            rows = self.y[t - len(self.draws) : t]
+            self.parts.append(
+                from_draws(np.array(self.draws), rows, self.context.levels, observed_periods(self.model))
+            )
+            self.draws = []
+
+    def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
+        if t < len(self.y):
+            chosen = draw_ancestors(weights, self.context.summary_rng, self.context.predictive_draws)
+            self._predict(t + 1, state.take(chosen, axis=1).T)
+
+    def finish(self, estimate: Estimate) -> None:
+        estimate.predicted = joined(self.parts)
 
 
 class ParticleFilter(Sampler[M]):

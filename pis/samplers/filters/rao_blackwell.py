@@ -24,6 +24,7 @@ from pis.samplers.filters.collapsed import assemble_collapsed
 from pis.samplers.filters.loop import Proposal
 from pis.samplers.filters.particle_filter import Collector, ParticleFilter
 from pis.samplers.filters.rejuvenation import add_moves
+from pis.samplers.predictive import ModeMoments
 
 _LEAST_DRAWS = 500
 
@@ -131,7 +132,8 @@ class _DuplicateFree(_ModeProposal):
 
 
 class _Mixture(Collector):
-    def __init__(self, proposal: _ModeProposal, steps: int, context: Context) -> None:
+    def __init__(self, proposal: _ModeProposal, y: Array, context: Context) -> None:
+        self.y, steps, self.moments = y, len(y), ModeMoments(proposal.bank.model)
         self.proposal, bank = proposal, proposal.bank
         self.mixture, self.context = MixtureRecord(bank, steps), context
         self.quantiles = np.full((steps, bank.size + 1, len(context.levels)), np.nan)
@@ -139,6 +141,8 @@ class _Mixture(Collector):
     def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
         bank, levels = self.mixture.bank, self.context.levels
         self.mixture.add(t, state[:-1], state[-1].astype(int), weights)
+        if self.context.predictive_draws:
+            self.moments.add(state[:-1], state[-1], weights)
         if (probabilities := self.proposal.mode_probabilities(weights)) is not None:
             self.mixture.modes[t - 1] = probabilities
         if len(levels):  # of draws from the mixture
@@ -150,6 +154,8 @@ class _Mixture(Collector):
 
     def finish(self, estimate: Estimate) -> None:
         found = self.mixture.estimate(None)
+        if self.context.predictive_draws:
+            estimate.predicted = self.moments.predictions(self.y, self.context.levels)
         estimate.mean = found.mean
         estimate.sd = found.sd
         estimate.quantiles = self.quantiles
@@ -201,4 +207,4 @@ class RaoBlackwell(ParticleFilter[SwitchingLinear | CollapsedModel]):
         )
         if self.moves:
             add_moves(proposal, self.moves, context.rng)
-        return proposal, [_Mixture(proposal, len(data.values), context)]
+        return proposal, [_Mixture(proposal, data.values, context)]

@@ -164,6 +164,8 @@ class Twisted(ParticleFilter[NoiseDriven]):
 
     def run(self, model: NoiseDriven, data: Dataset, context: Context) -> Estimate:
         moves = context.smoother.moves if isinstance(context.smoother, Ffbs) else None
+        if context.predictive_draws:
+            return ordinary_filter(model).run(model, data, context)
         twisted = self.smooth(model, data, context, moves)
         plain = ordinary_filter(model).run(
             model, data, replace(context, smoother=None) if twisted and moves else context

@@ -4,21 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from pis.core.summaries import near
+from pis.core.summaries import mixed_quantiles, near
 from pis.core.types import Array, Estimate
-
-
-def _mixed_quantiles(quantiles: Array, sds: Array, levels: Array) -> Array:
-    """Near each quantile a component is taken as normal, with its own sd and that quantile. By bisection."""
-    from scipy.special import ndtr, ndtri
-
-    sds = sds[..., None] + 1e-300
-    centres, low, high = quantiles - sds * ndtri(levels), quantiles.min(axis=0), quantiles.max(axis=0)
-    for _ in range(8):
-        middle = (low + high) / 2
-        below = ndtr((middle - centres) / sds).mean(axis=0) < levels
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return (low + high) / 2
 
 
 def mix_estimates(parts: list[Estimate], levels: Array, periods: Array) -> Estimate:
@@ -26,11 +13,14 @@ def mix_estimates(parts: list[Estimate], levels: Array, periods: Array) -> Estim
     means = near(raw, raw[0], periods if periods.any() else None)
     mixed = Estimate(means.mean(axis=0), np.sqrt((sds**2).mean(axis=0) + means.var(axis=0)))
     if parts[0].quantiles is not None:
-        mixed.quantiles = _mixed_quantiles(
-            np.array([part.quantiles for part in parts]) + (means - raw)[..., None], sds, levels
-        )
+        quantiles = np.array([part.quantiles for part in parts]) + (means - raw)[..., None]
+        mixed.quantiles = mixed_quantiles(quantiles, sds, levels, 1 / len(parts), 10)
     if parts[0].smoothed:
         mixed.smoothed = mix_estimates([part.smoothed for part in parts if part.smoothed], levels, periods)
+    if parts[0].predicted:
+        mixed.predicted = mix_estimates(
+            [part.predicted for part in parts if part.predicted], levels, np.zeros(1)
+        )
     mixed.extra = {
         name: np.mean([part.extra[name] for part in parts], axis=0)
         for name in parts[0].extra

@@ -22,7 +22,7 @@ from pis.samplers.static.mixture_pmc import Adaptation
 from pis.samplers.static.tempered import Tempered
 
 _WANTED_ESS, _LEAST_ESS = 2500, 200
-_MOST_DRAWS, _MOST_PARTICLES = 12_000, 8192
+_MOST_DRAWS, _MOST_PARTICLES = 8000, 8192
 _NOISE_POINTS = 6
 _WANTED_NOISE = 0.8  # of the log-likelihood. Less would cost more in particles than it saves in draws
 

@@ -123,6 +123,8 @@ def _states(
 def mixed_states(likelihoods: Likelihoods, u: Array, weights: Array) -> Estimate:
     """The states under evenly chosen draws (coordinates, n) of the parameters."""
     context, inner = likelihoods.context, likelihoods.inner
+    if isinstance(inner, Twisted) and not context.smoother:
+        inner = ordinary_filter(cast(StateSpace, likelihoods.family.model))
     order = np.argsort(u[np.argmax(u.std(axis=1))], kind="stable")
     chosen = u[
         :,
@@ -144,7 +146,12 @@ def mixed_states(likelihoods: Likelihoods, u: Array, weights: Array) -> Estimate
         raise ZeroWeightError(
             "The filter lost every particle at each draw of the parameters. Use more particles."
         )
-    return mix_estimates(found, context.levels, periods_of(likelihoods.family.model))
+    mixed = mix_estimates(found, context.levels, periods_of(likelihoods.family.model))
+    mixed.learnt = (
+        inner,
+        [model for point in chosen.T if context.detailed and (model := likelihoods.family.at(point))],
+    )
+    return mixed
 
 
 class Learner(Sampler[M]):

@@ -10,6 +10,7 @@ from pydantic import Field
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace, Varied
+from pis.core.resampling import draw_ancestors
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.core.weights import normalise
@@ -38,11 +39,14 @@ class _LearningProposal(CarryingProposal, Collector):
 
     def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
         mean, variance, band = describe(self.family.values(state[self.reported :]).T, weights, BAND)
+        self.last = state[self.size :], weights
         self.history[t - 1] = np.column_stack([mean, np.sqrt(variance), band])
 
     def finish(self, estimate: Estimate) -> None:
         names, steps, columns = self.family.names, len(self.history), ("mean", "sd", "q05", "q95")
-        last = self.history[-1]
+        last, (free, weights) = self.history[-1], self.last
+        models = map(self.family.at, free.T[draw_ancestors(weights, self.rng, 32)])
+        estimate.learnt = ordinary_filter(self.family.model), [model for model in models if model]
         add_parameters(estimate, parameter_table(names, last[:, 0], last[:, 1], last[:, 2:]))
         path = dict(zip(columns, self.history.reshape(-1, 4).T, strict=True))
         estimate.tables["learning"] = {

@@ -287,6 +287,7 @@ class MaximumLikelihood(LikelihoodLearner):
                 "log_likelihood_error": best.error,
                 "particles": likelihoods.context.particles,
             }
+        estimate.learnt = likelihoods.inner, [family.at(best.u) or model]
         self._profiles(search, best, cov, band, estimate)
         add_parameters(estimate, parameter_table(family.names, family.values(best.u), sd, band))
         agreeing = sum(

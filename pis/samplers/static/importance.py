@@ -11,12 +11,15 @@ from pis.contract.model import Model
 from pis.contract.protocols import Expecting, GaussianPrior, OwnTarget, PriorDensity, Static
 from pis.contract.targets import Target, target_of
 from pis.core.errors import PisError
+from pis.core.resampling import draw_ancestors
 from pis.core.sobol import standard_normals
-from pis.core.summaries import MARGINAL_LEVELS, describe
+from pis.core.summaries import MARGINAL_LEVELS, describe, near
 from pis.core.types import Array, Dataset, Estimate, Table
 from pis.core.weights import normalise
 from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import collapse_warning, pareto_k, tail_warning, weights_table
+
+_MOST_DRAWS = 20_000
 
 
 @dataclass
@@ -42,6 +45,18 @@ def weigh(x: Array, log_weights: Array) -> Posterior:
     return Posterior(x, weights, ess, log_evidence, metrics={"pareto_k": pareto_k(weights)})
 
 
+def _draws_table(model: Model, x: Array, weights: Array) -> Table:
+    """Too many are thinned by systematic resampling."""
+    most = max(100, min(_MOST_DRAWS, 2_000_000 // x.shape[1]))
+    if len(x) > most:
+        kept, copies = np.unique(draw_ancestors(weights, np.random.default_rng(0), most), return_counts=True)
+        x, weights = x[kept], copies / most
+    names = [name + "_" * (name == "weight") for name in model.variables]
+    return dict(zip(names, x.T, strict=True)) | (
+        {"weight": weights / weights.sum()} if np.ptp(weights) else {}
+    )
+
+
 def _average(items: list[dict[str, Any]]) -> dict[str, Any]:
     if len(items) == 1:
         return dict(items[0])
@@ -60,6 +75,13 @@ class StaticSampler(Sampler[M]):
     def solve(self, model: M, y: Array, context: Context) -> Posterior:
         raise NotImplementedError
 
+    def second_opinion(self, model: M) -> Sampler[Any] | None:
+        """Tempering starts from the whole prior, so it is the least likely to miss a mode."""
+        from pis.samplers.static.tempered import Tempered
+
+        other = Tempered(ess_share=0.5, moves=None)
+        return None if isinstance(self, Tempered) or other.objection(model) else other
+
     def _summarise(
         self, model: M, y: Array, found: Posterior, context: Context
     ) -> tuple[Array, Array, Array]:
@@ -72,6 +94,8 @@ class StaticSampler(Sampler[M]):
             found.extra = model.expectations(y, draws, weights) | found.extra
         if context.detailed and not model.row_by_row:
             found.extra["marginals"] = describe(draws, weights, MARGINAL_LEVELS, periods)[2].T
+        if context.detailed and "draws" not in found.tables:
+            found.tables["draws"] = _draws_table(model, near(draws, mean, periods), weights)
         return (
             mean if found.point is None else found.point,
             np.sqrt(variance + found.hidden_variance),
@@ -83,7 +107,9 @@ class StaticSampler(Sampler[M]):
         summaries, tables = [], {}
         for y in snapshots(model, data):
             found = self.solve(model, y, context)
-            summaries.append(self._summarise(model, y, found, context))
+            summaries.append(
+                self._summarise(model, y, found, replace(context, detailed=context.detailed and not solved))
+            )
             if context.detailed and not solved:
                 tables = {"weights": weights_table(found.weights)} | found.tables
             solved.append(replace(found, x=np.empty(0), weights=np.empty(0), scattered=None, tables={}))
@@ -111,6 +137,9 @@ class TargetSampler(StaticSampler[Static | OwnTarget]):
         if offers(model, OwnTarget) or offers(model, GaussianPrior):
             return None
         return unmet(model, PriorDensity)
+
+    def passes(self, model: Static | OwnTarget) -> float:
+        return 1000
 
 
 def reported(

@@ -114,7 +114,7 @@ class Adaptation:
         self.target, self.count, self.least_ess, self.rng = target, count, least_ess, rng
         self.rounds: deque[_Round] = deque(maxlen=_REMEMBERED_ROUNDS)
         self.law: Mixture | None = None
-        self.power = 0.0
+        self.power = self.heaviest = 0.0
         self.stages: list[tuple[int, float, float]] = []
         self.spreads: list[Array] = []
 
@@ -135,6 +135,7 @@ class Adaptation:
         )
         self.law = law.joined(scouts, _SCOUT_SHARE).joined(wide, _WIDE_SHARE)
         self.spreads.append(np.sqrt((points - (points @ weights)[:, None]) ** 2 @ weights))
+        self.heaviest = normalise(log_target - log_q)[0].max() * ess  # against an effective draw's weight
         self.stages.append((len(self.stages) + 1, self.power, ess))
         self.target.tune(points, weights, self.power)
 
@@ -147,7 +148,9 @@ class Adaptation:
             if self.power == 1 and (last.log_weights > -np.inf).any():
                 shares.append(_capped(last.log_weights)[1] / self.count)
             self._refit()
-            steady = len(shares) > 2 and (self.spreads[-1] < 1.1 * self.spreads[-3]).all()
+            steady = (
+                len(shares) > 2 and (self.spreads[-1] < 1.1 * self.spreads[-3]).all() and self.heaviest < 4
+            )
             stuck = len(self.stages) > 10 and self.power < min(1.0, 1.2 * self.stages[-10][1])
             if (steady and 0.15 < shares[-1] < 1.3 * shares[-2]) or stuck or len(shares) == _MOST_FULL_ROUNDS:
                 break

@@ -109,7 +109,10 @@ def fit_mixture(points: Array, weights: Array, count: int, rng: Rng) -> Mixture:
 
 
 def about_neighbours(centres: Array, points: Array) -> Mixture:
-    """A component at each centre, with the spread about it of the nearest points, which is long along a ridge."""
+    """A component for each centre, with the spread about it of the nearest points, which is long along a ridge.
+
+    It is moved away from those points, towards what is unexplored.
+    """
     size, scales = len(points), points.std(axis=1, keepdims=True) + 1e-300
     offsets = points - centres.T[..., None]
     nearest = np.argsort(((offsets / scales) ** 2).sum(axis=1), axis=1)[:, None, : 5 * size + 5]
@@ -117,7 +120,7 @@ def about_neighbours(centres: Array, points: Array) -> Mixture:
     covs = near @ near.swapaxes(1, 2) / near.shape[2] + np.diag(1e-8 * scales[:, 0] ** 2 + 1e-300)
     return Mixture(
         np.full(len(covs), 1 / len(covs)),
-        centres.T[..., None],
+        centres.T[..., None] - 0.7 * near.mean(axis=2, keepdims=True),
         np.linalg.cholesky(covs),
         np.full(len(covs), 4.0),
     )

@@ -7,6 +7,7 @@ import numpy as np
 from pis.contract.protocols import PointEstimator
 from pis.core.types import Dataset, Estimate
 from pis.samplers.base import Context, Sampler
+from pis.samplers.static.tempered import Tempered
 
 
 class PointEstimate(Sampler[PointEstimator]):
@@ -17,6 +18,9 @@ class PointEstimate(Sampler[PointEstimator]):
 
     def late_imports(self) -> tuple[str, ...]:
         return ("scipy.optimize",) if self.method == "mle" else ()
+
+    def second_opinion(self, model: PointEstimator) -> Sampler[Any]:
+        return Tempered(ess_share=0.5, moves=None)
 
     def run(self, model: PointEstimator, data: Dataset, context: Context) -> Estimate:
         mean = model.point_estimate(self.method)

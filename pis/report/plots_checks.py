@@ -1,0 +1,154 @@
+"""The data against the model: inside their predicted band, by their ranks, and beside simulations."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pis.report.canvas import (
+    ESTIMATE,
+    EXACT,
+    MOST_POINTS,
+    MUTED,
+    TRUTH,
+    in_blocks,
+    legend_below,
+    of_table,
+    panels,
+)
+from pis.report.plots_common import band, label_steps
+from pis.runner.store import Results
+
+_MOST_COLUMNS = 4
+
+
+def _columns(table: Any) -> list[tuple[Any, Any]]:
+    return list(table.groupby("column", sort=False))[:_MOST_COLUMNS]
+
+
+def _draw_band(axis: Any, rows: Any, colour: str, name: str) -> None:
+    low, high, label = band(rows)
+    steps = in_blocks(rows["step"])
+    axis.fill_between(
+        steps,
+        in_blocks(low, np.minimum),
+        in_blocks(high, np.maximum),
+        color=colour,
+        alpha=0.25,
+        lw=0,
+        label=f"{name}, {label}",
+    )
+    axis.plot(steps, in_blocks(rows["mean"]), color=colour, lw=0.9)
+
+
+def _draw_data(axis: Any, rows: Any) -> None:
+    shown = rows[:: 1 + len(rows) // (5 * MOST_POINTS)]
+    axis.plot(
+        shown["step"], shown["observed"], ".", color=TRUTH, ms=4 if len(rows) < 300 else 1.5, label="data"
+    )
+    # A start that is all but unknown has a band that would flatten the rest.
+    low, high, _ = band(rows)
+    ends = min(rows["observed"].min(), low.quantile(0.2)), max(rows["observed"].max(), high.quantile(0.8))
+    if np.isfinite(ends).all() and (high.max() - low.min()) > 3 * (ends[1] - ends[0]) > 0:
+        axis.set_ylim(ends[0] - 0.2 * (ends[1] - ends[0]), ends[1] + 0.2 * (ends[1] - ends[0]))
+
+
+@of_table("predictions")
+def predictions(results: Results, table: Any) -> Figure:
+    groups, by_row = _columns(table), results.table("estimates")["step"].max() > 1
+    title = (
+        "The data, each as predicted from those before"
+        if by_row
+        else "The data, and what the fitted model predicts"
+    )
+    figure, axes = panels(len(groups), title, height=3.0 if len(groups) == 1 else 1.7, sharex=True)
+    for axis, (name, rows) in zip(axes, groups, strict=True):
+        _draw_band(axis, rows, ESTIMATE, "predicted")
+        _draw_data(axis, rows)
+        axis.set(ylabel=name[:30])
+    if by_row:
+        label_steps(axes[-1], results)
+    else:
+        axes[-1].set_xlabel("row")
+    legend_below(figure)
+    return figure
+
+
+@of_table("forecast")
+def forecast(results: Results, table: Any) -> Figure:
+    past = (
+        [(name, rows) for name, rows in _columns(results.table("predictions"))]
+        if results.has("predictions")
+        else []
+    )
+    states = [
+        (name, rows)
+        for name, rows in results.table("estimates").groupby("variable", sort=False)
+        if name in results.info["shown"]
+    ]
+    groups, first = past + states[: max(1, _MOST_COLUMNS - len(past))], table["step"].min()
+    figure, axes = panels(len(groups), "Forecast", height=1.9, sharex=True)
+    for axis, (name, rows) in zip(axes, groups, strict=True):
+        recent = rows[rows["step"].between(first - max(40, 3 * table["step"].nunique()), first - 1)]
+        if "observed" in rows:
+            axis.plot(recent["step"], recent["observed"], ".", color=TRUTH, ms=4, label="data")
+            name = f"{name} (observed)" if f"{name} (observed)" in set(table["variable"]) else name
+        else:
+            _draw_band(axis, recent, ESTIMATE, "filtered")
+        ahead = table[table["variable"] == name]
+        _draw_band(axis, ahead, EXACT, "forecast")
+        axis.vlines(ahead["step"][:1], *(part[:1] for part in band(ahead)[:2]), color=EXACT, lw=1)
+        axis.set_ylabel(str(name)[:30])
+    axes[-1].set_xlabel("step")
+    legend_below(figure)
+    return figure
+
+
+@of_table("predictions")
+def ranks(results: Results, table: Any) -> Figure | None:
+    if table["pit"].count() < 15:
+        return None
+    figure, (left, right) = panels(
+        2, "The data's places in their predictions: flat, and uncorrelated, if the model fits", 2, 2.2
+    )
+    left.hist(table["pit"].dropna(), 10, range=(0, 1), density=True, color=ESTIMATE, alpha=0.6)
+    left.axhline(1, color=MUTED, ls=":")
+    left.set(xlabel="PIT", ylabel="density")
+    for name, rows in _columns(table):
+        centred = rows["pit"].dropna().to_numpy() - rows["pit"].mean()
+        lags = np.arange(1, min(25, len(centred) // 3))
+        right.plot(
+            lags,
+            [centred[k:] @ centred[:-k] / (centred @ centred + 1e-300) for k in lags],
+            "o-",
+            ms=3,
+            lw=0.8,
+            label=name[:30],
+        )
+    reach = 2 / np.sqrt(max(table["pit"].count() / table["column"].nunique(), 1))
+    right.axhspan(-reach, reach, color=MUTED, alpha=0.2, lw=0, label="chance")
+    right.set(xlabel="lag", ylabel="autocorrelation")
+    legend_below(figure)
+    return figure
+
+
+@of_table("simulations")
+def simulations(results: Results, table: Any) -> Figure:
+    name, rows = _columns(table)[0]
+    data = _columns(results.table("predictions"))[0][1][: rows["step"].max()]
+    series = [
+        ("the data", data["observed"]),
+        *((f"simulation {k}", each["value"]) for k, each in rows.groupby("simulation")),
+    ]
+    figure, axes = panels(
+        len(series), f"{name[:40]}, beside simulations from the model", 2, 1.7, sharex=True, sharey=True
+    )
+    for axis, (label, values) in zip(axes, series, strict=True):
+        axis.plot(
+            np.arange(len(values)) + 1, values, color=TRUTH if label == "the data" else ESTIMATE, lw=0.6
+        )
+        axis.set(ylabel=label, xlabel="step" * (axis in axes[-2:]))
+    return figure
+
+
+PLOTS = (predictions, forecast, ranks, simulations)
