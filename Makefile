@@ -4,7 +4,7 @@ ARGS ?= sampler=eis_mt model=temperature
 
 EXPERIMENTS := $(basename $(notdir $(wildcard conf/experiment/*.yaml)))
 
-.PHONY: run test lint docs bench audit calibration tables tables-quick $(EXPERIMENTS)
+.PHONY: run test lint docs bench audit evidence calibration tables tables-quick $(EXPERIMENTS)
 
 run: .venv/.run
 	$(BIN)/pis-run $(ARGS)
@@ -38,6 +38,10 @@ audit: .venv/.run
 	$(BIN)/python -m experiments.audit
 	$(MAKE) docs
 
+evidence: .venv/.run .bench/particles/.ready
+	$(BIN)/python -m experiments.evidence.compare
+	$(MAKE) docs
+
 calibration: .venv/.run
 	$(BIN)/python -m experiments.calibration
 	$(MAKE) docs
@@ -49,7 +53,7 @@ bench: .venv/.run .bench/particles/.ready .bench/jax/.ready
 	$(BIN)/python -m experiments.bench.resources
 	$(MAKE) docs
 
-.bench/particles/.ready: PEERS = particles==0.4 "numpy<2"
+.bench/particles/.ready: PEERS = particles==0.4 "numpy<2" dynesty
 .bench/jax/.ready: PEERS = jax smcjax==1.1.0 numpyro
 .bench/%/.ready:
 	$(PYTHON) -m venv $(@D)

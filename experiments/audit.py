@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from experiments.write_docs import ROOT
 from pis.checks.agreement import in_sds
 from pis.config.build import build_job
-from pis.config.catalogue import option
+from pis.config.catalogue import option, options
 from pis.config.parts import listed_samplers
 from pis.contract.asking import periods_of
 from pis.core.summaries import wrap
@@ -144,12 +144,26 @@ def table(records: list[dict[str, Any]]) -> Rows:
     return rows
 
 
+def default_warnings(name: str, seed: int) -> list[str]:
+    job = build_job({"model": name, "seed": seed})
+    count = min(5 * job.settings.replications, 100 + 400 * (name == "temperature"))
+    warned = sum(
+        bool((outcome := replicate(job, number)).warnings or outcome.error) for number in range(count)
+    )
+    return [
+        name,
+        job.config["sampler"]["name"],
+        str(job.settings.particles * job.sampler.uses_particles or ""),
+        f"{warned} of {count}",
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tuning", action="store_true", help="use the tuning seeds, and store nothing")
     parser.add_argument("--seeds", type=int, default=4)
-    options = parser.parse_args()
-    seeds = np.arange(options.seeds) + (0 if options.tuning else 1000)
+    flags = parser.parse_args()
+    seeds = np.arange(flags.seeds) + (0 if flags.tuning else 1000)
     work = (delayed(judge)(*each) for each in product(_MODELS, KINDS, seeds.tolist()))
     records = [record for part in Parallel(-1, batch_size=1)(work) for record in part]
     for title, key, doubted in (
@@ -164,8 +178,12 @@ def main() -> None:
         )
         print("\n".join(f"  {count} {name}" for name, count in errors.items()))
     print(as_terminal(rows := table(records)))
-    if not options.tuning:
+    if not flags.tuning:
         (ROOT / "outputs/tables/audit.md").write_text(as_markdown(rows))
+        rows = [["Model", "Default sampler", "Particles", "Replications that warn"]]
+        rows += Parallel(-1, batch_size=1)(delayed(default_warnings)(name, 1000) for name in options("model"))
+        print(as_terminal(rows))
+        (ROOT / "outputs/tables/audit_defaults.md").write_text(as_markdown(rows))
 
 
 if __name__ == "__main__":

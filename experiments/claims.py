@@ -1,103 +1,8 @@
-"""What the sources report, and how each claim is judged from an experiment's results.
-
-A selector such as "sampler=mpmc" picks jobs by their swept values. Two selectors are compared job by job, on
-paired replications; a difference counts when it exceeds two standard errors.
-"""
+"""What the sources report, and what we claim ourselves."""
 
 import math
-from collections.abc import Callable
 
-from pis.report.plots_common import curve
-from pis.runner.sweeps import Sweep, SweptJob
-
-Verdict = tuple[str, str]  # and the evidence for it
-Judge = Callable[[Sweep], Verdict]
-YES, PARTLY, NO = "reproduces", "in part", "does not reproduce"
-
-
-def select(sweep: Sweep, selector: str) -> list[SweptJob]:
-    wanted = dict(part.split("=") for part in selector.split())
-    jobs = [
-        job
-        for job in sweep.jobs
-        if all(job.values[key].lower() in values.split(",") for key, values in wanted.items())
-    ]
-    if not jobs:  # a claim about no jobs would hold vacuously
-        raise ValueError(f"No job has {selector}")
-    return jobs
-
-
-def _verdict(held: int, total: int) -> str:
-    return YES if held == total else PARTLY if held else NO
-
-
-def lower(metric: str, first: str, second: str) -> Judge:
-    def judge(sweep: Sweep) -> Verdict:
-        gaps = [
-            a.difference(b, metric) for a, b in zip(select(sweep, first), select(sweep, second), strict=True)
-        ]
-        below, above = (sum(sign * gap > 2 * error for gap, error in gaps) for sign in (-1, 1))
-        return (
-            _verdict(below, len(gaps)),
-            f"of {len(gaps)} pair(s), {below} as claimed, {above} reversed, {len(gaps) - below - above} "
-            "within error",
-        )
-
-    return judge
-
-
-def near_bound(metric: str, selector: str) -> Judge:
-    """Within 1 dB above the CRLB, or below it."""
-
-    def judge(sweep: Sweep) -> Verdict:
-        ratios = [
-            job.metric(metric)[0] / job.metric(metric.replace("mse", "crlb"))[0]
-            for job in select(sweep, selector)
-        ]
-        decibels = [10 * math.log10(ratio) for ratio in ratios]
-        return _verdict(
-            sum(gap <= 1 for gap in decibels), len(ratios)
-        ), f"{min(decibels):+.1f} to {max(decibels):+.1f} dB from the CRLB"
-
-    return judge
-
-
-def grows(metric: str, selector: str, key: str, least: float, most: float) -> Judge:
-    """The metric grows as a power of the key that lies in this range, from the first job to the last."""
-
-    def judge(sweep: Sweep) -> Verdict:
-        first, *_, last = select(sweep, selector)
-        sizes = [float(job.values[key].rpartition("_")[2]) for job in (first, last)]
-        power = math.log(last.metric(metric)[0] / first.metric(metric)[0]) / math.log(sizes[1] / sizes[0])
-        return _verdict(least <= power <= most, 1), f"grows as the power {power:.1f}"
-
-    return judge
-
-
-def collapses(selector: str) -> Judge:
-    def judge(sweep: Sweep) -> Verdict:
-        ends = [curve(job.results, "ess_by_step")["value"].iloc[-1] for job in select(sweep, selector)]
-        return _verdict(sum(end < 5 for end in ends), len(ends)), f"mean final ESS at most {max(ends):.1f}"
-
-    return judge
-
-
-def at_equal_time(metric: str, plain: str, quasi: str) -> Judge:
-    """Plain Monte Carlo's error is scaled to the other's time by the square-root law."""
-
-    def judge(sweep: Sweep) -> Verdict:
-        ratios = [
-            b.metric(metric)[0]
-            / a.metric(metric)[0]
-            * math.sqrt(b.metric("seconds")[0] / a.metric("seconds")[0])
-            for a, b in zip(select(sweep, plain), select(sweep, quasi), strict=True)
-        ]
-        return _verdict(sum(ratio < 1 for ratio in ratios), len(ratios)), "error ratios " + ", ".join(
-            f"{r:.2f}" for r in ratios
-        )
-
-    return judge
-
+from experiments.judges import Judge, at_equal_time, at_most, collapses, grows, lower, near_bound
 
 _ABOVE_THRESHOLD = "model.snr_db=-1,0,2,6,10"
 _GIBBS_WINS = [
@@ -185,12 +90,12 @@ CLAIMS: dict[str, list[tuple[str, Judge]]] = {
     "shen_8_15": _RANKING,
     "shen_8_16": [],
     "shen_8_17": [
-        ("MPMC is more accurate than MUSIC", lower("mse_sum", "sampler=mpmc", "sampler=music")),
+        ("MPMC is more accurate than MUSIC", lower("mse_sum", "case=mpmc", "case=music")),
         (
             "MUSIC does not improve with the SNR",
-            lower("mse_sum", "sampler=music model.snr_db=10", "sampler=music model.snr_db=20"),
+            lower("mse_sum", "case=music model.snr_db=10", "case=music model.snr_db=20"),
         ),
-        ("MPMC approaches the CRLB as the SNR rises", near_bound("mse_sum", "sampler=mpmc model.snr_db=20")),
+        ("MPMC approaches the CRLB as the SNR rises", near_bound("mse_sum", "case=mpmc model.snr_db=20")),
     ],
     "shen_8_18": [
         ("Marginalising raises the ESS", lower("ess", "sampler=pmc,multi_pmc", "sampler=mpmc,multi_mpmc")),
@@ -208,7 +113,23 @@ CLAIMS: dict[str, list[tuple[str, Judge]]] = {
     "shen_8_22": _GIBBS_WINS,
     "shen_8_23": _GIBBS_WINS,
     "shen_8_24": _GIBBS_WINS,
+    "beyond_ten_sinusoids": [
+        (
+            "Moving one frequency anywhere leaves at most 2% outliers",
+            at_most("outlier_rate", "case=relocating_from_yule_walker", 0.02),
+        ),
+        (
+            "It has fewer than the thesis's sampler",
+            lower("outlier_rate", "case=relocating_from_yule_walker", "case=thesis_gibbs_mpmc"),
+        ),
+        (
+            "From our start, sampling removes outliers",
+            lower("outlier_rate", "case=gibbs_mpmc_from_refined", "case=refined_start_alone"),
+        ),
+    ],
     "shen_table_8_1": [
+        ("MPMC has 0.4% outliers after 20 iterations", at_most("outlier_rate", "case=mpmc_20", 0.004)),
+        ("Gibbs MPMC has none", at_most("outlier_rate", "case=gibbs_mpmc_20", 0.0)),
         (
             "MPMC has fewer outliers than MUSIC and Yule-Walker",
             lower("outlier_rate", "case=mpmc_10,mpmc_20", "case=music,yule_walker"),
@@ -280,6 +201,8 @@ CLAIMS: dict[str, list[tuple[str, Judge]]] = {
         ("The optimal proposal has the higher ESS", lower("ess", "sampler=bootstrap", "sampler=optimal")),
     ],
 }
+
+OUR_OWN = ("temperature_auto", "qmc_filter", "qmc_static", "beyond_ten_sinusoids")
 
 # The main metric's printed value, by the job's swept values. The other figures are graphs without numbers.
 PUBLISHED: dict[str, dict[str, float]] = {

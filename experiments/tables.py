@@ -7,7 +7,8 @@ from time import monotonic
 
 from joblib import Parallel, delayed
 
-from experiments.claims import CLAIMS, PUBLISHED
+from experiments.claims import CLAIMS, OUR_OWN, PUBLISHED
+from experiments.judges import FOR_OUR_OWN, NO, PARTLY, TIED, YES
 from pis.cli.composition import hydra_session
 from pis.cli.console import exit_status
 from pis.cli.plan import plan_sweep
@@ -21,7 +22,7 @@ from pis.runner.sweeps import Sweep
 TABLES = Path(__file__).parent.parent / "outputs" / "tables"
 _QUICK_REPLICATIONS = 5
 _SLOWEST = (
-    "shen_table_8_1",
+    "beyond_ten_sinusoids",
     "shen_8_5",
     "shen_8_24",
     "shen_8_12",
@@ -49,13 +50,39 @@ def section(name: str, sweep: Sweep) -> str:
         f"`make {name}`, {replications} replications.\n",
         as_markdown(rows),
     ]
-    if CLAIMS.get(name):
+    words, verdicts = (
+        FOR_OUR_OWN if name in OUR_OWN else {},
+        [(text, *judge(sweep)) for text, judge in CLAIMS.get(name, [])],
+    )
+    if verdicts:
         parts.append(
             as_markdown(
-                [["Claim", "Verdict", "Evidence"], *([text, *judge(sweep)] for text, judge in CLAIMS[name])]
+                [
+                    ["Claim", "Verdict", "Evidence"],
+                    *([text, words.get(word, word), why] for text, word, why in verdicts),
+                ]
             )
         )
     return "\n".join(parts)
+
+
+def verdict_counts() -> str:
+    """Over the stored tables."""
+    texts = {"Das and Vaswani": "", "Shen": "", "Zabaras and the notes": ""}
+    for name in sorted(CLAIMS.keys() - set(OUR_OWN)):
+        texts[list(texts)[0 if name.startswith("temperature") else 1 if name.startswith("shen") else 2]] += (
+            TABLES / f"{name}.md"
+        ).read_text(encoding="utf-8")
+    words = (YES, PARTLY, TIED, NO)
+    return as_markdown(
+        [
+            ["Claims of", *words],
+            *(
+                [source, *(str(text.count(f"| {word} |")) for word in words)]
+                for source, text in texts.items()
+            ),
+        ]
+    )
 
 
 def run_experiment(name: str, folder: Path, extra: list[str]) -> tuple[str, list[str]]:
@@ -87,6 +114,8 @@ def main() -> int:
         print(*failures, sep="\n", end="\n" * bool(failures), file=sys.stderr)
         if text:
             ((folder if flags.quick else TABLES) / f"{name}.md").write_text(text, encoding="utf-8")
+    if not flags.quick:
+        (TABLES / "verdicts.md").write_text(verdict_counts(), encoding="utf-8")
     print(f"{len(done)} experiment(s) in {monotonic() - start:.0f} s. Plots and pages: {folder}")
     return int(any(failures for _, failures in done.values()))
 

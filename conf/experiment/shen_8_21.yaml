@@ -1,5 +1,5 @@
 about: "Shen, Figure 8.21: the error without those outliers"
-overrides: [model=three_sinusoids, "sampler=mpmc,multi_mpmc", particles=600, reference=false, "quantiles=[]", replications=500]
+overrides: [model=three_sinusoids, "sampler=mpmc,multi_mpmc", particles=600, reference=false, sampler.start=yule_walker_only, "quantiles=[]", replications=500]
 cases:
   gap_0.005: ["model.frequencies=[0.2,0.5,0.505]"]
   gap_0.01: ["model.frequencies=[0.2,0.5,0.51]"]

@@ -1,4 +1,4 @@
 about: "Shen, Figure 8.7: one frequency, with known amplitude and phase"
-overrides: [model=one_sinusoid, model.known_amplitudes=true, sampler=pmc, "model.snr_db=-5,-3,-1,2,6,10", sampler.iterations=50, particles=500, "quantiles=[]", replications=500]
+overrides: [model=one_sinusoid, model.known_amplitudes=true, sampler=pmc, "model.snr_db=-5,-3,-1,2,6,10", sampler.iterations=50, particles=500, sampler.start=fft, "sampler.kernels=[2.5,0.25,0.025,0.0025,0.00025]", "quantiles=[]", replications=500]
 metrics: [mse_f1]
 job_plots: false

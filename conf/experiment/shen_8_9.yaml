@@ -1,4 +1,4 @@
 about: "Shen, Figure 8.9: one sinusoid, all unknown"
-overrides: [model=one_sinusoid, "sampler=pmc,mpmc", "model.snr_db=-5,-3,-1,0,2,6,10", sampler.iterations=50, particles=500, "quantiles=[]", replications=500]
+overrides: [model=one_sinusoid, "sampler=pmc,mpmc", "model.snr_db=-5,-3,-1,0,2,6,10", sampler.iterations=50, particles=500, sampler.start=fft, "sampler.kernels=[2.5,0.25,0.025,0.0025,0.00025]", "quantiles=[]", replications=500]
 metrics: [mse_f1]
 job_plots: false

@@ -8,10 +8,12 @@ phases: 0.0  # true values in radians at t = 0: one for all, or a list
 snr_db: 5.0  # mean amplitude^2 / noise variance, halved for real signals
 samples: 25  # simulated samples
 real: false  # one data column; otherwise two, real then imaginary
-count: null  # sinusoids to fit; null: as many as model.frequencies
+count: null  # sinusoids to fit; auto: a posterior over their number, zero included; null: as many as model.frequencies
 noise_var: null  # variance of the noise; null: unknown for a file, set by snr_db in simulations. With data.errors, a factor on their squares
 known_noise: true  # whether simulations tell the sampler the noise variance
 known_amplitudes: false  # take model.amplitudes and model.phases as known
-amplitude_var: null  # prior variance of an amplitude; null: twice a file's power, or 5 in simulations (more if amplitudes exceed 2)
+amplitude_var: null  # prior variance of an amplitude; null: twice the power that stronger tones leave in a file, or 5 in simulations (scaled for amplitudes under 1 or over 2)
 offset: null  # fit a constant too; null: only for real data from a file
-time_step: null  # frequencies run up to 1 / time_step (half that if real); null: the median gap between samples
+trend: false  # fit a straight line too
+ar_order: 0  # of autoregressive noise; needs even times
+time_step: null  # frequencies run up to 1 / time_step (half that if real); null: the gap between even samples, and for uneven ones a band that suits them

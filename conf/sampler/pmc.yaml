@@ -13,4 +13,5 @@ weights: standard  # or deterministic_mixture: divide by the mixture of all kern
 mixture_size: 20  # parents in such a group; the proposal's cost grows in proportion
 pooling: iteration  # normalise weights within each iteration, or over all of them
 estimate: mmse  # or map, the best point drawn
-start: periodogram  # periodogram, yule_walker or prior; models other than sinusoids always start from the prior
+start: periodogram  # periodogram (its peaks, refined one by one), yule_walker or prior; or the thesis's fft and yule_walker_only, which start amplitudes at zero. Models other than sinusoids start from the prior
+relocate: 0.0  # share of the kernels that are centred on a parent with one frequency, or other coordinate, moved anywhere

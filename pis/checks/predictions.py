@@ -89,7 +89,7 @@ def predict_static(model: Model, estimate: Estimate, data: Dataset, context: Con
     x = (
         estimate.mean
         if table is None
-        else np.column_stack([table[name] for name in list(table)[: len(model.variables)]])
+        else np.column_stack([table[name] for name in table if name != "weight"])
     )
     drawn = model.replicates(
         data, x[draw_ancestors((table or {}).get("weight", np.ones(len(x))), rng, min(count, 400))], rng

@@ -132,6 +132,10 @@ def build_job(choices: dict[str, Any]) -> Job:
         config["model"]["priors"] = nodes["model"]["priors"]
     job = Job(config, settings, model, sampler, policy, smoother, data, read)
     job.automatic, job.can_learn = automatic, any((nodes["model"].get("priors") or {}).values())
+    if (other := advice.get("second_opinion")) not in (None, nodes["sampler"]["name"]) and not isinstance(
+        sampler, Learner
+    ):
+        job.second_opinion = instantiate("sampler", node_of("sampler", other))
     job.own_resampler, job.metric = own_resampler, instantiate("metric", nodes["metric"])
     files = {"data.path": reading.path} | {
         f"{group}._target_": nodes[group].get("source") for group in GROUPS

@@ -17,6 +17,8 @@ from pis.data.table import read_table
 class Model(Protocol):
     row_by_row: ClassVar[bool] = False  # a static model: each row is a problem of its own
 
+    remedy: ClassVar[str] = "Check its keys and the data's units, or change its form."  # for a misfit
+
     rows_key: ClassVar[str] = "steps"  # the parameter that says how many rows are simulated
 
     @property

@@ -258,7 +258,7 @@ class Replicating(Model, Protocol):
     """a way to draw a static model's data anew"""
 
     def replicates(self, data: Dataset, x: Array, rng: Rng) -> Array | None:
-        """(n, rows, columns); None if it cannot match these data."""
+        """For the columns of draws.csv: (n, rows, columns); None if it cannot match these data."""
 
 
 class Imitating(Protocol):

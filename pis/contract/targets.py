@@ -8,7 +8,7 @@ import numpy as np
 
 from pis.contract.asking import offers
 from pis.contract.protocols import Conditional, GaussianPrior, Jumping, OwnTarget, PriorDensity, Static
-from pis.core.types import Array, Rng
+from pis.core.types import Array, Rng, Table
 from pis.core.vector_math import LOG_2PI
 
 
@@ -71,6 +71,15 @@ class Target:
     def report(self, points: Array, rng: Rng | None) -> Array:
         """The model's variables. Those that were integrated out are drawn, or without rng set to their mean."""
         return points
+
+    def tables(self, points: Array, weights: Array, rng: Rng) -> dict[str, Table]:
+        """What the reported variables alone cannot show. Stored for the first replication."""
+        return {}
+
+    def relocate(self, points: Array, rng: Rng) -> Array:
+        """Each point with one coordinate drawn anew, knowing no good fit."""
+        chosen = np.arange(self.size) == rng.integers(self.size, size=(len(points), 1))
+        return np.where(chosen, self.sample_prior(len(points), rng), points)
 
     @property
     def blocks(self) -> list[list[int]]:

@@ -170,3 +170,17 @@ def mixed_quantiles(
         below = (weights * ndtr((middle - centres) / sds)).sum(axis=0) < levels
         low, high = np.where(below, middle, low), np.where(below, high, middle)
     return (low + high) / 2
+
+
+def valleys(density: Array, depth: float) -> list[int]:
+    """The lowest place between each two peaks that are both `depth` times as high as it."""
+    found, peak, lowest = [], 0.0, 0
+    for place, height in enumerate(density):
+        if min(peak, height) > depth * density[lowest]:
+            found.append(lowest)
+            peak, lowest = height, place
+        elif height > peak:
+            peak, lowest = height, place
+        elif height < density[lowest]:
+            lowest = place
+    return found

@@ -1,5 +1,6 @@
 """The checks of the first replication: predictions, the forecast, the model's fit, and a second opinion."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -72,7 +73,7 @@ def _judge(
 
 
 def _ask_again(job: Job, model: Model, data: Dataset, estimate: Estimate, context: Context) -> None:
-    other = job.sampler.second_opinion(model)
+    other = job.second_opinion or job.sampler.second_opinion(model)
     if other is None or (model.row_by_row and len(data.values) > _OPINION_ROWS) or len(model.variables) > 40:
         return
     own = replace(
@@ -84,7 +85,10 @@ def _ask_again(job: Job, model: Model, data: Dataset, estimate: Estimate, contex
     with suppress(NumericalError):
         opinions = [other.run(model, data, own) for _ in range(2)]
         model.conclude(data, [replace(estimate, tables={}, extra={}), *opinions])
-        estimate.warnings |= second_opinion_warning(model, estimate, opinions)
+        # An unbiased evidence is seldom much too high, so one above theirs has found what they missed.
+        theirs = max(each.log_evidence or -math.inf for each in opinions)
+        if not job.sampler.uses_particles or (estimate.log_evidence or -math.inf) <= theirs + 1:
+            estimate.warnings |= second_opinion_warning(model, estimate, opinions)
 
 
 def check(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: bool) -> dict[str, str]:

@@ -60,6 +60,7 @@ class Job:
     automatic: bool = False  # particles=auto
     own_resampler: Callable[[Array, Rng], Array] | None = None
     metric: OwnMetric | None = None
+    second_opinion: Sampler[Any] | None = None  # the model's own choice
     can_learn: bool = False  # whether the model has priors
     most_particles: float = math.inf  # that the memory limit allows
     arguments: list[str] = field(default_factory=list)  # as typed, where it came from a command line
@@ -70,7 +71,7 @@ class Job:
         if isinstance(self.sampler, Learner):
             return "Learning did not cure it, so learn more of its parameters or change its form."
         if not self.can_learn:
-            return "Check its keys and the data's units, or change its form."
+            return self.model.remedy
         kept = [word for word in self.arguments if re.match(r"[+~]*(model|data)\b|--config-dir", word)]
         return (
             f"Learn its parameters: {shlex.join(['pis-run', *kept, 'sampler=learn'])}"

@@ -19,6 +19,7 @@ from pis.runner.job import Job
 from pis.runner.metrics import Scorer
 from pis.runner.spread import compared_values
 from pis.runner.tables import first_tables
+from pis.samplers.diagnostics import modes_note
 
 _CURVE_POINTS = 1000
 
@@ -59,6 +60,15 @@ def _thinned(values: Array) -> tuple[Array, Array]:
     return kept + 1, values[kept]
 
 
+def _modes(model: Model, estimate: Estimate) -> list[str]:
+    names = [name for name in model.scored[:100] if name not in model.discrete]
+    return modes_note(
+        names,
+        estimate.extra["marginals"][0][:, [model.variables.index(name) for name in names]],
+        estimate.metrics["ess"],
+    )
+
+
 def _checked(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: bool) -> dict[str, str]:
     """A check that breaks down must not cost the answer, unless a forecast was asked for."""
     try:
@@ -85,6 +95,8 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     others = {f"{name}_": answer for name, answer in found.others.items()}
     answers = {"": estimate} | ({"exact_": found.exact} if found.exact else {}) | others
     model.conclude(data, [*answers.values(), *filter(None, [estimate.smoothed])])
+    if "marginals" in estimate.extra:
+        estimate.notes = estimate.notes + _modes(model, estimate)
     scorer = Scorer(model, data)
     metrics = scorer.metrics(estimate, found.exact, context.levels.tolist())
     for prefix, answer in others.items():

@@ -16,8 +16,6 @@ _OF_THE_MODEL = {
     "no_reference",
     "reference_unmixed",
     "own_metric",
-    "several_modes",
-    "aliases",
 }
 
 

@@ -1,13 +1,15 @@
 """Signs that a sampler's answer should not be trusted, in plain words."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from pis.core.summaries import valleys
 from pis.core.types import Array, Table
 
 _STORED_WEIGHTS = 10_000
-_PARETO_LIMIT = 0.7
+_PARETO_LIMIT, _AMPLE_ESS = 0.7, 30
 
 
 def collapse_warning(ess: Array, particles: int, advice: str, unit: str = "step") -> dict[str, str]:
@@ -60,11 +62,17 @@ def pareto_k(weights: Array) -> float:
     return float((size * shape + 5) / (size + 10))  # shrunk towards 0.5, as if by ten more draws
 
 
-def tail_warning(shape: float, advice: str) -> dict[str, str]:
-    if not shape > _PARETO_LIMIT:
+def pareto_limit(draws: int) -> float:
+    return min(1 - 1 / math.log10(max(draws, 10)), _PARETO_LIMIT)
+
+
+def tail_warning(shape: float, ess: float, draws: int, advice: str) -> dict[str, str]:
+    """The limit is Vehtari et al.'s. Many weights near the largest show that the tail is bounded after all."""
+    limit = pareto_limit(draws)
+    if not shape > limit or ess > min(_AMPLE_ESS, draws / 4):
         return {}
     return {
-        "heavy_tail": f"The weights are heavy-tailed (Pareto k = {shape:.2f}, above {_PARETO_LIMIT}): rare "
+        "heavy_tail": f"The weights are heavy-tailed (Pareto k = {shape:.2f}, above {limit:.2g}): rare "
         f"draws decide the estimate, and its error may be larger than it looks. {advice}"
     }
 
@@ -74,3 +82,18 @@ def weights_table(weights: Array) -> Table:
     ranks = np.unique(np.linspace(0, len(weights) - 1, _STORED_WEIGHTS).astype(int))
     ordered = np.sort(weights)[::-1] / weights.sum()
     return {"rank": ranks + 1, "weight": ordered[ranks], "cumulative": np.cumsum(ordered)[ranks]}
+
+
+def modes_note(names: Sequence[str], marginals: Array, ess: float) -> list[str]:
+    """marginals is (200 levels, variables). Few draws make shallow valleys by chance, so they need deeper ones."""
+    with np.errstate(divide="ignore"):
+        densities = 1 / (marginals[10:] - marginals[:-10])
+    split = [
+        name
+        for name, density in zip(names, densities.T, strict=True)
+        if ess > 50 and np.isfinite(density).all() and valleys(density, 3 + 3000 / ess)
+    ]
+    listed = ", ".join(split[:5]) + " and others" * (len(split) > 5)
+    return [
+        f"The posterior of {listed} has several modes, which a mean and sd do not describe. See draws.csv."
+    ] * bool(split)

@@ -21,12 +21,12 @@ class SIR:
         return np.tile([round(self.eta * self.N), 1, 0], (n, 1))
 
     def sample_transition(self, x, t, rng):
-        S, I, H = x[:, 0].astype(int), x[:, 1].astype(int), 0
+        S, infected, H = x[:, 0].astype(int), x[:, 1].astype(int), 0
         for _ in range(7):
-            new = rng.binomial(S, -np.expm1(-self.Beta * I / self.N / 7))
-            rec = rng.binomial(I, -np.expm1(-self.mu_IR / 7))
-            S, I, H = S - new, I + new - rec, H + rec
-        return np.column_stack([S, I, H])
+            new = rng.binomial(S, -np.expm1(-self.Beta * infected / self.N / 7))
+            rec = rng.binomial(infected, -np.expm1(-self.mu_IR / 7))
+            S, infected, H = S - new, infected + new - rec, H + rec
+        return np.column_stack([S, infected, H])
 
     def log_likelihood(self, y, x, t):
         m, k = self.rho * x[:, 2], self.k

@@ -108,7 +108,7 @@ def test_the_grid_posterior_of_two_frequencies_matches_prior_sampling():
     assert_mean(weights * (points - exact.mean[0, :2]) ** 2, exact.sd[0, :2] ** 2)
 
 
-@pytest.mark.parametrize("method", ESTIMATORS)
+@pytest.mark.parametrize("method", sorted(ESTIMATORS.keys() - {"fft"}))
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.parametrize("gaps", [False, True])
 def test_baselines_find_clear_sinusoids(method, real, gaps):

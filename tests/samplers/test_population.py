@@ -183,7 +183,7 @@ def test_every_variant_finds_three_sinusoids(sampler):
     assert (
         abs(found.mean - data.truth)[0] < 4 * np.sqrt([bound[f"crlb_{name}"] for name in job.model.variables])
     ).all()
-    assert (found.log_evidence is None) == ("conditioned" in found.warnings) == ("multi" in str(sampler))
+    assert (found.log_evidence is None) == ("understates" in str(found.notes)) == ("multi" in str(sampler))
 
 
 def test_ten_sinusoids_beat_the_bound_without_outliers():

@@ -7,7 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from pis.core.errors import PisError
 from pis.core.types import Array
-from pis.models.sinusoids.signal import Signal
+from pis.models.sinusoids.likelihood import direct_periodogram
+from pis.models.sinusoids.signal import Ridge, Signal
 
 LEAST_SQUARES_RIDGE = 1e-7  # only keeps coinciding frequencies solvable
 _SHORTLIST = 64
@@ -22,7 +23,7 @@ def _best_addition(signal: Signal, others: Array, candidates: Array, score: Scor
     return float(sets[-1, np.argmax(score(sets.T))])
 
 
-def _place_one(signal: Signal, others: Array, score: Score, ridge: float, current: list[float]) -> float:
+def _place_one(signal: Signal, others: Array, score: Score, ridge: Ridge, current: list[float]) -> float:
     """Try the peaks of the residual's periodogram and the neighbourhoods of the others, then zoom in twice."""
     power, step = signal.periodogram(signal.residual(others, ridge)), signal.grid[1]
     peaks = signal.grid[np.argsort(power)[-_SHORTLIST:]]
@@ -44,7 +45,7 @@ def _best_split(signal: Signal, found: Array, score: Score) -> Array:
 
 
 def relax(
-    signal: Signal, count: int, score: Score, ridge: float, start: Array | None = None, sweeps: int = 8
+    signal: Signal, count: int, score: Score, ridge: Ridge, start: Array | None = None, sweeps: int = 8
 ) -> Array:
     """Add frequencies greedily, then move each in turn to its best place anywhere (RELAX), trying splits too."""
     found = np.empty(0) if start is None else start.copy()
@@ -72,6 +73,17 @@ def periodogram_peaks(signal: Signal, count: int) -> Array:
     peaks = np.resize(peaks[np.argsort(-power[peaks])], count)
     shifts = 0.5 * (right - left)[peaks] / ((2 * power - left - right)[peaks] + 1e-300)
     return np.sort(signal.fold((peaks + shifts) * signal.grid[1]))
+
+
+def fft_maximum(signal: Signal, count: int) -> Array:
+    """Every frequency at the highest bin of the plain transform, as the thesis starts."""
+    series, bins = (
+        signal.residual(np.empty(0), 0.0),
+        np.arange(int(signal.span * signal.band) + signal.real) / signal.span,
+    )
+    return np.full(
+        count, bins[np.argmax(direct_periodogram(signal.times, series.real.copy(), series.imag.copy(), bins))]
+    )
 
 
 def _forward_backward_covariance(signal: Signal, window: int) -> Array:
@@ -162,6 +174,7 @@ def maximum_likelihood(signal: Signal, count: int) -> Array:
 
 ESTIMATORS = {
     "periodogram": periodogram_peaks,
+    "fft": fft_maximum,
     "music": music,
     "yule_walker": yule_walker,
     "mle": maximum_likelihood,

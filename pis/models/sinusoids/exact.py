@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from pis.core.summaries import MARGINAL_LEVELS, describe
-from pis.core.types import Array, Estimate
+from pis.core.types import Array, Estimate, Yardstick
 from pis.core.weights import normalise
 from pis.models.sinusoids.posterior import MarginalTarget
 from pis.models.sinusoids.signal import Signal
@@ -27,8 +27,8 @@ def cramer_rao(signal: Signal, truth: Array, noise: float, known_amplitudes: boo
     slopes = [2j * np.pi * times * amplitudes * waves]
     if not known_amplitudes:
         slopes += [waves, 1j * amplitudes * waves]
-    if signal.offset:
-        slopes.append(np.ones_like(times) * ([1] if signal.real else [1, 1j]))
+    for power in range(signal.offset + bool(signal.fixed.any())):
+        slopes.append(times**power * ([1] if signal.real else [1, 1j]))
     stacked = np.hstack(slopes)
     design = np.vstack([stacked.real[signal.present[0]], stacked.imag[signal.present[1]]])
     lengths = np.linalg.norm(design, axis=0)
@@ -49,28 +49,39 @@ def _spread(cells: Array, offsets: tuple[int, ...]) -> Array:
     return (cells[:, None] + steps).reshape(-1, cells.shape[1])
 
 
-def _refined(cells: Array, scores: Array, size: int) -> Array:
-    """Halve the cells that hold mass. A peak narrower than a cell may hide beside the best ones."""
-    kept = cells[scores > scores.max() - _NEGLIGIBLE]
-    if len(kept) < 500:
-        kept = _ordered(_spread(cells[np.argsort(scores)[-len(kept) - 50 :]], (-1, 0, 1)), size)
-        kept = kept[np.lexsort(kept.T)]
-        kept = kept[np.append(True, np.diff(kept, axis=0).any(axis=1))]
-    return _ordered(_spread(2 * kept, (0, 1)), 2 * size)
+def _refined(cells: Array, hopes: Array, best: float, size: int) -> Array:
+    """Halve the cells that may hold mass."""
+    return _ordered(_spread(2 * cells[hopes > best - _NEGLIGIBLE], (0, 1)), 2 * size)
 
 
-def grid_posterior(target: MarginalTarget, periods: Array) -> Estimate | None:
-    """By the midpoint rule on cells that are halved until it converges; None if that would take too long."""
+def _hidden_squares(signal: Signal, width: float) -> float:
+    """How far the sum of squares may dip between cells' centres: twice what detuning all the signal by half a cell
+    costs."""
+    return (
+        2
+        * signal.energy
+        * (np.pi * width) ** 2
+        * float(np.average(signal.times**2, weights=signal.weights.sum(axis=0)))
+    )
+
+
+def grid_posterior(target: MarginalTarget, periods: Array) -> Yardstick:
+    """By the midpoint rule on cells that are halved until it converges, if that does not take too long."""
     signal, count, (low, high) = target.signal, target.count, target.interval
     size, previous = int(4 * signal.span * signal.band) + 16, None
     most_cells = min(_MOST_CELLS, _MOST_WORK / len(signal.times) / (1 if signal.regular else 8))
     if count > 2 or size**count / count > most_cells:
-        return None
+        return Yardstick()
     cells = np.column_stack(np.triu_indices(size)) if count == 2 else np.arange(size)[:, None]
     while len(cells) <= most_cells and size < 2**50:
         width = (high - low) / size
         points = low + (cells + 0.5) * width
-        scores = target.log_likelihood(points)
+        squares, log_determinants = target.misfit(points)
+        scores, hopes = (
+            target.log_noise_integral(each) - 0.5 * log_determinants
+            for each in (squares, np.maximum(squares - _hidden_squares(signal, width), 0))
+        )
+        resolved = hopes.max() - scores.max() < 3
         if count == 2:  # half of a cell on the diagonal is ordered, and its centroid is off the diagonal
             diagonal = cells[:, 0] == cells[:, 1]
             scores[diagonal] -= np.log(2)
@@ -82,7 +93,8 @@ def grid_posterior(target: MarginalTarget, periods: Array) -> Estimate | None:
         scale = np.append(np.tile(np.sqrt(variance), 2), 1.0)
         if (
             previous is not None
-            and ess > 8**count
+            and resolved
+            and ess > 12**count
             and (np.abs(current - previous) < _TOLERANCE * scale).all()
         ):
             blank = ((0, 0), (0, 2 * count))  # amplitudes and phases have no exact answer here
@@ -91,6 +103,14 @@ def grid_posterior(target: MarginalTarget, periods: Array) -> Estimate | None:
                 np.pad(rows, blank, constant_values=np.nan)
                 for rows in (mean[None], scale[None, :count], marginals)
             ]
-            return Estimate(padded[0], padded[1], None, log_evidence, extra={"marginals": padded[2]})
-        cells, size, previous = _refined(cells, scores, size), 2 * size, current
-    return None
+            return Yardstick(
+                "grid posterior",
+                Estimate(padded[0], padded[1], None, log_evidence, extra={"marginals": padded[2]}),
+            )
+        cells, size, previous = _refined(cells, hopes, scores.max(), size), 2 * size, current
+    return Yardstick(
+        warnings={
+            "no_reference": "The grid posterior did not converge within its limit of size, so there is no "
+            "exact answer to compare with."
+        }
+    )

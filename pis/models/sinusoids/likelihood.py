@@ -98,8 +98,8 @@ def _general_sums(f: Array, times: Array, y: Array, weights: Array, gram: Array,
 
 
 @kernel
-def _factorise(gram: Array, size: int, ridge: float, rhs: Array, log_determinant: Array) -> None:
-    """Cholesky of gram + ridge I in place, with reciprocals on the diagonal; rhs becomes L^-1 rhs.
+def _factorise(gram: Array, size: int, ridges: Array, rhs: Array, log_determinant: Array) -> None:
+    """Cholesky of gram + diag(ridges) in place, with reciprocals on the diagonal; rhs becomes L^-1 rhs.
 
     If size is half of len(rhs), the one factor serves both halves.
     """
@@ -117,9 +117,10 @@ def _factorise(gram: Array, size: int, ridge: float, rhs: Array, log_determinant
                 for n in range(_BLOCK):
                     row[n] *= gram[j, j, n]
             else:
+                ridge = ridges[i % len(ridges)]
                 for n in range(_BLOCK):
-                    pivot = ridge + max(row[n], 0.0)
-                    log_determinant[n] += copies * log(pivot / ridge)
+                    pivot = ridge[n] + max(row[n], 0.0)
+                    log_determinant[n] += copies * log(pivot / ridge[n])
                     row[n] = 1.0 / np.sqrt(pivot)
             for n in range(_BLOCK):
                 gram[i, j, n] = row[n]
@@ -146,12 +147,13 @@ def _back_substitute(factor: Array, size: int, rhs: Array) -> None:
 
 @kernel
 def regress(
-    frequencies: Array, times: Array, y: Array, weights: Array, regular: bool, ridge: float, noise: Array
+    frequencies: Array, times: Array, y: Array, weights: Array, regular: bool, ridges: Array, noise: Array
 ) -> tuple[Array, Array]:
     """Equation 8.2 through the small Gram matrix G, for each column of frequencies (K, n).
 
-    Returns b' (G + ridge I)^-1 b and log det(I + G / ridge), where b holds the projections of y. A noise array
-    (2 K, n) is replaced by the coefficients' mean plus a draw: the noise times a root of (G + ridge I)^-1.
+    D has each sinusoid's ridge, from (K, n), or from (K, 1) for all. Returns b' (G + D)^-1 b and log det(I + G / D),
+    where b holds the projections of y. A noise array (2 K, n) is replaced by the coefficients' mean plus a draw: the
+    noise times a root of (G + D)^-1.
     """
     count, total = frequencies.shape
     real = not weights[1, 0]
@@ -159,11 +161,15 @@ def regress(
     explained, log_determinants = np.zeros(total), np.empty(total)
     f, gram = np.zeros((count, _BLOCK)), np.empty((size, size, _BLOCK))
     rhs, log_determinant = np.empty((2 * count, _BLOCK)), np.empty(_BLOCK)
+    ridge = np.empty((count, _BLOCK))
     for start in range(0, total, _BLOCK):
         width = min(_BLOCK, total - start)
         for k in range(count):
             for n in range(width):
                 f[k, n] = frequencies[k, start + n]
+            if ridges.shape[1] > 1 or not start:
+                for n in range(_BLOCK):
+                    ridge[k, n] = ridges[k, min(start + n, ridges.shape[1] - 1)]
         if regular:
             _regular_sums(f, y, real, gram, rhs)
         else:

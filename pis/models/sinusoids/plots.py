@@ -16,15 +16,18 @@ def _frequencies(table: Any) -> Any:
 @of_table("spectrum")
 def spectrum(results: Results, table: Any) -> Figure:
     found = _frequencies(results.table("estimates"))
+    tones, has_marginals = (
+        results.table("tones") if results.has("tones") else None,
+        results.has("marginals") and len(found) > 0,
+    )
+    places = found["mean"] if tones is None else tones["frequency"][~(tones["probability"] < 0.5)]
     title = "Spectrum and frequencies in the first replication"
-    figure, axes = panels(1 + results.has("marginals"), title, sharex=True, height=2)
+    figure, axes = panels(1 + has_marginals, title, sharex=True, height=2)
     decibels = 10 * np.log10(np.maximum(table["power"], 1e-7 * table["power"].max()))
     axes[0].plot(table["frequency"], decibels, color=MUTED, lw=1, label="periodogram")
-    axes[0].plot(
-        found["mean"], np.full(len(found), decibels.max() + 3), "v", color=ESTIMATE, label="estimate"
-    )
+    axes[0].plot(places, np.full(len(places), decibels.max() + 3), "v", color=ESTIMATE, label="estimate")
     axes[0].set_ylabel("power (dB)")
-    if results.has("marginals"):
+    if has_marginals:
         edges = np.linspace(0, table["frequency"].max() + table["frequency"].diff().median(), 401)
         for k, (name, rows) in enumerate(
             _frequencies(results.table("marginals")).groupby("variable", sort=False)

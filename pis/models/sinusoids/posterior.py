@@ -1,31 +1,23 @@
-"""The posterior of ordered frequencies, with the amplitudes integrated out, sampled or known.
-
-Frequencies are uniform. Each real coefficient is N(0, s / ridge), where s is the noise variance of one real
-observation: known, or inverse gamma with shape 1.
-"""
+"""The posterior of ordered, uniform frequencies, with the amplitudes integrated out, sampled or known."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pis.contract.targets import Target
 from pis.core.jit import kernel
+from pis.core.resampling import draw_ancestors
 from pis.core.summaries import by_variable, wrap
-from pis.core.types import Array, Rng
+from pis.core.types import Array, Rng, Table
 from pis.core.vector_math import LOG_2PI
-from pis.models.sinusoids.estimators import relax, yule_walker
+from pis.models.sinusoids.colour import gain
+from pis.models.sinusoids.estimators import ESTIMATORS, relax
+from pis.models.sinusoids.prior import Prior
 from pis.models.sinusoids.signal import Signal
+from pis.models.sinusoids.tones import find_tones
 
-
-@dataclass(frozen=True)
-class Prior:
-    count: int
-    ridge: float
-    noise: float  # s, or if it is unknown, the scale of its prior
-    noise_known: bool
-    amplitudes: Array | None = None  # complex, at t = 0, if they are known
+_TONE_DRAWS = 4000
 
 
 @kernel
@@ -43,7 +35,7 @@ class MarginalTarget(Target):
     """Coordinates: the frequencies."""
 
     def __init__(self, signal: Signal, prior: Prior) -> None:
-        self.signal, self.prior = signal, prior
+        self.signal, self.prior, self.ridge = signal, prior, partial(prior.ridges, signal)
         self.size = self.ordered = self.count = prior.count
         # Known amplitudes are listed in the frequencies' order from zero, so then the cut must stay there.
         movable = signal.circular and (prior.amplitudes is None or self.count == 1)
@@ -70,7 +62,7 @@ class MarginalTarget(Target):
     def log_prior(self, points: Array) -> Array:
         return _uniform_if_ordered(by_variable(points)[: self.count], *self.interval, self.log_uniform)
 
-    def _log_noise_integral(self, squares: Array) -> Array:
+    def log_noise_integral(self, squares: Array) -> Array:
         half, noise = self.signal.observed / 2, self.prior.noise
         if self.prior.noise_known:
             return squares * (-0.5 / noise) - (half * (LOG_2PI + math.log(noise)) - self.signal.log_jacobian)
@@ -82,13 +74,20 @@ class MarginalTarget(Target):
             - (1 + half) * np.log(noise + squares / 2)
         )
 
+    def misfit(self, points: Array) -> tuple[Array, Array | float]:
+        """The sum of squares, and the log-determinant that integrating the amplitudes out brings."""
+        return self.signal.explain(points, self.ridge)
+
     def log_likelihood(self, points: Array) -> Array:
-        squares, log_determinants = self.signal.explain(points, self.prior.ridge)
-        return self._log_noise_integral(squares) - 0.5 * log_determinants
+        squares, log_determinants = self.misfit(points)
+        return self.log_noise_integral(squares) - 0.5 * log_determinants
 
     def variables(self, frequencies: Array, coefficients: Array) -> Array:
         """f, a and phase, with phases moved from the middle of the series to t = 0."""
         p, q = coefficients[:, : self.count], coefficients[:, coefficients.shape[1] // 2 :][:, : self.count]
+        if len(self.signal.taps) > 1:
+            unfiltered = (p + 1j * q) / gain(self.signal.taps, frequencies)
+            p, q = unfiltered.real, unfiltered.imag
         phases = wrap(np.arctan2(q, p) - 2 * np.pi * frequencies * self.signal.middle, 2 * np.pi)
         return np.vstack([frequencies.T / self.signal.unit, np.sqrt(p * p + q * q).T, phases.T]).T
 
@@ -97,12 +96,24 @@ class MarginalTarget(Target):
         if rng is not None:
             variance = np.full(len(points), prior.noise)
             if not prior.noise_known:
-                variance += signal.explain(points, prior.ridge)[0] / 2
+                variance += signal.explain(points, self.ridge)[0] / 2
                 variance /= rng.standard_gamma(1 + signal.observed / 2, len(points))
             noise = (
-                np.sqrt(variance) * rng.standard_normal((2 * (self.count + signal.offset), len(points)))
+                np.sqrt(variance) * rng.standard_normal((2 * (self.count + len(signal.fixed)), len(points)))
             ).T
-        return self.variables(points, signal.coefficients(points, prior.ridge, noise))
+        return self.variables(points, signal.coefficients(points, self.ridge, noise))
+
+    def _tone_draws(self, points: Array, rng: Rng) -> Array:
+        return self.report(points, rng)
+
+    def tables(self, points: Array, weights: Array, rng: Rng) -> dict[str, Table]:
+        x, signal = self._tone_draws(points[draw_ancestors(weights, rng, _TONE_DRAWS)], rng), self.signal
+        frequencies, amplitudes, _ = np.split(x, 3, axis=1)
+        return {
+            "tones": find_tones(
+                frequencies, amplitudes, 1 / (signal.span * signal.unit), signal.circular / signal.unit
+            )
+        }
 
     def scales(self, rng: Rng) -> Array:
         """The thesis's 0.1 at 25 samples, shrinking with the width of a peak."""
@@ -111,10 +122,14 @@ class MarginalTarget(Target):
     @cached_property
     def _peak(self) -> Array:
         marginal = self if type(self) is MarginalTarget else MarginalTarget(self.signal, self.prior)
-        return relax(self.signal, self.count, marginal.log_likelihood, self.prior.ridge)
+        return relax(self.signal, self.count, marginal.log_likelihood, marginal.ridge)
 
     def start(self, method: str) -> Array:
-        found = self.arrange(yule_walker(self.signal, self.count) if method == "yule_walker" else self._peak)
+        found = self.arrange(
+            self._peak
+            if method == "periodogram"
+            else ESTIMATORS[method.removesuffix("_only")](self.signal, self.count)
+        )
         low, high = self.interval  # strictly ordered and inside, so that every kernel has room
         return found + 1e-9 * (np.linspace(low, high, self.count + 2)[1:-1] - found)
 
@@ -128,15 +143,31 @@ class MarginalTarget(Target):
         law = np.mean([part / part.sum() for part in parts], axis=0)
         return np.cumsum(law), np.log(law * len(law))
 
-    def _draw_anywhere(self, shape: tuple[int, ...], rng: Rng) -> Array:
-        cumulative = self._jump_law[0]
+    @cached_property
+    def _plain_law(self) -> Array:
+        """Half flat and half periodogram, cumulated."""
+        power = self.signal.periodogram() + 1e-300
+        return np.cumsum(power / power.sum() + 1 / len(power)) / 2
+
+    def relocate(self, points: Array, rng: Rng) -> Array:
+        moved, rows = points.copy(), np.arange(len(points))
+        moved[rows, rng.integers(self.count, size=len(rows))] = self._draw_anywhere(
+            rows.shape, rng, self._plain_law
+        )
+        order = np.argsort(moved[:, : self.count], axis=1)
+        for columns in np.array(self.blocks[: self.count]).T:  # each frequency takes its coefficients along
+            moved[:, columns] = np.take_along_axis(moved[:, columns], order, axis=1)
+        return moved
+
+    def _draw_anywhere(self, shape: tuple[int, ...], rng: Rng, law: Array | None = None) -> Array:
+        cumulative = self._jump_law[0] if law is None else law
         cells = np.minimum(np.searchsorted(cumulative, rng.random(shape)), len(cumulative) - 1)
         fresh = (cells + rng.random(shape)) * self.signal.grid[1]
         return fresh + (fresh < self.interval[0])
 
     def _log_law(self, frequencies: Array) -> Array:
         """Relative to the uniform density."""
-        return self._jump_law[1].take((frequencies / self.signal.grid[1]).astype(int), mode="wrap")
+        return self._jump_law[1].take(self.signal.cells(frequencies))
 
     def sample_base(self, n: int, rng: Rng) -> Array:
         """From the prior, a long series' narrow peaks are found abruptly, and the evidence comes out too low."""
@@ -160,8 +191,8 @@ class KnownAmplitudes(MarginalTarget):
         centred = self.prior.amplitudes * np.exp(2j * np.pi * points * self.signal.middle)
         return np.hstack([centred.real, centred.imag])
 
-    def log_likelihood(self, points: Array) -> Array:
-        return self._log_noise_integral(self.signal.residual_squares(points, self._coefficients(points)))
+    def misfit(self, points: Array) -> tuple[Array, float]:
+        return self.signal.residual_squares(points, self._coefficients(points)), 0.0
 
     def report(self, points: Array, rng: Rng | None) -> Array:
         return self.variables(points, self._coefficients(points))
@@ -174,25 +205,29 @@ class FullTarget(MarginalTarget):
 
     def __init__(self, signal: Signal, prior: Prior) -> None:
         super().__init__(signal, prior)
-        self.linear = slice(self.count, self.count + 2 * (self.count + signal.offset))
+        self.linear = slice(self.count, self.count + 2 * (self.count + len(signal.fixed)))
         self.size = self.linear.stop + (not prior.noise_known)
 
     def _noise(self, points: Array) -> Array:
         return np.full(len(points), self.prior.noise) if self.prior.noise_known else np.exp(points[:, -1])
+
+    def _variances(self, points: Array) -> Array:
+        """Of the coefficients; (n, 2 (K + baseline)), or one row for all."""
+        ridges = np.tile(self.ridge(self.signal.columns(points[:, : self.count])), (2, 1))
+        return ((self.prior.noise if self.prior.noise_known else self._noise(points)) / ridges).T
 
     def sample_prior(self, n: int, rng: Rng) -> Array:
         points = rng.standard_normal((n, self.size))
         points[:, : self.count] = super().sample_prior(n, rng)
         if not self.prior.noise_known:
             points[:, -1] = np.log(self.prior.noise / rng.standard_exponential(n))
-        points[:, self.linear] *= np.sqrt(self._noise(points) / self.prior.ridge)[:, None]
+        points[:, self.linear] *= np.sqrt(self._variances(points))
         return points
 
     def log_prior(self, points: Array) -> Array:
-        noise, coefficients = self._noise(points), points[:, self.linear]
-        variance = noise / self.prior.ridge
-        scores = super().log_prior(points) - 0.5 * (coefficients**2).sum(axis=1) / variance
-        scores -= 0.5 * coefficients.shape[1] * (LOG_2PI + np.log(variance))
+        noise, variances = self._noise(points), self._variances(points)
+        scores = super().log_prior(points) - 0.5 * (points[:, self.linear] ** 2 / variances).sum(axis=1)
+        scores -= 0.5 * (LOG_2PI + np.log(variances)).sum(axis=1)
         return (
             scores
             if self.prior.noise_known
@@ -211,7 +246,7 @@ class FullTarget(MarginalTarget):
 
     @property
     def blocks(self) -> list[list[int]]:
-        width = self.count + self.signal.offset
+        width = self.count + len(self.signal.fixed)
         own = [[k, self.count + k, self.count + width + k] for k in range(self.count)]
         shared = sorted(set(range(self.size)).difference(*own))
         return own + [shared] * bool(shared)
@@ -225,6 +260,7 @@ class FullTarget(MarginalTarget):
 
     def start(self, method: str) -> Array:
         frequencies = super().start(method)[None]
-        noise = self.signal.explain(frequencies, self.prior.ridge)[0] / self.signal.observed
-        coefficients = self.signal.coefficients(frequencies, self.prior.ridge)
+        noise = self.signal.explain(frequencies, self.ridge)[0] / self.signal.observed
+        coefficients = self.signal.coefficients(frequencies, self.ridge)
+        coefficients *= method in ("periodogram", "yule_walker")  # the thesis starts them at zero
         return np.concatenate([frequencies[0], coefficients[0], np.log(noise)])[: self.size]

@@ -1,5 +1,6 @@
 """An observed series with its sampling times, and what can be computed from it without a prior."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -8,21 +9,40 @@ from pis.core.types import Array
 from pis.models.sinusoids.likelihood import direct_periodogram, regress, residual_squares
 
 _OVERSAMPLING = 8
+_TREND_CYCLES = 0.01
+# The noise's variance over a coefficient's prior variance: one number, or a function of the frequencies (K, n).
+Ridge = float | Callable[[Array], Array]
+
+
+def baseline(times: Array, values: Array, weights: Array, trend: bool) -> Array:
+    """The weighted least-squares level or line, through the values that are there."""
+    design, roots = (
+        np.vander(times - times.mean(), 1 + trend),
+        np.sqrt(np.nan_to_num(weights) * ~np.isnan(values)),
+    )
+    return design @ np.linalg.lstsq(design * roots[:, None], np.nan_to_num(values) * roots, rcond=None)[0]
 
 
 class Signal:
     """Times are in steps of `unit` from the middle of the series, and frequencies in cycles a step.
 
-    An offset is one more sinusoid, of frequency zero, which comes last.
+    A baseline is more sinusoids, of `fixed` frequencies, which come last: zero for an offset, or for a trend a
+    hundredth of a cycle over the whole series, which is a straight line to one part in 2000.
     """
 
     def __init__(
-        self, values: Array, times: Array, unit: float, offset: bool, errors: Array | None = None
+        self,
+        values: Array,
+        times: Array,
+        unit: float,
+        offset: bool,
+        errors: Array | None = None,
+        trend: bool = False,
     ) -> None:
         kept = np.flatnonzero(~np.isnan(values).all(axis=1))
         kept = kept[np.argsort(times[kept], kind="stable")]
         values, times = values[kept], times[kept] / unit
-        self.real, self.offset, self.unit = values.shape[1] == 1, offset, unit
+        self.real, self.offset, self.unit = values.shape[1] == 1, offset or trend, unit
         self.middle = (times[0] + times[-1]) / 2
         self.times, self.span = times - self.middle, times[-1] - times[0] + 1
         parts = np.full((2, len(times)), np.nan)
@@ -35,9 +55,10 @@ class Signal:
             self.error_scale = float(self.present.sum() / self.weights.sum())
             self.weights *= self.error_scale
         self.log_jacobian = 0.5 * float(np.log(self.weights[self.present]).sum())
-        if offset:  # its prior is centred on the mean
-            totals = self.weights.sum(axis=1, keepdims=True)
-            parts -= np.nansum(self.weights * parts, axis=1, keepdims=True) / np.where(totals, totals, 1)
+        slow = _TREND_CYCLES / self.span
+        self.fixed = np.array([slow, -slow][: values.shape[1]] if trend else [0.0] * offset)
+        for part in range(values.shape[1] * self.offset):  # the baseline's prior is centred on its best fit
+            parts[part] -= baseline(self.times, parts[part], self.weights[part], trend)
         self.y = np.nan_to_num(parts)
         self.energy, self.observed = float(np.sum(self.weights * self.y**2)), int(self.present.sum())
         slots = self.times - self.times[0]
@@ -46,45 +67,55 @@ class Signal:
         self.regular = (
             errors is None and self.on_lattice and self.observed == (self.slots[-1] + 1) * values.shape[1]
         )
+        self.taps = np.ones(1)  # of the filter that the values have been through
         self.band = 0.5 if self.real else 1.0
         self.circular = self.on_lattice and not self.real
 
-    def _columns(self, frequencies: Array) -> Array:
+    def columns(self, frequencies: Array) -> Array:
         columns = np.ascontiguousarray(frequencies.T)
-        return np.vstack([columns, np.zeros(len(frequencies))]) if self.offset else columns
+        return (
+            np.vstack([columns, np.repeat(self.fixed[:, None], len(frequencies), axis=1)])
+            if self.offset
+            else columns
+        )
 
-    def _regress(self, columns: Array, ridge: float, noise: Array) -> tuple[Array, Array]:
-        return regress(columns, self.times, self.y, self.weights, self.regular, ridge, noise)
+    def _regress(self, columns: Array, ridge: Ridge, noise: Array) -> tuple[Array, Array]:
+        ridges = ridge(columns) if callable(ridge) else np.full((len(columns), 1), ridge)
+        return regress(columns, self.times, self.y, self.weights, self.regular, ridges, noise)
 
-    def explain(self, frequencies: Array, ridge: float) -> tuple[Array, Array]:
+    def explain(self, frequencies: Array, ridge: Ridge) -> tuple[Array, Array]:
         """For frequencies (n, K): the penalised residual sum of squares, and log det(I + G / ridge)."""
-        explained, log_determinants = self._regress(self._columns(frequencies), ridge, np.empty((0, 0)))
+        explained, log_determinants = self._regress(self.columns(frequencies), ridge, np.empty((0, 0)))
         return np.maximum(self.energy - explained, 1e-15 * self.energy), log_determinants
 
-    def coefficients(self, frequencies: Array, ridge: float, noise: Array | None = None) -> Array:
+    def coefficients(self, frequencies: Array, ridge: Ridge, noise: Array | None = None) -> Array:
         """(n, 2 (K + offset)): their posterior mean, or a draw given noise of the observations' sd."""
-        columns = self._columns(frequencies)
+        columns = self.columns(frequencies)
         out = np.zeros((2 * len(columns), len(frequencies))) if noise is None else noise.T.copy()
         self._regress(columns, ridge, out)
         return out.T
 
     def residual_squares(self, frequencies: Array, coefficients: Array) -> Array:
         by_row = np.ascontiguousarray(coefficients.T)
-        return residual_squares(self._columns(frequencies), by_row, self.times, self.y, self.weights)
+        return residual_squares(self.columns(frequencies), by_row, self.times, self.y, self.weights)
 
-    def residual(self, frequencies: Array, ridge: float) -> Array:
+    def residual(self, frequencies: Array, ridge: Ridge) -> Array:
         """What one set of frequencies leaves unexplained, as complex numbers, in units of their noise."""
         scales = np.sqrt(self.weights)
         if not len(frequencies):
             return self.y[0] * scales[0] + 1j * self.y[1] * scales[1]
         p, q = self.coefficients(frequencies[None], ridge).reshape(2, -1)
-        fit = np.exp(2j * np.pi * self.times[:, None] * self._columns(frequencies[None])[:, 0]) @ (p + 1j * q)
+        fit = np.exp(2j * np.pi * self.times[:, None] * self.columns(frequencies[None])[:, 0]) @ (p + 1j * q)
         return (self.y[0] - fit.real) * scales[0] + 1j * (self.y[1] - fit.imag) * scales[1]
 
     @cached_property
     def grid(self) -> Array:
         size = 2 ** int(np.ceil(np.log2(_OVERSAMPLING * self.span)))
         return np.arange(int(size * self.band)) / size
+
+    def cells(self, frequencies: Array) -> Array:
+        """Their places in `grid`, whose length is a power of two."""
+        return (frequencies * (1 / self.grid[1])).astype(int) & (len(self.grid) - 1)
 
     def periodogram(self, series: Array | None = None) -> Array:
         """On `grid`, of the signal or of a residual."""

@@ -64,5 +64,7 @@ class SequentialImputation(ParticleFilter[Ordered]):
             context.policy == NEVER
         )
         estimate.warnings = collapse_warning(np.array([estimate.metrics["ess"]]), context.particles, advice)
-        estimate.warnings |= tail_warning(estimate.metrics.get("pareto_k", 0.0), advice)
+        estimate.warnings |= tail_warning(
+            estimate.metrics.get("pareto_k", 0.0), estimate.metrics["ess"], context.particles, advice
+        )
         return estimate

@@ -148,7 +148,9 @@ class ParticleFilter(Sampler[M]):
         estimate.warnings = self.warnings(least_ess, context) | surprise_warning(trace.log_increments)
         if context.policy == NEVER:  # the final weights are then plain importance weights
             estimate.metrics["pareto_k"] = pareto_k(weights)
-            estimate.warnings |= tail_warning(estimate.metrics["pareto_k"], "Use resampler=systematic.")
+            estimate.warnings |= tail_warning(
+                estimate.metrics["pareto_k"], trace.ess[-1], context.particles, "Use resampler=systematic."
+            )
         if context.detailed:
             estimate.tables["weights"] = weights_table(weights)
             estimate.tables["diagnostics"] = {

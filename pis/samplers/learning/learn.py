@@ -111,12 +111,14 @@ class Learn(LikelihoodLearner):
             found = adaptation.answer(draws, efficiency)
             if found.ess > min(_LEAST_ESS, draws / 20):
                 found.warnings |= tail_warning(
-                    found.metrics["pareto_k"] if found.ess < 0.1 * draws else 0.0,
+                    found.metrics["pareto_k"],
+                    found.ess / 10,
+                    draws,  # a noisy likelihood hides more of the tail
                     "Raise sampler.draws, or narrow the priors.",
                 )
                 return found, f"mixture PMC, with {draws} draws after {found.metrics['stages']} rounds"
         target.stage = "Tempering"
-        found = Tempered(ess_share=0.5, moves=None).sample(
+        found = Tempered(ess_share=0.5, moves=12 + 6 * size).sample(
             target, replace(context, particles=self.draws or 500)
         )
         found.tables.pop("weights", None)

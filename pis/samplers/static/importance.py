@@ -38,6 +38,7 @@ class Posterior:
     tables: dict[str, Table] = field(default_factory=dict)
     warnings: dict[str, str] = field(default_factory=dict)
     extra: dict[str, Array] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 def weigh(x: Array, log_weights: Array) -> Posterior:
@@ -83,7 +84,7 @@ class StaticSampler(Sampler[M]):
         return None if isinstance(self, Tempered) or other.objection(model) else other
 
     def _summarise(
-        self, model: M, y: Array, found: Posterior, context: Context
+        self, model: M, y: Array, found: Posterior, context: Context, alone: bool
     ) -> tuple[Array, Array, Array]:
         periods = periods_of(model)
         mean, variance, quantiles = describe(found.x, found.weights, context.levels, periods)
@@ -92,7 +93,7 @@ class StaticSampler(Sampler[M]):
             quantiles = describe(draws, weights, context.levels, periods)[2]
         if offers(model, Expecting):  # the sampler's own, if it has them, are better
             found.extra = model.expectations(y, draws, weights) | found.extra
-        if context.detailed and not model.row_by_row:
+        if context.detailed and (not model.row_by_row or alone):
             found.extra["marginals"] = describe(draws, weights, MARGINAL_LEVELS, periods)[2].T
         if context.detailed and "draws" not in found.tables:
             found.tables["draws"] = _draws_table(model, near(draws, mean, periods), weights)
@@ -108,13 +109,19 @@ class StaticSampler(Sampler[M]):
         for y in snapshots(model, data):
             found = self.solve(model, y, context)
             summaries.append(
-                self._summarise(model, y, found, replace(context, detailed=context.detailed and not solved))
+                self._summarise(
+                    model,
+                    y,
+                    found,
+                    replace(context, detailed=context.detailed and not solved),
+                    len(data.values) == 1,
+                )
             )
             if context.detailed and not solved:
                 tables = {"weights": weights_table(found.weights)} | found.tables
             solved.append(replace(found, x=np.empty(0), weights=np.empty(0), scattered=None, tables={}))
         mean, sd, quantiles = map(np.array, zip(*summaries, strict=True))
-        estimate = Estimate(mean, sd, quantiles, tables=tables)
+        estimate = Estimate(mean, sd, quantiles, tables=tables, notes=solved[0].notes)
         ess = np.array([found.ess for found in solved])
         if solved[0].log_evidence is not None:
             estimate.log_evidence = sum(found.log_evidence or 0.0 for found in solved)
@@ -124,7 +131,9 @@ class StaticSampler(Sampler[M]):
         estimate.warnings = {kind: text for found in solved[::-1] for kind, text in found.warnings.items()}
         if self.warns_of_collapse:
             estimate.warnings |= collapse_warning(ess, context.particles, self.advice)
-        estimate.warnings |= tail_warning(estimate.metrics.get("pareto_k", 0.0), self.advice)
+        estimate.warnings |= tail_warning(
+            estimate.metrics.get("pareto_k", 0.0), ess.mean(), context.particles, self.advice
+        )
         if context.detailed and len(ess) > 1:
             estimate.tables["diagnostics"] = {"step": np.arange(len(ess)) + 1, "ess": ess}
         return estimate
@@ -150,7 +159,9 @@ def reported(
     x = target.report(points.T.take(kept, axis=1).T, context.summary_rng)
     found = Posterior(x, weights[kept] / weights[kept].sum(), ess, log_evidence)
     if context.detailed:
-        found.tables["weights"] = weights_table(weights)
+        found.tables = {"weights": weights_table(weights)} | target.tables(
+            points, weights, context.summary_rng
+        )
     return found
 
 
@@ -176,4 +187,6 @@ class PriorSampler(StaticSampler[Static | OwnTarget]):
             return weigh(x, model.log_likelihood(y, x))
         target = target_of(model, y, marginal=True)
         points = target.sample_prior(context.particles, context.rng)
-        return weigh(target.report(points, context.summary_rng), target.log_likelihood(points))
+        found = weigh(target.report(points, context.summary_rng), target.log_likelihood(points))
+        found.tables = target.tables(points, found.weights, context.summary_rng) if context.detailed else {}
+        return found

@@ -82,9 +82,14 @@ class PopulationMonteCarlo(TargetSampler):
     mixture_size: Count
     pooling: Literal["iteration", "all"]
     estimate: Literal["mmse", "map"]
-    start: Literal["periodogram", "yule_walker", "prior"]
+    start: Literal["periodogram", "fft", "yule_walker", "yule_walker_only", "prior"]
+    relocate: Share
 
     def model_post_init(self, _: object) -> None:
+        if self.relocate and self.multiple:
+            raise PisError(
+                "sampler.relocate moves a frequency past the others, which blocks cannot do. Use sampler=mpmc."
+            )
         if (self.floor or 0) * len(self.kernels) > 1:
             raise PisError(
                 f"sampler.floor={self.floor} is more than an equal share of {len(self.kernels)} kernels. "
@@ -107,6 +112,10 @@ class PopulationMonteCarlo(TargetSampler):
         if self.multiple and population.parents is not None:
             parents[population.block] = population.parents
             _keep_between_neighbours(parents[: target.ordered], population.block, current)
+        if count := round(self.relocate * population.count):
+            # The kernel is centred on the moved parent, so its density there is still the right divisor.
+            moved, parents = rng.permutation(population.count)[:count], parents.copy()
+            parents[:, moved] = target.relocate(parents[:, moved].T, rng).T
         points, log_q = proposal.draw(parents, order)
         if self.weights == "deterministic_mixture":
             log_q = proposal.log_mixture_density(points, parents, order, self.mixture_size)
@@ -170,7 +179,7 @@ class PopulationMonteCarlo(TargetSampler):
                     :, context.rng.permutation(draw_ancestors(weights, context.rng, count))
                 ]
             found = reported(target, points.T, np.full(count, 1 / count), ess, None, context)
-            found.warnings["conditioned"] = _CONDITIONED
+            found.notes.append(_CONDITIONED)
         found.curves["ess_by_iteration"] = np.sum([population.ess for population in populations], axis=0)
         return found
 

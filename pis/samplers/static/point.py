@@ -11,7 +11,7 @@ from pis.samplers.static.tempered import Tempered
 
 
 class PointEstimate(Sampler[PointEstimator]):
-    method: Literal["periodogram", "music", "yule_walker", "mle"]
+    method: Literal["periodogram", "fft", "refined", "music", "yule_walker", "mle"]
 
     needs: ClassVar[tuple[Any, ...]] = (PointEstimator,)
     uses_particles: ClassVar[bool] = False

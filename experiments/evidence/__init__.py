@@ -1,0 +1,1 @@
+"""Static problems whose evidence is known, for our samplers and two peers."""

@@ -1,0 +1,151 @@
+"""A recording with a given or an unknown number of tones: its target, yardstick and reported answers."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pis.contract.asking import periods_of
+from pis.core.errors import PisError
+from pis.core.summaries import near, wrap
+from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
+from pis.models.sinusoids.counting import CountTarget
+from pis.models.sinusoids.estimators import ESTIMATORS, LEAST_SQUARES_RIDGE
+from pis.models.sinusoids.exact import cramer_rao, grid_posterior
+from pis.models.sinusoids.posterior import FullTarget, KnownAmplitudes, MarginalTarget
+from pis.models.sinusoids.prior import evident_count
+from pis.models.sinusoids.recording import Recording
+from pis.models.sinusoids.tones import tone_table
+
+OUTLIER = 0.1  # cycles a sample (the thesis's figure 8.19)
+_MOST_TONES, _SPARE_SLOTS = 20, 3
+
+if TYPE_CHECKING:
+    from pis.models.sinusoids.model import Sinusoids
+
+
+class CountedSinusoids(Recording):
+    """model.count=auto. The one variable is the number of tones, and tones.csv lists them."""
+
+    def slots(self) -> int:
+        return min(evident_count(self.signal, _MOST_TONES) + _SPARE_SLOTS, max(1, self.signal.observed // 4))
+
+    def target(self, marginal: bool) -> CountTarget:
+        if not marginal:
+            raise PisError(
+                "model.count=auto needs a sampler that integrates the amplitudes out. Use sampler=tempered."
+            )
+        return CountTarget(self.signal, self.prior)
+
+    def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
+        super().conclude(data, answers)
+        if (counts := answers[0].tables.get("counts")) and counts["probability"][-1] > 0.2:
+            answers[0].warnings["count_limit"] = (
+                f"The number of tones reaches the most that were tried, {self.count}, so there may be more. Give a "
+                "larger model.count, or allow for coloured noise with model.ar_order."
+            )
+
+
+class ObservedSinusoids(Recording):
+    """With a given number of tones."""
+
+    def __init__(self, settings: "Sinusoids", data: Dataset) -> None:
+        super().__init__(settings, data)
+        self.scored, period = self.variables[: self.count], self.signal.circular / self.signal.unit
+        self.periods = dict.fromkeys(self.variables[2 * self.count :], 2 * np.pi) | dict.fromkeys(
+            self.scored, period
+        )
+
+    def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
+        frequencies, amplitudes, _ = estimate.mean.reshape(3, -1)
+        points = tone_table(
+            [(f, np.nan, a, np.nan) for f, a in zip(frequencies, amplitudes, strict=True)], 0.0
+        )
+        return super().tables(data, estimate, exact) | {"tones": estimate.tables.get("tones", points)}
+
+    def target(self, marginal: bool) -> MarginalTarget:
+        if self.prior.amplitudes is not None:
+            return KnownAmplitudes(self.signal, self.prior)
+        return (MarginalTarget if marginal else FullTarget)(self.signal, self.prior)
+
+    def point_estimate(self, method: str) -> Array:
+        target = self.target(marginal=True)
+        frequencies = (
+            target.start("periodogram")
+            if method == "refined"
+            else ESTIMATORS[method](self.signal, self.count)
+        )[None]
+        return target.variables(frequencies, self.signal.coefficients(frequencies, LEAST_SQUARES_RIDGE))
+
+    def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
+        found = grid_posterior(self.target(marginal=True), periods_of(self)[: self.count])
+        if data.truth is not None:
+            least = cramer_rao(
+                self.signal, data.truth[0], data.extra["noise"], self.prior.amplitudes is not None
+            )
+            found.metrics = self.named_errors(least, "crlb")
+        return found
+
+    def _relabelled(self, x: Array, guide: Array) -> Array:
+        """The columns of x in the order whose frequencies, rotated round the circle, are nearest the guide's."""
+        period, order = self.periods["f1"], np.arange(self.count)
+        rotations = [np.roll(order, shift) for shift in range(self.count if period else 1)]
+        best = min(rotations, key=lambda columns: np.sum(wrap(x[columns] - guide, period) ** 2))
+        return np.concatenate([best + family * self.count for family in range(3)])
+
+    def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
+        """Bring frequencies into the band, and number them alike in all answers."""
+        super().conclude(data, answers)
+        period, first = self.periods["f1"], answers[0].mean[0, : self.count]
+        guide = (
+            data.truth[0, : self.count]
+            if data.truth is not None
+            else np.sort(first % period if period else first)
+        )
+        for answer in answers:
+            columns = self._relabelled(answer.mean[0], guide)
+            turns = np.zeros(len(columns))
+            if period:
+                turns[: self.count] = period * np.floor(answer.mean[0, columns[: self.count]] / period)
+            answer.mean, answer.sd = answer.mean[:, columns] - turns, answer.sd[:, columns]
+            if answer.quantiles is not None:
+                answer.quantiles = answer.quantiles[:, columns] - turns[:, None]
+            if draws := answer.tables.get("draws"):
+                values = near(
+                    np.column_stack([draws[self.variables[k]] for k in columns]),
+                    answer.mean,
+                    periods_of(self),
+                )
+                draws |= dict(zip(self.variables, values.T, strict=True))
+            for name in answer.extra.keys() & {"marginals", "by_iteration"}:
+                offsets = answer.extra[name][..., columns] - answer.mean
+                answer.extra[name] = answer.mean + wrap(offsets, periods_of(self))
+
+    def named_errors(self, squares: Array, prefix: str) -> dict[str, Any]:
+        """From variances or square errors (..., variables). Amplitudes and phases are named only when few."""
+        shown = self.variables if self.count <= 3 and self.prior.amplitudes is None else self.scored
+        found = {f"{prefix}_{name}": squares[..., k] for k, name in enumerate(shown)}
+        return found | ({f"{prefix}_sum": squares[..., : self.count].sum(axis=-1)} if self.count > 1 else {})
+
+    def _square_errors(self, x: Array, truth: Array) -> dict[str, Array]:
+        return self.named_errors(wrap(x - truth, periods_of(self)) ** 2, "mse")
+
+    def metrics(self, data: Dataset, estimate: Estimate) -> dict[str, float]:
+        if data.truth is None:
+            return {}
+        found = {
+            name: float(values[0]) for name, values in self._square_errors(estimate.mean, data.truth).items()
+        }
+        worst = max(found[f"mse_{name}"] for name in self.scored) ** 0.5
+        outlier = worst > OUTLIER
+        inliers = {"inlier_mse_sum": np.nan if outlier else found["mse_sum"]} if self.count > 1 else {}
+        return (
+            found
+            | inliers
+            | {"outlier_rate": float(outlier), "bin_outlier_rate": float(worst * self.signal.span > 1)}
+        )
+
+    def curves(self, data: Dataset, estimate: Estimate) -> dict[str, Array]:
+        if data.truth is None or "by_iteration" not in estimate.extra:
+            return {}
+        errors = self._square_errors(estimate.extra["by_iteration"][0], data.truth)
+        return {f"{name}_by_iteration": values for name, values in errors.items()}
