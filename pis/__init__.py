@@ -1,6 +1,6 @@
 """Importance sampling, population Monte Carlo and particle filters, checked against exact answers.
 
-The public interface is the names below; every submodule is internal.
+The public interface is the names below and pis.densities; every other submodule is internal.
 """
 
 from typing import TYPE_CHECKING, Any

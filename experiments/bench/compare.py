@@ -21,15 +21,30 @@ from experiments.bench.races import Entry, Race, races
 from pis.report.tables import Rows, as_markdown, as_terminal
 
 ROOT = Path(__file__).parents[2]
-_ENVIRONMENTS = {"peer_particles": "particles", "peer_jax": "jax", "peer_numpyro": "jax"}
+_ENVIRONMENTS = {
+    "peer_particles": "particles",
+    "peer_jax": "jax",
+    "peer_numpyro": "jax",
+    "peer_pypomp": "jax",
+}
+# Compilers and libraries are held to AVX2, on a machine that has more.
+_AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512F AVX512CD AVX512_SKX AVX512_CLX AVX512_CNL AVX512_ICL AVX512_SPR",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
+_MAIN_RACES = "^Bootstrap|^A user's volatility|^SIR"
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _ONE_THREAD["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
 
 
 class Contenders:
-    def __init__(self, stack: ExitStack, cache: str) -> None:
+    def __init__(self, stack: ExitStack, cache: str, avx2: bool) -> None:
         self.stack, self.processes = stack, dict[str, Any]()
         self.environment = os.environ | _ONE_THREAD | {"NUMBA_CACHE_DIR": cache}
+        if avx2:
+            self.environment |= _AVX2 | {"XLA_FLAGS": _ONE_THREAD["XLA_FLAGS"] + " --xla_cpu_max_isa=AVX2"}
 
     def run(self, entry: Entry, arguments: dict[str, Any], seed: int) -> dict[str, Any]:
         module, work = entry
@@ -54,6 +69,8 @@ class Contenders:
 
 def _agree(ours: list[list[float]], theirs: list[list[float]]) -> bool:
     """By Welch's test on each number; a floor has none."""
+    if not np.ptp(ours, axis=0).any():  # both are deterministic
+        return bool(np.allclose(ours, theirs))
     return not theirs[0] or bool(stats.ttest_ind(ours, theirs, equal_var=False).pvalue.min() > 1e-4)
 
 
@@ -114,17 +131,21 @@ def main() -> int:
     )
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--returns", help="a file of returns for the PMMH race; default: simulated ones")
+    parser.add_argument("--avx2", action="store_true", help="the main races, without AVX-512")
     flags = parser.parse_args()
     rows = [["Work", "Against", "pis, ms", "Rival, ms", "Ratio", "Least / aim", "Verdict", "First call, s"]]
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        contenders = Contenders(stack, folder if not flags.only else os.environ.get("NUMBA_CACHE_DIR", ""))
+        contenders = Contenders(
+            stack, folder if not flags.only else os.environ.get("NUMBA_CACHE_DIR", ""), flags.avx2
+        )
         for race in races(Path(folder), flags.returns):
-            if re.search(flags.only, race.title):
+            if re.search(flags.only or _MAIN_RACES * flags.avx2, race.title):
+                race.rivals = race.rivals[: 1 if flags.avx2 else None]
                 print(race.title, file=sys.stderr)
                 rows += run_race(race, contenders, flags.rounds)
     print(as_terminal(rows))
     if not flags.only:
-        (ROOT / "outputs/tables/bench.md").write_text(
+        (ROOT / f"outputs/tables/bench{'_avx2' * flags.avx2}.md").write_text(
             f"{as_markdown(rows)}\nMedians of {flags.rounds} rounds on {machine()}.\n"
         )
     return int(any("ANSWERS DIFFER" in row for row in rows))

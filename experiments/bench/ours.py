@@ -1,17 +1,19 @@
 """pis, through the job and the `seconds` metric that pis-run uses; and the floors."""
 
-from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
 import numba
 import numpy as np
 
+from experiments.bench.models import City, CompiledVolatility, PlainVolatility
 from experiments.bench.serve import Run
+from experiments.own_model.epidemic import Epidemic
+from experiments.write_docs import ROOT
 from pis.config.build import build_job
 from pis.core import random, resampling
 from pis.core.jit import stopwatch
-from pis.core.types import Array, Rng
+from pis.core.types import Array
 from pis.core.vector_math import exp
 from pis.runner.replication import replicate
 
@@ -38,20 +40,72 @@ def volatility(data: str, particles: int) -> Run:
     return _sampler(data, _filtered, model="stochastic_volatility", sampler="bootstrap", particles=particles)
 
 
-@dataclass
-class PlainVolatility:
-    def sample_initial(self, n: int, rng: Rng) -> Array:
-        return 1 + rng.standard_normal((n, 1)) / np.sqrt(0.19)
-
-    def sample_transition(self, x: Array, t: int, rng: Rng) -> Array:
-        return 0.1 + 0.9 * x + rng.standard_normal(x.shape)
-
-    def log_likelihood(self, y: Array, x: Array, t: int) -> Array:
-        return -0.5 * (np.log(2 * np.pi) + x[:, 0] + y[0] ** 2 * np.exp(-x[:, 0]))
-
-
 def own_model(data: str, particles: int) -> Run:
     return _sampler(data, _filtered, model=PlainVolatility(), sampler="bootstrap", particles=particles)
+
+
+def with_quantiles(data: str, particles: int) -> Run:
+    return _sampler(
+        data,
+        _filtered,
+        model="stochastic_volatility",
+        sampler="bootstrap",
+        particles=particles,
+        quantiles=[0.05, 0.95],
+    )
+
+
+def own_compiled(data: str, particles: int) -> Run:
+    return _sampler(data, _filtered, model=CompiledVolatility(), sampler="bootstrap", particles=particles)
+
+
+def _epidemic(data: str, particles: int, model: Any) -> Run:
+    """Resampling at every step, as pypomp does."""
+    return _sampler(
+        data,
+        lambda estimate: _filtered(estimate)[:2],
+        model=model,
+        particles=particles,
+        resampler={"name": "systematic", "trigger": "every"},
+    )
+
+
+def sir(data: str, particles: int) -> Run:
+    return _epidemic(data, particles, ROOT / "tests/cases/sir.yaml")
+
+
+def sir_compiled(data: str, particles: int) -> Run:
+    return _epidemic(data, particles, Epidemic(3.788052948, 2, 0.0578516364, 10, 0.5884615385, 38000, 42))
+
+
+def city(data: str, particles: int) -> Run:
+    return _epidemic(data, particles, City())
+
+
+def growth(data: str, particles: int, sampler: str = "bootstrap") -> Run:
+    return _sampler(
+        data,
+        lambda estimate: [estimate.mean.mean()],
+        model="nonlinear_growth",
+        sampler=sampler,
+        particles=particles,
+    )
+
+
+def growth_unscented(data: str, particles: int) -> Run:
+    return growth(data, particles, "unscented")
+
+
+def kalman(data: str) -> Run:
+    job = build_job(
+        {
+            "data": {"path": data},
+            "model": {"name": "structural", "slope": True, "seasons": 12, "m0": 0, "P0": 10},
+        }
+    )
+    dataset, context = job.dataset(0), job.context(1)
+    model = job.model.given(dataset)
+    return lambda seed: [round(job.sampler.log_evidence(model, dataset, context), 5)]
 
 
 def linear(data: str, particles: int, A: list[list[float]]) -> Run:
@@ -117,27 +171,6 @@ def resampler(scheme: str, count: int) -> Run:
     return run
 
 
-@numba.njit
-def _library_normals(rng: Rng, out: Array) -> None:
-    for i in range(out.size):
-        out[i] = rng.standard_normal()
-
-
-def library_floor(data: str, particles: int) -> Run:
-    """Numba's SFC64 normals and NumPy's exp, in blocks that amortise their calls and stay in cache."""
-    normals, out = np.empty((2, 20_000))
-
-    def run(seed: int) -> list[float]:
-        rng = np.random.Generator(np.random.SFC64(seed))
-        for _ in range(1000 * particles // len(out)):
-            _library_normals(rng, normals)
-            np.exp(normals, out=out)
-            np.exp(normals, out=out)
-        return []
-
-    return run
-
-
 @numba.njit(error_model="numpy")
 def _own_floor(lanes: Array, normals: Array, out: Array) -> None:
     for _ in range(1000):
@@ -149,7 +182,7 @@ def _own_floor(lanes: Array, normals: Array, out: Array) -> None:
 
 
 def own_floor(data: str, particles: int) -> Run:
-    """The same with pis's vectorised normals and exp."""
+    """Only the normals, and two exponentials a particle."""
 
     def run(seed: int) -> list[float]:
         _own_floor(random.seed_lanes(np.random.default_rng(seed)), *np.empty((2, particles)))

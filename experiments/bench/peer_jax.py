@@ -91,3 +91,34 @@ def scan(data: str, particles: int, batch: int = 1) -> Run:
 
 def scan_vmapped(data: str, particles: int) -> Run:
     return scan(data, particles, batch=max(2, 10_000 // particles))
+
+
+def cuthbert(data: str, particles: int) -> Run:
+    import cuthbert as library
+    from cuthbert.smc.particle_filter import build_filter
+    from cuthbertlib.resampling import adaptive, systematic
+
+    y = jnp.asarray(np.load(data)[:, 0])
+    method = build_filter(
+        lambda key: _stationary(key, ()),
+        lambda key, x, _: 0.1 + 0.9 * x + jax.random.normal(key),
+        lambda _, x, datum: _score(datum, x),
+        particles,
+        adaptive.ess_decorator(systematic.resampling, 0.5),
+    )
+
+    @jax.jit
+    def run(seed: int) -> Any:
+        first, rest = jax.random.split(jax.random.key(seed))
+        found = library.filter(method, y, method.init_prepare(key=first), key=rest)
+        weights, x = jax.nn.softmax(found.log_weights[1:]), found.particles[1:]
+        mean = (weights * x).sum(axis=1)
+        return jnp.array(
+            [
+                found.log_normalizing_constant[-1],
+                mean.mean(),
+                (weights * (x - mean[:, None]) ** 2).sum(axis=1).mean(),
+            ]
+        )
+
+    return lambda seed: np.asarray(run(seed))

@@ -1,14 +1,16 @@
-"""Chopin's particles 0.4, with its own models where it has them."""
+"""Chopin's particles 0.4, with each model as hand-written NumPy, its fastest form."""
 
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import particles as library
-from particles import collectors, distributions, kalman, mcmc, resampling
+from particles import collectors, distributions, mcmc, resampling
 from particles import state_space_models as models
 
 from experiments.bench.serve import Run
+
+_RNG = np.random.Generator(np.random.SFC64(0))
 
 
 def _seed(seed: int) -> None:
@@ -28,15 +30,62 @@ def _filter(problem: Any, count: int) -> Run:
     return run
 
 
+class _Volatility(library.FeynmanKac):
+    """The same NumPy as our user's model, which is over twice as fast as the library's distribution classes."""
+
+    def __init__(self, y: Any) -> None:
+        self.y, self.T = y, len(y)
+
+    def M0(self, N: int) -> Any:
+        return 1 + _RNG.standard_normal(N) / np.sqrt(0.19)
+
+    def M(self, t: int, xp: Any) -> Any:
+        return 0.1 + 0.9 * xp + _RNG.standard_normal(len(xp))
+
+    def logG(self, t: int, xp: Any, x: Any) -> Any:
+        return -0.5 * (np.log(2 * np.pi) + x + self.y[t] ** 2 * np.exp(-x))
+
+    def default_moments(self, W: Any, X: Any) -> Any:
+        mean = W @ X
+        return {"mean": mean, "var": W @ (X - mean) ** 2}
+
+
+class _QuickPersistent(models.Bootstrap):
+    """Likewise for any parameters, as PMMH's fk_cls."""
+
+    def M(self, t: int, xp: Any) -> Any:
+        model = self.ssm
+        return model.mu * (1 - model.rho) + model.rho * xp + model.sigma * _RNG.standard_normal(len(xp))
+
+    def logG(self, t: int, xp: Any, x: Any) -> Any:
+        return -0.5 * (np.log(2 * np.pi) + x + self.data[t] ** 2 * np.exp(-x))
+
+
+class _Optimal(library.FeynmanKac):
+    """The optimal proposal for identity noises, with its constant matrices worked out beforehand."""
+
+    def __init__(self, y: Any, A: Any) -> None:
+        self.y, self.T, self.A = y, len(y), A.T.copy()
+
+    def M0(self, N: int) -> Any:
+        return self.M(0, np.zeros((N, 4)))
+
+    def M(self, t: int, xp: Any) -> Any:
+        return 0.5 * (xp @ self.A + self.y[t]) + 0.5**0.5 * _RNG.standard_normal(xp.shape)
+
+    def logG(self, t: int, xp: Any, x: Any) -> Any:
+        gaps = self.y[t] - (0 * x if xp is None else xp @ self.A)
+        return -0.25 * np.einsum("ij,ij->i", gaps, gaps) - 2 * np.log(4 * np.pi)
+
+    default_moments = _Volatility.default_moments
+
+
 def volatility(data: str, particles: int) -> Run:
-    return _filter(
-        models.Bootstrap(models.StochVol(mu=1.0, rho=0.9, sigma=1.0), np.load(data)[:, 0]), particles
-    )
+    return _filter(_Volatility(np.load(data)[:, 0]), particles)
 
 
 def linear(data: str, particles: int, A: list[list[float]]) -> Run:
-    model = kalman.MVLinearGauss(F=np.array(A), G=np.eye(4), covX=np.eye(4), covY=np.eye(4))
-    return _filter(models.GuidedPF(model, list(np.load(data))), particles)
+    return _filter(_Optimal(np.load(data), np.array(A)), particles)
 
 
 def pmmh(data: str, particles: int, iterations: int) -> Run:
@@ -55,7 +104,7 @@ def pmmh(data: str, particles: int, iterations: int) -> Run:
         once = library.SMC(fk=models.Bootstrap(models.StochVol(**start), y), N=particles)
         once.run()
         # Steps this short stay inside the prior, so that every iteration runs a filter, as each of ours does.
-        keys = {"theta0": theta, "adaptive": False, "rw_cov": 1e-6 * np.eye(3)}
+        keys = {"theta0": theta, "fk_cls": _QuickPersistent, "adaptive": False, "rw_cov": 1e-6 * np.eye(3)}
         chain = mcmc.PMMH(
             ssm_cls=models.StochVol, prior=prior, data=y, Nx=particles, niter=iterations, **keys
         )

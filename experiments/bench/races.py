@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from experiments.bench.models import City
+from experiments.write_docs import ROOT
 from pis.config.build import build_job
 from pis.config.catalogue import option
 from pis.data.settings import DataSettings
@@ -36,22 +38,51 @@ def _simulated(folder: Path, model: str, **keys: Any) -> str:
     return str(path)
 
 
-def _volatility(data: str, particles: int) -> Race:
-    jax = [("peer_jax", "scan")] + [("peer_jax", "smcjax_filter"), ("peer_jax", "scan_vmapped")] * (
-        particles <= 10_000
-    )
-    rivals = [
-        Rival("particles", [("peer_particles", "volatility")], *((20, 30) if particles == 500 else (5, 10))),
-        Rival("JAX", jax, 3, 5),
-        Rival("floor: library normals and exps", [("ours", "library_floor")], 1 / 2, 1 / 1.3),
-        Rival("floor: our own normals and exps", [("ours", "own_floor")], 1 / 2, 1 / 1.3),
+def _volatility(data: str, particles: int) -> list[Race]:
+    peer, plain, small = [("peer_particles", "volatility")], [("ours", "volatility")], particles == 500
+    jax = [("peer_jax", name) for name in ("scan", "scan_vmapped", "smcjax_filter")]
+    entrants = {
+        "Bootstrap, volatility, 1000 steps": (
+            "volatility",
+            [
+                Rival("particles", peer, *((25, 35) if small else (7, 10))),
+                Rival("JAX", jax, 3, 5),
+                Rival("cuthbert", [("peer_jax", "cuthbert")], 3, 5),
+                Rival("floor: our own normals and exps", [("ours", "own_floor")], 1 / 2, 1 / 1.3),
+            ],
+        ),
+        "With the default quantiles": ("with_quantiles", [Rival("pis without", plain, 1 / 1.25, 1 / 1.1)]),
+        "A user's volatility model in NumPy": ("own_model", [Rival("particles", peer, 2.5, 4)]),
+        "A user's compiled volatility model": (
+            "own_compiled",
+            [Rival("the built-in model", plain, 1 / 1.5, 1 / 1.1)],
+        ),
+    }
+    return [
+        Race(f"{title}, N={particles}", work, {"data": data, "particles": particles}, rivals)
+        for title, (work, rivals) in entrants.items()
     ]
-    return Race(
-        f"Bootstrap, volatility, 1000 steps, N={particles}",
-        "volatility",
-        {"data": data, "particles": particles},
-        rivals,
-    )
+
+
+def _epidemics(folder: Path) -> list[Race]:
+    """The outbreak is the first simulated one that takes off."""
+    job = build_job({"model": ROOT / "tests/cases/sir.yaml"})
+    np.save(folder / "sir.npy", next(y for n in range(100) if (y := job.dataset(n).values).sum() > 200))
+    np.save(folder / "city.npy", build_job({"model": City()}).dataset(0).values)
+    entrants = [
+        ("SIR in NumPy, 42 weeks", "sir", "sir", 1.5, 3),
+        ("SIR compiled", "sir_compiled", "sir", 3, 5),
+        ("SEIR of a city compiled, 104 weeks", "city", "city", 1.5, 3),
+    ]
+    return [
+        Race(
+            f"{title}, N=5000",
+            work,
+            {"data": str(folder / f"{name}.npy"), "particles": 5000},
+            [Rival("pypomp", [("peer_pypomp", name)], least, aim)],
+        )
+        for title, work, name, least, aim in entrants
+    ]
 
 
 def _returns(folder: Path, path: str | None) -> tuple[str, str]:
@@ -74,7 +105,30 @@ def races(folder: Path, returns_path: str | None) -> list[Race]:
         _simulated(folder, "maneuvering_target"),
         _simulated(folder, "temperature", snapshots=5),
     )
-    found = [_volatility(series, count) for count in (500, 10_000, 100_000)]
+    found = [*_volatility(series, 500), *_volatility(series, 10_000), *_epidemics(folder)]
+    seasonal = {"data": _simulated(folder, "structural", slope=True, seasons=12, steps=1000)}
+    peers = [("peer_statsmodels", "kalman"), ("peer_statsmodels", "kalman_univariate")]
+    found.append(
+        Race(
+            "Kalman likelihood, 13 states, 1000 steps",
+            "kalman",
+            seasonal,
+            [Rival("statsmodels", peers, 1, 3)],
+        )
+    )
+    growth = _simulated(folder, "nonlinear_growth")
+    found.append(
+        against(
+            "Unscented proposal, growth model, N=1000",
+            "growth_unscented",
+            ("ours", "growth"),
+            "our bootstrap",
+            1 / 4,
+            1 / 2,
+            data=growth,
+            particles=1000,
+        )
+    )
     found += [
         against(
             "Optimal proposal, 4 dimensions, 200 steps, N=1000",
@@ -156,19 +210,6 @@ def races(folder: Path, returns_path: str | None) -> list[Race]:
                 2,
                 scheme=scheme,
                 count=10**6,
-            )
-        )
-    for particles in (500, 10_000):
-        found.append(
-            against(
-                f"A user's NumPy volatility model, N={particles}",
-                "own_model",
-                ("peer_particles", "volatility"),
-                "particles",
-                2,
-                3,
-                data=series,
-                particles=particles,
             )
         )
     return found

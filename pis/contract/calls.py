@@ -17,6 +17,7 @@ from pis.core.matrices import as_array
 from pis.core.types import Array
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
+_FLOAT, _highest = np.dtype(float), np.maximum.reduce
 # Each method's result, the argument that gives the number of particles, the one that gives the step,
 # and how many arguments it is always given.
 METHODS = {
@@ -119,6 +120,8 @@ class Checked:
     def __init__(self, name: str, method: Callable[..., Any], widths: dict[str, int]) -> None:
         self.what, self.method, self.widths = f"The model's {name}", method, widths
         self.kind, self.count_at, self.step_at, _ = METHODS[name]
+        self.rng: Any = None
+        self.passed: Any = None
 
     def _at_step(self, arguments: tuple[Any, ...]) -> str:
         return f" at step {arguments[self.step_at]}" if self.step_at and self.step_at < len(arguments) else ""
@@ -138,10 +141,25 @@ class Checked:
             f"it should be {wanted}, one row a particle."
         )
 
+    def _handed(self, value: Any) -> Any:
+        if type(value) is np.random.Generator:
+            if self.rng is None or self.rng.bit_generator is not value.bit_generator:
+                from pis.core.generator import FastGenerator
+
+                self.rng = FastGenerator(value.bit_generator)
+            return self.rng
+        return value
+
     def __call__(self, *arguments: Any) -> Array:
         copies = [value.copy("K") if isinstance(value, np.ndarray) else value for value in arguments]
-        result = self._shaped(as_result(guarded(self.what, self.method, *copies), self.what), arguments)
-        if not result.max() < math.inf:
+        copies[-1] = self._handed(copies[-1])
+        result, counted = guarded(self.what, self.method, *copies), arguments[self.count_at]
+        # A shape that has passed once for this many particles needs no second look.
+        seen = getattr(result, "shape", None), getattr(counted, "shape", counted)
+        if seen != self.passed or type(result) is not np.ndarray or result.dtype != _FLOAT:
+            result = self._shaped(as_result(result, self.what), arguments)
+            self.passed = result.shape, seen[1]
+        if not _highest(result, None) < math.inf:
             hint = "Use -inf for a zero density." if self.kind == "scores" else ""
             if self.count_at == 1 and np.isnan(arguments[0]).any():
                 hint = "Missing cells reach it as NaN in y; leave them out of the sum."

@@ -27,6 +27,7 @@ _PASSED_ON = (
     "time_invariant",
     "noise_size",
 )
+_OF_COMPILED = ("step_kernel", "kernel_parameters", "seeded_parameters")
 _STATES_AT = {"sample_initial": [], "sample_prior": [], "log_likelihood": [1], "log_transition": [0, 1]}
 _STEP_PLACES = (
     {name: place[2:] for name, place in METHODS.items()}
@@ -66,7 +67,12 @@ class OwnModel(Defaults):
     steps = 100
 
     def __init__(
-        self, inner: Any, arguments: dict[str, Any], widths: dict[str, int] | None, schedule: Steps | None
+        self,
+        inner: Any,
+        arguments: dict[str, Any],
+        widths: dict[str, int] | None,
+        schedule: Steps | None,
+        original: Any,
     ) -> None:
         self.inner, self.arguments, self.schedule, self.widths = (
             inner,
@@ -76,6 +82,12 @@ class OwnModel(Defaults):
         )
         self.is_static = not hasattr(inner, "sample_initial") and not hasattr(inner, "initial_mean")
         vars(self).update({name: getattr(inner, name) for name in _PASSED_ON if hasattr(inner, name)})
+        self.original = inner if original is None else original
+        if self.original is not inner and "step_kernel" in vars(inner):
+            vars(self).update(
+                {"noise_size": getattr(inner, "noise_size", 0)}
+                | {name: getattr(inner, name) for name in _OF_COMPILED}
+            )
         self.told = {
             name: Told(
                 getattr(inner, name), step_at, given - (self.is_static and step_at == given - 1), schedule
@@ -107,7 +119,8 @@ class OwnModel(Defaults):
 
     @cached_property
     def _asked(self) -> set[str]:
-        return {name for told in self.told.values() for name in told.names}
+        own = set() if self.original is self.inner else self.inner.asked
+        return own | {name for told in self.told.values() for name in told.names}
 
     @cached_property
     def needs_steps(self) -> bool:
@@ -161,7 +174,7 @@ class OwnModel(Defaults):
                 "inputs and no observations, it simulates them."
             )
         whole = self.schedule or not self.needs_steps
-        model = adopt(self.inner, self.arguments, self.widths if whole else None, steps)
+        model = adopt(self.original, self.arguments, self.widths if whole else None, steps)
         untold = {name for told in self.told.values() for name in told.untold} & {"time", "dt"}
         if untold and data.times is not None and data.uneven:
             data.warnings["untold"] = (
@@ -248,7 +261,7 @@ class OwnModel(Defaults):
         return len(self.schedule.time) if self.schedule else self.steps
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return adopt, (self.inner, self.arguments, self.widths, self.schedule)
+        return adopt, (self.original, self.arguments, self.widths, self.schedule)
 
     def parameter_values(self) -> dict[str, Any]:
         return self.arguments
@@ -271,7 +284,7 @@ class OwnModel(Defaults):
             for key, value in arguments.items()
         }
         return adopt(
-            guarded("Building the model", type(self.inner), **typed),
+            guarded("Building the model", type(self.original), **typed),
             arguments,
             self.widths,
             self.schedule,
@@ -294,5 +307,10 @@ def adopt(
     inner: Any, arguments: dict[str, Any], widths: dict[str, int] | None = None, schedule: Steps | None = None
 ) -> OwnModel:
     """`arguments` are those that built `inner`. The user's own methods win over derived ones."""
+    original = None
+    if hasattr(inner, "compiled") and hasattr(inner, "step") and not hasattr(inner, "log_likelihood"):
+        from pis.contract.compiled.model import PerParticle
+
+        inner, original = PerParticle(inner, schedule), inner
     mixins = tuple(mixin for mixin, names in _DERIVATIONS if all(hasattr(inner, name) for name in names))
-    return _kind(mixins)(inner, arguments, widths, schedule)
+    return _kind(mixins)(inner, arguments, widths, schedule, original)

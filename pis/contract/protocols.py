@@ -180,6 +180,12 @@ class CompiledStep(StateSpace, Protocol):
     step_kernel: Callable[..., None]  # see pis.samplers.filters.loop.Proposal.advance
 
 
+class DrawingStep(CompiledStep, Protocol):
+    """a compiled step that draws for itself"""
+
+    def seeded_parameters(self, rng: Rng) -> Array: ...
+
+
 class Static(Model, Protocol):
     """a static prior and likelihood"""
 

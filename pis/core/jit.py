@@ -1,13 +1,14 @@
 """How kernels are compiled and cached.
 
 Numba notices a change only in a kernel's own file. So a kernel may call kernels of its own file and of
-pis.core alone, and the cache folder is named after the contents of pis.core.
+pis.core alone, and the cache folder is named after the contents of pis.core and the processor.
 
 Kernels copy arrays with loops: assigning an array to a slice compiles its error message, which takes seconds.
 """
 
 import hashlib
 import os
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,13 +16,37 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+import numpy as np
+from llvmlite import binding as llvm
+from numba import extending
+from numba.core import cgutils, event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+def _processor() -> str:
+    """Machines of a cluster share home folders, and would otherwise rewrite one another's indexes."""
+    config: Any = numba.config
+    return f"{config.CPU_NAME or llvm.get_host_cpu_name()} {config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()}"
+
+
+def _forgiving(dispatcher: Any) -> Any:
+    """A damaged cache file, as a full disk or a kill leaves, is compiled again."""
+    if cache := getattr(dispatcher, "_cache", None):
+        load = cache.load_overload
+
+        def load_or_forget(*arguments: Any) -> Any:
+            try:
+                return load(*arguments)
+            except (EOFError, ValueError, pickle.UnpicklingError):
+                return cache.flush()
+
+        cache.load_overload = load_or_forget
+    return dispatcher
+
+
 def _cache_folder() -> str:
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(f"{numba.__version__} {_processor()}".encode())
     for path in sorted(Path(__file__).parent.glob("*.py")):
         source = path.read_bytes()
         if b"pis.core.jit" in source or b"numba" in source:
@@ -30,16 +55,16 @@ def _cache_folder() -> str:
     return os.path.join(os.environ.get("NUMBA_CACHE_DIR") or home, "pis", digest.hexdigest()[:12])
 
 
-_CACHE_FOLDER = _cache_folder()
+CACHE_FOLDER = _cache_folder()
 
 
 def _compiled(function: F, allocates: bool) -> F:
     """Full fastmath would assume no infinities, and log-weights have them."""
     options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "_nrt": allocates}
     config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, _CACHE_FOLDER
+    previous, config.CACHE_DIR = config.CACHE_DIR, CACHE_FOLDER
     try:
-        return numba.njit(cache=True, **options)(function)  # type: ignore[return-value]
+        return _forgiving(numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder can be written: compile on each run
         return numba.njit(**options)(function)  # type: ignore[return-value]
     finally:
@@ -61,6 +86,32 @@ def inlined(function: F) -> F:
     """A scalar helper that must vanish into its caller's loop, with its order of operations kept."""
     options: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
     return numba.njit(**options)(function)  # type: ignore[return-value]
+
+
+def _on_the_stack(typing_context: Any, size: Any) -> Any:
+    types = numba.types
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+    kind = types.Array(types.float64, 1, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, _: Any) -> Any:
+        length, width = (context.get_constant(types.intp, value) for value in (size.literal_value, 8))
+        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), size.literal_value)
+        array = context.make_array(kind)(context, builder)
+        context.populate_array(
+            array, data=data, shape=[length], strides=[width], itemsize=width, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(size), emit
+
+
+# scratch(size) is an array of a constant size that costs no allocation, and lasts until the kernel returns.
+scratch: Any = (
+    np.empty
+    if getattr(numba.config, "DISABLE_JIT", False)
+    else extending.intrinsic(prefer_literal=True)(_on_the_stack)
+)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from pis.core.vector_math import cos_sin
 
 MARGINAL_LEVELS = (np.arange(200) + 0.5) / 200  # at which a marginal distribution is stored
 _BINS = 128
+_ONES, _HIGH_BITS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
 
 
 @kernel
@@ -54,7 +55,8 @@ def _quantiles(
 ) -> None:
     """A histogram finds the bin of each quantile; an exact selection then looks at that bin alone."""
     scale = _BINS / (6.0 * sd + 1e-300)
-    bins = np.empty(values.size, np.uint8)
+    words = np.zeros((values.size + 7) // 8, np.uint64)
+    bins = words.view(np.uint8)
     for i in range(values.size):
         position = (values[i] - mean) * scale + _BINS / 2
         position = position if position > 0.0 else 0.0
@@ -71,11 +73,13 @@ def _quantiles(
         while chosen < top and histogram[chosen] < mass:
             mass -= histogram[chosen]
             chosen += 1
-        count = 0
-        for i in range(values.size):
-            if bins[i] == chosen:
-                inside[0, count], inside[1, count] = values[i], weights[i]
-                count += 1
+        count, pattern = 0, np.uint64(chosen) * _ONES
+        for w in range(words.size):  # eight bins at a time: a zero byte marks a match
+            same = words[w] ^ pattern
+            if (same - _ONES) & ~same & _HIGH_BITS:
+                for i in range(8 * w, min(8 * w + 8, values.size)):
+                    inside[0, count], inside[1, count] = values[i], weights[i]
+                    count += bins[i] == chosen
         out[level] = _select(inside[0, :count], inside[1, :count], mass)
 
 

@@ -1,5 +1,7 @@
 """The unscented transform's points."""
 
+from functools import cache
+
 import numpy as np
 
 from pis.core.types import Array
@@ -16,3 +18,12 @@ def sigma_points(size: int) -> tuple[Array, Array]:
     return np.vstack([np.zeros(size), axes, -axes]), np.array(
         [1 - size / spread] + [0.5 / spread] * (2 * size)
     )
+
+
+@cache
+def sigma_maps(size: int) -> tuple[Array, Array]:
+    """The points, and rows that turn a function's values there into its mean, its slopes, and a root of what is left."""
+    points, weights = sigma_points(size)
+    slopes = weights[:, None] * points
+    rest = (np.eye(len(points)) - weights[:, None] - slopes @ points.T) * np.sqrt(weights)
+    return points, np.vstack([weights, slopes.T, rest.T])

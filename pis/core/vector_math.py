@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -18,6 +18,8 @@ _ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, which is left in the
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_EXPM1_SERIES = _EXP_SERIES[:-1]
+_STIRLING_SERIES = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(9, -1, -1))
 _SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
@@ -52,6 +54,16 @@ def _horner(typing_context: Any, x: Any, coefficients: Any) -> Any:
 bits_of: Any = intrinsic(_bits_of)
 float_from: Any = intrinsic(_float_from)
 _polynomial: Any = intrinsic(_horner)
+if config.DISABLE_JIT:  # type: ignore[attr-defined]
+    np.seterr(all="ignore")  # kernels rely on integers that wrap
+
+    def _plain_bits(value: float) -> int:
+        return int(np.float64(value).view(np.int64))
+
+    def _plain_float(bits: int) -> float:
+        return np.uint64(int(bits) % 2**64).view(np.float64)
+
+    bits_of, float_from, _polynomial = _plain_bits, _plain_float, lambda x, terms: np.polyval(terms, x)
 
 
 @inlined
@@ -72,6 +84,52 @@ def log(x: float) -> float:
     mantissa = float_from(bits_of(x) - (power << 52))
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     return power * math.log(2) + ratio * _polynomial(ratio * ratio, _ATANH_SERIES)
+
+
+@inlined
+def expm1(x: float) -> float:
+    return x * _polynomial(x, _EXPM1_SERIES) if abs(x) < 0.3 else exp(x) - 1.0
+
+
+@inlined
+def any_log(x: float) -> float:
+    """For zero, negative, subnormal and infinite x too."""
+    tiny = x < 1e-300
+    value = log(x * 2.0**100 if tiny else x * 1.0) - (100 * math.log(2) if tiny else 0.0)
+    return value if (x > 0.0) & (x < math.inf) else -math.inf if x == 0.0 else x if x > 0.0 else math.nan
+
+
+@inlined
+def log1p(x: float) -> float:
+    """For x above -1. The second term restores what rounding took from the sum."""
+    total = 1.0 + x
+    return log(total) + (x - (total - 1.0)) / total
+
+
+@inlined
+def any_log1p(x: float) -> float:
+    return log1p(x) if (x > -1.0) & (x < math.inf) else -math.inf if x == -1.0 else x if x > 0.0 else math.nan
+
+
+@inlined
+def stirling_tail(x: float) -> float:
+    """log Gamma(x) less Stirling's formula, to rounding from 8 on, and to 0.005 from 1."""
+    inverse = 1.0 / x
+    return inverse * _polynomial(inverse * inverse, _STIRLING_SERIES)
+
+
+@inlined
+def log_gamma(x: float) -> float:
+    """For x of at least zero."""
+    small = x < 8.0
+    pair = x * (x + 7.0)
+    shifted, product = (
+        (x + 8.0, pair * (pair + 6.0) * (pair + 10.0) * (pair + 12.0)) if small else (x * 1.0, 1.0)
+    )
+    value = (
+        (shifted - 0.5) * log(shifted) - shifted + 0.5 * LOG_2PI + stirling_tail(shifted) - any_log(product)
+    )
+    return value if x >= 0.0 else math.nan
 
 
 @inlined

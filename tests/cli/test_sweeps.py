@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 import pis
-from experiments.claims import CLAIMS, NO, YES, lower
+from experiments.claims import CLAIMS
+from experiments.judges import NO, YES, lower
 from pis.cli import report
 from pis.cli.composition import hydra_session, resolve
 from pis.cli.plan import plan_sweep

@@ -13,6 +13,7 @@ from pis.samplers.filters.guided import unscented_view
 from pis.samplers.filters.loop import Proposal
 from pis.samplers.filters.optimal import OptimalProposal
 from pis.samplers.filters.particle_filter import PlainFilter
+from pis.samplers.filters.small_gaussians import log_predictive
 
 _FLOOR = 0.2  # of the mean score. A guess that is too sharp would otherwise give unbounded weights.
 
@@ -23,7 +24,7 @@ class _GuessingProposal(BootstrapProposal):
         if not offers(model, NoiseDriven):
             return model.log_likelihood(y, model.sample_transition(x, t, self.rng), t)
         if offers(model, GaussianNoises):
-            return unscented_view(model, y, x, t).log_predictive()
+            return log_predictive(*unscented_view(model, y, x, t))
         return model.log_likelihood(y, model.propagate(x, np.zeros((len(x), model.noise_size)), t), t)
 
     def look_ahead(self, t: int, y: Array, state: Array) -> Array:  # type: ignore[override]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pis.contract.asking import offers
-from pis.contract.protocols import CompiledStep, NoiseDriven, StateSpace
+from pis.contract.protocols import CompiledStep, DrawingStep, NoiseDriven, StateSpace
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
 from pis.samplers.filters.loop import Proposal
@@ -30,7 +30,10 @@ class BootstrapProposal(PlainProposal):
     def __init__(self, model: StateSpace, rng: Rng) -> None:
         super().__init__(model, rng)
         if offers(model, CompiledStep):
-            self.noise_size, self.parameters = model.noise_size, model.kernel_parameters
+            self.noise_size, self.parameters = (
+                model.noise_size,
+                model.seeded_parameters(rng) if offers(model, DrawingStep) else model.kernel_parameters,
+            )
             self.advance = model.step_kernel  # type: ignore[method-assign]
         elif offers(model, NoiseDriven):
             self.noise_size, self.propagate = model.noise_size, model.propagate

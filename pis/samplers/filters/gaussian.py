@@ -16,7 +16,7 @@ from pis.core.linalg import lower_root
 from pis.core.square_root import condition, factor_noise, triangularise
 from pis.core.summaries import near, normal_quantiles
 from pis.core.types import Array, Dataset, Estimate
-from pis.core.unscented import sigma_points
+from pis.core.unscented import sigma_maps
 from pis.core.weights import normalise
 from pis.reference.kalman import kalman_filter, kalman_log_evidence, no_density
 from pis.reference.switching import MixtureRecord, ModeBank
@@ -66,19 +66,12 @@ class Kalman(GaussianFilter[has.LinearGaussian]):
 
 
 @cache
-def _rule(size: int, transform: str) -> tuple[Array, Array, Array, Array]:
-    """Points z, and the maps from a function's values there to its mean, its slopes, and a root of what is left."""
-    if transform == "taylor":
-        axes = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-        return _STEP * axes, np.eye(len(axes))[0], axes / (2 * _STEP), np.empty((len(axes), 0))
-    points, weights = sigma_points(size)
-    slopes = weights[:, None] * points
-    return (
-        points,
-        weights,
-        slopes,
-        (np.eye(len(points)) - weights[:, None] - slopes @ points.T) * np.sqrt(weights),
-    )
+def _rule(size: int, transform: str) -> tuple[Array, Array]:
+    """As sigma_maps gives them, or for central differences."""
+    if transform == "unscented":
+        return sigma_maps(size)
+    axes = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+    return _STEP * axes, np.vstack([np.eye(len(axes))[0], axes.T / (2 * _STEP)])
 
 
 @kernel
@@ -120,18 +113,19 @@ class NonlinearKalman(GaussianFilter[has.Gaussian]):
 
     def _through(
         self, function: Callable[[Array], Array], size: int, periods: Array | None
-    ) -> tuple[Array, Array, Array]:
-        points, weights, slopes, rest = _rule(size, self.transform)
+    ) -> tuple[Array, Array]:
+        """The mean, and a root whose first columns are the slopes."""
+        points, maps = _rule(size, self.transform)
         images = function(points)
-        offsets = (near(images, images[0], periods) - images[0]).T
-        return images[0] + offsets @ weights, offsets @ slopes, offsets @ rest
+        parts = (near(images, images[0], periods) - images[0]).T @ maps.T
+        return images[0] + parts[:, 0], parts[:, 1:]
 
     def filter(self, model: has.Gaussian, y: Array, context: Context) -> Estimate:
         size, angles = len(model.initial_mean), observed_periods(model)
         headings = periods_of(model) if model.periods else None
         mean, spread = model.initial_mean, lower_root(model.initial_cov).copy()
         means, roots = np.empty((len(y), size)), np.empty((len(y), size, size))
-        increments, predicted = np.empty(len(y)), np.empty((len(y), 2, y.shape[1]))
+        increments, predicted = np.empty(len(y)), np.full((len(y), 2, y.shape[1]), np.nan)
 
         def moved(z: Array) -> Array:
             return model.propagate(mean + z[:, :size] @ spread.T, z[:, size:], t)
@@ -140,13 +134,15 @@ class NonlinearKalman(GaussianFilter[has.Gaussian]):
             return model.observation_mean(mean + z @ spread.T, t)
 
         for t, row in enumerate(y, 1):
-            mean, slopes, rest = self._through(moved, size + model.noise_size, headings)
-            triangularise(np.hstack([slopes, rest]), spread)
-            if not np.isfinite(spread).all():
+            mean, wide = self._through(moved, size + model.noise_size, headings)
+            triangularise(wide.copy(), spread)
+            if not math.isfinite(spread.sum()):
                 raise NumericalError(f"Step {t}: the filter diverged. Try a particle filter.")
-            expected, slopes, rest = self._through(seen, size, angles)
+            expected, wide = self._through(seen, size, angles)
+            slopes, rest = wide[:, :size].copy(), wide[:, size:]
             noise = at(model.observation_cov, t) + rest @ rest.T
-            predicted[t - 1] = expected, np.sqrt((slopes * slopes).sum(axis=1) + noise.diagonal())
+            if context.predictive_draws:
+                predicted[t - 1] = expected, np.sqrt((slopes * slopes).sum(axis=1) + noise.diagonal())
             increments[t - 1] = _update(mean, spread, near(expected, row, angles) - row, slopes, noise)
             if math.isnan(increments[t - 1]):
                 raise no_density(t)

@@ -4,10 +4,8 @@
 conditional mode. All share the draw and its weight, likelihood * N(z; 0, I) / q(z).
 """
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -17,42 +15,32 @@ from pis.contract.model import Model
 from pis.contract.protocols import AdditiveNoise, GaussianNoises, NoiseDriven
 from pis.contract.steps import at
 from pis.core.differences import jacobian
-from pis.core.linalg import spread_by_precision
 from pis.core.newton import find_modes
 from pis.core.settings import Positive
-from pis.core.summaries import near
+from pis.core.summaries import by_variable, near
 from pis.core.types import Array, Dataset, Rng
-from pis.core.unscented import sigma_points
-from pis.core.vector_math import LOG_2PI
+from pis.core.unscented import sigma_maps
 from pis.samplers.base import Context, Sampler
 from pis.samplers.conditional import CurvedMap, Likelihood, LinearMap
+from pis.samplers.filters import small_gaussians
 from pis.samplers.filters.bootstrap import PlainProposal, is_missing
 from pis.samplers.filters.particle_filter import Bootstrap, PlainFilter
 
 Fit = Callable[
     [NoiseDriven, Array, Array, int], tuple[Array, Array]
-]  # -> centres (n, q), factors of the precisions
+]  # -> centres (q, n), factors of the precisions (q, q, n)
 
 
-@dataclass
-class LinearView:
-    """y_t - E[y_t] = slopes @ z + N(0, noise), for each particle and the components that are present."""
+class LinearView(NamedTuple):
+    """y_t - E[y_t] = z @ slopes + N(0, noise), for each particle and the components that are present."""
 
-    residuals: Array  # (n, k)
-    slopes: Array  # (n, k, q)
-    noise: Array  # (k, k) or (n, k, k)
+    residuals: Array  # (k, n)
+    slopes: Array  # (q, k, n)
+    noise: Array  # (k, k, n)
 
-    def posterior(self) -> tuple[Array, Array]:
-        weighted = (np.linalg.inv(self.noise) @ self.slopes).transpose(0, 2, 1)
-        precision = np.eye(self.slopes.shape[2]) + weighted @ self.slopes
-        return np.linalg.solve(precision, weighted @ self.residuals[..., None])[..., 0], np.linalg.cholesky(
-            precision
-        )
 
-    def log_predictive(self) -> Array:
-        spread = self.slopes @ self.slopes.transpose(0, 2, 1) + self.noise
-        distance = (self.residuals * np.linalg.solve(spread, self.residuals[..., None])[..., 0]).sum(axis=1)
-        return -0.5 * (distance + np.linalg.slogdet(spread)[1])
+def _noise(model: GaussianNoises, seen: Array, t: int) -> Array:
+    return at(model.observation_cov, t)[seen][:, seen, None]
 
 
 def taylor_view(model: GaussianNoises, y: Array, x: Array, t: int) -> LinearView:
@@ -62,24 +50,32 @@ def taylor_view(model: GaussianNoises, y: Array, x: Array, t: int) -> LinearView
         return model.observation_mean(model.propagate(x, z, t), t)
 
     residuals, slopes = y - near(expected(still), y, angles), jacobian(expected, still, periods=angles)
-    return LinearView(residuals[:, seen], slopes[:, seen], at(model.observation_cov, t)[np.ix_(seen, seen)])
+    noise = np.repeat(_noise(model, seen, t), len(x), axis=2)
+    return LinearView(by_variable(residuals[:, seen]), by_variable(slopes[:, seen]), noise)
 
 
 def unscented_view(model: GaussianNoises, y: Array, x: Array, t: int) -> LinearView:
     """Regression on sigma points; what the line does not explain joins the noise."""
-    seen, (points, weights) = ~np.isnan(y), sigma_points(model.noise_size)
-    states = model.propagate(np.repeat(x, len(points), axis=0), np.tile(points, (len(x), 1)), t)
-    images, angles = (
-        model.observation_mean(states, t).reshape(len(x), len(points), -1),
-        observed_periods(model),
+    seen, size, angles = ~np.isnan(y), model.noise_size, observed_periods(model)
+    points, maps = sigma_maps(size)
+    if offers(model, AdditiveNoise):
+        states = (
+            (model.transition_mean(x, t).T[:, None] + (at(model.transition_root, t) @ points.T)[..., None])
+            .reshape(x.shape[1], -1)
+            .T
+        )
+    else:
+        states = model.propagate(np.tile(x, (len(points), 1)), np.repeat(points, len(x), axis=0), t)
+    images = model.observation_mean(states, t).reshape(len(points), len(x), -1)
+    images = near(images, near(images[:1], y, angles), angles).transpose(0, 2, 1)
+    images = images if seen.all() else images[:, seen]
+    parts = (maps @ images.reshape(len(points), -1)).reshape(len(maps), -1, len(x))
+    rest = parts[1 + size :]
+    return LinearView(
+        y[seen, None] - parts[0],
+        parts[1 : 1 + size],
+        np.ascontiguousarray(_noise(model, seen, t) + np.einsum("pin,pjn->ijn", rest, rest)),
     )
-    images = near(images, near(images[:, :1], y, angles), angles)[..., seen]
-    mean = weights @ images
-    centred = (images - mean[:, None]).transpose(0, 2, 1)
-    slopes = centred @ (weights[:, None] * points)
-    rest = centred - slopes @ points.T
-    noise = at(model.observation_cov, t)[np.ix_(seen, seen)] + (rest * weights) @ rest.transpose(0, 2, 1)
-    return LinearView(y[seen] - mean, slopes, noise)
 
 
 def _about_mode(model: NoiseDriven, y: Array, x: Array, t: int) -> tuple[Array, Array]:
@@ -89,12 +85,15 @@ def _about_mode(model: NoiseDriven, y: Array, x: Array, t: int) -> tuple[Array, 
         space = LinearMap(likelihood, model.transition_mean(x, t), at(model.transition_root, t))
     else:
         space = CurvedMap(likelihood, lambda z, rows: model.propagate(x[rows], z, t))
-    return find_modes(space.energy, space.derivatives, np.zeros((len(x), model.noise_size)))
+    centres, factors = find_modes(space.energy, space.derivatives, np.zeros((len(x), model.noise_size)))
+    return by_variable(centres), np.ascontiguousarray(
+        np.broadcast_to(factors, (len(x), *factors.shape[1:])).transpose(1, 2, 0)
+    )
 
 
 FITS: dict[str, Fit] = {
-    "taylor": lambda *step: taylor_view(*step).posterior(),
-    "unscented": lambda *step: unscented_view(*step).posterior(),
+    "taylor": lambda *step: small_gaussians.posterior(*taylor_view(*step)),
+    "unscented": lambda *step: small_gaussians.posterior(*unscented_view(*step)),
     "mode": _about_mode,
 }
 
@@ -108,33 +107,13 @@ class GuidedProposal(PlainProposal):
         super().__init__(model, rng)
         self.noise_size, self.fit, self.freedom, self.defensive = model.noise_size, fit, freedom, defensive
 
-    def _log_standard(self, squares: Array) -> Array:
-        """The density of a standard normal or Student-t vector with this squared length."""
-        size, freedom = self.noise_size, self.freedom
-        if freedom is None:
-            return -0.5 * (squares + size * LOG_2PI)
-        constant = (
-            math.lgamma((freedom + size) / 2)
-            - math.lgamma(freedom / 2)
-            - size / 2 * math.log(freedom * math.pi)
-        )
-        return constant - (freedom + size) / 2 * np.log1p(squares / freedom)
-
     def _draw(self, centres: Array, factors: Array, normals: Array) -> tuple[Array, Array]:
-        """z, and log N(z; 0, I) - log q(z). The determinant differs between particles and must stay."""
-        count, draws = len(normals), normals
-        if self.freedom is not None:
-            draws = normals * np.sqrt(self.freedom / self.rng.chisquare(self.freedom, (count, 1)))
-        offsets, log_determinants = spread_by_precision(factors, np.ascontiguousarray(draws))
-        z = centres + offsets
-        if self.defensive:
-            z = np.where(self.rng.random((count, 1)) < self.defensive, normals, z)
-            draws = np.einsum("ni,nij->nj", z - centres, factors)
-        log_prior = -0.5 * (np.einsum("ij,ij->i", z, z) + self.noise_size * LOG_2PI)
-        log_ratios = self._log_standard(np.einsum("ij,ij->i", draws, draws)) + log_determinants - log_prior
-        if self.defensive:
-            log_ratios = np.logaddexp(math.log(self.defensive), math.log1p(-self.defensive) + log_ratios)
-        return z, -log_ratios
+        count, freedom = normals.shape[1], self.freedom or 0.0
+        stretches = np.sqrt(freedom / self.rng.chisquare(freedom, count)) if freedom else np.ones(count)
+        plain: Any = self.rng.random(count) < self.defensive if self.defensive else np.zeros(count, bool)
+        return small_gaussians.draw(
+            centres, factors, normals, stretches, plain, float(freedom), float(self.defensive)
+        )
 
     def advance(
         self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
@@ -142,8 +121,8 @@ class GuidedProposal(PlainProposal):
         if is_missing(y):
             state[:] = self.model.propagate(previous.T, noise.T, t).T
             return
-        z, log_ratios = self._draw(*self.fit(self.model, y, previous.T, t), noise.T)
-        state[:] = self.model.propagate(previous.T, z, t).T
+        z, log_ratios = self._draw(*self.fit(self.model, y, previous.T, t), noise)
+        state[:] = self.model.propagate(previous.T, z.T, t).T
         log_weights += self.model.log_likelihood(y, state.T, t) + log_ratios
 
 

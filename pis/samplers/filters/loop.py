@@ -7,7 +7,7 @@ the same lines run, over the same compiled weights, resampling and summaries.
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -209,7 +209,7 @@ def run_filter(
     loop, advance = (
         (_compiled_steps(), address_of(proposal.advance))
         if compiled
-        else (cast(Any, _steps).py_func, proposal.advance)
+        else (getattr(_steps, "py_func", _steps), proposal.advance)
     )
     data = np.ascontiguousarray(data, dtype=float)
     status, row, swapped = loop(

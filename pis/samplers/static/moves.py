@@ -30,6 +30,7 @@ class Chains:
     moves: int
     moved: float
     memory: float
+    settled: bool  # whether it ran for long enough to tell that it had stopped drifting
 
 
 class _Memory:
@@ -185,7 +186,9 @@ class Moves:
                 continue
             correlations, drift = memory.compare(points, scores)
             left, watched = correlations.max() - noise, int(correlations.argmax()) % (size + 1)
-            if drift > noise + 2 / math.sqrt(count) and step <= 0.7 * most:
+            drifts = drift > noise + 2 / math.sqrt(count)
+            settled = not drifts and step - began >= (least * 3 if self.map.leaders else min(least, _ROUND))
+            if drifts and step <= 0.7 * most:
                 self.fit(points, self.least_sd)
                 memory, kept, every, began = _Memory(points, scores), [], 2, step
             elif (
@@ -202,4 +205,5 @@ class Moves:
             step,
             float(moved.mean()),
             max(left, 0.0),
+            settled,
         )

@@ -117,12 +117,15 @@ class Tempered(TargetSampler):
             "log_evidence_error": math.sqrt(variance + _variance_of_mean(influence[None], families)[0]),
         }
         found.tables["stages"] = table | {"stage": range(1, len(stages) + 1)}
-        if (stuck := (table["memory"] > _MOST_MEMORY) | (table["moved"] < _LEAST_MOVED)).any():
+        stuck = (table["memory"] > _MOST_MEMORY) | (table["moved"] < _LEAST_MOVED)
+        stuck[-1] |= bool(self.moves) and not chains.settled
+        if stuck.any():
             first = stuck.argmax()
             found.warnings["unmixed"] = (
                 f"The particles could not mix in {stuck.sum()} of {len(stages)} stages: after the "
                 f"{table['moves'][first]:.0f} moves "
-                f"of stage {first + 1} they were still near where they started, so the spread and evidence are unreliable. "
+                f"of stage {first + 1} they were still drifting, or near where they started, so the "
+                f"spread and evidence are unreliable. "
                 "Raise sampler.moves or particles, or write the model in other coordinates."
             )
         return found

@@ -1,0 +1,76 @@
+"""The users' models of the races."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pis import densities
+from pis.core.types import Array, Rng
+
+
+@dataclass
+class PlainVolatility:
+    def sample_initial(self, n: int, rng: Rng) -> Array:
+        return 1 + rng.standard_normal((n, 1)) / np.sqrt(0.19)
+
+    def sample_transition(self, x: Array, t: int, rng: Rng) -> Array:
+        return 0.1 + 0.9 * x + rng.standard_normal(x.shape)
+
+    def log_likelihood(self, y: Array, x: Array, t: int) -> Array:
+        return -0.5 * (np.log(2 * np.pi) + x[:, 0] + y[0] ** 2 * np.exp(-x[:, 0]))
+
+
+@dataclass
+class CompiledVolatility:
+    nu: float = 0.1
+    phi: float = 0.9
+    sigma: float = 1.0
+    compiled: bool = True
+
+    variables, columns = ("x",), ("y",)
+
+    def start(self, rng: Rng) -> float:
+        return rng.normal(self.nu / (1 - self.phi), self.sigma / math.sqrt(1 - self.phi**2))
+
+    def step(self, x: float, rng: Rng) -> float:
+        return rng.normal(self.nu + self.phi * x, self.sigma)
+
+    def score(self, y: float, x: float) -> float:
+        return -0.5 * (math.log(2 * math.pi) + x + y * y * math.exp(-x))
+
+
+@dataclass
+class City:
+    """Seasonal measles among three million, by weeks: births, then the susceptible, exposed and infectious."""
+
+    steps: int = 104
+    compiled: bool = True
+
+    variables, columns, counters, substeps = ("S", "E", "In", "H"), ("cases",), ("H",), 7
+
+    def start(self) -> tuple[int, int, int, int]:
+        return 180_000, 1500, 1000, 0
+
+    def step(
+        self, S: int, E: int, In: int, H: int, time: float, dt: float, rng: Rng
+    ) -> tuple[int, int, int, int]:
+        contact = 23 * (1 + 0.1 * math.cos(2 * math.pi * time / 52))
+        exposure = rng.gamma(dt / 0.01, 0.01)
+        exposed = rng.binomial(S, -math.expm1(-contact * (In + 3) / 3e6 * exposure))
+        infectious, recovered = (
+            rng.binomial(E, -math.expm1(-0.9 * dt)),
+            rng.binomial(In, -math.expm1(-1.4 * dt)),
+        )
+        return (
+            S + rng.poisson(1150 * dt) - exposed,
+            E + exposed - infectious,
+            In + infectious - recovered,
+            H + recovered,
+        )
+
+    def score(self, cases: int, H: int) -> float:
+        return densities.negative_binomial(cases, 20, 20 / (20 + 0.5 * H))
+
+    def observe(self, H: int, rng: Rng) -> int:
+        return rng.negative_binomial(20, 20 / (20 + 0.5 * H))

@@ -1,0 +1,1 @@
+"""Own models that are written for one particle, and compiled for many."""

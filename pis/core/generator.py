@@ -1,0 +1,134 @@
+"""The `rng` of own models: a NumPy Generator whose large draws go to the vectorised kernels.
+
+It keeps no state but its bit generator's. Whatever is unusual or invalid goes to NumPy, and so do small draws.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pis.core.draws import fill_binomial, fill_gamma, fill_poisson
+from pis.core.random import LANES, fill_normal, fill_uniform
+from pis.core.types import Array
+
+_LEAST = 200
+
+
+def _shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
+    """Of the result, if it is large and the arguments are plain."""
+    shapes = [
+        each.shape
+        for each in parameters
+        if type(each) is np.ndarray and each.ndim and each.dtype.kind in "if"
+    ]
+    if len(shapes) + sum(isinstance(each, int | float | np.integer) for each in parameters) < len(parameters):
+        return None
+    if size is not None:
+        shapes.insert(0, size if type(size) is tuple else (size,))
+        if not all(type(length) is int and length > 0 for length in shapes[0]):
+            return None
+    if not shapes or math.prod(shapes[0]) < _LEAST or shapes.count(shapes[0]) < len(shapes):
+        return None
+    return shapes[0]
+
+
+def _least(value: Any) -> Any:
+    return value.min() if type(value) is np.ndarray else value
+
+
+class FastGenerator(np.random.Generator):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FastGenerator, (self.bit_generator,)
+
+    def _filled(self, fill: Callable[..., None], shape: tuple[int, ...], *parameters: Any) -> Array:
+        out = np.empty(math.prod(shape))
+        flat = [
+            np.array(each, float, order="C").ravel()
+            if type(each) is np.ndarray
+            else np.full(out.size, each, float)
+            for each in parameters
+        ]
+        fill(self.bit_generator.random_raw(4 * LANES), *flat, out)
+        return out.reshape(shape)
+
+    def _valid(self, fill: Callable[..., None], size: Any, *parameters: Any) -> Array | None:
+        if not (shape := _shape(size, *parameters)) or not isinstance(self.bit_generator, np.random.SFC64):
+            return None
+        drawn = self._filled(fill, shape, *parameters)
+        return None if parameters and math.isnan(drawn.max()) else drawn
+
+    def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:  # type: ignore[override]
+        drawn = self._valid(fill_normal, size) if dtype is np.float64 and out is None else None
+        return super().standard_normal(size, dtype, out) if drawn is None else drawn
+
+    def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:  # type: ignore[override]
+        drawn = self._valid(fill_uniform, size) if dtype is np.float64 and out is None else None
+        return super().random(size, dtype, out) if drawn is None else drawn
+
+    def standard_gamma(self, shape: Any, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:  # type: ignore[override]
+        drawn = self._valid(fill_gamma, size, shape) if dtype is np.float64 and out is None else None
+        return super().standard_gamma(shape, size, dtype, out) if drawn is None else drawn
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:  # type: ignore[override]
+        if (shape := _shape(size, loc, scale)) and _least(scale) >= 0:
+            return loc + scale * self.standard_normal(shape)
+        return super().normal(loc, scale, size)
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:  # type: ignore[override]
+        if (
+            (shape := _shape(size, low, high))
+            and _least(width := high - low) >= 0
+            and np.isfinite(width).all()
+        ):
+            return low + width * self.random(shape)
+        return super().uniform(low, high, size)
+
+    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:  # type: ignore[override]
+        if (shape := _shape(size, scale)) and _least(scale) >= 0:
+            return np.log(self.random(shape)) * -scale
+        return super().exponential(scale, size)
+
+    def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:  # type: ignore[override]
+        if (whole := _shape(size, shape, scale)) and _least(scale) >= 0:
+            return scale * self.standard_gamma(shape, whole)
+        return super().gamma(shape, scale, size)
+
+    def standard_t(self, df: Any, size: Any = None) -> Any:  # type: ignore[override]
+        if (shape := _shape(size, df)) and _least(df) > 0.1 and np.isfinite(df).all():
+            return self.standard_normal(shape) * np.sqrt(df / 2 / self.standard_gamma(df / 2, shape))
+        return super().standard_t(df, size)
+
+    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:  # type: ignore[override]
+        drawn = self._valid(fill_poisson, size, lam)
+        return super().poisson(lam, size) if drawn is None else drawn.astype(np.int64)
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:  # type: ignore[override]
+        drawn = self._valid(fill_binomial, size, n, p) if np.asarray(n).dtype.kind == "i" else None
+        return super().binomial(n, p, size) if drawn is None else drawn.astype(np.int64)
+
+    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:  # type: ignore[override]
+        if (shape := _shape(size, n, p)) and _least(n) > 0 and _least(p) > 0 and _least(1 - p) >= 0:
+            return self.poisson(self.standard_gamma(n, shape) * ((1 - p) / p))
+        return super().negative_binomial(n, p, size)
+
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:  # type: ignore[override]
+        """Each count is binomial given those before it, and the last takes what is left."""
+        chances = np.asarray(pvals, float)
+        shape = (
+            chances.ndim and chances.size and _shape(size, n, chances[..., 0] if chances.ndim > 1 else 0.0)
+        )
+        if (
+            not shape
+            or np.asarray(n).dtype.kind != "i"
+            or not 0 <= chances.min() <= chances.max() <= 1
+            or chances[..., :-1].sum(axis=-1).max() > 1 + 1e-12
+        ):
+            return super().multinomial(n, pvals, size)
+        counts, left, room = np.empty((chances.shape[-1], *shape), np.int64), n, np.ones(shape)
+        for count, chance in zip(counts[:-1], np.moveaxis(chances, -1, 0), strict=False):
+            count[:] = self.binomial(left, chance / np.maximum(room, chance + 1e-300))
+            left, room = left - count, room - chance
+        counts[-1] = left
+        return np.moveaxis(counts, 0, -1)
