@@ -4,7 +4,7 @@ ARGS ?= sampler=eis_mt model=temperature
 
 EXPERIMENTS := $(basename $(notdir $(wildcard conf/experiment/*.yaml)))
 
-.PHONY: run test lint docs bench audit evidence calibration tables tables-quick $(EXPERIMENTS)
+.PHONY: run test lint docs bench audit evidence mutants calibration tables tables-quick $(EXPERIMENTS)
 
 run: .venv/.run
 	$(BIN)/pis-run $(ARGS)
@@ -41,6 +41,9 @@ audit: .venv/.run
 evidence: .venv/.run .bench/particles/.ready
 	$(BIN)/python -m experiments.evidence.compare
 	$(MAKE) docs
+
+mutants: .venv/.dev
+	$(BIN)/python -m experiments.mutants.run
 
 calibration: .venv/.run
 	$(BIN)/python -m experiments.calibration

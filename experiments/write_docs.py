@@ -16,6 +16,7 @@ pis-run: importance sampling, population Monte Carlo and particle filters, check
 Usage: pis-run [-m] [--cfg job] [--config-dir DIR] [key=value ...]
   -m          sweep over comma-separated values
   --cfg job   print every key with its value, and run nothing
+    --config-name NAME   start from the keys in your NAME.yaml. Hydra's --info and -sc work too
   --config-dir DIR   where to look for your own models, plug-ins and experiments (default: here)
 
 Examples:

@@ -7,7 +7,15 @@ import numpy as np
 
 from pis.contract.asking import offers, periods_of
 from pis.contract.model import Model
-from pis.contract.protocols import GaussianStart, Imitating, Observing, Replicating, StateSpace, Static
+from pis.contract.protocols import (
+    Continuing,
+    GaussianStart,
+    Imitating,
+    Observing,
+    Replicating,
+    StateSpace,
+    Static,
+)
 from pis.core.errors import PisError
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
@@ -71,6 +79,26 @@ def filter_again(
     return parts[0] if len(parts) == 1 else mix_estimates(parts, context.levels, periods_of(model))
 
 
+def _resampled(estimate: Estimate, rng: Rng, count: int) -> Array:
+    table = estimate.tables.get("draws") or {}
+    x = (
+        np.column_stack([values for name, values in table.items() if name != "weight"])
+        if table
+        else estimate.mean
+    )
+    return x[draw_ancestors(table.get("weight", np.ones(len(x))), rng, count)]
+
+
+def continue_static(
+    model: Continuing, estimate: Estimate, data: Dataset, steps: int, context: Context
+) -> Estimate:
+    count = min(_draw_count(data, context.levels), max(100, 3_000_000 // (data.values.size + steps)))
+    drawn = model.continued(_resampled(estimate, context.summary_rng, count), steps, context.summary_rng)
+    return from_draws(
+        np.ascontiguousarray(drawn.transpose(1, 2, 0)), np.full(drawn.shape[1:], np.nan), context.levels, None
+    )
+
+
 def predict_static(model: Model, estimate: Estimate, data: Dataset, context: Context) -> Estimate | None:
     """Independent rows are predicted from the prior; a whole table is drawn again from the posterior."""
     rng, count = (
@@ -83,17 +111,9 @@ def predict_static(model: Model, estimate: Estimate, data: Dataset, context: Con
         return joined(
             [from_draws(draws[None].copy(), row[None], context.levels, None) for row in data.values]
         )
-    table = estimate.tables.get("draws")
     if not offers(model, Replicating) or estimate.learnt or not data.values.size:
         return None
-    x = (
-        estimate.mean
-        if table is None
-        else np.column_stack([table[name] for name in table if name != "weight"])
-    )
-    drawn = model.replicates(
-        data, x[draw_ancestors((table or {}).get("weight", np.ones(len(x))), rng, min(count, 400))], rng
-    )
+    drawn = model.replicates(data, _resampled(estimate, rng, min(count, 400)), rng)
     return (
         None
         if drawn is None

@@ -1,5 +1,6 @@
 """From command-line overrides to a plain config, through Hydra, with Hydra's errors in users' terms."""
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,14 +36,35 @@ def _parser() -> OverridesParser:
     return OverridesParser.create()
 
 
+def _quoted(text: str) -> str:
+    """In Hydra's quotes, backslashes count only before a quote."""
+    return "'" + re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * bool(found[2]), text) + "'"
+
+
+def _as_typed(key: str, text: str) -> str | None:
+    """A path in quotes, if Hydra's grammar would change it or take it for something else."""
+    if re.match(r"['\"\[]|null$|(choice|range)\(", text):
+        return None
+    names_a_file = key.endswith(("out", "path"))
+    if "," in text and (os.path.exists(text) or (key == "out" and "=" in text)):
+        return _quoted(text)
+    is_number = names_a_file and re.fullmatch(r"[-+\d_.,eE]+|true|false|inf|nan", text, re.IGNORECASE)
+    return (
+        ",".join(map(_quoted, text.split(",")))
+        if is_number or re.search(r"\\(?![ ,()\[\]{}=:])", text)
+        else None
+    )
+
+
 def parse(argument: str) -> Override:
-    """Paths that Hydra's grammar refuses, such as those with accents, are quoted for the user."""
-    parser = _parser()
+    """Paths are quoted for the user where they need it, as with accents, backslashes or only digits."""
+    parser, path = _parser(), _PATH_KEY.fullmatch(argument)
     try:
-        return parser.parse_override(argument)
+        typed = path and _as_typed(path[2], path[4])
+        return parser.parse_override(f"{path[1]}={typed}" if path and typed else argument)
     except HydraException as error:
-        if (path := _PATH_KEY.fullmatch(argument)) and not re.search("['\"]", path[4]):
-            return parser.parse_override(f"{path[1]}=" + ",".join(f"'{part}'" for part in path[4].split(",")))
+        if path and not re.search("^['\"]|,['\"]", path[4]):
+            return parser.parse_override(f"{path[1]}=" + ",".join(map(_quoted, path[4].split(","))))
         raise PisError(
             f"Cannot read '{argument}': {_first_line(error)}.\nWrite key=value. Quote text that has spaces or "
             "symbols twice, as in \"data.columns=['flow (m3/s)']\"."
@@ -96,9 +118,13 @@ def _register_own(argument: str, folder: str) -> str:
     return f"{group}=own"
 
 
+def with_own_files(arguments: list[str], folder: str) -> list[str]:
+    return [_register_own(argument, folder) for argument in arguments]
+
+
 def resolve(arguments: list[str], folder: str = ".") -> dict[str, Any]:
     """Without sampler=, the model's recommended one is composed, so that its keys can be overridden."""
-    arguments = [_register_own(argument, folder) for argument in arguments]
+    arguments = with_own_files(arguments, folder)
     keys = [key_of(argument) for argument in arguments]
     if "sampler" not in keys and any(key.startswith("sampler.") for key in keys):
         model = compose_config([a for a, key in zip(arguments, keys, strict=True) if key == "model"]).model

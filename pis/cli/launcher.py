@@ -18,7 +18,7 @@ _QUIET = ["hydra.output_subdir=null", "hydra/job_logging=disabled", "hydra/hydra
 def launcher_config(overrides: list[str]) -> Any:
     if not any(line.startswith("hydra/launcher=") for line in overrides):
         raise PisError(
-            f"{overrides[0]}: of Hydra's own keys, pis takes only a launcher's. Use out= for the folder."
+            f"{overrides[0]}: of Hydra's other keys, pis takes only a launcher's, with hydra/launcher=."
         )
     return compose_config([*_QUIET, *overrides], with_hydra=True)
 

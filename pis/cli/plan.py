@@ -7,7 +7,8 @@ from typing import Any
 
 from hydra.core.override_parser.types import Override
 
-from pis.cli.composition import key_of, parse
+from pis.cli.composition import key_of, parse, resolve
+from pis.cli.hydra_flags import without_hydra_keys
 from pis.config.catalogue import option
 from pis.config.own_files import find_yaml, read_yaml
 from pis.core.errors import PisError
@@ -78,14 +79,15 @@ def plan_sweep(arguments: list[str], folder: str) -> Plan:
     typed = _by_key(arguments)
     name = _single(typed, "experiment")
     plan = Plan(str(name or "sweep"), _load_experiment(str(name), folder) if name else Experiment())
-    plan.own = {key: _single(typed, key) for key in ("out", "resume")}
-    plan.launcher = [str(typed.pop(key).input_line) for key in list(typed) if key.startswith("hydra")]
-    cases = plan.experiment.cases
-    overrides = (
-        ({"case": parse("case=" + ",".join(cases))} if cases else {})
-        | _by_key(plan.experiment.overrides)
-        | typed
-    )
+    cases, stored = plan.experiment.cases, without_hydra_keys(plan.experiment.overrides)
+    overrides = ({"case": parse("case=" + ",".join(cases))} if cases else {}) | _by_key(stored) | typed
+    own = [str(overrides[key].input_line) for key in ("out", "resume") if key in overrides]
+    plan.own = {key: _single(overrides, key) for key in ("out", "resume")}
+    if "${" in "".join(own):
+        plan.own = {key: value for key, value in resolve(own).items() if key in plan.own}
+    plan.launcher = [str(overrides.pop(key).input_line) for key in list(overrides) if key.startswith("hydra")]
+    for line in (line for lines in cases.values() for line in lines if key_of(line).startswith("hydra")):
+        raise PisError(f"{line} applies to the whole sweep. Move it from its case to overrides.")
     axes = {key: _choices(override) for key, override in overrides.items()}
     if math.prod(map(len, axes.values())) not in range(1, _MOST_JOBS + 1):
         raise PisError(f"A sweep needs from 1 to {_MOST_JOBS} jobs. Change the lists of values.")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from importlib.resources import files
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from pis.cli.console import complain, exit_status
 from pis.cli.illustrator import illustrator
@@ -26,8 +26,20 @@ def _parse_flags(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("-h", "--help", action="store_true")
     parser.add_argument("--version", action="store_true")
     parser.add_argument("-m", "--multirun", action="store_true")
-    parser.add_argument("-c", "--cfg", choices=["job"])
-    parser.add_argument("-cd", "--config-dir", default=".")
+    parser.add_argument("-c", "--cfg", choices=["job", "hydra", "all"])
+    parser.add_argument("-p", "--package")
+    parser.add_argument("--resolve", action="store_true")
+    parser.add_argument("-r", "--run", action="store_true")
+    parser.add_argument(
+        "-i",
+        "--info",
+        nargs="?",
+        const="all",
+        choices=["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"],
+    )
+    parser.add_argument("-sc", "--shell-completion", action="store_true")
+    parser.add_argument("-cn", "--config-name")
+    parser.add_argument("-cd", "--config-dir", "-cp", "--config-path", default=".")
     return parser.parse_intermixed_args(argv)
 
 
@@ -64,7 +76,13 @@ def _run(argv: list[str]) -> int:
 
         print(f"pis {version('pis')}")
         return 0
-    draws_one_run = not (flags.multirun or flags.cfg or "plots=false" in flags.overrides)
+    draws_one_run = not (
+        flags.multirun
+        or flags.cfg
+        or flags.info
+        or flags.shell_completion
+        or "plots=false" in flags.overrides
+    )
     with (
         illustrator()
         if draws_one_run and (os.cpu_count() or 1) > 1
@@ -73,36 +91,56 @@ def _run(argv: list[str]) -> int:
         return _dispatch(flags, report_elsewhere)
 
 
-def _dispatch(flags: argparse.Namespace, report_elsewhere: Callable[[Path], bool]) -> int:
-    from pis.cli.composition import hydra_session, key_of, parse, resolve
+def _print_configs(jobs: list[list[str]], flags: argparse.Namespace) -> None:
+    """Each with its sizes filled in, and its interpolations resolved."""
+    import yaml
 
-    overrides = [parse(argument) for argument in flags.overrides]
-    arguments = [str(override.input_line) for override in overrides]
+    from pis.cli.composition import resolve
+    from pis.config.build import build_job
+
+    configs: list[Any] = [build_job(resolve(arguments, flags.config_dir)).config for arguments in jobs]
+    for part in flags.package.split(".") if flags.package else []:
+        if not all(isinstance(config, dict) and part in config for config in configs):
+            raise PisError(f"--package {flags.package}: there is no such key.")
+        configs = [config[part] for config in configs]
+    print(yaml.safe_dump_all(configs, sort_keys=False, default_flow_style=None), end="")
+
+
+def _dispatch(flags: argparse.Namespace, report_elsewhere: Callable[[Path], bool]) -> int:
+    from pis.cli.composition import hydra_session, key_of, parse
+    from pis.cli.hydra_flags import ask_hydra, with_named_config, without_hydra_keys
+    from pis.cli.plan import plan_sweep
+
+    folder, arguments = flags.config_dir, [str(parse(argument).input_line) for argument in flags.overrides]
+    if flags.config_name:
+        arguments = with_named_config(flags.config_name, folder, arguments)
     with hydra_session():
-        if not flags.cfg and (flags.multirun or "experiment" in map(key_of, arguments)):
-            from pis.cli.plan import plan_sweep
+        if flags.shell_completion or flags.info or flags.cfg in ("hydra", "all"):
+            question = "completion" if flags.shell_completion else "info" if flags.info else "cfg"
+            ask_hydra(question, flags.info or flags.cfg, arguments, folder, flags.package, flags.resolve)
+            return 0
+        arguments = without_hydra_keys(arguments)
+        if flags.multirun or "experiment" in map(key_of, arguments):
+            plan = plan_sweep(arguments, folder)
+            if flags.cfg:
+                _print_configs([job.arguments for job in plan.jobs], flags)
+                return 0
             from pis.cli.sweep import run_sweep, show_sweep
 
-            return show_sweep(run_sweep(plan_sweep(arguments, flags.config_dir), flags.config_dir))
-        for override in overrides:
-            if override.key_or_group.startswith(("hydra", "experiment")):
+            return show_sweep(run_sweep(plan, folder))
+        for override in map(parse, arguments):
+            if override.key_or_group.startswith("hydra"):
                 raise PisError(
-                    f"{override.input_line} applies to a sweep that is run with -m. For the folder, use out=."
+                    f"{override.input_line}: of Hydra's other keys, pis takes only a launcher's, in a sweep run with -m."
                 )
             if override.is_sweep_override():
                 raise PisError(
-                    f"{override.input_line} lists several values. Add -m to sweep them, or write [a,b] "
-                    "for a list."
+                    f"{override.input_line} lists several values. Add -m to sweep them, or write [a,b] for a list."
                 )
         if flags.cfg:
-            import yaml
-
-            from pis.config.build import build_job
-
-            config = build_job(resolve(arguments, flags.config_dir)).config
-            print(yaml.safe_dump(config, sort_keys=False, default_flow_style=None), end="")
+            _print_configs([arguments], flags)
             return 0
-        return _run_one(arguments, flags.config_dir, report_elsewhere)
+        return _run_one(arguments, folder, report_elsewhere)
 
 
 def main(argv: list[str] | None = None) -> int:

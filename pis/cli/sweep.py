@@ -57,7 +57,10 @@ def _describe(plan: Plan) -> dict[str, Any]:
 def _check_same_sweep(info: dict[str, Any], configs: dict[int, dict[str, Any]], folder: Path) -> None:
     """Before any job runs, so that a sweep never mixes two configs or two versions of a file."""
     before, now = (
-        [(job["values"], job["arguments"]) for job in each["jobs"]]
+        [
+            (job["values"], [line for line in job["arguments"] if not key_of(line).startswith("hydra")])
+            for job in each["jobs"]
+        ]
         for each in (read_json(folder / "sweep.json"), info)
     )
     if before != now:

@@ -6,19 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from pis.checks.predictions import with_future
-from pis.config.catalogue import GROUPS, default_options, merged, options, top_level
+from pis.config.catalogue import GROUPS, default_options, merged, option, options, top_level
 from pis.config.data import data_settings, with_data
 from pis.config.learning import with_priors
+from pis.config.own_files import imported_files
 from pis.config.parts import arguments_of, fitted_sampler, instantiate, node_of
 from pis.contract.asking import offers, unmet
 from pis.contract.model import Model
-from pis.contract.protocols import GaussianObservation, StateSpace
+from pis.contract.protocols import Continuing, GaussianObservation, StateSpace
 from pis.core.errors import PisError
 from pis.core.linalg import has_full_rank, root
 from pis.core.resampling import Resampler
 from pis.core.settings import suggest, validate
+from pis.runner.execution import FREE_KEYS, IMPORTED
 from pis.runner.job import Job, RunSettings
-from pis.runner.store import read_json
+from pis.runner.store import flatten, read_json
 from pis.samplers.learning.learner import Learner
 
 MOST_BYTES = 8 * 2**30
@@ -60,7 +62,7 @@ def _check_requests(job: Job) -> None:
         raise PisError(
             "particles=auto does not apply to this sampler. Give a number, or use sampler=learn, which chooses."
         )
-    if job.settings.forecast:
+    if job.settings.forecast and not offers(job.model, Continuing):
         if not offers(job.model, StateSpace) or job.model.given_type:
             raise PisError("forecast needs a series whose next steps the model can simulate. Leave it out.")
         job.model.given(with_future(job.dataset(0), job.settings.forecast)[0])
@@ -70,6 +72,25 @@ def _stored_config(config: dict[str, Any]) -> dict[str, Any]:
     """Of the run being resumed. What was left to pis then stays as it was, whatever this release would choose."""
     path = Path(str(config["out"]), "run.json").expanduser()
     return dict(read_json(path)["config"]) if config["resume"] is True and path.exists() else {}
+
+
+def _check_new_keys(config: dict[str, Any], stored: dict[str, Any]) -> None:
+    """A key that the stored run lacks came with a later release. Only its default leaves that run as it was."""
+    if not stored:
+        return
+    usual = top_level() | {
+        group: option(group, name) for group in GROUPS if (name := config[group]["name"]) in options(group)
+    }
+    before, now, defaults = flatten(stored), flatten(config), flatten(usual)
+    for key in sorted(now.keys() - before.keys() - FREE_KEYS):
+        group = key.partition(".")[0]
+        is_same_part = (
+            group not in GROUPS or stored.get(group, {}).get("name", "none") == config[group]["name"]
+        )
+        if is_same_part and now[key] != defaults.get(key) and (group not in GROUPS or group in usual):
+            raise PisError(
+                f"{config['out']} was run without {key}={now[key]}. Leave it out to resume, or choose another out."
+            )
 
 
 def _check_smoother(job: Job, model: Model) -> None:
@@ -140,7 +161,13 @@ def build_job(choices: dict[str, Any]) -> Job:
     files = {"data.path": reading.path} | {
         f"{group}._target_": nodes[group].get("source") for group in GROUPS
     }
+    for source in filter(None, (nodes[group].get("source") for group in GROUPS)):
+        files |= {
+            f"{IMPORTED}{path.relative_to(Path(source).parent).as_posix()}": str(path)
+            for path in imported_files(Path(source)).values()
+        }
     files |= model.files
+    _check_new_keys(config, stored)
     job.inputs = {key: _digest(Path(path).expanduser()) for key, path in files.items() if path}
     if read and reading.table is not None:
         job.inputs["data.path"] = read.digest()

@@ -1,8 +1,10 @@
 """Finding a user's YAML file, and loading the Python file that it names. Both can run code."""
 
+import ast
 import inspect
 import re
 import sys
+from contextlib import suppress
 from importlib import import_module, util
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,9 @@ _IMPLIED: dict[str, dict[str, Any]] = {
     "model": {"priors": {}},
     "resampler": {"trigger": "ess", "threshold": None},
 }
+
+
+_loaded: dict[str, tuple[Path, bytes]] = {}
 
 
 class _Loader(yaml.SafeLoader):
@@ -66,6 +71,42 @@ def own_node(group: str, path: Path) -> dict[str, Any]:
     return _IMPLIED.get(group, {}) | node | ({"source": str(source.resolve())} if source.is_file() else {})
 
 
+def imported_files(source: Path) -> dict[str, Path]:
+    """The modules beside a user's file that it imports, directly or through one another."""
+    found, waiting = dict[str, Path](), [source]
+    while waiting:
+        try:
+            nodes = list(ast.walk(ast.parse(waiting.pop().read_bytes())))
+        except (SyntaxError, ValueError):  # loading it will say where
+            continue
+        names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+        names += [
+            node.module
+            for node in nodes
+            if isinstance(node, ast.ImportFrom) and node.module and not node.level
+        ]
+        for top in sorted({name.partition(".")[0] for name in names} - {"pis"}):
+            for path in sorted([*source.parent.glob(f"{top}.py"), *source.parent.glob(f"{top}/**/*.py")]):
+                name = ".".join(path.relative_to(source.parent).with_suffix("").parts).removesuffix(
+                    ".__init__"
+                )
+                if name not in found and path != source:
+                    found[name] = path
+                    waiting.append(path)
+    return found
+
+
+def _forget_if_changed(modules: dict[str, Path]) -> None:
+    """So that a notebook runs the code whose hash is stored, and not what it imported before an edit."""
+    contents = {name: (path, path.read_bytes()) for name, path in modules.items()}
+    if any(_loaded.get(name, content) != content for name, content in contents.items()):
+        for name, path in modules.items():
+            sys.modules.pop(name, None)
+            with suppress(OSError):
+                Path(util.cache_from_source(str(path))).unlink()
+    _loaded.update(contents)
+
+
 def _load_class(target: str, source: str | None) -> type:
 
     name, _, class_name = target.rpartition(".")
@@ -80,6 +121,7 @@ def _load_class(target: str, source: str | None) -> type:
         module = sys.modules[spec.name] = util.module_from_spec(spec)
         if (folder := str(Path(source).parent)) not in sys.path:
             sys.path.append(folder)
+        _forget_if_changed(siblings := imported_files(Path(source)))
         try:
             guarded(
                 f"Loading {source}",
@@ -87,6 +129,9 @@ def _load_class(target: str, source: str | None) -> type:
             )
         finally:
             del sys.modules[spec.name]
+        for sibling in siblings.keys() & sys.modules.keys():
+            if Path(sys.modules[sibling].__file__ or "") == siblings[sibling]:
+                import_module("cloudpickle").register_pickle_by_value(sys.modules[sibling])
     if not hasattr(module, class_name):
         classes = [key for key, value in vars(module).items() if isinstance(value, type)]
         raise PisError(

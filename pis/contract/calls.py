@@ -17,7 +17,7 @@ from pis.core.matrices import as_array
 from pis.core.types import Array
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
-_FLOAT, _highest = np.dtype(float), np.maximum.reduce
+_FLOAT = np.dtype(float)
 # Each method's result, the argument that gives the number of particles, the one that gives the step,
 # and how many arguments it is always given.
 METHODS = {
@@ -159,7 +159,7 @@ class Checked:
         if seen != self.passed or type(result) is not np.ndarray or result.dtype != _FLOAT:
             result = self._shaped(as_result(result, self.what), arguments)
             self.passed = result.shape, seen[1]
-        if not _highest(result, None) < math.inf:
+        if not result.item(result.argmax()) < math.inf:
             hint = "Use -inf for a zero density." if self.kind == "scores" else ""
             if self.count_at == 1 and np.isnan(arguments[0]).any():
                 hint = "Missing cells reach it as NaN in y; leave them out of the sum."

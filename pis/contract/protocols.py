@@ -267,6 +267,13 @@ class Replicating(Model, Protocol):
         """For the columns of draws.csv: (n, rows, columns); None if it cannot match these data."""
 
 
+class Continuing(Model, Protocol):
+    """a way to continue a static model's series"""
+
+    def continued(self, x: Array, steps: int, rng: Rng) -> Array:
+        """For the columns of draws.csv: (n, steps, columns)."""
+
+
 class Imitating(Protocol):
     """its own way to simulate a series like the data, where its steps depend on those data"""
 

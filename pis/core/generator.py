@@ -42,30 +42,35 @@ class FastGenerator(np.random.Generator):
     def __reduce__(self) -> tuple[Any, ...]:
         return FastGenerator, (self.bit_generator,)
 
-    def _filled(self, fill: Callable[..., None], shape: tuple[int, ...], *parameters: Any) -> Array:
-        out = np.empty(math.prod(shape))
-        flat = [
-            np.array(each, float, order="C").ravel()
-            if type(each) is np.ndarray
-            else np.full(out.size, each, float)
-            for each in parameters
-        ]
-        fill(self.bit_generator.random_raw(4 * LANES), *flat, out)
-        return out.reshape(shape)
+    def _plain(
+        self, fill: Callable[..., None], numpys: Callable[..., Any], size: Any, dtype: Any, out: Any
+    ) -> Any:
+        if (
+            size is None
+            or dtype is not np.float64
+            or out is not None
+            or (drawn := np.empty(size)).size < _LEAST
+        ):
+            return numpys(size, dtype, out)
+        fill(self.bit_generator.random_raw(4 * LANES), drawn.ravel())
+        return drawn
 
     def _valid(self, fill: Callable[..., None], size: Any, *parameters: Any) -> Array | None:
-        if not (shape := _shape(size, *parameters)) or not isinstance(self.bit_generator, np.random.SFC64):
+        if not (shape := _shape(size, *parameters)):
             return None
-        drawn = self._filled(fill, shape, *parameters)
-        return None if parameters and math.isnan(drawn.max()) else drawn
+        drawn = np.empty(shape)
+        fill(
+            self.bit_generator.random_raw(4 * LANES),
+            *(np.full(shape, each, float).ravel() for each in parameters),
+            drawn.ravel(),
+        )
+        return None if math.isnan(drawn.item(drawn.argmax())) else drawn
 
     def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:  # type: ignore[override]
-        drawn = self._valid(fill_normal, size) if dtype is np.float64 and out is None else None
-        return super().standard_normal(size, dtype, out) if drawn is None else drawn
+        return self._plain(fill_normal, super().standard_normal, size, dtype, out)
 
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:  # type: ignore[override]
-        drawn = self._valid(fill_uniform, size) if dtype is np.float64 and out is None else None
-        return super().random(size, dtype, out) if drawn is None else drawn
+        return self._plain(fill_uniform, super().random, size, dtype, out)
 
     def standard_gamma(self, shape: Any, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:  # type: ignore[override]
         drawn = self._valid(fill_gamma, size, shape) if dtype is np.float64 and out is None else None

@@ -55,7 +55,6 @@ bits_of: Any = intrinsic(_bits_of)
 float_from: Any = intrinsic(_float_from)
 _polynomial: Any = intrinsic(_horner)
 if config.DISABLE_JIT:  # type: ignore[attr-defined]
-    np.seterr(all="ignore")  # kernels rely on integers that wrap
 
     def _plain_bits(value: float) -> int:
         return int(np.float64(value).view(np.int64))

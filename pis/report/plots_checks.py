@@ -75,7 +75,7 @@ def predictions(results: Results, table: Any) -> Figure:
 
 
 @of_table("forecast")
-def forecast(results: Results, table: Any) -> Figure:
+def forecast(results: Results, table: Any) -> Figure | None:
     past = (
         [(name, rows) for name, rows in _columns(results.table("predictions"))]
         if results.has("predictions")
@@ -84,9 +84,11 @@ def forecast(results: Results, table: Any) -> Figure:
     states = [
         (name, rows)
         for name, rows in results.table("estimates").groupby("variable", sort=False)
-        if name in results.info["shown"]
+        if name in results.info["shown"] and (table["variable"] == name).any()
     ]
     groups, first = past + states[: max(1, _MOST_COLUMNS - len(past))], table["step"].min()
+    if not groups:
+        return None
     figure, axes = panels(len(groups), "Forecast", height=1.9, sharex=True)
     for axis, (name, rows) in zip(axes, groups, strict=True):
         recent = rows[rows["step"].between(first - max(40, 3 * table["step"].nunique()), first - 1)]

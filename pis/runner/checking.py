@@ -9,10 +9,10 @@ import numpy as np
 
 from pis.checks.agreement import second_opinion_warning
 from pis.checks.fit import Fit, judge_fit
-from pis.checks.predictions import filter_again, imitations, predict_static, with_future
+from pis.checks.predictions import continue_static, filter_again, imitations, predict_static, with_future
 from pis.contract.asking import offers
 from pis.contract.model import Model
-from pis.contract.protocols import Observing, StateSpace
+from pis.contract.protocols import Continuing, Observing, StateSpace
 from pis.core.errors import NumericalError
 from pis.core.resampling import USUAL
 from pis.core.types import Array, Dataset, Estimate, Table
@@ -118,6 +118,11 @@ def check(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: 
             estimate.tables["simulations"] = imitations(fitted, estimate, data, context.summary_rng)
     elif job.data is not None and not offers(model, StateSpace):
         predicted = predict_static(model, estimate, data, context)
+    if settings.forecast and offers(model, Continuing):
+        ahead = continue_static(model, estimate, data, settings.forecast, context)
+        estimate.tables["forecast"] = _long(
+            len(data.values) + 1, "variable", data.columns, slice(None), ahead, context.levels
+        )
     if predicted is None:
         return {}
     fit = _judge(job, model, data, predicted, estimate, context)

@@ -2,12 +2,14 @@
 
 import csv
 import json
+import logging
 import math
 import platform
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -37,6 +39,10 @@ from pis.runner.verdict import verdict
 from pis.runner.workers import outcomes
 
 _PACKAGES = ("pis", "numpy", "scipy", "numba", "pandas", "hydra-core")
+IMPORTED = (
+    "import "  # marks the files that an own model or plug-in imports, which earlier releases did not list
+)
+_LOG = logging.getLogger("pis")
 FREE_KEYS = {
     "replications",
     "workers",
@@ -58,20 +64,41 @@ def check_same_run(job: Job, folder: Path) -> None:
     ):
         if before[key] != now.get(key):
             raise PisError(f"{folder} was run with {key}={before[key]}, not {now.get(key)}. {way_out}")
-    for key in stored["inputs"] | job.inputs:
+    for key in [*stored["inputs"], *(key for key in job.inputs if not key.startswith(IMPORTED))]:
         if stored["inputs"].get(key) != job.inputs.get(key):
-            raise PisError(f"The file at {key} has changed since {folder} was run. {way_out}")
+            name = key.removeprefix(IMPORTED) if key.startswith(IMPORTED) else f"at {key}"
+            raise PisError(f"The file {name} has changed since {folder} was run. {way_out}")
     if job.settings.replications < (done := Journal(folder).tally.done):
         raise PisError(f"{folder} already holds {done} replications. Ask for replications={done} or more.")
 
 
-def _record(job: Job, journal: Journal, status: str, unsettled: Sequence[str] = ()) -> None:
+def _versions(stored: dict[str, Any], adds: bool) -> dict[str, Any]:
+    """Of the code that made the latest replications, and of any other release of pis that made earlier ones."""
+    now = {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
+    before, earlier = stored.get("versions", now), stored.get("earlier_versions", [])
+    return {
+        "versions": now if adds else before,
+        "earlier_versions": earlier + [before] * (adds and before["pis"] != now["pis"]),
+    }
+
+
+def _mixed(versions: dict[str, Any]) -> list[str]:
+    earlier = ", ".join(each["pis"] for each in versions["earlier_versions"])
+    return [
+        f"This run was begun with pis {earlier} and resumed with {versions['versions']['pis']}, so "
+        f"its means mix their results. Run it anew if a method has changed between them."
+    ] * bool(earlier)
+
+
+def _record(
+    job: Job, journal: Journal, versions: dict[str, Any], status: str, unsettled: Sequence[str] = ()
+) -> None:
     tally, data = journal.tally, job.read
     info = {
         "format_version": FORMAT_VERSION,
         "status": status,
         "config": job.config,
-        "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
+        **versions,
         "data": data
         and {
             "sha256": job.inputs.get("data.path"),
@@ -86,7 +113,12 @@ def _record(job: Job, journal: Journal, status: str, unsettled: Sequence[str] = 
         "notes": tally.notes,
         "verdict": verdict(job, tally, bool(unsettled)) if job.data and status != "running" else [],
         "shown": list(job.model.scored)[:100],
-        "warnings": [*(data.warnings.values() if data else ()), *unsettled, *tally.messages()],
+        "warnings": [
+            *(data.warnings.values() if data else ()),
+            *_mixed(versions),
+            *unsettled,
+            *tally.messages(),
+        ],
     }
     write_json(journal.folder / "run.json", info)
 
@@ -159,6 +191,7 @@ def _replicate_all(job: Job, journal: Journal, progress: bool) -> None:
                     write_table(
                         journal.folder / f"{name}.csv", table, "NaN" if name == "observations" else ""
                     )
+            _LOG.debug("Replication %d: %s", outcome.replication + 1, outcome.error or outcome.metrics)
             journal.add(outcome)
             bar.update()
 
@@ -176,7 +209,11 @@ def execute(job: Job, progress: bool = False) -> Results:
                 check_same_run(job, folder)
             earlier = (folder / "run.json").read_bytes() if resuming else None
             done_before = tally.done
-            _record(job, journal, "running")
+            versions = _versions(
+                json.loads(earlier) if earlier and done_before else {}, done_before < settings.replications
+            )
+            _LOG.debug("Running in %s from replication %d, with %s", folder, done_before + 1, config)
+            _record(job, journal, versions, "running")
             try:
                 unsettled = _size(job, tally)
                 _replicate_all(job, journal, progress)
@@ -194,7 +231,9 @@ def execute(job: Job, progress: bool = False) -> Results:
             write_table(folder / "summary.csv", _summary(job, journal))
             if tally.curves:
                 write_table(folder / "curves.csv", tally.curve_table())
-            _record(job, journal, "complete_with_failures" if tally.failed else "complete", unsettled)
+            _record(
+                job, journal, versions, "complete_with_failures" if tally.failed else "complete", unsettled
+            )
     except KeyboardInterrupt:
         raise KeyboardInterrupt(way_on) from None
     except OSError as error:

@@ -1,9 +1,12 @@
 """Calls on worker processes or on a Dask cluster. Results arrive in order."""
 
+import sys
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import contextmanager
+from importlib.metadata import version
 from typing import Any, Self
 
 from pis.core.errors import PisError
@@ -34,6 +37,22 @@ def on_this_machine(
             raise ChildProcessError("a worker process was killed, perhaps for lack of memory") from None
 
 
+def _version_guard() -> Callable[..., Any]:
+    """Nested, so that its code is sent along: it must run on workers of any release, late ones too."""
+    ours = version("pis")
+
+    def run_if_same(function: Callable[..., Any], *arguments: Any) -> Any:
+        from importlib import metadata
+
+        if (theirs := metadata.version("pis")) != ours:
+            raise ImportError(
+                f"it has pis {theirs}, and this machine {ours}. Install the same version on all."
+            )
+        return function(*arguments)
+
+    return run_if_same
+
+
 class Cluster:
     def __init__(self, address: str) -> None:
         try:
@@ -46,7 +65,7 @@ class Cluster:
             raise PisError(
                 f"scheduler={address} does not answer ({error}). Start it with `dask scheduler`."
             ) from None
-        self.address = address
+        self.address, self.guard = address, _version_guard()
 
     def __enter__(self) -> Self:
         return self
@@ -55,25 +74,48 @@ class Cluster:
         self.client.close(timeout=2)
 
     def slots(self) -> int:
-        return max(1, sum(self.client.nthreads().values()))
+        with self._reaching():
+            if not self.client.nthreads():
+                print(
+                    f"Waiting for a worker to join {self.address}. Start one with `dask worker`.",
+                    file=sys.stderr,
+                    flush=True,
+                )
+                self.client.wait_for_workers(1)
+            return max(1, sum(self.client.nthreads().values()))
+
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        from distributed import KilledWorker
+
+        try:
+            yield
+        except KilledWorker:
+            raise ChildProcessError("one batch of work killed several Dask workers") from None
+        except ImportError as error:
+            raise PisError(f"A Dask worker cannot run this: {error}") from None
+        except Exception as error:
+            if (
+                isinstance(error, CancelledError | ConnectionError | TimeoutError)
+                or self.client.status != "running"
+            ):
+                raise ConnectionError(f"the Dask scheduler at {self.address} was lost") from None
+            raise
 
     def shared(self, value: Any) -> Any:
         """Submitted rather than scattered, so that the scheduler can remake it if a worker is lost."""
         import cloudpickle
 
-        return self.client.submit(cloudpickle.loads, cloudpickle.dumps(value), pure=False)
+        with self._reaching():
+            return self.client.submit(self.guard, cloudpickle.loads, cloudpickle.dumps(value), pure=False)
 
     def map(self, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
-        from distributed import KilledWorker
-
         waiting: deque[Any] = deque()
         ahead = 4 * self.slots() + 16
-        try:
+        with self._reaching():
             for call in calls:
-                waiting.append(self.client.submit(function, *call, pure=False))
+                waiting.append(self.client.submit(self.guard, function, *call, pure=False))
                 if len(waiting) > ahead:
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()
-        except KilledWorker:
-            raise ChildProcessError("one batch of work killed several Dask workers") from None

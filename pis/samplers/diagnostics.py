@@ -45,7 +45,7 @@ def pareto_k(weights: Array) -> float:
 
     The tail is that of Vehtari et al. (2024), and the fit is Zhang and Stephens's (2009).
     """
-    size = math.ceil(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
+    size = int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
     if size < 20:
         return math.nan
     largest = np.sort(np.partition(weights, -size - 1)[-size - 1 :])

@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.helpers import ROOT
 
 CODE = """
@@ -30,3 +32,31 @@ def test_processes_that_start_together_share_a_cache_outside_the_package(tmp_pat
         "0",
     ]  # nothing compiled again, nor anything unused
     assert list(Path("pis").rglob("*.nbc")) and not list((ROOT / "pis").rglob("*.nbc"))
+
+
+def _output(code, **keys):
+    return subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | keys, capture_output=True, text=True, check=True
+    ).stdout
+
+
+def test_a_damaged_cache_is_compiled_again_and_another_processor_gets_its_own(tmp_path):
+    keys, where = (
+        {"NUMBA_CACHE_DIR": str(tmp_path)},
+        CODE + "from pis.core.jit import CACHE_FOLDER; print(CACHE_FOLDER)",
+    )
+    first = _output(where, **keys)
+    for path in tmp_path.rglob("*.nbi"):
+        path.write_bytes(b"")
+    assert _output(where, **keys) == first
+    assert _output(where, **keys, NUMBA_CPU_NAME="generic").split()[-1] != first.split()[-1]
+
+
+def test_without_the_compiler_the_answers_are_the_same():
+    code = (
+        "import pis\n"
+        "for model in {'name': 'stochastic_volatility', 'steps': 5}, 'temperature', 'one_sinusoid':\n"
+        "    print(pis.run(model, particles=20, replications=1, reference=False, plots=False).summary.loc['rmse', 'value'])"
+    )
+    plain, compiled = (list(map(float, _output(code, NUMBA_DISABLE_JIT=flag).split())) for flag in "10")
+    assert plain == pytest.approx(compiled, rel=1e-6)

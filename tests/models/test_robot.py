@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
+from scipy import stats
 from scipy.stats import multivariate_normal
 
 from pis.core.errors import PisError
@@ -179,3 +180,23 @@ def test_a_map_without_free_space_is_refused(cli):
 def test_the_mrclam_robot(model, metric, limit):
     found = metrics(model, replications=1, data={"path": shared_file("MRCLAM_Dataset6")})
     assert found[metric][0] <= limit < found["dead_reckoning_rmse"][0]
+
+
+@pytest.mark.parametrize("association", ["known", "likeliest"])
+def test_slam_weighs_a_particle_by_the_density_of_its_sighting(association):
+    settings, rng = make_model("slam", association=association, steps=3), np.random.default_rng(0)
+    data = settings.simulate(rng)
+    model, y = settings.given(data), np.full(data.values.shape[1], np.nan)
+    state, spread = model.start_particles(20, rng), np.array([[0.5, 0.1], [0.1, 0.3]])
+    place = state[:2, 0] + 4 * np.array([np.cos(state[2, 0]), np.sin(state[2, 0])])
+    state[3:8] = np.array([*place, *spread[np.triu_indices(2)]])[:, None]
+    y[3:6] = model.numbers[0], 3.5, 0.1
+    scores = model.advance_particles(y, state, 1, rng)
+    for pose, score in zip(state[:3].T, scores, strict=True):
+        (east, north), distance = place - pose[:2], np.linalg.norm(place - pose[:2])
+        slopes = np.array([[east, north], [-north / distance, east / distance]]) / distance
+        noise = np.diag([float(settings.range_sd(3.5)), settings.bearing_sd]) ** 2
+        gaps = [3.5 - distance, np.angle(np.exp(1j * (0.1 + pose[2] - np.arctan2(north, east))))]
+        assert score == pytest.approx(
+            stats.multivariate_normal(cov=slopes @ spread @ slopes.T + noise).logpdf(gaps)
+        )

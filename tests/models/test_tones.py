@@ -151,3 +151,21 @@ def test_an_error_of_many_fourier_bins_is_an_outlier():
         reference=False,
     )
     assert (found["outlier_rate"][0], found["bin_outlier_rate"][0]) == (0, 1)
+
+
+def test_a_forecast_continues_the_tones_the_trend_and_the_noise():
+    t, noise = (
+        np.arange(1, 211),
+        signal.lfilter([1], [1, -0.8], np.random.default_rng(0).standard_normal(200)),
+    )
+    clean = 5 * np.cos(2 * np.pi * 0.1 * t) + 0.2 * t
+    ahead = answer(
+        named("sinusoids", real=True, count=1, ar_order=1, trend=True),
+        None,
+        clean[:200] + noise,
+        forecast=10,
+        reference=False,
+    ).tables["forecast"]
+    fading = 0.8 ** np.arange(1, 11)
+    assert (np.abs(ahead["mean"] - clean[200:] - noise[-1] * fading) < ahead["sd"]).all()
+    np.testing.assert_allclose(ahead["sd"], np.sqrt((1 - fading**2) / 0.36), rtol=0.25)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pis.samplers.diagnostics import pareto_k
+from pis.samplers.diagnostics import pareto_k, pareto_limit
 from tests.helpers import assert_mean, estimates, make_job, named
 
 
@@ -31,3 +31,12 @@ def test_the_kalman_filter_names_an_outliers_step():
             "outlier"
         ]
     )
+
+
+@pytest.mark.parametrize("draws", [100, 400, 5000])
+def test_pareto_k_and_its_limit_are_arvizs(draws):
+    from arviz_stats.base import array_stats
+
+    logs = 1.5 * np.random.default_rng(draws).standard_normal(draws)
+    assert pareto_k(np.exp(logs)) == pytest.approx(array_stats.psislw(-logs)[1], abs=1e-6)
+    assert pareto_limit(draws) == pytest.approx({100: 0.5, 400: 0.6157, 5000: 0.7}[draws], abs=1e-4)

@@ -8,9 +8,10 @@ from scipy import integrate, special, stats
 
 import pis
 from pis.reference.kalman import kalman_filter
+from pis.samplers.learning.family import Family
 from pis.samplers.learning.mixing import bulk_ess, r_hat
 from pis.samplers.learning.priors import parse_prior
-from tests.helpers import assert_mean, estimates, make_job, make_model, metrics, named, nile
+from tests.helpers import answer, assert_mean, estimates, make_job, make_model, metrics, named, nile
 
 
 @pytest.mark.parametrize(
@@ -207,3 +208,32 @@ def test_liu_west_learns_the_volatility_parameters():
     found = metrics(named("volatility_persistent", start="stationary"), "liu_west", 6, particles=1000)
     assert_mean(found["mean_phi"], 0.98)
     assert_mean(found["mean_sigma"], 0.14)
+
+
+def test_a_chain_keeps_its_estimate_of_the_likelihood_until_it_moves():
+    """Estimating it anew would make the chain's law another than the posterior."""
+    sampler = named("pmmh", iterations=100, chains=1, likelihood="bootstrap")
+    draws = answer(
+        named("linear_gaussian", priors={"Q": None, "R": None}), sampler, np.arange(10.0) % 3, particles=5
+    ).tables["draws"]
+    stayed = np.diff(draws["A"]) == 0
+    assert 0 < stayed.sum() < len(stayed)
+    assert (stayed == (np.diff(draws["log_likelihood"]) == 0)).all()
+
+
+def test_liu_wests_kernel_keeps_the_weighted_moments():
+    job = make_job(named("linear_gaussian", priors={"Q": None, "R": None}), named("liu_west", discount=0.5))
+    proposal = job.sampler.assemble(job.model, job.dataset(0), job.context(0))[0]
+    free = np.random.default_rng(0).standard_normal((1, 200_000))
+    weights = np.exp(free[0] - free[0] ** 2 / 2)  # the weighted law is N(1/2, 1/2)
+    moved = proposal.perturbed(free, np.log(weights))[0]
+    assert_mean(weights * (moved - 0.5), 0.0)
+    assert_mean(weights * ((moved - 0.5) ** 2 - 0.5), 0.0)
+
+
+@pytest.mark.parametrize(("prior", "flat_in"), [("flat_root", np.sqrt), ("flat_log", np.log)])
+def test_improper_priors_are_flat_in_what_they_name(prior, flat_in):
+    job = make_job(named("linear_gaussian", priors={"A": None, "Q": None, "R": [prior]}), "learn")
+    family, u = Family(job.model, job.sampler.priors), np.linspace(-3, 3, 7)[None]
+    slopes = (flat_in(family.values(u + 1e-6)) - flat_in(family.values(u - 1e-6)))[0] / 2e-6
+    np.testing.assert_allclose(np.exp(family.log_prior(u)), slopes, rtol=1e-6)

@@ -50,19 +50,18 @@ def _spread(cells: Array, offsets: tuple[int, ...]) -> Array:
 
 
 def _refined(cells: Array, hopes: Array, best: float, size: int) -> Array:
-    """Halve the cells that may hold mass."""
-    return _ordered(_spread(2 * cells[hopes > best - _NEGLIGIBLE], (0, 1)), 2 * size)
+    """Halve the cells that may hold mass; while they are few, their neighbours too."""
+    kept = cells[hopes > best - _NEGLIGIBLE]
+    if len(kept) < 500:
+        kept = _ordered(_spread(kept, (-1, 0, 1)), size)
+        kept = np.unique(kept, axis=0)
+    return _ordered(_spread(2 * kept, (0, 1)), 2 * size)
 
 
 def _hidden_squares(signal: Signal, width: float) -> float:
-    """How far the sum of squares may dip between cells' centres: twice what detuning all the signal by half a cell
-    costs."""
-    return (
-        2
-        * signal.energy
-        * (np.pi * width) ** 2
-        * float(np.average(signal.times**2, weights=signal.weights.sum(axis=0)))
-    )
+    """How far the sum of squares may dip between cells' centres: several times what detuning by half a cell costs."""
+    spread = float(np.average(signal.times**2, weights=signal.weights.sum(axis=0)))
+    return 8 * signal.energy * (np.pi * width) ** 2 * spread
 
 
 def grid_posterior(target: MarginalTarget, periods: Array) -> Yardstick:
@@ -81,7 +80,7 @@ def grid_posterior(target: MarginalTarget, periods: Array) -> Yardstick:
             target.log_noise_integral(each) - 0.5 * log_determinants
             for each in (squares, np.maximum(squares - _hidden_squares(signal, width), 0))
         )
-        resolved = hopes.max() - scores.max() < 3
+        resolved = hopes.max() - scores.max() < 12
         if count == 2:  # half of a cell on the diagonal is ordered, and its centroid is off the diagonal
             diagonal = cells[:, 0] == cells[:, 1]
             scores[diagonal] -= np.log(2)

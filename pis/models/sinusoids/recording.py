@@ -9,7 +9,7 @@ import numpy as np
 from pis.contract.model import WithData
 from pis.core.errors import PisError
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
-from pis.data.times import sample_times
+from pis.data.times import sample_times, usual_gap
 from pis.models.sinusoids.colour import filtered, whitening_taps
 from pis.models.sinusoids.prior import Prior, narrowing, noise_floor
 from pis.models.sinusoids.sampling import on_lattice, rhythm, time_step
@@ -97,22 +97,64 @@ class Recording(WithData):
         levels = narrowing(signal, max(noise, _LEAST_RIDGE * signal.energy)) if varying else None
         return Prior(self.count, ridge, noise, noise_var is not None, known, levels)
 
+    @cached_property
+    def _scales(self) -> Array:
+        errors = self.data.errors
+        return (
+            np.ones(self.data.values.shape) if errors is None else errors / np.sqrt(self.signal.error_scale)
+        )
+
+    def _explained(self, draw: Array, times: Array) -> tuple[Array, Array, Array, float]:
+        """At `times`, which begin with the data's: a draw's tones, and the whitened baseline. Then the innovations
+        and their sd."""
+        y, rows = self.data.values, len(self.times)
+        frequencies, amplitudes, phases = np.nan_to_num(draw[len(draw) % 3 :]).reshape(3, -1)
+        waves = np.exp(1j * (2 * np.pi * np.outer(times, frequencies) + phases)) @ amplitudes
+        tones = np.column_stack([waves.real, waves.imag])[:, : y.shape[1]]
+        left, level = self._whitened(y - tones[:rows], self.signal.taps), np.zeros_like(tones)
+        for k in range(y.shape[1] * self.signal.offset):
+            level[:, k] = baseline(
+                self.times, left[:, k], self._scales[:, k] ** -2, self.settings.trend, times
+            )
+        left = left - level[:rows]
+        return (
+            tones,
+            level,
+            left,
+            np.sqrt(self.prior.noise if self.prior.noise_known else np.nanmean((left / self._scales) ** 2)),
+        )
+
     def replicates(self, data: Dataset, x: Array, rng: Rng) -> Array:
-        """Each draw's tones, with the baseline and noise that its residuals show."""
-        signal, y = self.signal, data.values
-        scales = np.ones(y.shape) if data.errors is None else data.errors / np.sqrt(signal.error_scale)
-        drawn, x = np.empty((len(x), *y.shape)), np.nan_to_num(x[:, x.shape[1] % 3 :])
-        for row, (frequencies, amplitudes, phases) in zip(drawn, x.reshape(len(x), 3, -1), strict=True):
-            clean = np.exp(1j * (2 * np.pi * np.outer(self.times, frequencies) + phases)) @ amplitudes
-            left = self._whitened(y - np.column_stack([clean.real, clean.imag])[:, : y.shape[1]], signal.taps)
-            for k in range(y.shape[1] * signal.offset):
-                left[:, k] -= baseline(self.times, left[:, k], scales[:, k] ** -2, self.settings.trend)
-            variance = self.prior.noise if self.prior.noise_known else np.nanmean((left / scales) ** 2)
-            noise = np.sqrt(variance) * scales * rng.standard_normal(y.shape)
-            row[:] = np.where(np.isnan(left), np.nanmean(y, axis=0), y - left) + noise * np.where(
-                np.isnan(left), np.nanstd(y) / np.sqrt(variance), 1
+        """A row that lacks those before it, under autoregressive noise, is predicted from the series' mean and sd alone."""
+        y, drawn = data.values, rng.standard_normal((len(x), *data.values.shape))
+        for row, draw in zip(drawn, x, strict=True):
+            tones, level, left, sd = self._explained(draw, self.times)
+            row[:] = (
+                tones + level + sd * self._scales * row
+                if not self.settings.ar_order
+                else np.where(np.isnan(left), np.nanmean(y, axis=0) + np.nanstd(y) * row, y - left + sd * row)
             )
         return drawn
+
+    def continued(self, x: Array, steps: int, rng: Rng) -> Array:
+        y, taps, rows = self.data.values, self.signal.taps, len(self.times)
+        times, order = (
+            np.append(self.times, self.times[-1] + usual_gap(self.times) * np.arange(1, steps + 1)),
+            len(taps) - 1,
+        )
+        if order and (
+            np.isnan(y[-order:]).any() or np.ptp(times[rows - order : rows + 1]) > 1.001 * order * self.unit
+        ):
+            raise PisError(
+                f"A forecast with model.ar_order={order} needs the last {order} sample(s), without gaps."
+            )
+        tones, level, _, sds = map(np.array, zip(*(self._explained(draw, times) for draw in x), strict=True))
+        rest = np.zeros_like(tones)
+        rest[:, :rows] = y - tones[:, :rows]
+        for t in range(rows, rows + steps):
+            fresh = sds[:, None] * np.median(self._scales, axis=0) * rng.standard_normal(rest[:, t].shape)
+            rest[:, t] = level[:, t] + fresh - taps[:0:-1] @ rest[:, t - order : t]
+        return (tones + rest)[:, rows:]
 
     @cached_property
     def _rhythm(self) -> float | None:

@@ -14,13 +14,15 @@ _TREND_CYCLES = 0.01
 Ridge = float | Callable[[Array], Array]
 
 
-def baseline(times: Array, values: Array, weights: Array, trend: bool) -> Array:
+def baseline(times: Array, values: Array, weights: Array, trend: bool, at: Array | None = None) -> Array:
     """The weighted least-squares level or line, through the values that are there."""
     design, roots = (
         np.vander(times - times.mean(), 1 + trend),
         np.sqrt(np.nan_to_num(weights) * ~np.isnan(values)),
     )
-    return design @ np.linalg.lstsq(design * roots[:, None], np.nan_to_num(values) * roots, rcond=None)[0]
+    return (design if at is None else np.vander(at - times.mean(), 1 + trend)) @ np.linalg.lstsq(
+        design * roots[:, None], np.nan_to_num(values) * roots, rcond=None
+    )[0]
 
 
 class Signal:

@@ -138,9 +138,8 @@ class Moves:
         propose, count = self.kinds[kind], points.shape[1]
         offered, log_ratios = propose(points)
         new = self.target.tempered_scores(offered)
-        taken = new[0] - scores[0] + power * (
-            new[1] - scores[1]
-        ) + log_ratios > -self.rng.standard_exponential(count)
+        gain = new[0] - scores[0] + power * (new[1] - scores[1]) + log_ratios
+        taken = gain > -self.rng.standard_exponential(count)
         gaps = (new[1] - scores[1] if watched == len(points) else offered[watched] - points[watched])[
             taken
         ] / width

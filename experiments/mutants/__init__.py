@@ -1,0 +1,1 @@
+"""Planted statistical faults, to see whether the tests notice them."""

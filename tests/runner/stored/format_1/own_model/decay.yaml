@@ -1,0 +1,3 @@
+_target_: decay.Decay
+noise: 0.2
+samples: 20
