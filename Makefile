@@ -4,13 +4,16 @@ ARGS ?= sampler=eis_mt model=temperature
 
 EXPERIMENTS := $(basename $(notdir $(wildcard conf/experiment/*.yaml)))
 
-.PHONY: run test lint docs bench audit evidence mutants calibration tables tables-quick $(EXPERIMENTS)
+.PHONY: run test test-all lint docs bench audit evidence mutants calibration tables tables-quick $(EXPERIMENTS)
 
 run: .venv/.run
 	$(BIN)/pis-run $(ARGS)
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-all: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal -m ""
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

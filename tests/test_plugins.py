@@ -27,6 +27,7 @@ def test_the_tutorial_races_a_proposal(cli, folder):
     assert_mean(own["evidence_ratio"], 1.0)
 
 
+@pytest.mark.slow
 def test_plugins_reach_workers_and_an_edit_forbids_resuming(folder):
     keys = {"metric": "worst", "particles": 50, "replications": 6, "plots": False}
     one, two = (pis.run(SHORT, "nudged", workers=n, out=f"run{n}", **keys) for n in (1, 2))

@@ -1,5 +1,6 @@
 """pis, through the job and the `seconds` metric that pis-run uses; and the floors."""
 
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -24,7 +25,9 @@ def _sampler(data: str, answer: Any, **choices: Any) -> Run:
     model = job.model.given(dataset)
 
     def run(seed: int) -> tuple[list[float], float]:
-        context = job.context(seed + 1)
+        context = replace(
+            job.context(seed + 1), levels=np.array(job.settings.quantiles, float)
+        )  # as the first has
         with np.errstate(all="ignore"), stopwatch() as seconds:
             estimate = job.sampler.run(model, dataset, context)
         return answer(estimate), seconds[0]

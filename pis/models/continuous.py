@@ -7,19 +7,26 @@ import numpy as np
 from pis.contract.steps import Steps
 from pis.core.types import Array
 
+_TERMS = 22  # enough for a matrix whose norm is one
+
 
 def discretise(drift: Array, diffusion: Array, lengths: Array) -> tuple[Array, Array, Array]:
     """For dx = (drift x + u) dt + N(0, diffusion dt): each step's matrix, the gain of u, and the noise's covariance.
 
     Van Loan's exponential overflows on long steps, so it is taken of a short one, which is then doubled.
     """
-    from scipy.linalg import expm
 
     size, (distinct, which) = len(drift), np.unique(lengths, return_inverse=True)
     doublings = max(0, math.ceil(math.log2(distinct[-1] * np.abs(drift).sum(axis=1).max() + 1e-300)))
     zero, scale = np.zeros((size, size)), np.abs(diffusion).max() or 1.0
     block = np.block([[drift, diffusion / scale, np.eye(size)], [zero, -drift.T, zero], [zero, zero, zero]])
-    matrix, spread, gain = np.split(expm(distinct[:, None, None] / 2**doublings * block)[:, :size], 3, axis=2)
+    # The steps share one series, in their length over the longest's.
+    terms, longest = [np.eye(3 * size)[:size]], distinct[-1] or 1.0
+    for k in range(1, _TERMS):
+        terms.append(terms[-1] @ block * (longest / 2**doublings / k))
+    matrix, spread, gain = np.split(
+        np.tensordot(np.vander(distinct / longest, _TERMS, increasing=True), terms, 1), 3, axis=2
+    )
     cov = scale * spread @ matrix.swapaxes(1, 2)
     for _ in range(doublings):
         matrix, gain, cov = matrix @ matrix, gain + matrix @ gain, cov + matrix @ cov @ matrix.swapaxes(1, 2)

@@ -106,7 +106,7 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     metrics |= found.metrics | job.bounds.metrics | estimate.metrics
     if job.settings.reference:
         metrics |= job.sampler.diagnose(model, data, context)
-    if job.automatic and job.sampler.uses_particles:
+    if job.automatic and job.sampler.uses_particles and not job.sampler.chooses_particles:
         metrics.setdefault("particles", context.particles)
     metrics["seconds"] = seconds[0]
     if job.metric:

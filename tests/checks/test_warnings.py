@@ -70,6 +70,7 @@ def test_kelvin_for_celsius(reference):
     assert _says(results, "far from its yardstick") == reference
 
 
+@pytest.mark.slow
 def test_liu_west_warns_when_its_prior_excludes_the_truth_and_its_default_does_not():
     keys = {"replications": 3, "reference": False}
     narrow = named("stochastic_volatility", priors={"sigma": ["uniform", 0.01, 0.1]})
@@ -80,7 +81,7 @@ def test_liu_west_warns_when_its_prior_excludes_the_truth_and_its_default_does_n
 
 
 def test_every_evidence_that_is_far_too_low_warns():
-    job = make_job("nonlinear_growth", "is_gaussian")
+    job = make_job("nonlinear_growth", "is_gaussian", particles=1000)
     outcomes = [replicate(job, number) for number in range(6)]
     low = [each for each in outcomes if each.metrics["evidence_ratio"] < np.exp(-5)]
     assert low

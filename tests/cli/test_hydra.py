@@ -45,6 +45,7 @@ def test_a_sweeps_folder_is_interpolated_and_its_files_can_be_read(cli, monkeypa
     assert sorted(path.name for path in Path().iterdir()) == ["2026_12_20", "2026_12_21", "cmp"]
 
 
+@pytest.mark.slow
 def test_an_experiments_launcher_and_the_sweeps_folder_are_used(cli):
     assert cli(f"-m experiment={CASES / 'launch_inside.yaml'} plots=false hydra.sweep.dir=there")[0] == 0
     assert list(Path("there/launcher").rglob("*_log.out"))

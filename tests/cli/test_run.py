@@ -63,6 +63,7 @@ def test_a_mistake_gets_a_short_message_and_leaves_nothing(cli, arguments, words
     assert len(err.splitlines()) <= 3 and not [path for path in Path().rglob("*") if path.name != "outputs"]
 
 
+@pytest.mark.slow
 def test_hydra_and_the_api_read_every_option_alike():
     with hydra_session():
         for group in GROUPS:
@@ -82,6 +83,7 @@ def test_help_imports_nothing_heavy():
     assert "eis_mt*" in out and out.endswith("set()\n")
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file_and_runs_in_an_empty_folder(tmp_path):
     for name in ("pis", "conf"):
         shutil.copytree(ROOT / name, f"source/{name}", ignore=shutil.ignore_patterns("__pycache__"))
@@ -111,9 +113,22 @@ def test_the_wheel_holds_every_file_and_runs_in_an_empty_folder(tmp_path):
     assert done.returncode == 0 and done.stdout.startswith(str(tmp_path / "site")), done.stderr
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_does_not_cost_the_report():
     command = [Path(sys.executable).with_name("pis-run"), "replications=2", "plots=false", "out=run"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert b"Traceback" not in process.stderr.read()
     assert Path("run/report.html").exists()
+
+
+@pytest.mark.slow
+def test_a_compiled_model_learns_on_two_workers():
+    shutil.copytree(ROOT / "experiments/own_model", ".", dirs_exist_ok=True)
+    keys = {"data": {"table": [1, 0, 2, 2, 26]}, "plots": False, "particles": 100}
+    model = {"name": "epidemic.yaml", "priors": {"susceptible": None, "reported": None}}
+    one, two = (
+        pis.run(model, {"name": "learn", "draws": 300}, workers=count, **keys).table("parameters")
+        for count in (1, 2)
+    )
+    assert one.equals(two)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import pis
 from experiments.claims import CLAIMS
@@ -133,6 +134,7 @@ def test_an_own_experiment_with_cases(cli):
     assert "There is no case=c" in cli("experiment=mine case=c")[2]
 
 
+@pytest.mark.slow
 def test_every_experiment_has_valid_jobs():
     assert set(CLAIMS) <= set(options("experiment"))
     with hydra_session():
@@ -141,6 +143,7 @@ def test_every_experiment_has_valid_jobs():
             assert len(jobs) > 1 and build_job(resolve(jobs[-1].arguments)).settings.replications >= 10
 
 
+@pytest.mark.slow
 def test_the_submitit_launcher_in_its_local_mode(cli):
     status, _, err = cli(
         "-m particles=20,0 hydra/launcher=submitit_local hydra.launcher.timeout_min=5", SMALL

@@ -15,6 +15,7 @@ print(ess, sum(weights.exponentiate.stats.cache_misses.values()), len(resampling
 """
 
 
+@pytest.mark.slow
 def test_processes_that_start_together_share_a_cache_outside_the_package(tmp_path):
     environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"} | {
         "XDG_CACHE_HOME": str(tmp_path)
@@ -40,6 +41,7 @@ def _output(code, **keys):
     ).stdout
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_compiled_again_and_another_processor_gets_its_own(tmp_path):
     keys, where = (
         {"NUMBA_CACHE_DIR": str(tmp_path)},
@@ -52,6 +54,7 @@ def test_a_damaged_cache_is_compiled_again_and_another_processor_gets_its_own(tm
     assert _output(where, **keys, NUMBA_CPU_NAME="generic").split()[-1] != first.split()[-1]
 
 
+@pytest.mark.slow
 def test_without_the_compiler_the_answers_are_the_same():
     code = (
         "import pis\n"

@@ -204,6 +204,7 @@ def test_usual_spellings_of_a_pedigree_mean_the_same():
         assert (problem_in(text).data.values == expected).all()
 
 
+@pytest.mark.slow
 def test_a_simulated_pedigree_reads_back_and_is_plotted(cli):
     common = "model=linkage model.markers=3 model.sibships=[[4]] model.untyped_generations=0 particles=100 replications=1"
     assert cli(common, "out=first")[0] == 0

@@ -10,6 +10,7 @@ from pis.models.missing_normal.gibbs import data_augmentation
 from tests.helpers import assert_less, assert_mean, estimates, make_job, metrics, named
 
 
+@pytest.mark.slow
 def test_most_complete_first_has_the_higher_ess_at_the_notes_shape():
     ess = {}
     for order in ("collection", "most_complete_first"):
@@ -46,6 +47,7 @@ def test_intervals_cover_the_truth():
     assert_mean(found["coverage"], 0.9)
 
 
+@pytest.mark.slow
 def test_a_file_gets_its_missing_cells_imputed(cli):
     x = np.random.default_rng(0).normal(size=40)
     table = pd.DataFrame({"height": x, "=span": 2 * x + 0.01 * np.random.default_rng(1).normal(size=40)})

@@ -28,9 +28,10 @@ def own_folder():
     shutil.copytree(ROOT / "experiments/own_model", ".", dirs_exist_ok=True)
 
 
+@pytest.mark.slow
 def test_the_tutorial(cli, own_folder):
     commands = re.findall(r"^pis-run (.*)", (ROOT / "docs/own-models.md").read_text(), re.MULTILINE)
-    assert len(commands) == 6
+    assert len(commands) == 8
     for command in commands:
         status, out, err = cli(command, "plots=false")
         assert status == 0 and "Results:" in out, err

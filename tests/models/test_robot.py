@@ -82,6 +82,7 @@ def test_a_bad_ros_map_is_explained(old, new, words):
         read_map("map.yaml")
 
 
+@pytest.mark.slow
 def test_localisation_agrees_with_the_exact_filter_on_a_grid():
     job = make_job(named("robot_localization", steps=6, beams=4), particles=10000)
     data = job.model.simulate(np.random.default_rng(0))
@@ -92,6 +93,7 @@ def test_localisation_agrees_with_the_exact_filter_on_a_grid():
     assert_mean(ratios[:, None] * [each.mean[-1, :2] - exact.mean[-1, :2] for each in found], 0.0)
 
 
+@pytest.mark.slow
 def test_the_corridor_keeps_two_modes_until_the_alcove_settles_it(cli):
     assert cli("model=robot_localization replications=1 reference=false out=run")[0] == 0
     peaks, truth = (
@@ -122,6 +124,7 @@ def test_a_landmarks_update_is_the_extended_kalman_filters():
 
 
 @pytest.mark.parametrize("association", ["known", "likeliest"])
+@pytest.mark.slow
 def test_slam_maps_the_landmarks_and_beats_dead_reckoning(association):
     found = metrics(named("slam", association=association), replications=12, particles=300)
     assert (
@@ -132,6 +135,7 @@ def test_slam_maps_the_landmarks_and_beats_dead_reckoning(association):
 
 
 @pytest.mark.parametrize("model", ["robot_localization", "slam"])
+@pytest.mark.slow
 def test_a_folder_of_logs_is_followed_through_the_angles_seam(cli, model):
     write_logs()
     assert cli(f"model={model} data.path=logs particles=2000 replications=1 out=run")[0] == 0
@@ -177,6 +181,7 @@ def test_a_map_without_free_space_is_refused(cli):
     ("model", "metric", "limit"),
     [("robot_localization", "position_rmse", 0.25), ("slam", "landmark_rmse", 0.3)],
 )
+@pytest.mark.slow
 def test_the_mrclam_robot(model, metric, limit):
     found = metrics(model, replications=1, data={"path": shared_file("MRCLAM_Dataset6")})
     assert found[metric][0] <= limit < found["dead_reckoning_rmse"][0]

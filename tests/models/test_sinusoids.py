@@ -116,6 +116,7 @@ def test_baselines_find_clear_sinusoids(method, real, gaps):
     np.testing.assert_allclose(ESTIMATORS[method](model.signal, 2), [0.12, 0.31], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_is_efficient_for_close_frequencies():
     found = metrics(named("two_sinusoids", snr_db=20), "mle", 100, reference=True)
     assert_mean(found["mse_sum"], found["crlb_sum"][0])

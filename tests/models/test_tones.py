@@ -125,6 +125,7 @@ def test_the_posterior_of_the_count_equals_the_grids():
     )
 
 
+@pytest.mark.slow
 def test_the_count_is_right_for_tones_and_for_noise():
     found = metrics(
         named("sinusoids", frequencies=[0.1, 0.4, 0.7], snr_db=10, count="auto"), None, 12, particles=300

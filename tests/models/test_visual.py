@@ -27,6 +27,7 @@ def test_the_coefficient_of_a_half_covered_box_is_the_root_of_a_half():
     )
 
 
+@pytest.mark.slow
 def test_the_target_is_held_through_clutter_and_a_twin_makes_two_modes():
     plain, twin = (
         metrics(named("visual_tracking", distractor=each), replications=12, particles=300)
@@ -36,6 +37,7 @@ def test_the_target_is_held_through_clutter_and_a_twin_makes_two_modes():
     assert_less(plain["bimodal_rate"], twin["bimodal_rate"])
 
 
+@pytest.mark.slow
 def test_a_folder_of_frames_is_tracked_and_annotated(cli):
     write_frames()
     assert (

@@ -64,7 +64,9 @@ def assert_same_as_uninterrupted(folder, **keys):
     assert not list(Path(folder).glob(".*"))
 
 
-@pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "interruption", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGKILL]
+)
 def test_an_interrupted_run_resumes_to_the_same_results(interruption):
     code = "import signal as s, sys, pis.cli.run as r; s.signal(2, s.default_int_handler); sys.exit(r.main())"
     command = [
@@ -93,6 +95,7 @@ def test_an_interrupted_run_resumes_to_the_same_results(interruption):
     assert_same_as_uninterrupted(pis.run(**KEYS, out="run", resume=True, workers=2).folder)
 
 
+@pytest.mark.slow
 def test_a_lost_worker_process_is_reported_and_resumed():
     Path("marker").write_text(str(os.getpid()))
     with pytest.raises(pis.PisError, match=r"worker process was killed.*resume=true"):
@@ -100,6 +103,7 @@ def test_a_lost_worker_process_is_reported_and_resumed():
     assert_same_as_uninterrupted(pis.run(**KEYS, out="run", resume=True, workers=2).folder)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker():
     with LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50

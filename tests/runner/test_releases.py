@@ -124,6 +124,7 @@ def _cluster(workers, processes):
     )
 
 
+@pytest.mark.slow
 def test_dask_workers_are_awaited_sent_the_imports_and_checked(capsys):
     with _cluster(1, True) as cluster:  # started before the model's folder is on the path
         keys = _model_with_a_sibling() | {"scheduler": cluster.scheduler_address}

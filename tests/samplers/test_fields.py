@@ -79,6 +79,7 @@ def test_the_run_reports_how_often_one_mode_is_left():
     assert_less(large["unimodal_rate_estimate"], small["unimodal_rate_estimate"])
 
 
+@pytest.mark.slow
 def test_at_mean_zero_the_automatic_split_beats_the_papers_best_and_indicators_are_nearly_exact():
     model, keys = named("temperature", mean=0), {"particles": 30, "quantiles": [], "reference": False}
     auto, paper = (
@@ -137,6 +138,7 @@ def test_failure_probabilities_from_importance_sampling():
     )
 
 
+@pytest.mark.slow
 def test_two_hundred_sensors():
     results = pis.run(
         named("temperature", sensors=200),
@@ -168,6 +170,7 @@ def test_a_prior_from_positions_or_from_a_history():
         make_model("temperature", history="short.csv")
 
 
+@pytest.mark.slow
 def test_the_intel_lab():
     model = named(
         "temperature",

@@ -139,6 +139,7 @@ def test_regularisation_keeps_the_mean_and_variance():
     assert_matches_exact(estimates(job, data, 60), yardstick(job.model, data, None).exact)
 
 
+@pytest.mark.slow
 def test_rao_blackwellisation_beats_the_bootstrap_filter():
     plain, marginal, few = (
         metrics(

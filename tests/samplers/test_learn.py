@@ -75,6 +75,7 @@ def test_a_noisy_likelihood_gives_the_same_posterior(likelihood):
     assert likelihood in found.notes[0] and len(found.notes) == 1
 
 
+@pytest.mark.slow
 def test_tempering_takes_over_where_no_mixture_fits(monkeypatch):
     model = named("linear_gaussian", steps=10, priors={"Q": None, "R": None})
     y = make_job(model).dataset(0).values
@@ -87,6 +88,7 @@ def test_tempering_takes_over_where_no_mixture_fits(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_ranks_are_uniform_intervals_cover_and_the_ess_is_honest():
     model = named(
         "linear_gaussian", steps=8, priors={"A": ["uniform", -1, 1], "Q": None, "R": ["lognormal", 0, 1]}
@@ -120,6 +122,7 @@ def test_an_interrupted_learn_resumes_without_repeating_its_work_and_workers_agr
     assert len(calls) < whole.summary.loc["likelihood_calls", "value"] / 25 + 25
 
 
+@pytest.mark.slow
 def test_the_pound_against_the_dollar():
     found = answer(
         "stochastic_volatility",

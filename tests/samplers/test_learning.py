@@ -72,6 +72,7 @@ def test_pmmh_near_the_edges_of_its_priors_matches_the_exact_likelihood():
     assert_matches_grid(estimates(job, data)[0].tables["parameters"], axes, log_density)
 
 
+@pytest.mark.slow
 def test_pmmh_on_the_nile_from_a_poor_start():
     model = named("linear_gaussian", A=1, C=1, P0=1e7, priors={"A": None})
     sampler, data = named("pmmh", iterations=2500, likelihood="kalman"), {"table": nile()}
@@ -194,6 +195,7 @@ class OneAtATime(Autoregression):
         (OneAtATime(), 60),
     ],
 )
+@pytest.mark.slow
 def test_liu_west_tracks_the_exact_posterior_mean(model, particles):
     plain = make_model("linear_gaussian", steps=8)
     data, grid = plain.simulate(np.random.default_rng(1)), np.linspace(-2, 2.5, 90)
@@ -204,6 +206,7 @@ def test_liu_west_tracks_the_exact_posterior_mean(model, particles):
     assert_mean([estimate.metrics["mean_A"] for estimate in found], weights @ grid)
 
 
+@pytest.mark.slow
 def test_liu_west_learns_the_volatility_parameters():
     found = metrics(named("volatility_persistent", start="stationary"), "liu_west", 6, particles=1000)
     assert_mean(found["mean_phi"], 0.98)

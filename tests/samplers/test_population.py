@@ -52,6 +52,7 @@ MIXTURE = named("pmc", weights="deterministic_mixture", mixture_size=10, pooling
 
 
 @pytest.mark.parametrize("sampler", [MIXTURE | {"kernels": [0.5, 0.1, 0.02]}, "tempered"], ids=str)
+@pytest.mark.slow
 def test_the_thesis_bimodal_example(sampler):
     def log_likelihood(y, x):
         densities = np.exp(-((y[:, :, None] - x.T) ** 2) / 0.004) / np.sqrt(0.004 * np.pi)
@@ -186,6 +187,7 @@ def test_every_variant_finds_three_sinusoids(sampler):
     assert (found.log_evidence is None) == ("understates" in str(found.notes)) == ("multi" in str(sampler))
 
 
+@pytest.mark.slow
 def test_ten_sinusoids_beat_the_bound_without_outliers():
     found = metrics("ten_sinusoids", "tempered", 8)
     assert not found["outlier_rate"].any()

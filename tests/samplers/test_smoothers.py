@@ -104,5 +104,6 @@ def test_refusals(cli, arguments, words):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_consistent_samplers_cover_nine_times_in_ten(model, sampler):
     assert_mean(metrics(model, sampler, 120, particles=1000, reference=False)["coverage"], 0.9, z=3)

@@ -1,0 +1,67 @@
+"""The README's and the worked analyses' commands, and the values that stand beside their results."""
+
+import re
+import shlex
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pis
+from pis.cli.run import main
+from tests.helpers import ROOT
+
+
+def _follow(page, blocks=None):
+    for block in re.findall(r"```sh\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[:blocks]:
+        for program, *words in map(shlex.split, block.splitlines()):
+            if program == "python":
+                exec(words[1])
+            else:
+                assert main([*words, "plots=false", "workers=1"]) == 0
+
+
+def _assert_learnt(name, **true):
+    results = pis.load(name)
+    table = results.table("parameters").set_index("parameter").loc[list(true)]
+    assert results.warnings == []
+    assert (np.abs(table["mean"] - list(true.values())) < 3 * table["sd"]).all()
+    return results
+
+
+def test_the_readmes_first_screen(capsys):
+    _follow("README.md", 1)
+    out = capsys.readouterr().out
+    assert "Sampling: accurate" in out and "Model: fits" in out
+
+
+@pytest.mark.slow
+def test_volatility():
+    _follow("experiments/analyses/volatility.md")
+    results = _assert_learnt("volatility", phi=0.98, sigma=0.14, beta=0.66, leverage=-0.6)
+    assert (results.summary - pis.load("plain").summary).loc["log_evidence", "value"] > 5
+
+
+@pytest.mark.slow
+def test_epidemic():
+    shutil.copytree(ROOT / "experiments/own_model", ".", dirs_exist_ok=True)
+    _follow("experiments/analyses/epidemic.md")
+    ahead = (
+        _assert_learnt("epidemic", contact=6, reported=0.058).table("forecast").query("variable == 'cases'")
+    )
+    assert (
+        np.abs(ahead["mean"].to_numpy() - pd.read_csv("town/observations.csv")["cases"][7:])
+        < 3 * ahead["sd"].to_numpy()
+    ).all()
+
+
+def test_track():
+    _follow("experiments/analyses/track.md")
+    _assert_learnt("track", R=9, diffusion_1_1=0.04)
+
+
+def test_tones():
+    _follow("experiments/analyses/tones.md")
+    assert "not white" in str(pis.load("white").warnings)
+    np.testing.assert_allclose(pis.load("tones").table("tones")["period"], [12, 6, 4], atol=0.01)
