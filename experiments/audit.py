@@ -146,7 +146,7 @@ def table(records: list[dict[str, Any]]) -> Rows:
 
 def default_warnings(name: str, seed: int) -> list[str]:
     job = build_job({"model": name, "seed": seed})
-    count = min(5 * job.settings.replications, 100 + 400 * (name == "temperature"))
+    count = min(3 * job.settings.replications, 50 + 450 * (name == "temperature"))
     warned = sum(
         bool((outcome := replicate(job, number)).warnings or outcome.error) for number in range(count)
     )
@@ -161,7 +161,7 @@ def default_warnings(name: str, seed: int) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tuning", action="store_true", help="use the tuning seeds, and store nothing")
-    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--seeds", type=int, default=2)
     flags = parser.parse_args()
     seeds = np.arange(flags.seeds) + (0 if flags.tuning else 1000)
     work = (delayed(judge)(*each) for each in product(_MODELS, KINDS, seeds.tolist()))

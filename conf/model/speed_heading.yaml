@@ -1,7 +1,7 @@
 name: speed_heading
 about: A target whose speed and heading drift, seen by two radars
 _target_: pis.models.speed_heading.SpeedHeading
-recommended: {sampler: unscented, particles: 2000, replications: 20}
+recommended: {sampler: unscented, its_particles: 2000, particles: 500, replications: 20}
 speed_sd: 0.04  # of the change in log-speed over one second or unit of time
 heading_sd: 0.04  # of the change in heading, in radians
 radars: 2  # each reads x and y

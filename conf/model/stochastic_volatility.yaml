@@ -1,7 +1,7 @@
 name: stochastic_volatility
 about: Returns whose log-variance is an autoregression
 _target_: pis.models.stochastic_volatility.StochasticVolatility
-recommended: {sampler: bootstrap, particles: 10000, replications: 20, simulated_priors: {sigma: [half_normal, 1]}}
+recommended: {sampler: bootstrap, its_particles: 10000, particles: 1000, replications: 20, simulated_priors: {sigma: [half_normal, 1]}}
 nu: 0.1  # x_t = nu + phi x_{t-1} + sigma v_t
 phi: 0.9  # persistence
 sigma: 1.0  # standard deviation of the log-variance's shocks

@@ -2,7 +2,7 @@ defaults: [_field, _self_]
 name: temperature_dynamic
 about: A temperature field that evolves in time, read by sensors that may fail
 _target_: pis.models.temperature.model.DynamicTemperature
-recommended: {sampler: is_gaussian, particles: 1000, replications: 20}
+recommended: {sampler: is_gaussian, its_particles: 1000, particles: 200, replications: 20}
 persistence: 0.9  # of the field's offset from its mean, from step to step; it starts at the mean
 steps: 50  # simulated steps
 priors:

@@ -2,7 +2,9 @@
 
 import json
 import os
+import signal
 import subprocess
+from time import process_time
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from pis.config.build import build_job
 from pis.report.tables import as_markdown
 from pis.runner.replication import replicate
 
-_RUNS, _PEER_RUNS = 10, 1
+_RUNS, _MOST_SECONDS = 5, 40
 
 
 def ours(problem: Problem, sampler: str | None, runs: int) -> list[tuple[float, float, float, bool]]:
@@ -28,11 +30,12 @@ def ours(problem: Problem, sampler: str | None, runs: int) -> list[tuple[float, 
     problem.log_likelihood = counted  # type: ignore[method-assign]
     job, found = build_job({"model": problem, "sampler": sampler}), []
     for number in range(1, runs + 1):
-        calls[0], outcome = 0, replicate(job, number)
+        calls[0], start = 0, process_time()
+        outcome = replicate(job, number)
         found.append(
             (
                 outcome.metrics["log_evidence"],
-                outcome.metrics["seconds"],
+                process_time() - start,
                 float(calls[0]),
                 bool(outcome.warnings),
             )
@@ -50,21 +53,35 @@ def theirs(peer: str, name: str) -> list[Any]:
         peer,
         name,
     ]
-    keys: dict[str, Any] = {"cwd": ROOT, "env": os.environ | {"OMP_NUM_THREADS": "1"}}
-    return [
-        (*json.loads(subprocess.check_output([*command, str(seed)], **keys)), False)
-        for seed in range(_PEER_RUNS)
-    ]
+    done = subprocess.run(
+        [*command, "0", str(_MOST_SECONDS)],
+        cwd=ROOT,
+        env=os.environ | {"OMP_NUM_THREADS": "1"},
+        stdout=subprocess.PIPE,
+    )
+    return [] if done.returncode == -signal.SIGPROF else [(*json.loads(done.stdout), False)]
 
 
 def main() -> None:
     rows = [
-        ["Problem", "Method", "Runs", "Mean error", "Largest error", "Warned", "Seconds", "Likelihood calls"]
+        [
+            "Problem",
+            "Method",
+            "Runs",
+            "Mean error",
+            "Largest error",
+            "Warned",
+            "CPU seconds",
+            "Likelihood calls",
+        ]
     ]
     for name, kind in PROBLEMS.items():
         with threadpool_limits(1):
             found = {f"`{sampler}`": ours(kind(), sampler, _RUNS) for sampler in ("tempered", "mixture_pmc")}
         for method, runs in (found | {peer: theirs(peer, name) for peer in ("particles", "dynesty")}).items():
+            if not runs:
+                rows.append([name, method, "1", "", "", "", f"over {_MOST_SECONDS}", ""])
+                continue
             scores, seconds, calls, warned = np.array(runs).T
             errors = scores - kind().log_evidence()
             rows.append(

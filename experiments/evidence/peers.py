@@ -1,8 +1,9 @@
 """Runs in the peers' environment: prints one run's log-evidence, seconds and likelihood calls."""
 
 import json
+import signal
 import sys
-from time import perf_counter
+from time import process_time
 from typing import Any
 
 import numpy as np
@@ -53,10 +54,11 @@ def with_particles(problem: Problem, seed: int) -> tuple[float, int]:
 
 
 if __name__ == "__main__":
-    peer, name, seed = sys.argv[1:]
+    peer, name, seed, limit = sys.argv[1:]
     method = {"dynesty": with_dynesty, "particles": with_particles}[peer]
     if peer == "particles":
         method(PROBLEMS["eight schools"](), 0)  # compiles its resampler
-    start = perf_counter()
+    start = process_time()
+    signal.setitimer(signal.ITIMER_PROF, float(limit))  # ends the process
     log_evidence, calls = method(PROBLEMS[name](), int(seed))
-    print(json.dumps([log_evidence, perf_counter() - start, calls]))
+    print(json.dumps([log_evidence, process_time() - start, calls]))
