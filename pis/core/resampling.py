@@ -13,7 +13,7 @@ from pis.core.jit import inlined, kernel, lean_kernel
 from pis.core.random import fill_uniform
 from pis.core.settings import NonNegative, Settings
 from pis.core.types import Array, Rng
-from pis.core.vector_math import float_from, log
+from pis.core.vector_math import log
 from pis.core.weights import coefficient_of_variation, entropy
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL, NONE = range(5)
@@ -32,6 +32,14 @@ def _last_positive(weights: Array) -> int:
 
 
 @lean_kernel
+def _accumulate(counts: Array) -> None:
+    passed = 0
+    for j in range(counts.size):
+        passed += counts[j]
+        counts[j] = passed
+
+
+@lean_kernel
 def _place(firsts: Array, ancestors: Array) -> None:
     """firsts[i] is the slot of particle i + 1's first child, so a slot's ancestor is the number of firsts up to it.
 
@@ -43,31 +51,36 @@ def _place(firsts: Array, ancestors: Array) -> None:
         used -= 1
     for i in range(used):
         ancestors[np.uint64(firsts[i])] += 1
-    passed = 0
-    for j in range(ancestors.size):
-        passed += ancestors[j]
-        ancestors[j] = passed
+    _accumulate(ancestors)
 
 
-@kernel
+@lean_kernel
 def _one_point_a_stratum(weights: Array, total: float, offsets: Array, ancestors: Array) -> None:
-    """Point j lies at j + offsets[j]; a single offset serves all points."""
-    count, scale, below = ancestors.size, ancestors.size / total, 0.0
-    firsts = np.empty(_last_positive(weights), np.int64)
-    positions = firsts.view(np.float64)
-    for i in range(firsts.size):
-        below += weights[i]
-        positions[i] = below
+    """Point j lies at j + offsets[j]; a single offset serves all points.
+
+    As _place, with lengths in fixed point, since a running sum of integers is the faster.
+    """
+    count, bits = ancestors.size, 40 if ancestors.size < 2**22 else 30
+    unit, last = 1 << bits, _last_positive(weights)
+    scale, end = unit * (count / total), count << bits
+    ancestors[:] = 0
     if offsets.size == 1:
-        offset = offsets[0]
-        for i in range(firsts.size):
-            firsts[i] = np.int64(np.ceil(float_from(firsts[i]) * scale - offset))
+        below = unit - 1 - np.int64(offsets[0] * unit)
+        for i in range(last):
+            below += np.int64(weights[i] * scale + 0.5)
+            if below >= end:
+                break
+            ancestors[np.uint64(below >> bits)] += 1
     else:
-        for i in range(firsts.size):
-            position = float_from(firsts[i]) * scale
-            whole = np.int64(position)
-            firsts[i] = whole + (offsets[np.uint64(min(int(whole), count))] < position - whole)
-    _place(firsts, ancestors)
+        below = 0
+        for i in range(last):
+            below += np.int64(weights[i] * scale + 0.5)
+            whole = min(below >> bits, count)
+            first = whole + (offsets[np.uint64(whole)] * unit < below & (unit - 1))
+            if first >= count:
+                break
+            ancestors[np.uint64(first)] += 1
+    _accumulate(ancestors)
 
 
 @kernel
