@@ -68,7 +68,15 @@ FAULTS = [
         " + means.var(axis=0)",
         "",
         "samplers/test_learn",
-        "mixes_the_states",
+        "averaged_states",
+    ),
+    Fault(
+        "A skipped look at the weights forgets the resampling before it",
+        "samplers.filters.loop",
+        "last_ess, 0.0, log_before",
+        "last_ess, 0.0, log_total",
+        "samplers/test_twisted",
+        "skipped_looks",
     ),
     Fault(
         "The mixture's weights ignore its defensive part",

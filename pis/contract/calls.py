@@ -7,14 +7,14 @@ import traceback
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from pis.contract.steps import Steps
 from pis.core.errors import ModelError, PisError
 from pis.core.matrices import as_array
-from pis.core.types import Array
+from pis.core.types import Array, Rng
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _FLOAT = np.dtype(float)
@@ -35,20 +35,24 @@ METHODS = {
 }
 
 
+def _blame(what: str, error: Exception) -> NoReturn:
+    if isinstance(error, MemoryError | PisError):
+        raise error
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)[1:]
+        if "<" not in frame.filename and not frame.filename.startswith(_PACKAGE)
+    ]
+    where = f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
+    raise PisError(f"{what} raised {type(error).__name__}: {error}{where}") from error
+
+
 def guarded(what: str, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     """Run a user's code, and turn its exception into a message with the line."""
     try:
         return function(*arguments, **keywords)
-    except (MemoryError, PisError):
-        raise
     except Exception as error:
-        frames = [
-            frame
-            for frame in traceback.extract_tb(error.__traceback__)[1:]
-            if "<" not in frame.filename and not frame.filename.startswith(_PACKAGE)
-        ]
-        where = f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
-        raise PisError(f"{what} raised {type(error).__name__}: {error}{where}") from error
+        _blame(what, error)
 
 
 @cache
@@ -120,6 +124,7 @@ class Checked:
     def __init__(self, name: str, method: Callable[..., Any], widths: dict[str, int]) -> None:
         self.what, self.method, self.widths = f"The model's {name}", method, widths
         self.kind, self.count_at, self.step_at, _ = METHODS[name]
+        self.plain_rng: Any = None
         self.rng: Any = None
         self.passed: Any = None
 
@@ -141,19 +146,23 @@ class Checked:
             f"it should be {wanted}, one row a particle."
         )
 
-    def _handed(self, value: Any) -> Any:
-        if type(value) is np.random.Generator:
-            if self.rng is None or self.rng.bit_generator is not value.bit_generator:
-                from pis.core.generator import FastGenerator
+    def _handed(self, rng: Rng) -> Rng:
+        from pis.core.generator import FastGenerator
 
-                self.rng = FastGenerator(value.bit_generator)
-            return self.rng
-        return value
+        self.plain_rng, self.rng = rng, FastGenerator(rng.bit_generator)
+        return self.rng
 
     def __call__(self, *arguments: Any) -> Array:
-        copies = [value.copy("K") if isinstance(value, np.ndarray) else value for value in arguments]
-        copies[-1] = self._handed(copies[-1])
-        result, counted = guarded(self.what, self.method, *copies), arguments[self.count_at]
+        copies, counted = list(arguments), arguments[self.count_at]
+        for place, value in enumerate(arguments):
+            if isinstance(value, np.ndarray):
+                copies[place] = value.copy("K")
+        if type(value) is np.random.Generator:
+            copies[-1] = self.rng if value is self.plain_rng else self._handed(value)
+        try:
+            result = self.method(*copies)
+        except Exception as error:
+            _blame(self.what, error)
         # A shape that has passed once for this many particles needs no second look.
         seen = getattr(result, "shape", None), getattr(counted, "shape", counted)
         if seen != self.passed or type(result) is not np.ndarray or result.dtype != _FLOAT:

@@ -65,16 +65,16 @@ def _one_point_a_stratum(weights: Array, total: float, offsets: Array, ancestors
     scale, end = unit * (count / total), count << bits
     ancestors[:] = 0
     if offsets.size == 1:
-        below = unit - 1 - np.int64(offsets[0] * unit)
+        below = unit - 1 - int(offsets[0] * unit)
         for i in range(last):
-            below += np.int64(weights[i] * scale + 0.5)
+            below += int(weights[i] * scale + 0.5)
             if below >= end:
                 break
             ancestors[np.uint64(below >> bits)] += 1
     else:
         below = 0
         for i in range(last):
-            below += np.int64(weights[i] * scale + 0.5)
+            below += int(weights[i] * scale + 0.5)
             whole = min(below >> bits, count)
             first = whole + (offsets[np.uint64(whole)] * unit < below & (unit - 1))
             if first >= count:

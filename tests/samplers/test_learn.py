@@ -10,8 +10,10 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pis
 from experiments.calibration import calibrate
+from pis.core.types import Estimate
 from pis.reference.kalman import kalman_log_evidence
 from pis.samplers.learning import learn, learner
+from pis.samplers.learning.averaging import mix_estimates
 from pis.samplers.learning.family import Family
 from tests.helpers import (
     ROOT,
@@ -269,3 +271,17 @@ def test_help_lists_only_learners_that_run():
         "pmmh" not in lines["robot_localization"] + lines["visual_tracking"] and "pmmh" in lines["gps_track"]
     )
     assert "liu_west" not in "".join(lines.values())
+
+
+def test_averaged_states_have_the_moments_and_quantiles_of_the_pooled_draws():
+    levels, means, sds = np.array([0.1, 0.9]), [-2.0, 0.0, 3.0], [0.5, 1.0, 2.0]
+    laws = [stats.norm(mean, sd) for mean, sd in zip(means, sds, strict=True)]
+    parts = [
+        Estimate(np.array([[law.mean()]]), np.array([[law.std()]]), law.ppf(levels)[None, None])
+        for law in laws
+    ]
+    mixed = mix_estimates(parts, levels, np.zeros(1))
+    draws = np.random.default_rng(0).normal(means, sds, (100_000, 3))
+    assert_mean(draws.mean(axis=1), mixed.mean.item())
+    assert_mean(((draws - mixed.mean.item()) ** 2).mean(axis=1), mixed.sd.item() ** 2)
+    assert_mean((draws[..., None] < mixed.quantiles.ravel()).mean(axis=1), levels, slack=2e-3)

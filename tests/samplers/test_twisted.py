@@ -64,6 +64,17 @@ def test_its_evidence_is_unbiased_and_far_less_noisy(model):
     assert ours.std() < plain.std() / 2
 
 
+def test_its_evidence_stays_unbiased_when_it_resamples_between_skipped_looks():
+    model, eager = named("stochastic_volatility", steps=60, sigma=0.5), named("systematic", threshold=0.95)
+    job = make_job(model, "twisted", particles=16, resampler=eager)
+    data = job.dataset(0)
+    ready, ours = evidences(job, data, 2000)
+    one = ready.smooth(job.model.given(data), data, job.context(0), None)
+    assert 0 < one.metrics["resampling_rate"] < 0.2
+    exact = grid_filter(job.model, data.values, np.random.default_rng(0))
+    assert_mean(np.exp(ours - exact.log_evidence), 1.0)
+
+
 @pytest.mark.parametrize(("sampler", "smoother"), [("twisted", "ffbs"), ("bootstrap", "twisted")])
 def test_it_smooths(sampler, smoother):
     job = make_job(

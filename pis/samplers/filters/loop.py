@@ -15,7 +15,7 @@ import numpy as np
 from pis.core.errors import NumericalError, ZeroWeightError
 from pis.core.jit import lean_kernel
 from pis.core.random import LANES, fill_normal, seed_lanes
-from pis.core.resampling import Policy, gather, is_due, resample
+from pis.core.resampling import ESS, Policy, gather, is_due, resample
 from pis.core.step_call import BLOCK, CUBE, LINE, address_of, call_step
 from pis.core.summaries import summarise
 from pis.core.twist import NO_TWIST, Twist, add_promise, steer
@@ -23,6 +23,7 @@ from pis.core.types import Array, Rng
 from pis.core.weights import exponentiate
 
 _FINE, _NO_WEIGHT, _BAD_WEIGHT, _BAD_STATE = range(4)
+_LONGEST_GAP = 16
 
 
 class Proposal:
@@ -92,6 +93,11 @@ def _steps(
     count = weights.size
     total = ess = float(count)
     log_total, swapped = math.log(total), False
+    # A good twist keeps the weights even. If nothing else needs them, they are looked at ever more seldom.
+    longest_gap = (
+        _LONGEST_GAP if len(twist.points) and trigger == ESS and not mean.size and observe is None else 1
+    )
+    gap, next_look, looked, last_ess = 1, 1, True, ess
     for row in range(len(data)):
         t, y = row + 1, data[row]
         log_before = log_total
@@ -99,7 +105,7 @@ def _steps(
             scores = look_ahead(t, y, state)
             peak, total, ess = exponentiate(log_weights + scores, weights)
             look_ahead_ess[row] = ess
-        due = total > 0.0 and is_due(trigger, threshold, row, weights, total, ess)
+        due = looked and total > 0.0 and is_due(trigger, threshold, row, weights, total, ess)
         if due:
             if choose is not None:
                 choose(state, weights, total, ancestors)
@@ -110,7 +116,7 @@ def _steps(
                 log_weights[:] = peak + math.log(total / count) - scores[ancestors]
             else:
                 log_weights[:] = 0.0
-                log_before = math.log(count)
+                log_before, last_ess = math.log(count), float(count)
             if rejuvenate is not None:
                 rejuvenate(t, spare, ancestors)
         else:
@@ -119,9 +125,13 @@ def _steps(
             fill_normal(lanes, draws)
         if row < len(twist.points):
             steer(twist, row, spare, noise, log_weights)
-            if row:
+            if row and looked:
                 add_promise(twist, row, -1.0, spare, log_weights)
         call_step(advance, (parameters, t, y, spare, noise, state, log_weights))
+        looked, resampled[row] = t >= min(next_look, len(data)), due
+        if not looked:
+            ess_trace[row], log_increments[row], log_total = last_ess, 0.0, log_before
+            continue
         if t < len(twist.points):
             add_promise(twist, t, 1.0, state, log_weights)
         peak, total, ess = exponentiate(log_weights, weights)
@@ -131,7 +141,8 @@ def _steps(
             state, weights, total, levels, mean[row], variance[row], quantiles[row]
         ):
             return _BAD_STATE, row, swapped
-        ess_trace[row], resampled[row] = ess, due
+        gap = min(2 * gap, longest_gap) if ess > 0.8 * last_ess else 1
+        ess_trace[row], last_ess, next_look = ess, ess, t + gap
         log_total = math.log(total)
         log_increments[row] = peak + log_total - log_before
         if observe is not None:
