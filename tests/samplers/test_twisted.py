@@ -5,6 +5,7 @@ from scipy.special import gammaln
 
 from pis.reference.grid import grid_filter
 from pis.reference.kalman import kalman_filter
+from pis.samplers.filters.twisted import Twisted
 from tests.helpers import assert_mean, estimates, make_job, named
 
 
@@ -69,6 +70,7 @@ def test_its_evidence_stays_unbiased_when_it_resamples_between_skipped_looks():
     job = make_job(model, "twisted", particles=16, resampler=eager)
     data = job.dataset(0)
     ready, ours = evidences(job, data, 2000)
+    assert isinstance(ready, Twisted)
     one = ready.smooth(job.model.given(data), data, job.context(0), None)
     assert 0 < one.metrics["resampling_rate"] < 0.2
     exact = grid_filter(job.model, data.values, np.random.default_rng(0))
