@@ -146,7 +146,7 @@ def table(records: list[dict[str, Any]]) -> Rows:
 
 def default_warnings(name: str, seed: int) -> list[str]:
     job = build_job({"model": name, "seed": seed})
-    count = min(3 * job.settings.replications, 50 + 450 * (name == "temperature"))
+    count = min(15 * job.settings.replications, 100 + 200 * (name == "temperature"))
     warned = sum(
         bool((outcome := replicate(job, number)).warnings or outcome.error) for number in range(count)
     )

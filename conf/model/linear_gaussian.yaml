@@ -1,7 +1,7 @@
 name: linear_gaussian
 about: A linear Gaussian state-space model of any dimension
 _target_: pis.models.linear_gaussian.LinearGaussian
-recommended: {sampler: bootstrap, particles: 1000, replications: 100, likelihood: auxiliary}
+recommended: {sampler: bootstrap, its_particles: 4000, particles: 1000, replications: 100, likelihood: auxiliary}
 A: 0.69  # x_t = A x_{t-1} + B u_t + N(0, Q). A number is a multiple of the identity, a flat list a diagonal. A, Q, C and R may each be a list of full matrices, one a step
 Q: 1.2544  # covariance; may be singular
 C: 0.89  # y_t = C x_t + D u_t + N(0, R). A flat list is one row

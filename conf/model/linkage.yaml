@@ -1,7 +1,7 @@
 name: linkage
 about: The LOD curve of a disease gene along a map of markers, from a pedigree
 _target_: pis.models.linkage.model.Linkage
-recommended: {sampler: imputation, particles: 10000, replications: 2}
+recommended: {sampler: imputation, particles: 20000, replications: 2}
 map: null  # a file with each marker's name, position in cM and optionally allele frequencies, or a PLINK map; null: the built-in markers below
 order: map  # or most_informative_first, or a list of markers to take first, in which disease may stand too; the rest follow outwards
 disease_position: null  # in cM: where it is simulated, and processed if the order names it; null: the middle interval's centre

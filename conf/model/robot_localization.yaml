@@ -2,7 +2,7 @@ defaults: [_robot, _self_]
 name: robot_localization
 about: A robot that finds itself on a known map, from a uniform prior
 _target_: pis.models.robot.localization.Localization
-recommended: {sampler: bootstrap, particles: 20000, replications: 4}
+recommended: {sampler: bootstrap, particles: 50000, replications: 4}
 steps: 50
 sensor: beams  # or landmarks, in simulations; a file's columns decide for themselves
 map: null  # a PGM or PNG in which white is free, with the origin at its lower left, or a ROS map's YAML file; null: a nearly symmetric corridor

@@ -94,6 +94,16 @@ def test_localisation_agrees_with_the_exact_filter_on_a_grid():
 
 
 @pytest.mark.slow
+def test_the_grid_is_fine_enough_in_heading_to_weigh_the_two_modes(monkeypatch):
+    job = make_job("robot_localization", seed=7)
+    data = job.dataset(17)
+    usual = pose_grid_filter(job.model.given(data), data.values[:20])
+    monkeypatch.setattr("pis.models.robot.pose_grid._HEADINGS_A_TURN", 7)
+    fine = pose_grid_filter(job.model.given(data), data.values[:20])
+    assert (np.abs(usual.mean - fine.mean) < 0.3 * fine.sd)[:, :2].all()
+
+
+@pytest.mark.slow
 def test_the_corridor_keeps_two_modes_until_the_alcove_settles_it(cli):
     assert cli("model=robot_localization replications=1 reference=false out=run")[0] == 0
     peaks, truth = (

@@ -1,7 +1,7 @@
 """The HMM filter for a robot's pose on a grid of positions and headings.
 
-It is exact for the grid. The cells are no wider than a step's least noise, which puts it close to the
-continuous model too.
+It is exact for the grid. The cells are no wider than a step's least noise, and finer in heading, which
+puts it close to the continuous model too.
 """
 
 import math
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pis.models.robot.localization import LocalizingRobot
 
 _MOST_CELLS, _MOST_WORK = 3e6, 3e8  # cells; cells times steps
+_HEADINGS_A_TURN = 3  # cells in the turn's noise: a long beam fixes the heading far better than that
 _NEGLIGIBLE = 1e-14  # of the heaviest cell
 
 
@@ -41,7 +42,7 @@ def pose_grid_filter(model: "LocalizingRobot", y: Array) -> Estimate | None:
     """None if the grid would be too large."""
     (low, high), (spacing, turn) = model.box, model.settings.noise_of(np.zeros(3))
     counts = [
-        max(8, math.ceil(2 * np.pi / turn)),
+        max(8, math.ceil(_HEADINGS_A_TURN * 2 * np.pi / turn)),
         *np.maximum(np.ceil((high - low) / spacing - 1e-9), 2).astype(int),
     ]
     if math.prod(map(float, counts)) > min(_MOST_CELLS, _MOST_WORK / len(y)):
