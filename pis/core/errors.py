@@ -15,3 +15,7 @@ class ZeroWeightError(NumericalError):
 
 class ModelError(NumericalError):
     """A user's method returned NaN, which must never pass for a likelihood of zero."""
+
+
+class WidthError(PisError):
+    """The data have more or fewer columns than the model observes."""

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pis.core.errors import PisError
+from pis.core.errors import PisError, WidthError
 from pis.core.types import Array, Dataset
 from pis.data.cells import MISSING, decimal_mark, tidy, to_numbers, without_sign
 from pis.data.codes import suspect_codes
@@ -138,7 +138,7 @@ def read_table(
             if len(data.values) == len(expected)
             else "change the model's size"
         )
-        raise PisError(
+        raise WidthError(
             f"The model observes {len(expected)} value(s) a row, but {path} gives {len(data.columns)}: "
             f"{_listed(data.columns)}. Choose with data.columns=[name, ...], or {hint}."
         )

@@ -1,6 +1,7 @@
 """A sampler's independent parts on workers, with progress, and with what it has computed kept for resuming."""
 
 import json
+import math
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -17,19 +18,20 @@ from pis.runner.pools import Cluster, cores, on_this_machine
 from pis.runner.store import write_text
 from pis.samplers.base import Parts
 
-_WORTHWHILE_SECONDS = 2.0  # of work done here before workers are started unasked
+_WORTHWHILE_SECONDS = 5.0  # of work done and in sight, before workers are started unasked
+_BATCH_SECONDS = 0.2  # sending a batch costs some milliseconds
 
 
-def _portable(payload: bytes) -> Any:
-    function, task = pickle.loads(payload)
+def _portable(payload: bytes) -> list[Any]:
+    function, tasks = pickle.loads(payload)
     with threadpool_limits(1), np.errstate(all="ignore"):
-        return function(*task)
+        return [function(*task) for task in tasks]
 
 
 class SharedParts(Parts):
     def __init__(self, workers: int | None, cluster: Cluster | None, memory: Path, progress: bool) -> None:
         self.workers, self.cluster, self.memory, self.progress = workers, cluster, memory, progress
-        self.spent = 0.0
+        self.spent, self.seconds_each = 0.0, dict[Any, float]()
         self.known: dict[str, list[float]] = {}
         with suppress(OSError, ValueError), memory.open() as file:  # the last line may be cut short
             for line in file:
@@ -37,23 +39,32 @@ class SharedParts(Parts):
         if self.known:
             write_text(memory, json.dumps(self.known) + "\n")
 
-    def map(self, function: Callable[..., Any], tasks: list[tuple[Any, ...]]) -> Iterator[Any]:
-        """The very first runs here, which fills the kernel cache before workers start."""
+    def _sent(self, function: Callable[..., Any], tasks: list[tuple[Any, ...]], each: float) -> Iterator[Any]:
         import cloudpickle
 
+        slots = self.cluster.slots() if self.cluster else self.workers or cores()
+        size = math.ceil(len(tasks) / slots / max(1, math.ceil(each * len(tasks) / slots / _BATCH_SECONDS)))
+        calls = ((cloudpickle.dumps((function, tasks[k : k + size])),) for k in range(0, len(tasks), size))
+        for batch in (
+            self.cluster.map(_portable, calls) if self.cluster else on_this_machine(_portable, calls, slots)
+        ):
+            yield from batch
+
+    def map(self, function: Callable[..., Any], tasks: list[tuple[Any, ...]]) -> Iterator[Any]:
+        """A function's first task runs here, which fills the kernel cache before workers start, and sizes the batches."""
         for done, task in enumerate(tasks):
-            unasked = self.workers is None and self.spent > _WORTHWHILE_SECONDS and cores() > 1
-            if self.spent and len(tasks) > 1 and (self.cluster or (self.workers or 1) > 1 or unasked):
-                calls = ((cloudpickle.dumps((function, task)),) for task in tasks[done:])
-                yield from (
-                    self.cluster.map(_portable, calls)
-                    if self.cluster
-                    else on_this_machine(_portable, calls, self.workers or cores())
+            left, each = len(tasks) - done, self.seconds_each.get(function)
+            if each is not None and left > 1:
+                unasked = (
+                    self.workers is None and self.spent + each * left > _WORTHWHILE_SECONDS and cores() > 1
                 )
-                return
+                if self.cluster or (self.workers or 1) > 1 or unasked:
+                    self.spent += each * left
+                    yield from self._sent(function, tasks[done:], each)
+                    return
             with stopwatch() as seconds:
                 result = function(*task)
-            self.spent += seconds[0]
+            self.spent, self.seconds_each[function] = self.spent + seconds[0], seconds[0]
             yield result
 
     def remembered(self, key: str, compute: Callable[[], Array]) -> Array:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import signal, special
 
+from pis import PisError
 from pis.core.types import Dataset
 from pis.reference.yardstick import yardstick
 from tests.helpers import answer, assert_mean, make_job, make_model, metrics, named
@@ -170,3 +171,8 @@ def test_a_forecast_continues_the_tones_the_trend_and_the_noise():
     fading = 0.8 ** np.arange(1, 11)
     assert (np.abs(ahead["mean"] - clean[200:] - noise[-1] * fading) < ahead["sd"]).all()
     np.testing.assert_allclose(ahead["sd"], np.sqrt((1 - fading**2) / 0.36), rtol=0.25)
+
+
+def test_one_column_for_a_complex_model_names_the_key():
+    with pytest.raises(PisError, match=r"model\.real=true"):
+        answer("sinusoids", None, np.arange(20.0))

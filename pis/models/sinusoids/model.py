@@ -7,10 +7,11 @@ import numpy as np
 from pydantic import Field
 
 from pis.contract.model import BuiltIn
-from pis.core.errors import PisError
+from pis.core.errors import PisError, WidthError
 from pis.core.matrices import as_vector
 from pis.core.settings import Count, Positive, Vector, Whole
 from pis.core.types import Array, Dataset, Rng
+from pis.data.settings import DataSettings
 from pis.models.sinusoids.observed import CountedSinusoids, ObservedSinusoids
 from pis.models.sinusoids.recording import Recording
 from pis.models.sinusoids.tones import tone_variables
@@ -99,6 +100,14 @@ class Sinusoids(BuiltIn):
         truth = np.concatenate([frequencies, np.abs(amplitudes), np.angle(amplitudes)])[None]
         known = {self.true_count: truth, 0: np.array([[float(self.true_count)]])}
         return Dataset(values, self.columns, known.get(self.fitted), extra={"noise": noise})
+
+    def read(self, settings: DataSettings) -> Dataset:
+        try:
+            return super().read(settings)
+        except WidthError as error:
+            raise PisError(
+                f"{error} One column is a real signal (model.real=true); two are I and Q (model.real=false)."
+            ) from None
 
     def given(self, data: Dataset) -> Recording:
         if "problem" not in data.extra or data.extra["problem"].settings != self:

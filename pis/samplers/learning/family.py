@@ -9,7 +9,9 @@ from typing import Any, Generic, cast
 import numpy as np
 from pydantic import ValidationError
 
+from pis.contract.asking import offers
 from pis.contract.model import Model
+from pis.contract.protocols import Static
 from pis.core.errors import PisError
 from pis.core.matrices import as_array
 from pis.core.settings import suggest
@@ -93,7 +95,11 @@ class Family(Generic[M]):
                 block for block in self.blocks if block.key != key or not named >= set(block.entries)
             ] + found
         if not self.blocks:
-            raise PisError("No parameter has a prior. Give one, as in +model.priors.phi=[uniform,0,1].")
+            raise PisError(
+                "No parameter has a prior. Give one, as in +model.priors.phi=[uniform,0,1]."
+                + " For the posterior of a static model's variables, use sampler=tempered."
+                * offers(model, Static)
+            )
         self.names = [name for block in self.blocks for name in block.names]
         self.priors = [prior for block in self.blocks for prior in block.priors]
         self.places = [(block.key, entry) for block in self.blocks for entry in block.entries]
