@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 from threadpoolctl import threadpool_limits
 
@@ -16,7 +18,7 @@ def _one_blas_thread():
 
 
 @pytest.fixture
-def cli(capsys):
+def cli(capsys, monkeypatch):
     """Run pis-run here; returns the exit status, standard output and standard error."""
 
     def run(*arguments):
@@ -25,4 +27,8 @@ def cli(capsys):
         )
         return status, *capsys.readouterr()
 
-    return run
+    root = logging.getLogger()
+    level = root.level
+    monkeypatch.setattr(root, "handlers", root.handlers.copy())
+    yield run
+    root.setLevel(level)

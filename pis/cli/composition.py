@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from hydra import __version__ as hydra_version
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -77,7 +78,9 @@ def key_of(argument: str) -> str:
 
 @contextmanager
 def hydra_session() -> Iterator[None]:
-    with initialize_config_module("pis.conf", version_base="1.3"):
+    # Hydra 1.3 warns without version_base, and 1.4 with it.
+    base: dict[str, Any] = {"version_base": "1.3"} if hydra_version.startswith("1.3") else {}
+    with initialize_config_module("pis.conf", **base):
         yield
 
 

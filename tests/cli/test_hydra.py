@@ -1,6 +1,5 @@
 """Hydra's flags and keys, and paths as they were typed."""
 
-import logging
 from pathlib import Path
 
 import pytest
@@ -94,5 +93,4 @@ def test_a_named_config(cli):
 
 def test_verbose_logs_each_replication(caplog):
     assert main([*_QUICK.split(), "hydra.verbose=true"]) == 0
-    logging.getLogger().setLevel(logging.WARNING)
     assert "Replication 1" in caplog.text

@@ -16,6 +16,7 @@ from distributed import LocalCluster
 import pis
 from pis.runner import journal
 from pis.runner.replication import Outcome
+from tests.helpers import named
 
 # Each replication sleeps, so that a run lasts long enough to interrupt; the marker file kills one worker once.
 MODEL = """
@@ -112,6 +113,17 @@ def test_a_dask_cluster_that_loses_a_worker():
         results = pis.run(**KEYS, scheduler=cluster.scheduler_address)
     assert not Path("marker").exists(), "no worker was killed"
     assert_same_as_uninterrupted(results.folder)
+
+
+@pytest.mark.slow
+def test_learning_on_a_dask_cluster_gives_the_same_draws():
+    keys = {"model": named("structural", steps=30), "sampler": named("learn", draws=300), "plots": False}
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+    ) as cluster:
+        there = pis.run(**keys, scheduler=cluster.scheduler_address, out="there")
+        assert cluster.scheduler.n_tasks > 10
+    assert there.table("draws").equals(pis.run(**keys, workers=1, out="here").table("draws"))
 
 
 @pytest.mark.parametrize("failing_call", [2, 4])
