@@ -27,6 +27,10 @@ _PATH_KEY = re.compile(
     re.DOTALL,
 )
 
+# Hydra 1.3 warns without the first, and 1.4 with it and without the second.
+_BASE: dict[str, Any] = {"version_base": "1.3"} if hydra_version.startswith("1.3") else {}
+_REPLACING: dict[str, Any] = {} if _BASE else {"replace": True}
+
 
 def _first_line(error: BaseException) -> str:
     return str(error).strip().split("\n")[0]
@@ -78,9 +82,7 @@ def key_of(argument: str) -> str:
 
 @contextmanager
 def hydra_session() -> Iterator[None]:
-    # Hydra 1.3 warns without version_base, and 1.4 with it.
-    base: dict[str, Any] = {"version_base": "1.3"} if hydra_version.startswith("1.3") else {}
-    with initialize_config_module("pis.conf", **base):
+    with initialize_config_module("pis.conf", **_BASE):
         yield
 
 
@@ -117,7 +119,7 @@ def _register_own(argument: str, folder: str) -> str:
     group = key_of(argument)
     if group not in GROUPS or not (path := find_yaml(group, str(parse(argument).value()), folder)):
         return argument
-    ConfigStore.instance().store("own", own_node(group, path), group)
+    ConfigStore.instance().store("own", own_node(group, path), group, **_REPLACING)
     return f"{group}=own"
 
 

@@ -118,7 +118,9 @@ def readings(labels: list[str], order: str | None) -> dict[str, Array]:
 def whole_months(moments: Array) -> Array | None:
     """Month numbers, if the rows fall at one place in their months, such as the last trading day."""
     months = moments.astype("datetime64[M]")
-    since, until = ((moments - edge) / np.timedelta64(1, "D") for edge in (months, months + 1))
+    since, until = (
+        (moments - edge) / np.timedelta64(1, "D") for edge in (months, months + np.timedelta64(1, "M"))
+    )
     steady = len(moments) > 2 and np.ptp(np.diff(np.sort(moments)).astype(float)) == 0
     apart = 1 < len(np.unique(months)) == len(np.unique(moments)) and np.diff(
         np.unique(moments)
@@ -134,6 +136,6 @@ def are_working_days(moments: Array) -> bool:
         return False
     return any(
         np.is_busday(days, week).all()
-        and len(days) + 1 >= 0.88 * np.busday_count(days[0], days[-1] + 1, week)
+        and len(days) + 1 >= 0.88 * np.busday_count(days[0], days[-1] + np.timedelta64(1, "D"), week)
         for week in ("1111100", "1111001")
     )

@@ -127,5 +127,5 @@ def test_the_first_command_seldom_warns():
 
 
 def test_the_audit_tells_right_from_wrong():
-    exact, poor = judge("linear_gaussian", "sharp observations", 0, ["kalman", "bootstrap"])
+    exact, poor = judge("linear_gaussian", "wrong units", 1, ["kalman", "bootstrap"])
     assert (exact["accurate"], exact["doubted"], poor["wrong"], poor["doubted"]) == (True, False, True, True)
