@@ -56,6 +56,7 @@ def test_epidemic():
     ).all()
 
 
+@pytest.mark.slow
 def test_track():
     _follow("experiments/analyses/track.md")
     _assert_learnt("track", R=9, diffusion_1_1=0.04)

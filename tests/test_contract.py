@@ -51,6 +51,7 @@ def test_an_application_is_mentioned_in_its_own_folder_alone(name):
     assert [path.name for path in outside if words.search(path.read_text())] == []
 
 
+@pytest.mark.slow
 def test_the_rest_works_without_the_applications(tmp_path):
     shutil.copytree(ROOT / "pis", "pis", ignore=shutil.ignore_patterns(*APPLICATIONS))
     shutil.copytree(ROOT / "conf", "pis/conf")

@@ -118,6 +118,7 @@ def test_a_linear_model_matches_the_kalman_filter(sampler):
     )
 
 
+@pytest.mark.slow
 def test_an_edit_compiles_anew_and_mistakes_name_their_line():
     def score(source):
         return make_job(_linear(source), data={"table": np.ones(2)}).model.log_likelihood(

@@ -285,3 +285,14 @@ def test_averaged_states_have_the_moments_and_quantiles_of_the_pooled_draws():
     assert_mean(draws.mean(axis=1), mixed.mean.item())
     assert_mean(((draws - mixed.mean.item()) ** 2).mean(axis=1), mixed.sd.item() ** 2)
     assert_mean((draws[..., None] < mixed.quantiles.ravel()).mean(axis=1), levels, slack=2e-3)
+
+
+def test_averaged_counts_have_whole_quantiles():
+    levels, laws = np.array([0.05, 0.95]), [stats.poisson(mean) for mean in (20, 25, 40)]
+    parts = [
+        Estimate(np.array([[law.mean()]]), np.array([[law.std()]]), law.ppf(levels)[None, None])
+        for law in laws
+    ]
+    exact = np.searchsorted(np.mean([law.cdf(np.arange(100)) for law in laws], axis=0), levels)
+    found = mix_estimates(parts, levels, np.zeros(1)).quantiles.ravel()
+    assert not (found % 1).any() and np.abs(found - exact).max() <= 1

@@ -56,6 +56,7 @@ def assert_matches_grid(table, axes, log_density):
     assert (abs(table["sd"] / sd - 1) < 4 * np.sqrt((kurtosis - 1) / (4 * ess))).all()
 
 
+@pytest.mark.slow
 def test_pmmh_near_the_edges_of_its_priors_matches_the_exact_likelihood():
     priors = {"A": ["uniform", -1, 1], "Q": ["half_normal", 1], "R": None}
     job = make_job(

@@ -15,6 +15,8 @@ def mix_estimates(parts: list[Estimate], levels: Array, periods: Array) -> Estim
     if parts[0].quantiles is not None:
         quantiles = np.array([part.quantiles for part in parts]) + (means - raw)[..., None]
         mixed.quantiles = mixed_quantiles(quantiles, sds, levels, 1 / len(parts), 10)
+        counts = ~(quantiles % 1).any(axis=(0, 1, 3))
+        mixed.quantiles[:, counts] = np.round(mixed.quantiles[:, counts])
     if parts[0].smoothed:
         mixed.smoothed = mix_estimates([part.smoothed for part in parts if part.smoothed], levels, periods)
     if parts[0].predicted:
