@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?= sampler=eis_mt model=temperature
 
+# Packages are installed without bytecode, which is quicker if the part that is used can be cached later.
+unexport PYTHONDONTWRITEBYTECODE
+
 EXPERIMENTS := $(basename $(notdir $(wildcard conf/experiment/*.yaml)))
 
 .PHONY: run test test-all lint docs bench audit evidence mutants calibration tables tables-quick $(EXPERIMENTS)
