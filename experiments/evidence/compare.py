@@ -77,7 +77,7 @@ def main() -> None:
     ]
     for name, kind in PROBLEMS.items():
         with threadpool_limits(1):
-            found = {f"`{sampler}`": ours(kind(), sampler, _RUNS) for sampler in ("tempered", "mixture_pmc")}
+            found = {sampler: ours(kind(), sampler, _RUNS) for sampler in ("tempered", "mixture_pmc")}
         for method, runs in (found | {peer: theirs(peer, name) for peer in ("particles", "dynesty")}).items():
             if not runs:
                 rows.append([name, method, "1", "", "", "", f"over {_MOST_SECONDS}", ""])
