@@ -7,12 +7,15 @@ unexport PYTHONDONTWRITEBYTECODE
 
 EXPERIMENTS := $(basename $(notdir $(wildcard conf/experiment/*.yaml)))
 
-.PHONY: run test test-all lint docs bench audit evidence mutants calibration tables tables-quick $(EXPERIMENTS)
+.PHONY: run test test-quick test-all lint docs bench audit evidence mutants calibration tables tables-quick $(EXPERIMENTS)
 
 run: .venv/.run
 	$(BIN)/pis-run $(ARGS)
 
-test: lint
+test: .venv/.dev
+	$(MAKE) -j2 lint test-quick
+
+test-quick: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-all: lint

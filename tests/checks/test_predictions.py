@@ -74,6 +74,7 @@ def test_every_kind_of_filter_predicts_as_the_kalman_filter_does(sampler):
         ("counts", None),
     ],
 )
+@pytest.mark.slow
 def test_ranks_are_uniform_on_data_from_the_model(model, sampler):
     own = pis.__path__[0] + "/../experiments/own_model/population.yaml"
     tables = [

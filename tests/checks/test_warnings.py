@@ -42,6 +42,7 @@ def test_default_volatility_parameters_do_not_fit_calm_returns():
     assert _run("volatility_persistent", data=_returns(), replications=3).warnings == []
 
 
+@pytest.mark.slow
 def test_a_misfit_gives_the_command_that_cures_it(cli):
     pd.DataFrame({"flow": nile()}).to_csv("nile.csv", index=False)
     status, out, err = cli(

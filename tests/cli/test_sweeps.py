@@ -67,6 +67,7 @@ def test_swept_paths_give_one_flat_folder_a_job(cli):
     assert pd.read_csv("sweep/sweep.csv")["data.path"].unique().tolist() == paths
 
 
+@pytest.mark.slow
 def test_a_sweep_resumes_and_refuses_changes(cli):
     Path("y.csv").write_text("y\n0.5\n1.5\n")
     command = f"-m model=linear_gaussian data.path=y.csv particles=range(10,40,10) {SMALL}"
@@ -82,6 +83,7 @@ def test_a_sweep_resumes_and_refuses_changes(cli):
     assert pd.read_csv("sweep/sweep.csv").query("metric != 'seconds'").equals(before)
 
 
+@pytest.mark.slow
 def test_pis_report_rebuilds_and_exports(cli, capsys):
     cli("-m model=one_sinusoid sampler=mpmc,mle replications=2 plots=false out=all/sweep")
     stored = Path("all/sweep/sweep.csv").read_bytes()

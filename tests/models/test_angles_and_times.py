@@ -120,6 +120,7 @@ def test_a_bearings_track_is_the_same_in_any_range_and_turns_with_the_scene(samp
     )
 
 
+@pytest.mark.slow
 def test_bearings_only_reaches_its_bound_where_the_geometry_is_known():
     narrow = named(
         "bearings_only", steps=15, first_bearing_sd=0.004, range_sd=200, speed_sd=0.1, diffusion=1e-4

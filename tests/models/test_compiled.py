@@ -148,6 +148,7 @@ def test_an_edit_compiles_anew_and_mistakes_name_their_line():
                 score(LINEAR.replace(old, new))
 
 
+@pytest.mark.slow
 def test_the_epidemic_equals_its_numpy_form():
     keys = {"contact": 3.788052948, "reported": 0.0578516364, "susceptible": 0.5884615385}
     y = [[0], [0], [1], [0], [2], [1], [3], [2], [5], [4]]

@@ -171,6 +171,7 @@ def test_failed_replications_are_recorded_and_counted(cli):
     assert results.summary.loc["rmse", "value"] == pytest.approx(rows["rmse"][~failed].mean())
 
 
+@pytest.mark.slow
 def test_the_journals_memory_does_not_grow_with_replications(monkeypatch):
     monkeypatch.setattr(journal, "_SAVE_SECONDS", 0.005)
     peaks = []

@@ -36,6 +36,7 @@ def count_modes(keys, y):
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3])
+@pytest.mark.slow
 def test_wherever_the_theorem_passes_there_is_one_mode(rank):
     rng, results = np.random.default_rng(rank), []
     for _ in range(120 // rank**2 + 10):

@@ -76,6 +76,7 @@ def test_every_filter_matches_the_exact_mean_variance_and_evidence(model, sample
 
 
 @pytest.mark.parametrize("sampler", ["auxiliary", "linearized", "unscented", "laplace", "student_t"])
+@pytest.mark.slow
 def test_speed_heading_filters_match_a_large_bootstrap_filter(sampler):
     model = named("speed_heading", steps=4)
     job = make_job(model, sampler, particles=200, quantiles=[])

@@ -6,6 +6,7 @@ from pis.models.temperature.mixture import exact_mixture
 from tests.helpers import assert_less, assert_matches_exact, assert_mean, estimates, make_job, metrics, named
 
 
+@pytest.mark.slow
 def test_the_papers_experiment():
     tracked = metrics("temperature", "eis_mt", 1000, particles=30)
     prior = metrics("temperature", "is_prior", 1000, particles=30)

@@ -118,6 +118,7 @@ class Bounded:
         return x + rng.uniform(-self.width, self.width, x.shape)
 
 
+@pytest.mark.slow
 def test_a_chain_rejects_where_every_particle_is_lost():
     [found] = estimates(
         make_job(Bounded(), named("pmmh", iterations=3000, chains=2), particles=2),
@@ -145,6 +146,7 @@ def test_short_noisy_chains_are_reported_with_advice():
     assert results.info["config"]["model"]["nu"] == 0
 
 
+@pytest.mark.slow
 def test_chains_do_not_depend_on_the_workers():
     runs = [
         pis.run(named("radar_tracking", steps=5), named("pmmh", iterations=30), workers=n, plots=False)

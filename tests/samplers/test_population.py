@@ -131,6 +131,7 @@ def test_kernel_shares_keep_their_floor():
 
 
 @pytest.mark.parametrize("snr_db", [0, 10])
+@pytest.mark.slow
 def test_mpmc_is_within_a_decibel_of_the_bound_for_one_sinusoid(snr_db):
     found = metrics(
         named("one_sinusoid", snr_db=snr_db), "mpmc", 500, particles=200, reference=False, quantiles=[]

@@ -38,6 +38,7 @@ def test_too_few_moves_warn():
     assert "unmixed" in replicate(make_job(Funnel(), named("tempered", moves=1), particles=300), 1).warnings
 
 
+@pytest.mark.slow
 def test_the_stated_errors_describe_the_spread_of_runs():
     problem = Logistic()
     job = make_job(problem, particles=200)
