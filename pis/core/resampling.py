@@ -68,14 +68,14 @@ def _one_point_a_stratum(weights: Array, total: float, offsets: Array, ancestors
         below = unit - 1 - int(offsets[0] * unit)
         for i in range(last):
             below += int(weights[i] * scale + 0.5)
-            if below >= end:
+            if np.uint64(below) >= np.uint64(end):  # unsigned, so that no NaN leads outside the array
                 break
             ancestors[np.uint64(below >> bits)] += 1
     else:
         below = 0
         for i in range(last):
             below += int(weights[i] * scale + 0.5)
-            whole = min(below >> bits, count)
+            whole = min(max(below >> bits, 0), count)
             first = whole + (offsets[np.uint64(whole)] * unit < below & (unit - 1))
             if first >= count:
                 break
@@ -163,8 +163,10 @@ def resample(scheme: int, weights: Array, total: float, lanes: Array, work: Arra
 
 
 def draw_ancestors(weights: Array, rng: Rng, count: int | None = None, scheme: int = SYSTEMATIC) -> Array:
-    ancestors = np.empty(count or len(weights), np.int64)
-    choose_ancestors(scheme, weights, float(weights.sum()), rng.random(len(ancestors) + 1), ancestors)
+    ancestors, total = np.empty(count or len(weights), np.int64), float(weights.sum())
+    if 0.0 < total < 1e-200:  # its reciprocal, scaled, could overflow
+        weights, total = weights / total, 1.0
+    choose_ancestors(scheme, weights, total, rng.random(len(ancestors) + 1), ancestors)
     return ancestors
 
 

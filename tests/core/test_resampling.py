@@ -65,3 +65,13 @@ def test_triggers(trigger, fires, holds):
     weights = np.array([1.0, 1, 0, 0, 0, 0, 0, 0])  # ESS 2, CV sqrt(3), entropy 1 bit
     assert is_due(TRIGGERS.index(trigger), float(fires), 6, weights, 2.0, 2.0)
     assert not is_due(TRIGGERS.index(trigger), float(holds), 6, weights, 2.0, 2.0)
+
+
+@pytest.mark.parametrize("scheme", range(4))
+@pytest.mark.parametrize("scale", [2.0**-1060, 2.0**-1000, 2.0**-650, 2.0**1000])
+def test_the_weights_scale_does_not_matter(scheme, scale):
+    weights = np.random.default_rng(0).integers(0, 9, 200).astype(float)
+    usual, scaled = (
+        draw_ancestors(each, np.random.default_rng(1), 5000, scheme) for each in (weights, scale * weights)
+    )
+    np.testing.assert_array_equal(usual, scaled)
