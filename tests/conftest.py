@@ -17,8 +17,17 @@ def _one_blas_thread():
         yield
 
 
+@pytest.fixture(autouse=True)
+def _logging_is_restored(monkeypatch):
+    root = logging.getLogger()
+    level = root.level
+    monkeypatch.setattr(root, "handlers", root.handlers.copy())
+    yield
+    root.setLevel(level)
+
+
 @pytest.fixture
-def cli(capsys, monkeypatch):
+def cli(capsys):
     """Run pis-run here; returns the exit status, standard output and standard error."""
 
     def run(*arguments):
@@ -27,8 +36,4 @@ def cli(capsys, monkeypatch):
         )
         return status, *capsys.readouterr()
 
-    root = logging.getLogger()
-    level = root.level
-    monkeypatch.setattr(root, "handlers", root.handlers.copy())
-    yield run
-    root.setLevel(level)
+    return run

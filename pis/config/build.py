@@ -134,9 +134,8 @@ def build_job(choices: dict[str, Any]) -> Job:
     if isinstance(sampler, Learner):
         sampler, model = with_priors(sampler, model, nodes["model"], data, stored)
     sizes = _FALLBACK_SIZES | advice | (nodes["sampler"].get("recommended") or {}) | sampler.sizes(model)
-    if (
-        "its_particles" in advice and nodes["sampler"]["name"] == advice["sampler"]
-    ):  # enough that it seldom warns
+    # The recommended sampler gets enough particles that it seldom warns.
+    if "its_particles" in advice and nodes["sampler"]["name"] == advice["sampler"]:
         sizes["particles"] = advice["its_particles"]
     sizes |= {"particles": stored["particles"]} if stored else {}
     for key in _FALLBACK_SIZES:

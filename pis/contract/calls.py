@@ -157,9 +157,9 @@ class Checked:
         for place, value in enumerate(arguments):
             if isinstance(value, np.ndarray):
                 copies[place] = value.copy("K")
-        if type(value) is np.random.Generator:
-            copies[-1] = self.rng if value is self.plain_rng else self._handed(value)
-        try:
+        if type(last := arguments[-1]) is np.random.Generator:
+            copies[-1] = self.rng if last is self.plain_rng else self._handed(last)
+        try:  # as `guarded`, less a call in each step
             result = self.method(*copies)
         except Exception as error:
             _blame(self.what, error)

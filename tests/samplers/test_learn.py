@@ -273,14 +273,18 @@ def test_help_lists_only_learners_that_run():
     assert "liu_west" not in "".join(lines.values())
 
 
-def test_averaged_states_have_the_moments_and_quantiles_of_the_pooled_draws():
-    levels, means, sds = np.array([0.1, 0.9]), [-2.0, 0.0, 3.0], [0.5, 1.0, 2.0]
-    laws = [stats.norm(mean, sd) for mean, sd in zip(means, sds, strict=True)]
+def _mixture_of(laws, levels):
     parts = [
         Estimate(np.array([[law.mean()]]), np.array([[law.std()]]), law.ppf(levels)[None, None])
         for law in laws
     ]
-    mixed = mix_estimates(parts, levels, np.zeros(1))
+    return mix_estimates(parts, levels, np.zeros(1))
+
+
+def test_averaged_states_have_the_moments_and_quantiles_of_the_pooled_draws():
+    levels, means, sds = np.array([0.1, 0.9]), [-2.0, 0.0, 3.0], [0.5, 1.0, 2.0]
+    laws = [stats.norm(mean, sd) for mean, sd in zip(means, sds, strict=True)]
+    mixed = _mixture_of(laws, levels)
     draws = np.random.default_rng(0).normal(means, sds, (100_000, 3))
     assert_mean(draws.mean(axis=1), mixed.mean.item())
     assert_mean(((draws - mixed.mean.item()) ** 2).mean(axis=1), mixed.sd.item() ** 2)
@@ -289,10 +293,6 @@ def test_averaged_states_have_the_moments_and_quantiles_of_the_pooled_draws():
 
 def test_averaged_counts_have_whole_quantiles():
     levels, laws = np.array([0.05, 0.95]), [stats.poisson(mean) for mean in (20, 25, 40)]
-    parts = [
-        Estimate(np.array([[law.mean()]]), np.array([[law.std()]]), law.ppf(levels)[None, None])
-        for law in laws
-    ]
     exact = np.searchsorted(np.mean([law.cdf(np.arange(100)) for law in laws], axis=0), levels)
-    found = mix_estimates(parts, levels, np.zeros(1)).quantiles.ravel()
+    found = _mixture_of(laws, levels).quantiles.ravel()
     assert not (found % 1).any() and np.abs(found - exact).max() <= 1
