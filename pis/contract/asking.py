@@ -1,6 +1,6 @@
 """Asking a model what it offers. Nothing else looks a member up by name."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from typing_extensions import TypeIs
 
 P = TypeVar("P")
+_ABSENT = object()
 
 
 @cache
@@ -27,19 +28,33 @@ def _members(protocol: Any) -> list[tuple[str, list[str]]]:
     return [(part.__doc__, [name for name in declared[part] if name[0] != "_"]) for part in parts]
 
 
+def _first_missing(model: object, names: Iterable[str]) -> str | None:
+    """A member that it lacks may come once it is given data. It may withdraw one by setting it to None."""
+    for name in names:
+        member = getattr(model, name, _ABSENT)
+        if member is _ABSENT:
+            member = getattr(getattr(model, "given_type", None), name, None)
+        if member is None:
+            return name
+    return None
+
+
 def unmet(model: object, *protocols: Any) -> str | None:
-    """The first thing that the model lacks, in words. It may withdraw a member by setting it to None."""
-    later = getattr(model, "given_type", None)
+    """The first thing that the model lacks, in words."""
     for protocol in protocols:
         for words, names in _members(protocol):
-            missing = [name for name in names if getattr(model, name, getattr(later, name, None)) is None]
-            if missing:
+            if missing := [name for name in names if _first_missing(model, [name])]:
                 return f"{words} ({', '.join(missing)})"
     return None
 
 
+@cache
+def _names(protocol: Any) -> list[str]:
+    return [name for _, names in _members(protocol) for name in names]
+
+
 def offers(model: object, protocol: type[P]) -> "TypeIs[P]":
-    return unmet(model, protocol) is None
+    return _first_missing(model, _names(protocol)) is None  # type: ignore[arg-type]
 
 
 def members_of(model: Model, names: Sequence[str]) -> dict[str, Any]:

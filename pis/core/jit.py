@@ -88,25 +88,28 @@ def inlined(function: F) -> F:
     return numba.njit(**options)(function)  # type: ignore[return-value]
 
 
-def _on_the_stack(typing_context: Any, size: Any) -> Any:
+def _on_the_stack(typing_context: Any, shape: Any) -> Any:
     types = numba.types
-    if not isinstance(size, types.IntegerLiteral):
+    parts = list(shape) if isinstance(shape, types.BaseTuple) else [shape]
+    if not all(isinstance(part, types.IntegerLiteral) for part in parts):
         return None
-    kind = types.Array(types.float64, 1, "C")
+    kind, plan = types.Array(types.float64, len(parts), "C"), np.empty([part.literal_value for part in parts])
 
     def emit(context: Any, builder: Any, signature: Any, _: Any) -> Any:
-        length, width = (context.get_constant(types.intp, value) for value in (size.literal_value, 8))
-        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), size.literal_value)
+        lengths, strides = (
+            [context.get_constant(types.intp, each) for each in sizes] for sizes in (plan.shape, plan.strides)
+        )
+        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), plan.size)
         array = context.make_array(kind)(context, builder)
         context.populate_array(
-            array, data=data, shape=[length], strides=[width], itemsize=width, meminfo=None
+            array, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=None
         )
         return array._getvalue()
 
-    return kind(size), emit
+    return kind(shape), emit
 
 
-# scratch(size) is an array of a constant size that costs no allocation, and lasts until the kernel returns.
+# scratch(shape) is an array of a constant shape that costs no allocation, and lasts until the kernel returns.
 scratch: Any = (
     np.empty
     if getattr(numba.config, "DISABLE_JIT", False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from functools import cache
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -31,11 +32,17 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     def parameter_values(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in type(self).model_fields}
+        return {name: getattr(self, name) for name in _field_names(type(self))}
 
     def rebuilt(self, changes: dict[str, Any]) -> Self:
         """A checked copy that shares nothing derived from the old values."""
         return type(self)(**self.parameter_values() | changes)
+
+
+@cache
+def _field_names(kind: type[Settings]) -> list[str]:
+    """Learning builds a model for each draw, and pydantic is slow to list them."""
+    return list(kind.model_fields)
 
 
 S = TypeVar("S", bound=Settings)

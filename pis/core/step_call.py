@@ -8,9 +8,14 @@ from typing import Any
 
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.dispatcher import Dispatcher
 
 LINE, BLOCK, CUBE = (types.Array(types.float64, rank, "C") for rank in (1, 2, 3))
 _ARGUMENTS = (LINE, types.int64, LINE, BLOCK, BLOCK, BLOCK, LINE)
+
+
+def is_kernel(step: Any) -> bool:
+    return isinstance(step, Dispatcher)
 
 
 @cache

@@ -13,9 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pis.core.jit import inlined, kernel, lean_kernel
+from pis.core.jit import inlined, kernel, lean_kernel, scratch
 from pis.core.linalg import cholesky, solve_lower, solve_upper
+from pis.core.packs import WIDTH, load, store
 from pis.core.types import Array
+
+MOST_COORDINATES = 30  # of the state and its noise together
+_COLUMNS = MOST_COORDINATES + 1
 
 
 class Twist(NamedTuple):
@@ -32,45 +36,45 @@ def stencil(size: int) -> Array:
     axes = np.eye(size)
     directions = [*axes, *(axes[i] + axes[j] for i in range(size) for j in range(i))]
     columns = np.array([0 * axes[0], *(sign * each for each in directions for sign in (1, -1))]).T
-    return np.ascontiguousarray(np.pad(columns, ((0, 0), (0, -columns.shape[1] % 8))))
+    return np.ascontiguousarray(np.pad(columns, ((0, 0), (0, -columns.shape[1] % WIDTH))))
 
 
 @lean_kernel
 def spread_stencil(points: Array, widths: Array, offsets: Array, out: Array) -> None:
-    for t in range(len(points)):
-        for i in range(points.shape[1]):
-            for n in range(offsets.shape[1]):
-                out[t, i, n] = points[t, i] + widths[t, i] * offsets[i, n]
+    size, count = offsets.shape
+    for i in range(size):
+        for n in range(i * count, (i + 1) * count, WIDTH):
+            offset = load(offsets, n, n + WIDTH)
+            for t in range(len(points)):
+                place = t * offsets.size + n
+                store(out, place, place + WIDTH, points[t, i] + widths[t, i] * offset)
 
 
 @inlined
-def _local_cost(scores: Array, widths: Array, t: int, m: int, concave: bool, blocks: Array) -> None:
+def _local_cost(scores: Array, fineness: Array, size: int, concave: bool, block: Array, scalar: Any) -> None:
     """From the log-likelihood on the stencil. Curvature that would make the cost unbounded is left out."""
-    centre, total = scores[t, 0], 0.0
+    centre, total, m = scores[0], 0.0, size if scalar is None else 2
     for i in range(m):
-        blocks[t, i, i] = 2 * centre - scores[t, 1 + 2 * i] - scores[t, 2 + 2 * i]
-        blocks[t, i, m] = (scores[t, 1 + 2 * i] - scores[t, 2 + 2 * i]) * (0.5 / widths[t, i])
-        concave = concave and blocks[t, i, i] > -1e-9
+        block[i, i] = 2 * centre - scores[1 + 2 * i] - scores[2 + 2 * i]
+        block[i, m] = (scores[1 + 2 * i] - scores[2 + 2 * i]) * (0.5 * fineness[i])
+        concave = concave & (block[i, i] > -1e-9)
     column = 1 + 2 * m
     for i in range(m):
         for j in range(i):
-            both = 2 * centre - scores[t, column] - scores[t, column + 1]
-            blocks[t, j, i] = 0.5 * (both - blocks[t, i, i] - blocks[t, j, j])
+            both = 2 * centre - scores[column] - scores[column + 1]
+            block[j, i] = 0.5 * (both - block[i, i] - block[j, j])
             column += 2
     for n in range(column):
-        total += scores[t, n]
+        total += scores[n]
+    finite = math.isfinite(total)
     for i in range(m):
         for j in range(i, m):
-            blocks[t, i, j] = (
-                blocks[t, i, j] / (widths[t, i] * widths[t, j]) if concave and math.isfinite(total) else 0.0
-            )
-        blocks[t, i, m] = blocks[t, i, m] if math.isfinite(total) else 0.0
+            block[i, j] = block[i, j] * (fineness[i] * fineness[j]) if concave & finite else 0.0
+        block[i, m] = block[i, m] if finite else 0.0
 
 
 @lean_kernel
-def backward(
-    states: Array, scores: Array, widths: Array, twist: Twist, slopes: Array, work: Array, scalar: Any
-) -> float:
+def backward(states: Array, scores: Array, widths: Array, twist: Twist, slopes: Array, scalar: Any) -> float:
     """Fill the blocks, and slopes (steps, d, m + 1): the next state's Jacobian and its gap from the next point.
 
     Returns the proposals' summed log-determinants; NaN if there is no approximation.
@@ -78,39 +82,55 @@ def backward(
     points, blocks = twist
     d, m = (states.shape[1], points.shape[1]) if scalar is None else (1, 2)
     q, last, log_determinant, product = m - d, len(points) - 1, 0.0, 1.0
-    for t in range(last, -1, -1):
+    # Each step waits for the one after it. On the stack, a small problem stays in registers.
+    block, slope, work = (
+        scratch((MOST_COORDINATES, _COLUMNS)),
+        scratch((MOST_COORDINATES, _COLUMNS)),
+        scratch((MOST_COORDINATES, _COLUMNS)),
+    )
+    fineness = scratch(MOST_COORDINATES)
+    for i in range(m):
+        for j in range(m + 1):
+            block[i, j] = 0.0
+    for done in range(len(points)):
+        t = np.uint64(last - done)
+        for i in range(m):
+            fineness[i] = 1.0 / widths[t, i]
         for a in range(d):
-            slopes[t, a, m] = states[t, a, 0] - points[min(t + 1, last), q + a]
+            slope[a, m] = states[t, a, 0] - points[np.uint64(min(last - done + 1, last)), q + a]
             for i in range(m):
-                slopes[t, a, i] = (states[t, a, 1 + 2 * i] - states[t, a, 2 + 2 * i]) * (0.5 / widths[t, i])
+                slope[a, i] = (states[t, a, 1 + 2 * i] - states[t, a, 2 + 2 * i]) * (0.5 * fineness[i])
         for a in range(d):
             for i in range(m + 1):
                 total = 0.0
-                for b in range(d if t < last else 0):
-                    total += blocks[t + 1, q + min(a, b), q + max(a, b)] * slopes[t, b, i]
-                work[a, i] = total
-            work[a, m] = blocks[t + 1, q + a, m] - work[a, m] if t < last else 0.0
+                for b in range(d):
+                    total += block[q + min(a, b), q + max(a, b)] * slope[b, i]
+                work[a, i], slopes[t, a, i] = total, slope[a, i]
+            work[a, m] = block[q + a, m] - work[a, m]
         for attempt in range(2):
-            _local_cost(scores, widths, t, m, attempt == 0, blocks)
+            _local_cost(scores[t], fineness, m, attempt == 0, block, scalar)
+            for i in range(q):
+                block[i, i] += 1.0
+                block[i, m] -= points[t, i]
             for i in range(m):
                 for j in range(i, m + 1):
                     for a in range(d):
-                        blocks[t, i, j] += slopes[t, a, i] * work[a, j]
-            for i in range(q):
-                blocks[t, i, i] += 1.0
-                blocks[t, i, m] -= points[t, i]
+                        block[i, j] += slope[a, i] * work[a, j]
             pivots = 1.0
             for i in range(q):
-                pivot = blocks[t, i, i]
+                pivot = block[i, i]
                 pivots, inverse = pivots * pivot if pivot > 0.5 else math.nan, 1.0 / pivot
                 for k in range(i + 1, m):
                     for j in range(k, m + 1):
-                        blocks[t, k, j] -= blocks[t, i, k] * blocks[t, i, j] * inverse
-                blocks[t, i, i] = math.sqrt(inverse)
+                        block[k, j] -= block[i, k] * block[i, j] * inverse
+                block[i, i] = math.sqrt(inverse)
                 for j in range(i + 1, m + 1):
-                    blocks[t, i, j] *= blocks[t, i, i]
+                    block[i, j] *= block[i, i]
             if pivots > 0.0:
                 break
+        for i in range(m):
+            for j in range(i, m + 1):
+                blocks[t, i, j] = block[i, j]
         product *= pivots
         if not 1e-100 < product < 1e100:
             log_determinant, product = log_determinant + math.log(product), 1.0
@@ -123,18 +143,24 @@ def forward(twist: Twist, slopes: Array, start: Array, widths: Array, moves: Arr
     points, blocks = twist
     d, m = (start.size, points.shape[1]) if scalar is None else (1, 2)
     q, longest = m - d, 0.0
+    move, ahead = scratch(MOST_COORDINATES), scratch(MOST_COORDINATES)
+    for a in range(d):
+        ahead[a] = start[a] - points[0, q + a]
     for t in range(len(points)):
         for a in range(d):
-            total = slopes[t - 1, a, m] if t else start[a] - points[0, q + a]
-            for i in range(m if t else 0):
-                total += slopes[t - 1, a, i] * moves[t - 1, i]
-            moves[t, q + a] = total
-            longest = max(longest, abs(total) / widths[t, q + a])
+            move[q + a] = ahead[a]
+            longest = max(longest, abs(ahead[a]) / widths[t, q + a])
         for i in range(q - 1, -1, -1):
             total = blocks[t, i, m]
             for j in range(i + 1, m):
-                total -= blocks[t, i, j] * moves[t, j]
-            moves[t, i] = total * blocks[t, i, i]
+                total -= blocks[t, i, j] * move[j]
+            move[i] = total * blocks[t, i, i]
+        for a in range(d):
+            ahead[a] = slopes[t, a, m]
+            for i in range(m):
+                ahead[a] += slopes[t, a, i] * move[i]
+        for i in range(m):
+            moves[t, i] = move[i]
     return longest
 
 
@@ -189,21 +215,41 @@ def add_promise(twist: Twist, row: int, sign: float, state: Array, log_weights: 
 
 
 @lean_kernel
-def steer(twist: Twist, row: int, state: Array, noise: Array, log_weights: Array) -> None:
-    """Turn standard normal noise into the twisted proposal's, and weigh for that but for its determinant."""
+def normals_a_step(noise: Array) -> int:
+    return len(noise) * WIDTH * -(-noise.shape[1] // (2 * WIDTH))
+
+
+@inlined
+def steer(
+    twist: Twist,
+    row: int,
+    normals: Array,
+    used: int,
+    state: Array,
+    noise: Array,
+    log_weights: Array,
+    scalar: Any,
+) -> None:
+    """Fill noise from the twisted proposal, and weigh for that but for its determinant.
+
+    Each pack of normals serves twice, with opposite signs. That cancels the cubic term, the first that a twist misses.
+    """
     points, blocks = twist
-    q, m = len(noise), points.shape[1]
-    for i in range(q - 1, -1, -1):
-        for n in range(log_weights.size):
-            log_weights[n] += 0.5 * noise[i, n] ** 2
-        for j in range(i + 1, m - 1):
-            source, k = (noise, j) if j < q else (state, j - q)
-            entry, centre = blocks[row, i, j], points[row, j]
-            for n in range(log_weights.size):
-                noise[i, n] -= entry * (source[k, n] - centre)
-        entry, centre, k = blocks[row, i, m - 1], points[row, m - 1], m - 1 - q
-        pull, scale, middle = blocks[row, i, m], blocks[row, i, i], points[row, i]
-        for n in range(log_weights.size):
-            z = middle + scale * (noise[i, n] + pull - entry * (state[k, n] - centre))
-            noise[i, n] = z
-            log_weights[n] -= 0.5 * z * z
+    q, m = (len(noise), points.shape[1]) if scalar is None else (1, 2)
+    count, t = log_weights.size, np.uint64(row)
+    for n in range(0, count, WIDTH):
+        sign, first = -1.0 if n & WIDTH else 1.0, used + n // (2 * WIDTH) * WIDTH * q
+        scores = load(log_weights, n, count)
+        for later in range(q):
+            i = np.uint64(q - 1 - later)
+            normal = sign * load(normals, first + later * WIDTH, first + (later + 1) * WIDTH)
+            pull = normal + blocks[t, i, np.uint64(m)]
+            for k in range(q - later, q):
+                pull -= blocks[t, i, k] * (load(noise, k * count + n, (k + 1) * count) - points[t, k])
+            for a in range(m - q):
+                j = np.uint64(q + a)
+                pull -= blocks[t, i, j] * (load(state, a * count + n, (a + 1) * count) - points[t, j])
+            z = points[t, i] + blocks[t, i, i] * pull
+            store(noise, (q - 1 - later) * count + n, (q - later) * count, z)
+            scores += 0.5 * (normal * normal - z * z)
+        store(log_weights, n, count, scores)

@@ -12,6 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pis.core.jit import inlined
+from pis.core.packs import like, where
 
 LOG_2PI = math.log(2 * math.pi)
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, which is left in the low bits
@@ -38,22 +39,44 @@ def _float_from(typing_context: Any, bits: Any) -> Any:
 
 
 def _horner(typing_context: Any, x: Any, coefficients: Any) -> Any:
-    """Emitted unrolled: a loop over the coefficients can stop the loop around it from vectorising."""
+    """Emitted unrolled: a loop over the coefficients can stop the loop around it from vectorising.
+
+    The small terms go in pairs, by powers of x^2, which halves the chain of operations that wait for one another.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total, *rest = cgutils.unpack_tuple(builder, arguments[1])
-        for coefficient in rest:
-            total = builder.fadd(
-                builder.fmul(total, arguments[0], flags=["contract"]), coefficient, flags=["contract"]
-            )
-        return total
+        def by_powers(base: Any, total: Any, *rest: Any) -> Any:
+            for term in rest:
+                total = builder.fadd(builder.fmul(total, base, flags=["contract"]), term, flags=["contract"])
+            return total
 
-    return types.float64(types.float64, coefficients), emit
+        value = arguments[0]
+        *small, last = (like(builder, value, each) for each in cgutils.unpack_tuple(builder, arguments[1]))
+        odd = len(small) % 2
+        pairs = [by_powers(value, *small[k : k + 2]) for k in range(odd, len(small), 2)]
+        return by_powers(value, by_powers(builder.fmul(value, value), *small[:odd], *pairs), last)
+
+    kind = types.float64 if isinstance(x, types.Number) else x
+    return kind(kind, coefficients), emit
+
+
+def _power_of_two(typing_context: Any, shifted: Any) -> Any:
+    """Of the integer that _ROUNDER has left in the low bits."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bias, place = (
+            like(builder, arguments[0], context.get_constant(types.int64, each)) for each in (1023, 52)
+        )
+        exponent = builder.add(builder.bitcast(arguments[0], bias.type), bias)
+        return builder.bitcast(builder.shl(exponent, place), arguments[0].type)
+
+    return shifted(shifted), emit
 
 
 bits_of: Any = intrinsic(_bits_of)
 float_from: Any = intrinsic(_float_from)
 _polynomial: Any = intrinsic(_horner)
+_two_to: Any = intrinsic(_power_of_two)
 if config.DISABLE_JIT:  # type: ignore[attr-defined]
 
     def _plain_bits(value: float) -> int:
@@ -63,17 +86,17 @@ if config.DISABLE_JIT:  # type: ignore[attr-defined]
         return np.uint64(int(bits) % 2**64).view(np.float64)
 
     bits_of, float_from, _polynomial = _plain_bits, _plain_float, lambda x, terms: np.polyval(terms, x)
+    _two_to = lambda shifted: np.exp2(shifted - _ROUNDER)  # noqa: E731
 
 
 @inlined
 def exp(x: float) -> float:
-    """Zero below -708 and infinite above 709; NaN stays NaN."""
+    """Of a number or a pack. Zero below -708 and infinite above 709; NaN stays NaN."""
     shifted = x * (1 / math.log(2)) + _ROUNDER
     power = shifted - _ROUNDER
     rest = x - power * _LN2_HIGH - power * _LN2_LOW
-    value = _polynomial(rest, _EXP_SERIES) * float_from((bits_of(shifted) + 1023) << 52)
-    value = 0.0 if x < -708.0 else value
-    return math.inf if x > 709.0 else value
+    value = _polynomial(rest, _EXP_SERIES) * _two_to(shifted)
+    return where(x > 709.0, math.inf, where(x < -708.0, 0.0, value))
 
 
 @inlined

@@ -14,23 +14,32 @@ from pydantic import Field, InstanceOf
 from pis.contract.derived import FromAdditiveNoise, FromGaussianStart, VariedScalarModel
 from pis.contract.model import BuiltIn, Model
 from pis.core.errors import PisError
-from pis.core.jit import lean_kernel
+from pis.core.jit import inlined, lean_kernel
 from pis.core.linalg import run_recursion
+from pis.core.packs import WIDTH, load, store, where
 from pis.core.settings import Count, Positive
 from pis.core.types import Array, Dataset, Rng
 from pis.core.vector_math import LOG_2PI, exp, log
+
+
+@inlined
+def _add_normal_score(packed: Array, y: float, level: Any, start: int, log_weights: Array) -> None:
+    """For a pack of log-variances."""
+    end, half_square = log_weights.size, 0.5 * (y * packed[3]) ** 2
+    rest = load(log_weights, start, end) + (packed[4] - 0.5 * level)
+    store(log_weights, start, end, rest - half_square * where(level < -700.0, 1e304, exp(-1.0 * level)))
 
 
 @lean_kernel
 def _add_score(packed: Array, y: float, x: Array, log_weights: Array) -> None:
     if math.isnan(y):
         return
-    constant, freedom, square = packed[4], packed[5], (y / packed[3]) ** 2
+    constant, freedom = packed[4], packed[5]
     if freedom == 0.0:
-        for i in range(x.size):
-            log_weights[i] += constant - 0.5 * x[i] - 0.5 * square * exp(min(-x[i], 700.0))
+        for i in range(0, x.size, WIDTH):
+            _add_normal_score(packed, y, load(x, i, x.size), i, log_weights)
         return
-    square /= freedom - 2.0
+    square = (y * packed[3]) ** 2 / (freedom - 2.0)
     for i in range(x.size):
         log_weights[i] += (
             constant - 0.5 * x[i] - 0.5 * (freedom + 1.0) * log(1.0 + square * exp(min(-x[i], 600.0)))
@@ -41,12 +50,18 @@ def _add_score(packed: Array, y: float, x: Array, log_weights: Array) -> None:
 def _step(
     packed: Array, t: int, y: Array, previous: Array, noise: Array, x: Array, log_weights: Array
 ) -> None:
-    nu, phi, sigma = packed[0], packed[1], packed[2]
+    nu, phi, sigma, count = packed[0], packed[1], packed[2], log_weights.size
     if packed.size == 7 or math.isnan(packed[6 + t]):
-        for i in range(x.shape[1]):
-            x[0, i] = nu + phi * previous[0, i] + sigma * noise[0, i]
+        normal = packed[5] == 0.0 and not math.isnan(y[0])
+        for i in range(0, count, WIDTH):
+            level = nu + phi * load(previous, i, count) + sigma * load(noise, i, count)
+            store(x, i, count, level)
+            if normal:
+                _add_normal_score(packed, y[0], level, i, log_weights)
+        if normal:
+            return
     else:
-        push, sd = sigma * packed[6] * packed[6 + t] / packed[3], sigma * math.sqrt(1.0 - packed[6] ** 2)
+        push, sd = sigma * packed[6] * packed[6 + t] * packed[3], sigma * math.sqrt(1.0 - packed[6] ** 2)
         for i in range(x.shape[1]):
             x[0, i] = (
                 nu + phi * previous[0, i] + push * exp(min(-0.5 * previous[0, i], 300.0)) + sd * noise[0, i]
@@ -111,7 +126,15 @@ class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, BuiltIn):
                 - 0.5 * math.log((freedom - 2) * math.pi)
             )
         packed = np.array(
-            [self.nu, self.phi, self.sigma, self.beta, constant - math.log(self.beta), freedom, self.leverage]
+            [
+                self.nu,
+                self.phi,
+                self.sigma,
+                1 / self.beta,
+                constant - math.log(self.beta),
+                freedom,
+                self.leverage,
+            ]
         )
         return packed if self._leveraged is None else np.concatenate([packed, self._leveraged])
 

@@ -120,3 +120,7 @@ class Sampler(Settings, Generic[M]):
     def log_evidence(self, model: M, data: Dataset, context: Context) -> float:
         """That alone, for PMMH. A sampler may skip its summaries here."""
         return float(self.run(model, data, context).log_evidence)  # type: ignore[arg-type]
+
+    def evidence_function(self, data: Dataset, context: Context) -> Callable[[M, Array], float]:
+        """For many models in turn, each with the free coordinates of its parameters."""
+        return lambda model, _: self.log_evidence(model, data, context)

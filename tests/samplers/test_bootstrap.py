@@ -8,7 +8,7 @@ from pis.core.errors import NumericalError
 from pis.core.resampling import Policy
 from pis.reference.kalman import kalman_filter
 from pis.samplers.filters.bootstrap import BootstrapProposal
-from pis.samplers.filters.loop import run_filter
+from pis.samplers.filters.loop import Loop
 from tests.helpers import assert_matches_exact, assert_mean, estimates, make_job, metrics, named, shared_file
 
 NILE = named("linear_gaussian", A=1, C=1, Q=1469.1, R=15099, P0=1e7 - 1469.1)
@@ -86,9 +86,8 @@ class Toy:
 
 def filter_toy(model, y):
     rng = np.random.default_rng(0)
-    return run_filter(
-        BootstrapProposal(model, rng), np.array(y)[:, None], 2, Policy(0, 3, 1.0), np.empty(0), rng
-    )[0]
+    loop = Loop(np.array(y)[:, None], 2, Policy(0, 3, 1.0), np.empty(0), rng)
+    return loop.run(BootstrapProposal(model, rng))[0]
 
 
 def test_the_estimate_is_taken_before_resampling():

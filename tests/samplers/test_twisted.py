@@ -83,7 +83,7 @@ def test_it_smooths(sampler, smoother):
         named("stochastic_volatility", steps=25),
         sampler,
         smoother=smoother,
-        particles=500,
+        particles=2000,  # the sd is too small by about 4 / particles
         resampler=named("systematic", threshold=0.9),
     )
     data = job.dataset(0)

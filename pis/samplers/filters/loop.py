@@ -14,16 +14,18 @@ import numpy as np
 
 from pis.core.errors import NumericalError, ZeroWeightError
 from pis.core.jit import lean_kernel
+from pis.core.packs import WIDTH
 from pis.core.random import LANES, fill_normal, seed_lanes
 from pis.core.resampling import ESS, Policy, gather, is_due, resample
-from pis.core.step_call import BLOCK, CUBE, LINE, address_of, call_step
+from pis.core.step_call import BLOCK, CUBE, LINE, address_of, call_step, is_kernel
 from pis.core.summaries import summarise
-from pis.core.twist import NO_TWIST, Twist, add_promise, steer
+from pis.core.twist import NO_TWIST, Twist, add_promise, normals_a_step, steer
 from pis.core.types import Array, Rng
 from pis.core.weights import exponentiate
 
 _FINE, _NO_WEIGHT, _BAD_WEIGHT, _BAD_STATE = range(4)
 _LONGEST_GAP = 16
+_BULK = 512  # normals that a twisted filter draws at once: its steps need too few to fill a pipeline
 
 
 class Proposal:
@@ -57,6 +59,7 @@ class Cloud(NamedTuple):
     weights: Array
     ancestors: Array
     work: Array
+    normals: Array
     lanes: Array
 
 
@@ -86,7 +89,7 @@ def _steps(
     observe: Any,
 ) -> tuple[int, int, bool]:
     """Returns the status, the row reached, and whether the particles are in the cloud's spare array."""
-    state, spare, noise, log_weights, weights, ancestors, work, lanes = cloud
+    state, spare, noise, log_weights, weights, ancestors, work, normals, lanes = cloud
     levels, mean, variance, quantiles, ess_trace, look_ahead_ess, resampled, log_increments = trace
     scheme, trigger, threshold = policy
     draws = noise.reshape(noise.size)
@@ -97,6 +100,7 @@ def _steps(
     longest_gap = (
         _LONGEST_GAP if len(twist.points) and trigger == ESS and not mean.size and observe is None else 1
     )
+    used, needed = normals.size, normals_a_step(noise)
     gap, next_look, looked, last_ess = 1, 1, True, ess
     for row in range(len(data)):
         t, y = row + 1, data[row]
@@ -121,12 +125,19 @@ def _steps(
                 rejuvenate(t, spare, ancestors)
         else:
             state, spare, swapped = spare, state, not swapped
-        if draws.size:
-            fill_normal(lanes, draws)
         if row < len(twist.points):
-            steer(twist, row, spare, noise, log_weights)
+            if used + needed > normals.size:
+                fill_normal(lanes, normals)
+                used = 0
+            if twist.points.shape[1] == 2:
+                steer(twist, row, normals, used, spare, noise, log_weights, True)
+            else:
+                steer(twist, row, normals, used, spare, noise, log_weights, None)
+            used += needed
             if row and looked:
                 add_promise(twist, row, -1.0, spare, log_weights)
+        elif draws.size:
+            fill_normal(lanes, draws)
         call_step(advance, (parameters, t, y, spare, noise, state, log_weights))
         looked, resampled[row] = t >= min(next_look, len(data)), due
         if not looked:
@@ -158,7 +169,7 @@ def _compiled_steps() -> Any:
     indices, lanes, flags = (types.Array(kind, 1, "C") for kind in (types.int64, types.uint64, types.boolean))
 
     policy = types.NamedTuple((types.int64, types.int64, types.float64), Policy)
-    cloud = types.NamedTuple((block, block, block, line, line, indices, line, lanes), Cloud)
+    cloud = types.NamedTuple((block, block, block, line, line, indices, line, line, lanes), Cloud)
     trace = types.NamedTuple((line, block, block, cube, line, line, flags, line), Trace)
     steps: Any = _steps
     return steps.compile(
@@ -189,59 +200,75 @@ def _explain(status: int, t: int, y: Array, state: Array) -> NumericalError:
     )
 
 
-def _cloud(proposal: Proposal, count: int, rng: Rng) -> Cloud:
+def _cloud(rows: int, noises: int, count: int, twisted: bool, rng: Rng) -> Cloud:
     """Each array starts a cache line, which saves an eighth of the time."""
-    first, noises = proposal.start(count), proposal.noise_size
-    sizes = [first.size, first.size, noises * count, count, count, count, count + 1, 4 * LANES]
+    bulk = max(_BULK, noises * (count // 2 + WIDTH)) if twisted else 0
+    sizes = [rows * count, rows * count, noises * count, count, count, count, count + 1, bulk, 4 * LANES]
     store = np.empty(sum(sizes) + 8 * len(sizes))
     place, parts = -store.ctypes.data // 8 % 8, []
     for size in sizes:
         parts.append(store[place : place + size])
         place += size + -size % 8
-    state, spare, noise, log_weights, weights, ancestors, work, lanes = parts
-    state, spare, lanes = state.reshape(first.shape), spare.reshape(first.shape), lanes.view(np.uint64)
-    state[:], weights[:], lanes[:] = first, 1.0, seed_lanes(rng)
-    log_weights[:] = 0.0 if proposal.first_weights is None else proposal.first_weights
-    return Cloud(
-        state,
-        spare,
-        noise.reshape(noises, count),
-        log_weights,
-        weights,
-        ancestors.view(np.int64),
-        work,
-        lanes,
-    )
+    state, spare, noise, log_weights, weights, ancestors, work, normals, lanes = parts
+    lanes = lanes.view(np.uint64)
+    lanes[:] = seed_lanes(rng)
+    blocks = state.reshape(rows, count), spare.reshape(rows, count), noise.reshape(noises, count)
+    return Cloud(*blocks, log_weights, weights, ancestors.view(np.int64), work, normals, lanes)
 
 
-def run_filter(
-    proposal: Proposal, data: Array, count: int, policy: Policy, levels: Array, rng: Rng
-) -> tuple[Trace, Array, Array]:
-    """Filter data (steps, columns). Returns the trace, the last state and its unnormalised weights."""
-    cloud = _cloud(proposal, count, rng)
-    steps, shape = len(data), (len(data), proposal.reported)
-    trace = Trace(
+def _trace(steps: int, reported: int, levels: Array) -> Trace:
+    return Trace(
         np.array(levels, dtype=float),
-        np.empty(shape),
-        np.empty(shape),
-        np.empty((*shape, len(levels))),
+        np.empty((steps, reported)),
+        np.empty((steps, reported)),
+        np.empty((steps, reported, len(levels))),
         np.empty(steps),
         np.full(steps, np.nan),
         np.empty(steps, bool),
         np.empty(steps),
     )
-    hooks = proposal.look_ahead, proposal.choose, proposal.rejuvenate, proposal.observe
-    compiled = numba.extending.is_jitted(proposal.advance) and not any(hooks)
-    loop, advance = (
-        (_compiled_steps(), address_of(proposal.advance))
-        if compiled
-        else (getattr(_steps, "py_func", _steps), proposal.advance)
-    )
-    data = np.ascontiguousarray(data, dtype=float)
-    status, row, swapped = loop(
-        advance, proposal.parameters, data, policy, cloud, trace, proposal.twist, *hooks
-    )
-    state = cloud.spare if swapped else cloud.state
-    if status != _FINE:
-        raise _explain(status, row + 1, data[row], state)
-    return trace, state, cloud.weights
+
+
+class Loop:
+    """Filters one data set (steps, columns), as often as asked. Each run overwrites the results of the last."""
+
+    def __init__(self, data: Array, count: int, policy: Policy, levels: Array, rng: Rng) -> None:
+        self.data, self.count = np.ascontiguousarray(data, dtype=float), count
+        self.policy, self.levels, self.rng = policy, levels, rng
+        self.arrays: dict[tuple[int, int, bool, int], tuple[Cloud, Trace]] = {}
+
+    def _started(self, proposal: Proposal) -> tuple[Cloud, Trace]:
+        first = proposal.start(self.count)
+        rows, noises, twisted, reported = sizes = (
+            len(first),
+            proposal.noise_size,
+            proposal.twist is not NO_TWIST,
+            proposal.reported,
+        )
+        if sizes not in self.arrays:
+            self.arrays[sizes] = (
+                _cloud(rows, noises, self.count, twisted, self.rng),
+                _trace(len(self.data), reported, self.levels),
+            )
+        cloud, trace = self.arrays[sizes]
+        cloud.state[...] = first
+        cloud.weights.fill(1.0)
+        cloud.log_weights[:] = 0.0 if proposal.first_weights is None else proposal.first_weights
+        return cloud, trace
+
+    def run(self, proposal: Proposal) -> tuple[Trace, Array, Array]:
+        """The trace, the last state and its unnormalised weights."""
+        cloud, trace = self._started(proposal)
+        hooks = proposal.look_ahead, proposal.choose, proposal.rejuvenate, proposal.observe
+        loop, advance = (
+            (_compiled_steps(), address_of(proposal.advance))
+            if is_kernel(proposal.advance) and not any(hooks)
+            else (getattr(_steps, "py_func", _steps), proposal.advance)
+        )
+        status, row, swapped = loop(
+            advance, proposal.parameters, self.data, self.policy, cloud, trace, proposal.twist, *hooks
+        )
+        state = cloud.spare if swapped else cloud.state
+        if status != _FINE:
+            raise _explain(status, row + 1, self.data[row], state)
+        return trace, state, cloud.weights

@@ -1,6 +1,7 @@
 """A particle filter as a sampler: a proposal in the one loop, and its trace as an estimate."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from pis.core.types import Array, Dataset, Estimate
 from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import collapse_warning, pareto_k, surprise_warning, tail_warning, weights_table
 from pis.samplers.filters.bootstrap import BootstrapProposal
-from pis.samplers.filters.loop import Proposal, Trace, run_filter
+from pis.samplers.filters.loop import Loop, Proposal, Trace
 from pis.samplers.filters.quasi import add_quasi_random_draws
 from pis.samplers.filters.rejuvenation import add_moves, add_regularisation
 from pis.samplers.predictive import from_draws, joined
@@ -117,16 +118,26 @@ class ParticleFilter(Sampler[M]):
             advice = "Check for an outlier, or use more particles or a proposal that sees the observation."
         return collapse_warning(ess, context.particles, advice)
 
-    def _run(self, proposal: Proposal, y: Array, context: Context) -> tuple[Trace, Array, Array]:
+    def _loop(self, y: Array, context: Context) -> Loop:
+        return Loop(y, context.particles, self.policy(context), context.levels, context.rng)
+
+    def _run(self, proposal: Proposal, loop: Loop, context: Context) -> tuple[Trace, Array, Array]:
         if context.own_resampler:
             proposal.choose = lambda _, weights, total, out: np.copyto(out, context.resample(weights / total))
-        return run_filter(proposal, y, context.particles, self.policy(context), context.levels, context.rng)
+        return loop.run(proposal)
+
+    def evidence_function(self, data: Dataset, context: Context) -> Callable[[M, Array | None], float]:
+        loop = self._loop(data.values, context)
+
+        def evidence(model: M, _: Array | None) -> float:
+            proposal = self.assemble(model, data, context)[0]
+            proposal.reported = 0
+            return float(self._run(proposal, loop, context)[0].log_increments.sum())
+
+        return evidence
 
     def log_evidence(self, model: M, data: Dataset, context: Context) -> float:
-        proposal, _ = self.assemble(model, data, context)
-        proposal.reported = 0
-        trace = self._run(proposal, data.values, context)[0]
-        return float(trace.log_increments.sum())
+        return self.evidence_function(data, context)(model, None)
 
     def run(self, model: M, data: Dataset, context: Context) -> Estimate:
         return self.filter(*self.assemble(model, data, context), data.values, context)
@@ -137,7 +148,7 @@ class ParticleFilter(Sampler[M]):
                 collector.record(*step)
 
         proposal.observe = observe if collectors else None
-        trace, _, weights = self._run(proposal, y, context)
+        trace, _, weights = self._run(proposal, self._loop(y, context), context)
         estimate = Estimate(
             trace.mean, np.sqrt(trace.variance), trace.quantiles, float(trace.log_increments.sum())
         )

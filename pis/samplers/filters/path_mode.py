@@ -2,19 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from pis.core.jit import lean_kernel
-from pis.core.step_call import address_of, call_step
+from pis.core.jit import kernel, lean_kernel
+from pis.core.step_call import address_of, call_step, is_kernel
 from pis.core.twist import Twist, backward, forward, spread_stencil, stencil, twisted_start
 from pis.core.types import Array
 from pis.samplers.filters.loop import Proposal
 
 _WIDTH = 0.01  # of a finite difference, in standard deviations
 _LONGEST_MOVE = 3.0  # of one iteration, likewise
+_FURTHEST = 2.5  # that a trend is followed, in standard deviations of the parameters
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,49 @@ class Guide:
 
     points: Array
     widths: Array
+    trend: "Trend | None" = None
+
+    def start_at(self, position: Array | None) -> Array:
+        return (
+            self.points.copy()
+            if self.trend is None or position is None
+            else _predicted(*self.trend, position)
+        )
+
+
+class Trend(NamedTuple):
+    """The mode as a linear function of the parameters' free coordinates."""
+
+    centre: Array
+    whitener: Array
+    terms: Array  # (1 + coordinates, steps, q + d)
+
+
+def fit_trend(positions: Array, modes: Array) -> Trend:
+    """By least squares, from positions (n, coordinates) and their modes."""
+    centre = positions.mean(axis=0)
+    whitener = math.sqrt(len(positions)) * np.linalg.pinv(np.linalg.qr(positions - centre, "r"))
+    design = np.column_stack([np.ones(len(positions)), (positions - centre) @ whitener])
+    return Trend(centre, whitener, np.tensordot(np.linalg.pinv(design), modes, 1))
+
+
+@kernel
+def _predicted(centre: Array, whitener: Array, terms: Array, position: Array) -> Array:
+    white = np.zeros(centre.size)
+    for i in range(centre.size):
+        for k in range(centre.size):
+            white[k] += (position[i] - centre[i]) * whitener[i, k]
+    distance = 0.0
+    for k in range(centre.size):
+        distance += white[k] ** 2
+    reach = min(1.0, _FURTHEST / math.sqrt(distance / centre.size + 1e-300))
+    points = np.empty(terms.shape[1:])
+    flat = points.ravel()
+    for k in range(len(terms)):
+        term, factor = terms[k].ravel(), reach * white[k - 1]
+        for n in range(flat.size):
+            flat[n] = flat[n] + factor * term[n] if k else term[n]
+    return points
 
 
 def guide_from(mean: Array, sd: Array, noise_size: int) -> Guide:
@@ -42,31 +85,81 @@ def _probe(advance: Any, parameters: Array, y: Array, inputs: Array, states: Arr
         )
 
 
+@kernel
+def _search(
+    advance: Any,
+    parameters: Array,
+    y: Array,
+    mean: Array,
+    spread: Array,
+    points: Array,
+    widths: Array,
+    offsets: Array,
+    tolerance: float,
+    iterations: int,
+    probe: Any,
+    scalar: Any,
+) -> tuple[Array, float]:
+    """Moves the points. Returns the twist's blocks and its log-determinant, which is NaN if there is none."""
+    (steps, size), d, count = points.shape, len(mean), offsets.shape[1]
+    twist = Twist(points, np.empty((steps, size, size + 1)))
+    inputs, states = np.empty((steps, size, count)), np.empty((steps, d, count))
+    slopes, moves = np.empty((steps, d, size + 1)), np.empty((steps, size))
+    for left in range(iterations, 0, -1):
+        scores = np.zeros((steps, count))
+        spread_stencil(points, widths, offsets, inputs)
+        if probe is None:
+            _probe(advance, parameters, y, inputs, states, scores)
+        else:
+            probe(advance, parameters, y, inputs, states, scores)
+        log_determinant = backward(states, scores, widths, twist, slopes, scalar)
+        first = twisted_start(twist, mean, spread, np.zeros((spread.shape[1], 1)), np.empty(1)).ravel()
+        longest = _WIDTH * forward(twist, slopes, first, widths, moves, scalar)
+        if not math.isfinite(log_determinant + longest + moves[-1].sum()):
+            return twist.blocks, math.nan
+        if longest < tolerance or left == 1:
+            break
+        _advance(points, moves, min(1.0, _LONGEST_MOVE / longest))
+    return twist.blocks, log_determinant
+
+
+@kernel
+def _advance(points: Array, moves: Array, share: float) -> None:
+    flat, steps = points.ravel(), moves.ravel()
+    for n in range(flat.size):
+        flat[n] += share * steps[n]
+
+
 def find_twist(
-    step: Proposal, y: Array, start: tuple[Array, Array], guide: Guide, tolerance: float, iterations: int
+    step: Proposal,
+    y: Array,
+    start: tuple[Array, Array],
+    points: Array,
+    widths: Array,
+    tolerance: float,
+    iterations: int,
 ) -> tuple[Twist, float] | None:
-    """The twist and its log-determinant; None if there is none. start is x_0's mean and root.
+    """The twist and its log-determinant; None if there is none. start is x_0's mean and root. The points are used up.
 
     A twist that stops short of the mode is less efficient, but as unbiased.
     """
-    (steps, size), d = guide.points.shape, len(start[0])
-    offsets, scalar = stencil(size), True if size == 2 else None
-    twist = Twist(guide.points.copy(), np.empty((steps, size, size + 1)))
-    inputs, states = np.empty((steps, *offsets.shape)), np.empty((steps, d, offsets.shape[1]))
-    slopes, moves, work = np.empty((steps, d, size + 1)), np.empty((steps, size)), np.empty((d, size + 1))
-    compiled = numba.extending.is_jitted(step.advance)
-    probe, advance = (
-        (_probe, address_of(step.advance)) if compiled else (cast(Any, _probe).py_func, step.advance)
+    size = points.shape[1]
+    search, advance, probe = (
+        (_search, address_of(step.advance), None)
+        if is_kernel(step.advance)
+        else (getattr(_search, "py_func", _search), step.advance, getattr(_probe, "py_func", _probe))
     )
-    for left in range(iterations, 0, -1):
-        spread_stencil(twist.points, guide.widths, offsets, inputs)
-        probe(advance, step.parameters, y, inputs, states, scores := np.zeros((steps, offsets.shape[1])))
-        log_determinant = backward(states, scores, guide.widths, twist, slopes, work, scalar)
-        first = twisted_start(twist, *start, np.zeros((start[1].shape[1], 1)), np.empty(1))[:, 0]
-        longest = _WIDTH * forward(twist, slopes, first, guide.widths, moves, scalar)
-        if not math.isfinite(log_determinant + longest + moves[-1].sum()):
-            return None
-        if longest < tolerance or left == 1:
-            break
-        np.add(twist.points, moves * min(1.0, _LONGEST_MOVE / longest), out=twist.points)
-    return twist, log_determinant
+    blocks, log_determinant = search(
+        advance,
+        step.parameters,
+        y,
+        *start,
+        points,
+        widths,
+        stencil(size),
+        tolerance,
+        iterations,
+        probe,
+        True if size == 2 else None,
+    )
+    return None if math.isnan(log_determinant) else (Twist(points, blocks), log_determinant)

@@ -5,6 +5,7 @@ where trial runs show the approximation to be poor.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, cast
@@ -19,17 +20,16 @@ from pis.core.errors import NumericalError
 from pis.core.linalg import root
 from pis.core.settings import Positive
 from pis.core.summaries import describe
-from pis.core.twist import Twist, add_promise, twisted_start
+from pis.core.twist import MOST_COORDINATES, Twist, add_promise, twisted_start
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.samplers.base import Context, Sampler
 from pis.samplers.filters.auxiliary import Auxiliary
 from pis.samplers.filters.bootstrap import BootstrapProposal
 from pis.samplers.filters.loop import Proposal
 from pis.samplers.filters.particle_filter import Bootstrap, Collector, ParticleFilter, PlainFilter
-from pis.samplers.filters.path_mode import Guide, find_twist, guide_from
+from pis.samplers.filters.path_mode import Guide, find_twist, fit_trend, guide_from
 from pis.samplers.filters.smoothers import BackwardSampling, Ffbs
 
-MOST_COORDINATES = 30  # of the state and its noise together
 _PILOT_PARTICLES, _PILOT_RUNS = 500, 4
 _TRIAL_PARTICLES, _TRIAL_RUNS = 32, 8
 _NO_LEVELS = np.empty(0)
@@ -39,9 +39,9 @@ def ordinary_filter(model: StateSpace) -> PlainFilter[StateSpace]:
     return (Auxiliary if offers(model, Conjugate) else Bootstrap)(moves=0, regularize=0.0, qmc=False)
 
 
-def _start_of(model: StateSpace) -> tuple[Array, Array]:
+def _start_of(model: Any, gaussian: bool) -> tuple[Array, Array]:
     """x_0's mean and root, or those of draws if it is not Gaussian."""
-    if offers(model, GaussianStart):
+    if gaussian:
         cov = model.initial_cov
         return model.initial_mean, np.sqrt(cov) if len(cov) == 1 else root(cov)
     x = model.sample_initial(200, np.random.default_rng(0))
@@ -51,10 +51,11 @@ def _start_of(model: StateSpace) -> tuple[Array, Array]:
 class _TwistedProposal(BootstrapProposal):
     def __init__(self, model: NoiseDriven, rng: Rng) -> None:
         super().__init__(model, rng)
-        self.reported, self.first = 0, _start_of(model)
+        self.reported, self.gaussian = 0, offers(model, GaussianStart)
+        self.first = _start_of(model, self.gaussian)
 
     def start(self, count: int) -> Array:
-        if not offers(self.model, GaussianStart):
+        if not self.gaussian:
             return super().start(count)
         self.first_weights, normals = (
             np.empty(count),
@@ -79,12 +80,27 @@ class Twisted(ParticleFilter[NoiseDriven]):
         return 5 + 6 * len(model.variables)
 
     def _twisted(
-        self, model: NoiseDriven, data: Dataset, context: Context, iterations: int = 8
+        self,
+        model: NoiseDriven,
+        data: Dataset,
+        context: Context,
+        position: Array | None = None,
+        iterations: int = 8,
     ) -> tuple[Proposal, float] | None:
         assert self.guide is not None
         proposal = _TwistedProposal(model, context.rng)
+        if proposal.noise_size + len(proposal.first[0]) != self.guide.points.shape[1]:
+            return None  # at these parameters the noise has another rank
         try:
-            found = find_twist(proposal, data.values, proposal.first, self.guide, self.tolerance, iterations)
+            found = find_twist(
+                proposal,
+                data.values,
+                proposal.first,
+                self.guide.start_at(position),
+                self.guide.widths,
+                self.tolerance,
+                iterations,
+            )
         except NumericalError:
             return None
         if found is None:
@@ -98,7 +114,9 @@ class Twisted(ParticleFilter[NoiseDriven]):
             return False
         try:
             runs = [
-                self._run(found[0], data.values, replace(context, particles=_TRIAL_PARTICLES))
+                self._run(
+                    found[0], self._loop(data.values, replace(context, particles=_TRIAL_PARTICLES)), context
+                )
                 for _ in range(_TRIAL_RUNS)
             ]
         except NumericalError:
@@ -128,21 +146,44 @@ class Twisted(ParticleFilter[NoiseDriven]):
             ]
         except NumericalError:
             return plain
-        mean, spread = _start_of(model)
+        mean, spread = _start_of(model, offers(model, GaussianStart))
         sd = np.vstack([np.minimum(np.linalg.norm(spread, axis=1), pilots[0].sd[0]), pilots[0].sd])
         first = mean if len(data.values) == 1 or not spread.any() else pilots[0].mean[0]
         guide = guide_from(np.vstack([first, pilots[0].mean]), sd, model.noise_size)
-        if (found := Twisted(guide=guide, tolerance=0.01)._twisted(model, data, context, 50)) is None:
+        if (found := Twisted(guide=guide, tolerance=0.01)._twisted(model, data, context, None, 50)) is None:
             return plain
         ready = self.model_copy(update={"guide": replace(guide, points=found[0].twist.points)})
         return ready if ready._trial(model, data, context, pilots) else plain
 
-    def log_evidence(self, model: NoiseDriven, data: Dataset, context: Context) -> float:
-        if self.guide is None:
-            return self.prepared(model, data, context).log_evidence(model, data, context)
-        if (found := self._twisted(model, data, context)) is None:
-            return ordinary_filter(model).log_evidence(model, data, context)
-        return float(self._run(found[0], data.values, context)[0].log_increments.sum()) - found[1]
+    def following(
+        self, models: list[NoiseDriven], positions: Array, data: Dataset, context: Context
+    ) -> "Twisted":
+        """One that predicts the mode from a model's position, as these models show it to move."""
+        assert self.guide is not None
+        close = self.model_copy(update={"tolerance": self.tolerance / 3})
+        found = [
+            close._twisted(model, data, context, position)
+            for model, position in zip(models, positions, strict=True)
+        ]
+        modes = [each[0].twist.points for each in found if each]
+        if len(modes) <= 2 * positions.shape[1]:
+            return self
+        trend = fit_trend(positions[[bool(each) for each in found]], np.array(modes))
+        return self.model_copy(update={"guide": replace(self.guide, trend=trend)})
+
+    def evidence_function(
+        self, data: Dataset, context: Context
+    ) -> Callable[[NoiseDriven, Array | None], float]:
+        loop = self._loop(data.values, context)
+
+        def evidence(model: NoiseDriven, position: Array | None) -> float:
+            if self.guide is None:
+                return self.prepared(model, data, context).log_evidence(model, data, context)
+            if (found := self._twisted(model, data, context, position)) is None:
+                return ordinary_filter(model).log_evidence(model, data, context)
+            return float(self._run(found[0], loop, context)[0].log_increments.sum()) - found[1]
+
+        return evidence
 
     def smooth(
         self, model: NoiseDriven, data: Dataset, context: Context, moves: int | None

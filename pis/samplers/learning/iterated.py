@@ -10,7 +10,7 @@ from pis.core.errors import ZeroWeightError
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Dataset, Rng
 from pis.samplers.base import Context
-from pis.samplers.filters.loop import run_filter
+from pis.samplers.filters.loop import Loop
 from pis.samplers.learning.carried import CarryingProposal
 from pis.samplers.learning.family import Family
 
@@ -52,6 +52,6 @@ def iterated_filter(
     for sd in np.geomspace(_FIRST_SD, _LAST_SD, passes):
         proposal.sds = sd * reach
         with suppress(ZeroWeightError):
-            _, state, weights = run_filter(proposal, data.values, count, context.policy, np.empty(0), rng)
+            _, state, weights = Loop(data.values, count, context.policy, np.empty(0), rng).run(proposal)
             proposal.swarm = state[proposal.size :, draw_ancestors(weights, rng)]
     return np.median(proposal.swarm, axis=1)

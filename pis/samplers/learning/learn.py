@@ -36,7 +36,7 @@ class ParameterTarget(Target):
     def _size_for(self, before: Sampler[Any] | None) -> None:
         found = self.likelihoods
         if found.context.automatic and type(found.inner) is not type(before):
-            found.context = replace(found.context, particles=32 if isinstance(found.inner, Twisted) else 128)
+            found.context = replace(found.context, particles=16 if isinstance(found.inner, Twisted) else 128)
 
     def sample_base(self, n: int, rng: Rng) -> Array:
         return self.family.draw(n, rng).T
@@ -68,6 +68,7 @@ class ParameterTarget(Target):
             )
             self._size_for(before)
             self.tuned_at = power
+        found.follow(points[:, draw_ancestors(weights, found.context.rng, 6 * self.size + 6)])
         self.noise = found.noise(chosen)
         while (
             found.context.automatic

@@ -10,7 +10,7 @@ import numpy as np
 
 from pis.contract.asking import offers, periods_of, unmet
 from pis.contract.model import Model
-from pis.contract.protocols import StateSpace, Static
+from pis.contract.protocols import NoiseDriven, StateSpace, Static
 from pis.core.errors import ModelError, NumericalError, ZeroWeightError
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Dataset, Estimate, Rng
@@ -24,13 +24,23 @@ _STATE_DRAWS, _STATE_PARTICLES = 48, 250
 
 
 def _chunk(
-    family: Family[Model], inner: Sampler[Any], data: Dataset, context: Context, values: Array, seed: Any
+    family: Family[Model],
+    inner: Sampler[Any],
+    data: Dataset,
+    context: Context,
+    u: Array,
+    values: Array,
+    seed: Any,
 ) -> list[float]:
-    context, scores = replace(context, rng=np.random.Generator(np.random.SFC64(seed))), []
-    for row in values.tolist():
+    """u and values have a row for each draw."""
+    evidence, scores = (
+        inner.evidence_function(data, replace(context, rng=np.random.Generator(np.random.SFC64(seed)))),
+        [],
+    )
+    for position, row in zip(u, values.tolist(), strict=True):
         model = family.with_values(row) if math.isfinite(sum(row)) else None
         try:
-            score = -math.inf if model is None else inner.log_evidence(model, data, context)
+            score = -math.inf if model is None else evidence(model, position)
         except (NumericalError, ArithmeticError, np.linalg.LinAlgError) as error:
             if isinstance(error, ModelError):
                 raise
@@ -55,6 +65,7 @@ class Likelihoods:
             self.inner,
             self.data,
             self.context.bare(),
+            np.ascontiguousarray(u)[None],
             self.family.values(u)[None],
             rng.integers(2**63),
         )[0]
@@ -68,7 +79,11 @@ class Likelihoods:
             else np.full(len(values), seed)
         )
         shared = self.family, self.inner, self.data, self.context.bare()
-        tasks = [(*shared, values[step * k : step * (k + 1)], each) for k, each in enumerate(seeds)]
+        positions, starts = np.ascontiguousarray(u.T), range(0, len(values), step)
+        tasks = [
+            (*shared, positions[k : k + step], values[k : k + step], each)
+            for k, each in zip(starts, seeds, strict=True)
+        ]
         self.calls += len(values)
 
         def compute() -> Array:
@@ -108,6 +123,14 @@ class Likelihoods:
     def prepare(self, wanted: Sampler[Any], u: Array) -> None:
         if model := self.family.at(u):
             self.inner = wanted.prepared(model, self.data, self.context)
+
+    def follow(self, u: Array) -> None:
+        """Show the twisted filter how the path's mode moves among these points (coordinates, n)."""
+        if isinstance(self.inner, Twisted):
+            models = [self.family.with_values(row) for row in self.family.values(u).T.tolist()]
+            possible = [cast(NoiseDriven, model) for model in models if model is not None]
+            positions = np.ascontiguousarray(u.T[[model is not None for model in models]])
+            self.inner = self.inner.following(possible, positions, self.data, self.context)
 
 
 def _states(

@@ -25,7 +25,7 @@ from pis.samplers.static.mixtures import Mixture, about_neighbours, fit_mixture,
 _REMEMBERED_ROUNDS = 6
 _MOST_ROUNDS, _MOST_FULL_ROUNDS = 80, 12
 _WIDE_SHARE, _SCOUT_SHARE, _BASE_SHARE = 0.2, 0.1, 0.02
-_SCOUTS = 4
+_SCOUTS, _LEAST_SCOUT_SHARE = 4, 0.025
 _MOST_COMPONENTS = 8
 _LEAST_ESS = 50
 
@@ -113,10 +113,19 @@ class Adaptation:
     def __init__(self, target: Target, count: int, least_ess: float, rng: Rng) -> None:
         self.target, self.count, self.least_ess, self.rng = target, count, least_ess, rng
         self.rounds: deque[_Round] = deque(maxlen=_REMEMBERED_ROUNDS)
-        self.law: Mixture | None = None
+        self.parts: tuple[Mixture, Mixture, Mixture] | None = None  # the fit, the scouts and the defence
         self.power = self.heaviest = 0.0
         self.stages: list[tuple[int, float, float]] = []
         self.spreads: list[Array] = []
+
+    def _round(self, count: int, label: str) -> _Round:
+        """A large round sends out no more scouts than a usual one, down to a least share."""
+        law = None
+        if self.parts:
+            fit, scouts, wide = self.parts
+            share = np.clip(_SCOUT_SHARE * self.count / count, _LEAST_SCOUT_SHARE, _SCOUT_SHARE)
+            law = fit.joined(scouts, share).joined(wide, _WIDE_SHARE)
+        return _draw_round(self.target, law, count, self.rng, label)
 
     def _refit(self) -> None:
         size, rng = self.target.size, self.rng
@@ -133,7 +142,7 @@ class Adaptation:
         wide = replace(
             wide, roots=(1 + 0.7 / math.sqrt(size)) * wide.roots, freedoms=np.full(len(wide.shares), 3.0)
         )
-        self.law = law.joined(scouts, _SCOUT_SHARE).joined(wide, _WIDE_SHARE)
+        self.parts = law, scouts, wide
         self.spreads.append(np.sqrt((points - (points @ weights)[:, None]) ** 2 @ weights))
         self.heaviest = normalise(log_target - log_q)[0].max() * ess  # against an effective draw's weight
         self.stages.append((len(self.stages) + 1, self.power, ess))
@@ -144,7 +153,7 @@ class Adaptation:
         shares: list[float] = []
         for _ in range(_MOST_ROUNDS):
             label = f"Round {len(self.stages) + 1}, power {self.power:.2g}"
-            self.rounds.append(last := _draw_round(self.target, self.law, self.count, self.rng, label))
+            self.rounds.append(last := self._round(self.count, label))
             if self.power == 1 and (last.log_weights > -np.inf).any():
                 shares.append(_capped(last.log_weights)[1] / self.count)
             self._refit()
@@ -159,7 +168,7 @@ class Adaptation:
     def answer(self, count: int, expected: float) -> Posterior:
         """In the target's coordinates. If these draws find what the fit had missed, it adapts again, once."""
         for again in (True, False):
-            last = _draw_round(self.target, self.law, count, self.rng, "Last round")
+            last = self._round(count, "Last round")
             found = weigh(last.points.T, last.log_weights)
             if not again or found.ess > 0.2 * expected * count:
                 break

@@ -1,0 +1,200 @@
+"""Eight numbers as one value, for kernels whose loops are too short or too irregular for the compiler to vectorise.
+
+LLVM splits a pack to suit the processor. Packs take + - * and comparisons, with packs or with plain numbers.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import config, extending, types
+from numba.core import cgutils
+
+WIDTH = 8
+_FLOATS, _INDICES = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
+
+
+class _PackType(types.Type):
+    def __init__(self, scalar: Any) -> None:
+        self.scalar = scalar
+        super().__init__(f"pack({scalar})")
+
+
+@extending.register_model(_PackType)
+class _PackModel(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _PackType) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.scalar).get_value_type(), WIDTH))
+
+
+_PACK, _MASK = _PackType(types.float64), _PackType(types.boolean)
+
+
+def _repeated(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, WIDTH)(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INDICES(None))
+
+
+def like(builder: Any, model: Any, value: Any) -> Any:
+    """For intrinsics that serve numbers and packs alike: value, repeated if the model is a pack."""
+    return _repeated(builder, value) if isinstance(model.type, ir.VectorType) else value
+
+
+def _as_pack(context: Any, builder: Any, kind: Any, value: Any, wanted: Any = types.float64) -> Any:
+    return (
+        value
+        if isinstance(kind, _PackType)
+        else _repeated(builder, context.cast(builder, value, kind, wanted))
+    )
+
+
+def _define(operation: Any, result: _PackType, emit: Callable[..., Any], given: _PackType = _PACK) -> None:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(signature.args, values, strict=True)
+        return emit(builder, *(_as_pack(context, builder, *pair) for pair in pairs))
+
+    def typer(left: Any, right: Any) -> Any:
+        fits = given in (left, right) and all(
+            each == given or isinstance(each, types.Number) for each in (left, right)
+        )
+        return result if fits else None
+
+    extending.type_callable(operation)(lambda _: typer)
+    for kinds in (given, given), (given, types.Number), (types.Number, given):
+        extending.lower_builtin(operation, *kinds)(lower)
+
+
+for _name in "add", "sub", "mul":
+    for _form in _name, f"i{_name}":
+        _define(
+            getattr(operator, _form),
+            _PACK,
+            lambda builder, a, b, name=_name: getattr(builder, f"f{name}")(a, b, flags=["contract"]),
+        )
+for _name, _sign in ("lt", "<"), ("le", "<="), ("gt", ">"):
+    _define(
+        getattr(operator, _name), _MASK, lambda builder, a, b, sign=_sign: builder.fcmp_ordered(sign, a, b)
+    )
+_define(operator.and_, _MASK, lambda builder, a, b: builder.and_(a, b), _MASK)
+
+
+def _llvm(builder: Any, name: str, result: Any, *values: Any, **options: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), values, **options
+    )
+
+
+def _move(
+    context: Any,
+    builder: Any,
+    signature: Any,
+    values: Any,
+    whole: Callable[..., Any],
+    part: Callable[..., Any],
+) -> None:
+    """Emit the load or store of a whole pack, and that of one that the end cuts short."""
+    array, start, end = values[:3]
+    first = builder.gep(context.make_array(signature.args[0])(context, builder, array).data, [start])
+    place, count = builder.bitcast(first, _FLOATS.as_pointer()), builder.sub(end, start)
+    with builder.if_else(builder.icmp_signed(">=", count, count.type(WIDTH)), likely=True) as (full, short):
+        with full:
+            whole(place)
+        with short:
+            counts = _repeated(builder, count)
+            part(place, ir.IntType(32)(8), builder.icmp_signed("<", counts.type(list(range(WIDTH))), counts))
+
+
+def _load(typing_context: Any, array: Any, start: Any, end: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pack = cgutils.alloca_once(builder, _FLOATS)
+        _move(
+            context,
+            builder,
+            signature,
+            values,
+            lambda place: builder.store(builder.load(place, align=8), pack),
+            lambda *how: builder.store(
+                _llvm(builder, "masked.load.v8f64.p0v8f64", _FLOATS, *how, _FLOATS(None)), pack
+            ),
+        )
+        return builder.load(pack)
+
+    return _PACK(array, types.intp, types.intp), emit
+
+
+def _store(typing_context: Any, array: Any, start: Any, end: Any, pack: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _move(
+            context,
+            builder,
+            signature,
+            values,
+            lambda place: builder.store(values[3], place, align=8),
+            lambda *how: _llvm(builder, "masked.store.v8f64.p0v8f64", ir.VoidType(), values[3], *how),
+        )
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, _PACK), emit
+
+
+def _spread(typing_context: Any, value: Any) -> Any:
+    return _PACK(types.float64), lambda context, builder, signature, values: _repeated(builder, values[0])
+
+
+def _where(typing_context: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(signature.args, values, strict=True)
+        return builder.select(
+            *((_as_pack(context, builder, *pair) for pair in pairs) if mask == _MASK else values)
+        )
+
+    return _PACK(_MASK, chosen, other) if mask == _MASK else types.float64(
+        mask, types.float64, types.float64
+    ), emit
+
+
+def _total(typing_context: Any, pack: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        double = ir.DoubleType()
+        return _llvm(
+            builder, "vector.reduce.fadd.v8f64", double, double(-0.0), values[0], fastmath=["reassoc"]
+        )
+
+    return types.float64(_PACK), emit
+
+
+def _least(typing_context: Any, pack: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _llvm(builder, "vector.reduce.fmin.v8f64", ir.DoubleType(), values[0], fastmath=["nnan"])
+
+    return types.float64(_PACK), emit
+
+
+def _bits(typing_context: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(_MASK), emit
+
+
+def _plain_load(array: Any, start: int, end: int) -> Any:
+    part = array.ravel()[start : min(start + WIDTH, end)]
+    return np.pad(part, (0, WIDTH - len(part)))
+
+
+def _plain_store(array: Any, start: int, end: int, pack: Any) -> None:
+    array.ravel()[start : min(start + WIDTH, end)] = pack[: end - start]
+
+
+def _either(compiled: Callable[..., Any], plain: Callable[..., Any]) -> Any:
+    return plain if getattr(config, "DISABLE_JIT", False) else extending.intrinsic(compiled)
+
+
+# start and end count through a C-ordered array as if it were flat. Places from the end on read as zero.
+load, store = _either(_load, _plain_load), _either(_store, _plain_store)
+spread = _either(_spread, lambda value: np.full(WIDTH, value))
+where = _either(_where, lambda *choice: np.where(*choice)[()])  # of packs or of numbers
+total_of, least_of = _either(_total, np.sum), _either(_least, np.min)
+bits = _either(_bits, lambda mask: int(np.packbits(mask, bitorder="little")[0]))
