@@ -143,8 +143,6 @@ else:  # pydantic's classes cannot inherit from a protocol, so they get its memb
 class BuiltIn(Settings, Defaults):
     """A model whose parameters are checked config keys."""
 
-    seeded_parameters: ClassVar[None] = None  # withdrawn, since pydantic is slow to find a member absent
-
 
 class Scheduled(BuiltIn):
     """One that takes its steps from the data."""

@@ -1,5 +1,6 @@
 """What every sampler is given, and how it says which models it fits."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
@@ -10,6 +11,7 @@ from tqdm import tqdm
 from pis.contract.asking import unmet
 from pis.contract.model import Model
 from pis.core import sobol
+from pis.core.errors import ModelError, NumericalError
 from pis.core.resampling import Policy, draw_ancestors
 from pis.core.settings import Settings
 from pis.core.types import Array, Dataset, Estimate, Rng
@@ -121,6 +123,18 @@ class Sampler(Settings, Generic[M]):
         """That alone, for PMMH. A sampler may skip its summaries here."""
         return float(self.run(model, data, context).log_evidence)  # type: ignore[arg-type]
 
-    def evidence_function(self, data: Dataset, context: Context) -> Callable[[M, Array], float]:
-        """For many models in turn, each with the free coordinates of its parameters."""
-        return lambda model, _: self.log_evidence(model, data, context)
+    def log_evidences(
+        self, models: list[M], positions: Array, data: Dataset, context: Context
+    ) -> list[float]:
+        """Of one model at many parameters, whose free coordinates are the rows of positions."""
+        return [or_impossible(self.log_evidence, model, data, context) for model in models]
+
+
+def or_impossible(log_evidence: Callable[..., float], *arguments: Any) -> float:
+    """A run that overflows or loses every particle has estimated zero."""
+    try:
+        return log_evidence(*arguments)
+    except ModelError:
+        raise
+    except (NumericalError, ArithmeticError, np.linalg.LinAlgError):
+        return -math.inf

@@ -19,7 +19,7 @@ from pis.contract.steps import Steps, counted_steps
 from pis.core.errors import PisError
 from pis.core.jit import CACHE_FOLDER
 from pis.core.random import LANES, seed_lanes
-from pis.core.step_call import address_of
+from pis.core.step_call import address_of, as_step
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
 
@@ -177,7 +177,7 @@ class PerParticle:
             )
         if self.asked and t > len(self.schedule.time):
             raise PisError(f"The model has no time or inputs for step {t}.")
-        _kernel(self.source, name)(
+        as_step(_kernel(self.source, name))(
             self.seeded_parameters(rng) if rng else self.kernel_parameters, t, y, previous, noise, x, scores
         )
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pis.contract.asking import offers
 from pis.contract.protocols import CompiledStep, DrawingStep, NoiseDriven, StateSpace
+from pis.core.step_call import as_step
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
 from pis.samplers.filters.loop import Proposal
@@ -34,7 +35,7 @@ class BootstrapProposal(PlainProposal):
                 model.noise_size,
                 model.seeded_parameters(rng) if offers(model, DrawingStep) else model.kernel_parameters,
             )
-            self.advance = model.step_kernel  # type: ignore[method-assign]
+            self.advance = as_step(model.step_kernel)  # type: ignore[method-assign]
         elif offers(model, NoiseDriven):
             self.noise_size, self.propagate = model.noise_size, model.propagate
 

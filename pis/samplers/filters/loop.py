@@ -7,7 +7,7 @@ the same lines run, over the same compiled weights, resampling and summaries.
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
@@ -17,14 +17,14 @@ from pis.core.jit import lean_kernel
 from pis.core.packs import WIDTH
 from pis.core.random import LANES, fill_normal, seed_lanes
 from pis.core.resampling import ESS, Policy, gather, is_due, resample
-from pis.core.step_call import BLOCK, CUBE, LINE, address_of, call_step, is_kernel
+from pis.core.step_call import BLOCK, CUBE, LINE, KernelStep, address_of, call_step
 from pis.core.summaries import summarise
 from pis.core.twist import NO_TWIST, Twist, add_promise, normals_a_step, steer
 from pis.core.types import Array, Rng
 from pis.core.weights import exponentiate
 
 _FINE, _NO_WEIGHT, _BAD_WEIGHT, _BAD_STATE = range(4)
-_LONGEST_GAP = 16
+_LONGEST_GAP = 32
 _BULK = 512  # normals that a twisted filter draws at once: its steps need too few to fill a pipeline
 
 
@@ -161,29 +161,33 @@ def _steps(
     return _FINE, len(data), swapped
 
 
+def _loop_types() -> tuple[Any, ...]:
+    """With `advance` as an address: one cached compilation serves every model."""
+    types = numba.types
+    indices, lanes, flags = (types.Array(kind, 1, "C") for kind in (types.int64, types.uint64, types.boolean))
+    policy = types.NamedTuple((types.int64, types.int64, types.float64), Policy)
+    cloud = types.NamedTuple((BLOCK, BLOCK, BLOCK, LINE, LINE, indices, LINE, LINE, lanes), Cloud)
+    trace = types.NamedTuple((LINE, BLOCK, BLOCK, CUBE, LINE, LINE, flags, LINE), Trace)
+    return (
+        types.int64,
+        LINE,
+        BLOCK,
+        policy,
+        cloud,
+        trace,
+        types.NamedTuple((BLOCK, CUBE), Twist),
+        *[types.none] * 4,
+    )
+
+
 @cache
 def _compiled_steps() -> Any:
-    """The loop with `advance` as an address: one cached compilation serves every model."""
-    types = numba.types
-    line, block, cube = LINE, BLOCK, CUBE
-    indices, lanes, flags = (types.Array(kind, 1, "C") for kind in (types.int64, types.uint64, types.boolean))
+    return cast(Any, _steps).compile(_loop_types())
 
-    policy = types.NamedTuple((types.int64, types.int64, types.float64), Policy)
-    cloud = types.NamedTuple((block, block, block, line, line, indices, line, line, lanes), Cloud)
-    trace = types.NamedTuple((line, block, block, cube, line, line, flags, line), Trace)
-    steps: Any = _steps
-    return steps.compile(
-        (
-            types.int64,
-            line,
-            block,
-            policy,
-            cloud,
-            trace,
-            types.NamedTuple((block, cube), Twist),
-            *[types.none] * 4,
-        )
-    )
+
+@cache
+def loop_address() -> int:
+    return address_of(_steps, _loop_types())
 
 
 def _explain(status: int, t: int, y: Array, state: Array) -> NumericalError:
@@ -237,20 +241,15 @@ class Loop:
         self.policy, self.levels, self.rng = policy, levels, rng
         self.arrays: dict[tuple[int, int, bool, int], tuple[Cloud, Trace]] = {}
 
+    def arrays_for(self, rows: int, noises: int, twisted: bool, reported: int) -> tuple[Cloud, Trace]:
+        if (sizes := (rows, noises, twisted, reported)) not in self.arrays:
+            cloud = _cloud(rows, noises, self.count, twisted, self.rng)
+            self.arrays[sizes] = cloud, _trace(len(self.data), reported, self.levels)
+        return self.arrays[sizes]
+
     def _started(self, proposal: Proposal) -> tuple[Cloud, Trace]:
-        first = proposal.start(self.count)
-        rows, noises, twisted, reported = sizes = (
-            len(first),
-            proposal.noise_size,
-            proposal.twist is not NO_TWIST,
-            proposal.reported,
-        )
-        if sizes not in self.arrays:
-            self.arrays[sizes] = (
-                _cloud(rows, noises, self.count, twisted, self.rng),
-                _trace(len(self.data), reported, self.levels),
-            )
-        cloud, trace = self.arrays[sizes]
+        first, twisted = proposal.start(self.count), proposal.twist is not NO_TWIST
+        cloud, trace = self.arrays_for(len(first), proposal.noise_size, twisted, proposal.reported)
         cloud.state[...] = first
         cloud.weights.fill(1.0)
         cloud.log_weights[:] = 0.0 if proposal.first_weights is None else proposal.first_weights
@@ -261,8 +260,8 @@ class Loop:
         cloud, trace = self._started(proposal)
         hooks = proposal.look_ahead, proposal.choose, proposal.rejuvenate, proposal.observe
         loop, advance = (
-            (_compiled_steps(), address_of(proposal.advance))
-            if is_kernel(proposal.advance) and not any(hooks)
+            (_compiled_steps(), proposal.advance.address)
+            if isinstance(proposal.advance, KernelStep) and not any(hooks)
             else (getattr(_steps, "py_func", _steps), proposal.advance)
         )
         status, row, swapped = loop(

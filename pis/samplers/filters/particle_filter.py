@@ -1,7 +1,6 @@
 """A particle filter as a sampler: a proposal in the one loop, and its trace as an estimate."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -14,7 +13,7 @@ from pis.core.resampling import EVERY, NEVER, SYSTEMATIC, Policy, draw_ancestors
 from pis.core.settings import NonNegative, Whole
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate
-from pis.samplers.base import Context, M, Sampler
+from pis.samplers.base import Context, M, Sampler, or_impossible
 from pis.samplers.diagnostics import collapse_warning, pareto_k, surprise_warning, tail_warning, weights_table
 from pis.samplers.filters.bootstrap import BootstrapProposal
 from pis.samplers.filters.loop import Loop, Proposal, Trace
@@ -126,18 +125,19 @@ class ParticleFilter(Sampler[M]):
             proposal.choose = lambda _, weights, total, out: np.copyto(out, context.resample(weights / total))
         return loop.run(proposal)
 
-    def evidence_function(self, data: Dataset, context: Context) -> Callable[[M, Array | None], float]:
-        loop = self._loop(data.values, context)
-
-        def evidence(model: M, _: Array | None) -> float:
-            proposal = self.assemble(model, data, context)[0]
-            proposal.reported = 0
-            return float(self._run(proposal, loop, context)[0].log_increments.sum())
-
-        return evidence
+    def _evidence(self, model: M, data: Dataset, context: Context, loop: Loop) -> float:
+        proposal = self.assemble(model, data, context)[0]
+        proposal.reported = 0
+        return float(self._run(proposal, loop, context)[0].log_increments.sum())
 
     def log_evidence(self, model: M, data: Dataset, context: Context) -> float:
-        return self.evidence_function(data, context)(model, None)
+        return self._evidence(model, data, context, self._loop(data.values, context))
+
+    def log_evidences(
+        self, models: list[M], positions: Array, data: Dataset, context: Context
+    ) -> list[float]:
+        loop = self._loop(data.values, context)
+        return [or_impossible(self._evidence, model, data, context, loop) for model in models]
 
     def run(self, model: M, data: Dataset, context: Context) -> Estimate:
         return self.filter(*self.assemble(model, data, context), data.values, context)

@@ -2,19 +2,40 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numba import types
 
 from pis.core.jit import kernel, lean_kernel
-from pis.core.step_call import address_of, call_step, is_kernel
+from pis.core.step_call import BLOCK, CUBE, LINE, KernelStep, address_of, call_step
 from pis.core.twist import Twist, backward, forward, spread_stencil, stencil, twisted_start
 from pis.core.types import Array
 from pis.samplers.filters.loop import Proposal
 
 _WIDTH = 0.01  # of a finite difference, in standard deviations
 _LONGEST_MOVE = 3.0  # of one iteration, likewise
-_FURTHEST = 2.5  # that a trend is followed, in standard deviations of the parameters
+
+
+class Trend(NamedTuple):
+    """The mode as a linear function of a position: the free coordinates of the parameters."""
+
+    centre: Array
+    terms: Array  # (1 + coordinates, steps, q + d)
+
+    def at(self, positions: Array) -> Array:
+        return np.tensordot(_design(positions, self.centre), self.terms, 1)
+
+
+def _design(positions: Array, centre: Array) -> Array:
+    return np.column_stack([np.ones(len(positions)), positions - centre])
+
+
+def fit_trend(positions: Array, modes: Array) -> Trend:
+    """By least squares. A direction in which the positions hardly vary gets no slope."""
+    centre = positions.mean(axis=0)
+    return Trend(centre, np.tensordot(np.linalg.pinv(_design(positions, centre), 1e-8), modes, 1))
 
 
 @dataclass(frozen=True)
@@ -23,49 +44,10 @@ class Guide:
 
     points: Array
     widths: Array
-    trend: "Trend | None" = None
+    trend: Trend | None = None
 
-    def start_at(self, position: Array | None) -> Array:
-        return (
-            self.points.copy()
-            if self.trend is None or position is None
-            else _predicted(*self.trend, position)
-        )
-
-
-class Trend(NamedTuple):
-    """The mode as a linear function of the parameters' free coordinates."""
-
-    centre: Array
-    whitener: Array
-    terms: Array  # (1 + coordinates, steps, q + d)
-
-
-def fit_trend(positions: Array, modes: Array) -> Trend:
-    """By least squares, from positions (n, coordinates) and their modes."""
-    centre = positions.mean(axis=0)
-    whitener = math.sqrt(len(positions)) * np.linalg.pinv(np.linalg.qr(positions - centre, "r"))
-    design = np.column_stack([np.ones(len(positions)), (positions - centre) @ whitener])
-    return Trend(centre, whitener, np.tensordot(np.linalg.pinv(design), modes, 1))
-
-
-@kernel
-def _predicted(centre: Array, whitener: Array, terms: Array, position: Array) -> Array:
-    white = np.zeros(centre.size)
-    for i in range(centre.size):
-        for k in range(centre.size):
-            white[k] += (position[i] - centre[i]) * whitener[i, k]
-    distance = 0.0
-    for k in range(centre.size):
-        distance += white[k] ** 2
-    reach = min(1.0, _FURTHEST / math.sqrt(distance / centre.size + 1e-300))
-    points = np.empty(terms.shape[1:])
-    flat = points.ravel()
-    for k in range(len(terms)):
-        term, factor = terms[k].ravel(), reach * white[k - 1]
-        for n in range(flat.size):
-            flat[n] = flat[n] + factor * term[n] if k else term[n]
-    return points
+    def starts_at(self, positions: Array) -> Array:
+        return self.trend.at(positions) if self.trend else np.tile(self.points, (len(positions), 1, 1))
 
 
 def guide_from(mean: Array, sd: Array, noise_size: int) -> Guide:
@@ -92,17 +74,17 @@ def _search(
     y: Array,
     mean: Array,
     spread: Array,
-    points: Array,
+    twist: Twist,
     widths: Array,
     offsets: Array,
     tolerance: float,
     iterations: int,
     probe: Any,
     scalar: Any,
-) -> tuple[Array, float]:
-    """Moves the points. Returns the twist's blocks and its log-determinant, which is NaN if there is none."""
+) -> float:
+    """Moves the twist's points and fills its blocks. Returns its log-determinant; NaN if there is no twist."""
+    points = twist.points
     (steps, size), d, count = points.shape, len(mean), offsets.shape[1]
-    twist = Twist(points, np.empty((steps, size, size + 1)))
     inputs, states = np.empty((steps, size, count)), np.empty((steps, d, count))
     slopes, moves = np.empty((steps, d, size + 1)), np.empty((steps, size))
     for left in range(iterations, 0, -1):
@@ -116,11 +98,11 @@ def _search(
         first = twisted_start(twist, mean, spread, np.zeros((spread.shape[1], 1)), np.empty(1)).ravel()
         longest = _WIDTH * forward(twist, slopes, first, widths, moves, scalar)
         if not math.isfinite(log_determinant + longest + moves[-1].sum()):
-            return twist.blocks, math.nan
+            return math.nan
         if longest < tolerance or left == 1:
             break
         _advance(points, moves, min(1.0, _LONGEST_MOVE / longest))
-    return twist.blocks, log_determinant
+    return log_determinant
 
 
 @kernel
@@ -128,6 +110,21 @@ def _advance(points: Array, moves: Array, share: float) -> None:
     flat, steps = points.ravel(), moves.ravel()
     for n in range(flat.size):
         flat[n] += share * steps[n]
+
+
+def _search_types(scalar: bool) -> tuple[Any, ...]:
+    problem = types.int64, LINE, BLOCK, LINE, BLOCK, types.NamedTuple((BLOCK, CUBE), Twist), BLOCK, BLOCK
+    return *problem, types.float64, types.int64, types.none, types.boolean if scalar else types.none
+
+
+@cache
+def _compiled_search(scalar: bool) -> Any:
+    return cast(Any, _search).compile(_search_types(scalar))
+
+
+@cache
+def search_address(scalar: bool) -> int:
+    return address_of(_search, _search_types(scalar))
 
 
 def find_twist(
@@ -144,22 +141,12 @@ def find_twist(
     A twist that stops short of the mode is less efficient, but as unbiased.
     """
     size = points.shape[1]
-    search, advance, probe = (
-        (_search, address_of(step.advance), None)
-        if is_kernel(step.advance)
-        else (getattr(_search, "py_func", _search), step.advance, getattr(_probe, "py_func", _probe))
-    )
-    blocks, log_determinant = search(
-        advance,
-        step.parameters,
-        y,
-        *start,
-        points,
-        widths,
-        stencil(size),
-        tolerance,
-        iterations,
-        probe,
-        True if size == 2 else None,
-    )
-    return None if math.isnan(log_determinant) else (Twist(points, blocks), log_determinant)
+    twist = Twist(points, np.empty((*points.shape, size + 1)))
+    y, mean, spread = (np.ascontiguousarray(each, float) for each in (y, *start))
+    rest = step.parameters, y, mean, spread, twist, widths, stencil(size), tolerance, iterations
+    if isinstance(step.advance, KernelStep):
+        found = _compiled_search(size == 2)(step.advance.address, *rest, None, size == 2 or None)
+    else:
+        search, probe = (cast(Any, getattr(each, "py_func", each)) for each in (_search, _probe))
+        found = search(step.advance, *rest, probe, size == 2 or None)
+    return None if math.isnan(found) else (twist, found)

@@ -5,7 +5,6 @@ where trial runs show the approximation to be poor.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, cast
@@ -15,23 +14,33 @@ from pydantic import InstanceOf
 
 from pis.contract.asking import offers, periods_of, unmet
 from pis.contract.model import Model
-from pis.contract.protocols import Conjugate, GaussianStart, NoiseDriven, StateSpace
+from pis.contract.protocols import (
+    CompiledStep,
+    Conjugate,
+    DrawingStep,
+    GaussianStart,
+    NoiseDriven,
+    StateSpace,
+)
 from pis.core.errors import NumericalError
 from pis.core.linalg import root
 from pis.core.settings import Positive
+from pis.core.step_call import KernelStep, as_step
 from pis.core.summaries import describe
 from pis.core.twist import MOST_COORDINATES, Twist, add_promise, twisted_start
 from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.samplers.base import Context, Sampler
+from pis.samplers.base import Context, Sampler, or_impossible
 from pis.samplers.filters.auxiliary import Auxiliary
 from pis.samplers.filters.bootstrap import BootstrapProposal
-from pis.samplers.filters.loop import Proposal
+from pis.samplers.filters.loop import Loop, Proposal
 from pis.samplers.filters.particle_filter import Bootstrap, Collector, ParticleFilter, PlainFilter
 from pis.samplers.filters.path_mode import Guide, find_twist, fit_trend, guide_from
 from pis.samplers.filters.smoothers import BackwardSampling, Ffbs
+from pis.samplers.filters.twisted_runs import twisted_evidences
 
 _PILOT_PARTICLES, _PILOT_RUNS = 500, 4
 _TRIAL_PARTICLES, _TRIAL_RUNS = 32, 8
+_ITERATIONS = 8  # of Newton's method
 _NO_LEVELS = np.empty(0)
 
 
@@ -39,23 +48,48 @@ def ordinary_filter(model: StateSpace) -> PlainFilter[StateSpace]:
     return (Auxiliary if offers(model, Conjugate) else Bootstrap)(moves=0, regularize=0.0, qmc=False)
 
 
-def _start_of(model: Any, gaussian: bool) -> tuple[Array, Array]:
+def _gaussian_start(model: GaussianStart) -> tuple[Array, Array]:
+    cov = model.initial_cov
+    return model.initial_mean, np.sqrt(cov) if len(cov) == 1 else root(cov)
+
+
+def _start_of(model: StateSpace) -> tuple[Array, Array]:
     """x_0's mean and root, or those of draws if it is not Gaussian."""
-    if gaussian:
-        cov = model.initial_cov
-        return model.initial_mean, np.sqrt(cov) if len(cov) == 1 else root(cov)
+    if offers(model, GaussianStart):
+        return _gaussian_start(model)
     x = model.sample_initial(200, np.random.default_rng(0))
     return x.mean(axis=0), root(np.atleast_2d(np.cov(x.T)))
+
+
+def _stacked(models: list[Any], size: int) -> tuple[Any, list[Array]] | None:
+    """The models' one compiled step, and their parameters and starts as arrays; None if they differ in form."""
+    first = models[0]
+    if not (offers(first, CompiledStep) and offers(first, GaussianStart)) or offers(first, DrawingStep):
+        return None
+    step, noises = first.step_kernel, size - len(first.variables)
+    try:
+        parts = [
+            (each.kernel_parameters, *_gaussian_start(each))
+            for each in models
+            if each.noise_size == noises and each.step_kernel is step
+        ]
+        arrays = [np.array(part, float) for part in zip(*parts, strict=True)]
+    except (ValueError, NumericalError, ArithmeticError):
+        return None
+    return (
+        (as_step(step), arrays)
+        if isinstance(as_step(step), KernelStep) and len(parts) == len(models)
+        else None
+    )
 
 
 class _TwistedProposal(BootstrapProposal):
     def __init__(self, model: NoiseDriven, rng: Rng) -> None:
         super().__init__(model, rng)
-        self.reported, self.gaussian = 0, offers(model, GaussianStart)
-        self.first = _start_of(model, self.gaussian)
+        self.reported, self.first = 0, _start_of(model)
 
     def start(self, count: int) -> Array:
-        if not self.gaussian:
+        if not offers(self.model, GaussianStart):
             return super().start(count)
         self.first_weights, normals = (
             np.empty(count),
@@ -84,8 +118,8 @@ class Twisted(ParticleFilter[NoiseDriven]):
         model: NoiseDriven,
         data: Dataset,
         context: Context,
-        position: Array | None = None,
-        iterations: int = 8,
+        points: Array | None = None,
+        iterations: int = _ITERATIONS,
     ) -> tuple[Proposal, float] | None:
         assert self.guide is not None
         proposal = _TwistedProposal(model, context.rng)
@@ -96,7 +130,7 @@ class Twisted(ParticleFilter[NoiseDriven]):
                 proposal,
                 data.values,
                 proposal.first,
-                self.guide.start_at(position),
+                self.guide.points.copy() if points is None else points,
                 self.guide.widths,
                 self.tolerance,
                 iterations,
@@ -146,7 +180,7 @@ class Twisted(ParticleFilter[NoiseDriven]):
             ]
         except NumericalError:
             return plain
-        mean, spread = _start_of(model, offers(model, GaussianStart))
+        mean, spread = _start_of(model)
         sd = np.vstack([np.minimum(np.linalg.norm(spread, axis=1), pilots[0].sd[0]), pilots[0].sd])
         first = mean if len(data.values) == 1 or not spread.any() else pilots[0].mean[0]
         guide = guide_from(np.vstack([first, pilots[0].mean]), sd, model.noise_size)
@@ -161,9 +195,9 @@ class Twisted(ParticleFilter[NoiseDriven]):
         """One that predicts the mode from a model's position, as these models show it to move."""
         assert self.guide is not None
         close = self.model_copy(update={"tolerance": self.tolerance / 3})
+        starts = self.guide.starts_at(positions)
         found = [
-            close._twisted(model, data, context, position)
-            for model, position in zip(models, positions, strict=True)
+            close._twisted(model, data, context, start) for model, start in zip(models, starts, strict=True)
         ]
         modes = [each[0].twist.points for each in found if each]
         if len(modes) <= 2 * positions.shape[1]:
@@ -171,19 +205,35 @@ class Twisted(ParticleFilter[NoiseDriven]):
         trend = fit_trend(positions[[bool(each) for each in found]], np.array(modes))
         return self.model_copy(update={"guide": replace(self.guide, trend=trend)})
 
-    def evidence_function(
-        self, data: Dataset, context: Context
-    ) -> Callable[[NoiseDriven, Array | None], float]:
-        loop = self._loop(data.values, context)
+    def _evidence(
+        self, model: NoiseDriven, data: Dataset, context: Context, loop: Loop, points: Array | None = None
+    ) -> float:
+        if self.guide is None:
+            return self.prepared(model, data, context).log_evidence(model, data, context)
+        if (found := self._twisted(model, data, context, points)) is None:
+            return ordinary_filter(model).log_evidence(model, data, context)
+        return float(self._run(found[0], loop, context)[0].log_increments.sum()) - found[1]
 
-        def evidence(model: NoiseDriven, position: Array | None) -> float:
-            if self.guide is None:
-                return self.prepared(model, data, context).log_evidence(model, data, context)
-            if (found := self._twisted(model, data, context, position)) is None:
-                return ordinary_filter(model).log_evidence(model, data, context)
-            return float(self._run(found[0], loop, context)[0].log_increments.sum()) - found[1]
-
-        return evidence
+    def log_evidences(
+        self, models: list[NoiseDriven], positions: Array, data: Dataset, context: Context
+    ) -> list[float]:
+        if self.guide is None:
+            return super().log_evidences(models, positions, data, context)
+        loop, starts = self._loop(data.values, context), self.guide.starts_at(positions)
+        if context.own_resampler or not (alike := _stacked(models, starts.shape[2])):
+            pairs = zip(models, starts, strict=True)
+            return [
+                or_impossible(self._evidence, model, data, context, loop, start) for model, start in pairs
+            ]
+        scores = twisted_evidences(
+            *alike, starts, self.guide.widths, self.tolerance, _ITERATIONS, loop
+        ).tolist()
+        return [
+            or_impossible(ordinary_filter(model).log_evidence, model, data, context)
+            if math.isnan(score)
+            else score
+            for model, score in zip(models, scores, strict=True)
+        ]
 
     def smooth(
         self, model: NoiseDriven, data: Dataset, context: Context, moves: int | None

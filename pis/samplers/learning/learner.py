@@ -10,8 +10,8 @@ import numpy as np
 
 from pis.contract.asking import offers, periods_of, unmet
 from pis.contract.model import Model
-from pis.contract.protocols import NoiseDriven, StateSpace, Static
-from pis.core.errors import ModelError, NumericalError, ZeroWeightError
+from pis.contract.protocols import StateSpace, Static
+from pis.core.errors import ZeroWeightError
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.samplers.base import Context, M, Parts, Sampler
@@ -21,6 +21,12 @@ from pis.samplers.learning.family import Family
 
 _CHUNK = 25  # draws that share a random stream and travel to a worker together
 _STATE_DRAWS, _STATE_PARTICLES = 48, 250
+
+
+def _possible(family: Family[Model], values: Array) -> tuple[list[Any], list[bool]]:
+    """The models at those rows of values that they accept."""
+    models = [family.with_values(row) if math.isfinite(sum(row)) else None for row in values.tolist()]
+    return [model for model in models if model is not None], [model is not None for model in models]
 
 
 def _chunk(
@@ -33,20 +39,12 @@ def _chunk(
     seed: Any,
 ) -> list[float]:
     """u and values have a row for each draw."""
-    evidence, scores = (
-        inner.evidence_function(data, replace(context, rng=np.random.Generator(np.random.SFC64(seed)))),
-        [],
-    )
-    for position, row in zip(u, values.tolist(), strict=True):
-        model = family.with_values(row) if math.isfinite(sum(row)) else None
-        try:
-            score = -math.inf if model is None else evidence(model, position)
-        except (NumericalError, ArithmeticError, np.linalg.LinAlgError) as error:
-            if isinstance(error, ModelError):
-                raise
-            score = -math.inf
-        scores.append(score if score < math.inf else -math.inf)
-    return scores
+    context = replace(context, rng=np.random.Generator(np.random.SFC64(seed)))
+    models, possible = _possible(family, values)
+    scores = np.full(len(u), -np.inf)
+    if models:
+        scores[possible] = inner.log_evidences(models, u[possible], data, context)
+    return np.where(scores < np.inf, scores, -np.inf).tolist()
 
 
 @dataclass
@@ -65,7 +63,7 @@ class Likelihoods:
             self.inner,
             self.data,
             self.context.bare(),
-            np.ascontiguousarray(u)[None],
+            u[None],
             self.family.values(u)[None],
             rng.integers(2**63),
         )[0]
@@ -79,7 +77,7 @@ class Likelihoods:
             else np.full(len(values), seed)
         )
         shared = self.family, self.inner, self.data, self.context.bare()
-        positions, starts = np.ascontiguousarray(u.T), range(0, len(values), step)
+        positions, starts = u.T, range(0, len(values), step)
         tasks = [
             (*shared, positions[k : k + step], values[k : k + step], each)
             for k, each in zip(starts, seeds, strict=True)
@@ -107,15 +105,18 @@ class Likelihoods:
 
     def find_scale(self) -> None:
         """An improper prior says nothing of a file's units, so move its start if another fits far better."""
-        family, shifts = self.family, np.arange(-40.0, 41.0, 2.0)
+        family = self.family
         directions = (
             [family.improper, *np.eye(len(family.start))[family.improper]]
             if family.improper.sum() > 1
             else [family.improper]
         )
         for direction in directions if family.improper.any() else []:
-            points = family.start[:, None] + direction[:, None] * shifts
-            scores = self(points, "Finding the scale")
+            for shifts in np.arange(-6.0, 7.0, 2.0), np.arange(-40.0, 41.0, 2.0):
+                points = family.start[:, None] + direction[:, None] * shifts
+                scores = self(points, "Finding the scale")
+                if scores.max() - 100 > max(scores[0], scores[-1]) > -np.inf:  # a clear peak lies within
+                    break
             near = np.flatnonzero(scores > scores.max() - 10)
             if len(near):
                 family.start = points[:, near[np.argmin(np.abs(shifts[near]))]]
@@ -127,10 +128,8 @@ class Likelihoods:
     def follow(self, u: Array) -> None:
         """Show the twisted filter how the path's mode moves among these points (coordinates, n)."""
         if isinstance(self.inner, Twisted):
-            models = [self.family.with_values(row) for row in self.family.values(u).T.tolist()]
-            possible = [cast(NoiseDriven, model) for model in models if model is not None]
-            positions = np.ascontiguousarray(u.T[[model is not None for model in models]])
-            self.inner = self.inner.following(possible, positions, self.data, self.context)
+            models, possible = _possible(self.family, self.family.values(u).T)
+            self.inner = self.inner.following(models, u.T[possible], self.data, self.context)
 
 
 def _states(
