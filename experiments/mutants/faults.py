@@ -73,8 +73,8 @@ FAULTS = [
     Fault(
         "A skipped look at the weights forgets the resampling before it",
         "samplers.filters.loop",
-        "last_ess, 0.0, log_before",
-        "last_ess, 0.0, log_total",
+        "last_ess, 0.0, False",
+        "last_ess, 0.0, False\n                log_before = log_total",
         "samplers/test_twisted",
         "skipped_looks",
     ),

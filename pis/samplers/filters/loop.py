@@ -100,16 +100,15 @@ def _steps(
     longest_gap = (
         _LONGEST_GAP if len(twist.points) and trigger == ESS and not mean.size and observe is None else 1
     )
-    used, needed = normals.size, normals_a_step(noise)
-    gap, next_look, looked, last_ess = 1, 1, True, ess
-    for row in range(len(data)):
-        t, y = row + 1, data[row]
-        log_before = log_total
+    used, needed = normals.size, normals_a_step(noise) if len(twist.points) else 0
+    t, gap, last_ess = 0, 1, ess
+    while t < len(data):
+        first, log_before = t, log_total
         if look_ahead is not None:
-            scores = look_ahead(t, y, state)
+            scores = look_ahead(first + 1, data[first], state)
             peak, total, ess = exponentiate(log_weights + scores, weights)
-            look_ahead_ess[row] = ess
-        due = looked and total > 0.0 and is_due(trigger, threshold, row, weights, total, ess)
+            look_ahead_ess[first] = ess
+        due = total > 0.0 and is_due(trigger, threshold, first, weights, total, ess)
         if due:
             if choose is not None:
                 choose(state, weights, total, ancestors)
@@ -122,27 +121,29 @@ def _steps(
                 log_weights[:] = 0.0
                 log_before, last_ess = math.log(count), float(count)
             if rejuvenate is not None:
-                rejuvenate(t, spare, ancestors)
+                rejuvenate(first + 1, spare, ancestors)
         else:
             state, spare, swapped = spare, state, not swapped
-        if row < len(twist.points):
-            if used + needed > normals.size:
-                fill_normal(lanes, normals)
-                used = 0
-            if twist.points.shape[1] == 2:
-                steer(twist, row, normals, used, spare, noise, log_weights, True)
-            else:
-                steer(twist, row, normals, used, spare, noise, log_weights, None)
-            used += needed
-            if row and looked:
-                add_promise(twist, row, -1.0, spare, log_weights)
-        elif draws.size:
-            fill_normal(lanes, draws)
-        call_step(advance, (parameters, t, y, spare, noise, state, log_weights))
-        looked, resampled[row] = t >= min(next_look, len(data)), due
-        if not looked:
-            ess_trace[row], log_increments[row], log_total = last_ess, 0.0, log_before
-            continue
+        if 0 < first < len(twist.points):
+            add_promise(twist, first, -1.0, spare, log_weights)
+        resampled[first], t = due, min(first + gap, len(data))
+        for row in range(first, t):
+            if row > first:
+                state, spare, swapped = spare, state, not swapped
+                ess_trace[row - 1], log_increments[row - 1], resampled[row] = last_ess, 0.0, False
+            if needed:
+                if used + needed > normals.size:
+                    fill_normal(lanes, normals)
+                    used = 0
+                if twist.points.shape[1] == 2:
+                    steer(twist, row, normals, used, spare, noise, log_weights, True)
+                else:
+                    steer(twist, row, normals, used, spare, noise, log_weights, None)
+                used += needed
+            elif draws.size:
+                fill_normal(lanes, draws)
+            call_step(advance, (parameters, row + 1, data[row], spare, noise, state, log_weights))
+        row = t - 1
         if t < len(twist.points):
             add_promise(twist, t, 1.0, state, log_weights)
         peak, total, ess = exponentiate(log_weights, weights)
@@ -153,7 +154,7 @@ def _steps(
         ):
             return _BAD_STATE, row, swapped
         gap = min(2 * gap, longest_gap) if ess > 0.8 * last_ess else 1
-        ess_trace[row], last_ess, next_look = ess, ess, t + gap
+        ess_trace[row] = last_ess = ess
         log_total = math.log(total)
         log_increments[row] = peak + log_total - log_before
         if observe is not None:

@@ -40,6 +40,7 @@ from pis.samplers.filters.twisted_runs import twisted_evidences
 
 _PILOT_PARTICLES, _PILOT_RUNS = 500, 4
 _TRIAL_PARTICLES, _TRIAL_RUNS = 32, 8
+_PILOT_COST = 8  # against a trial run, whose Newton steps cost as much as its particles
 _ITERATIONS = 8  # of Newton's method
 _NO_LEVELS = np.empty(0)
 
@@ -167,7 +168,7 @@ class Twisted(ParticleFilter[NoiseDriven]):
         )
         spread = np.sqrt(describe(*last, _NO_LEVELS, periods_of(model))[1])
         too_sure = (2.5 * spread < np.min([pilot.sd[-1] for pilot in pilots], axis=0)).any()
-        return bool(noise < max(4 * their_noise, 0.3) and not misses and not too_sure)
+        return bool(noise < max(_PILOT_COST * their_noise, 0.3) and not misses and not too_sure)
 
     def prepared(self, model: NoiseDriven, data: Dataset, context: Context) -> Sampler[Any]:
         """The choice rests on runs of its own, so the evidence stays unbiased."""
