@@ -14,6 +14,7 @@ from numba.core import cgutils
 
 WIDTH = 8
 _FLOATS, _INDICES = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
+_WORDS = ir.VectorType(ir.IntType(64), WIDTH)
 
 
 class _PackType(types.Type):
@@ -41,11 +42,11 @@ def like(builder: Any, model: Any, value: Any) -> Any:
     return _repeated(builder, value) if isinstance(model.type, ir.VectorType) else value
 
 
-def _as_pack(context: Any, builder: Any, kind: Any, value: Any, wanted: Any = types.float64) -> Any:
+def _as_pack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return (
         value
         if isinstance(kind, _PackType)
-        else _repeated(builder, context.cast(builder, value, kind, wanted))
+        else _repeated(builder, context.cast(builder, value, kind, types.float64))
     )
 
 
@@ -172,11 +173,31 @@ def _least(typing_context: Any, pack: Any) -> Any:
     return types.float64(_PACK), emit
 
 
-def _bits(typing_context: Any, mask: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), ir.IntType(64))
+def _copysign(typing_context: Any, size: Any, sign: Any) -> Any:
+    return _PACK(_PACK, _PACK), lambda context, builder, signature, values: _llvm(
+        builder, "copysign.v8f64", _FLOATS, *values
+    )
 
-    return types.int64(_MASK), emit
+
+def _marked(typing_context: Any, marks: Any, negative: Any, other: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words, first, second = (builder.bitcast(value, _WORDS) for value in values)
+        signs = builder.and_(first, builder.not_(second))
+        return builder.bitcast(
+            _llvm(builder, "fshl.v8i64", _WORDS, words, signs, _WORDS([1] * WIDTH)), _FLOATS
+        )
+
+    return _PACK(_PACK, _PACK, _PACK), emit
+
+
+def _count_bits(typing_context: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+def _trailing_zeros(typing_context: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, signature, values: builder.cttz(
+        values[0], cgutils.false_bit
+    )
 
 
 def _plain_load(array: Any, start: int, end: int) -> Any:
@@ -197,4 +218,10 @@ load, store = _either(_load, _plain_load), _either(_store, _plain_store)
 spread = _either(_spread, lambda value: np.full(WIDTH, value))
 where = _either(_where, lambda *choice: np.where(*choice)[()])  # of packs or of numbers
 total_of, least_of = _either(_total, np.sum), _either(_least, np.min)
-bits = _either(_bits, lambda mask: int(np.packbits(mask, bitorder="little")[0]))
+copysign = _either(_copysign, np.copysign)
+# marked(marks, a, b) takes each number's bits as a word, and shifts in whether a has a minus sign and b has none.
+marked = _either(
+    _marked, lambda marks, a, b: (2 * marks.view(np.int64) + (np.signbit(a) & ~np.signbit(b))).view(float)
+)
+count_bits = _either(_count_bits, lambda word: (int(word) % 2**64).bit_count())
+trailing_zeros = _either(_trailing_zeros, lambda word: (int(word) & -int(word)).bit_length() - 1)

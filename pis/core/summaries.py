@@ -5,82 +5,11 @@ import math
 import numpy as np
 
 from pis.core.jit import kernel, lean_kernel
+from pis.core.quantiles import fill_quantiles
 from pis.core.types import Array
 from pis.core.vector_math import cos_sin
 
 MARGINAL_LEVELS = (np.arange(200) + 0.5) / 200  # at which a marginal distribution is stored
-_BINS = 128
-_ONES, _HIGH_BITS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
-
-
-@kernel
-def _select(values: Array, weights: Array, mass: float) -> float:
-    """The least value whose weight, with that of all smaller ones, reaches mass. Reorders its inputs."""
-    low, high = 0, values.size
-    while True:
-        pivot = values[(low + high) // 2]
-        less, i, more = low, low, high
-        below = equal = 0.0
-        while i < more:
-            value, weight = values[i], weights[i]
-            if value > pivot:
-                more -= 1
-                values[i] = values[more]
-                weights[i] = weights[more]
-                values[more] = value
-                weights[more] = weight
-                continue
-            if value < pivot:
-                values[i] = values[less]
-                weights[i] = weights[less]
-                values[less] = value
-                weights[less] = weight
-                below += weight
-                less += 1
-            else:
-                equal += weight
-            i += 1
-        if mass <= below and less > low:
-            high = less
-        elif mass > below + equal and more < high:
-            mass -= below + equal
-            low = more
-        else:
-            return pivot
-
-
-@kernel
-def _quantiles(
-    values: Array, weights: Array, mean: float, sd: float, levels: Array, total: float, out: Array
-) -> None:
-    """A histogram finds the bin of each quantile; an exact selection then looks at that bin alone."""
-    scale = _BINS / (6.0 * sd + 1e-300)
-    words = np.zeros((values.size + 7) // 8, np.uint64)
-    bins = words.view(np.uint8)
-    for i in range(values.size):
-        position = (values[i] - mean) * scale + _BINS / 2
-        position = position if position > 0.0 else 0.0
-        bins[i] = np.int32(position if position < _BINS - 1.0 else _BINS - 1.0)
-    histogram = np.zeros(_BINS)
-    for i in range(values.size):
-        histogram[bins[i]] += weights[i]
-    top = _BINS - 1
-    while top > 0 and histogram[top] == 0.0:
-        top -= 1
-    inside = np.empty((2, values.size + 1))
-    for level in range(levels.size):
-        chosen, mass = 0, levels[level] * total
-        while chosen < top and histogram[chosen] < mass:
-            mass -= histogram[chosen]
-            chosen += 1
-        count, pattern = 0, np.uint64(chosen) * _ONES
-        for w in range(words.size):  # eight bins at a time: a zero byte marks a match
-            same = words[w] ^ pattern
-            if (same - _ONES) & ~same & _HIGH_BITS:
-                for i in range(8 * w, min(8 * w + 8, values.size)):
-                    inside[0, count], inside[1, count] = values[i], weights[i]
-                    count += bins[i] == chosen
-        out[level] = _select(inside[0, :count], inside[1, :count], mass)
 
 
 @lean_kernel
@@ -90,17 +19,28 @@ def summarise(
     """Summarise the first mean.size rows of state (variables, particles). False if one is not finite."""
     for row in range(mean.size):
         values = state[row]
-        centre = spread = 0.0
+        centre = spread = cubes = 0.0
         for i in range(weights.size):
             centre += weights[i] * values[i]
         centre /= total
         for i in range(weights.size):
-            spread += weights[i] * (values[i] - centre) ** 2
+            square = weights[i] * (values[i] - centre) ** 2
+            spread += square
+            cubes += square * (values[i] - centre)
         mean[row], variance[row] = centre, spread / total
         if not math.isfinite(spread):
             return False
         if levels.size:
-            _quantiles(values, weights, centre, math.sqrt(spread / total), levels, total, quantiles[row])
+            fill_quantiles(
+                values,
+                weights,
+                centre,
+                math.sqrt(spread / total),
+                cubes / spread,
+                levels,
+                total,
+                quantiles[row],
+            )
     return True
 
 
