@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy import ndarray
+from numpy.random import Generator
 
 from pis.contract.steps import Steps
 from pis.core.errors import ModelError, PisError
@@ -33,6 +35,9 @@ METHODS = {
     "log_initial": ("scores", 0, None, 1),
     "log_prior": ("scores", 0, None, 1),
 }
+_ARRAYS_AT = {"sample_initial": (), "sample_prior": ()} | dict.fromkeys(
+    ("propagate", "log_likelihood", "log_transition"), (0, 1)
+)
 
 
 def _blame(what: str, error: Exception) -> NoReturn:
@@ -124,6 +129,7 @@ class Checked:
     def __init__(self, name: str, method: Callable[..., Any], widths: dict[str, int]) -> None:
         self.what, self.method, self.widths = f"The model's {name}", method, widths
         self.kind, self.count_at, self.step_at, _ = METHODS[name]
+        self.copied = _ARRAYS_AT.get(name, (0,))
         self.plain_rng: Any = None
         self.rng: Any = None
         self.passed: Any = None
@@ -153,21 +159,20 @@ class Checked:
         return self.rng
 
     def __call__(self, *arguments: Any) -> Array:
-        copies, counted = list(arguments), arguments[self.count_at]
-        for place, value in enumerate(arguments):
-            if isinstance(value, np.ndarray):
-                copies[place] = value.copy("K")
-        if type(last := arguments[-1]) is np.random.Generator:
+        copies = [*arguments]
+        for place in self.copied:
+            copies[place] = copies[place].copy("K")
+        if type(last := arguments[-1]) is Generator:
             copies[-1] = self.rng if last is self.plain_rng else self._handed(last)
         try:  # as `guarded`, less a call in each step
             result = self.method(*copies)
         except Exception as error:
             _blame(self.what, error)
         # A shape that has passed once for this many particles needs no second look.
-        seen = getattr(result, "shape", None), getattr(counted, "shape", counted)
-        if seen != self.passed or type(result) is not np.ndarray or result.dtype != _FLOAT:
+        count = len(arguments[self.count_at]) if self.copied else arguments[0]
+        if type(result) is not ndarray or (result.shape, count) != self.passed or result.dtype is not _FLOAT:
             result = self._shaped(as_result(result, self.what), arguments)
-            self.passed = result.shape, seen[1]
+            self.passed = result.shape, count
         if not result.item(result.argmax()) < math.inf:
             hint = "Use -inf for a zero density." if self.kind == "scores" else ""
             if self.count_at == 1 and np.isnan(arguments[0]).any():

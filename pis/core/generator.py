@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pis.core.draws import fill_binomial, fill_gamma, fill_poisson
-from pis.core.random import LANES, fill_normal, fill_uniform
+from pis.core.random import LANES, fill_seeded
 from pis.core.types import Array
 
 _LEAST = 200
@@ -42,17 +42,15 @@ class FastGenerator(np.random.Generator):
     def __reduce__(self) -> tuple[Any, ...]:
         return FastGenerator, (self.bit_generator,)
 
-    def _plain(
-        self, fill: Callable[..., None], numpys: Callable[..., Any], size: Any, dtype: Any, out: Any
-    ) -> Any:
+    def _plain(self, normal: bool, size: Any, dtype: Any, out: Any) -> Any:
         if (
             size is None
             or dtype is not np.float64
             or out is not None
             or (drawn := np.empty(size)).size < _LEAST
         ):
-            return numpys(size, dtype, out)
-        fill(self.bit_generator.random_raw(4 * LANES), drawn.ravel())
+            return (super().standard_normal if normal else super().random)(size, dtype, out)
+        fill_seeded(self.bit_generator.random_raw(4), normal, drawn.ravel())
         return drawn
 
     def _valid(self, fill: Callable[..., None], size: Any, *parameters: Any) -> Array | None:
@@ -67,10 +65,10 @@ class FastGenerator(np.random.Generator):
         return None if math.isnan(drawn.item(drawn.argmax())) else drawn
 
     def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:  # type: ignore[override]
-        return self._plain(fill_normal, super().standard_normal, size, dtype, out)
+        return self._plain(True, size, dtype, out)
 
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:  # type: ignore[override]
-        return self._plain(fill_uniform, super().random, size, dtype, out)
+        return self._plain(False, size, dtype, out)
 
     def standard_gamma(self, shape: Any, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:  # type: ignore[override]
         drawn = self._valid(fill_gamma, size, shape) if dtype is np.float64 and out is None else None

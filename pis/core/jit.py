@@ -88,6 +88,17 @@ def inlined(function: F) -> F:
     return numba.njit(**options)(function)  # type: ignore[return-value]
 
 
+def intrinsic_or(
+    emitting: Callable[..., Any], plain: Callable[..., Any], prefer_literal: bool = False
+) -> Any:
+    """Code for LLVM, or what stands in for it under NUMBA_DISABLE_JIT."""
+    return (
+        plain
+        if getattr(numba.config, "DISABLE_JIT", False)
+        else extending.intrinsic(prefer_literal=prefer_literal)(emitting)
+    )
+
+
 def _on_the_stack(typing_context: Any, shape: Any) -> Any:
     types = numba.types
     parts = list(shape) if isinstance(shape, types.BaseTuple) else [shape]
@@ -110,11 +121,7 @@ def _on_the_stack(typing_context: Any, shape: Any) -> Any:
 
 
 # scratch(shape) is an array of a constant shape that costs no allocation, and lasts until the kernel returns.
-scratch: Any = (
-    np.empty
-    if getattr(numba.config, "DISABLE_JIT", False)
-    else extending.intrinsic(prefer_literal=True)(_on_the_stack)
-)
+scratch = intrinsic_or(_on_the_stack, np.empty, prefer_literal=True)
 
 
 @contextmanager

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, extending, types
+from numba import extending, types
 from numba.core import cgutils
+
+from pis.core.jit import intrinsic_or
 
 WIDTH = 8
 _FLOATS, _INDICES = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
@@ -209,19 +211,15 @@ def _plain_store(array: Any, start: int, end: int, pack: Any) -> None:
     array.ravel()[start : min(start + WIDTH, end)] = pack[: end - start]
 
 
-def _either(compiled: Callable[..., Any], plain: Callable[..., Any]) -> Any:
-    return plain if getattr(config, "DISABLE_JIT", False) else extending.intrinsic(compiled)
-
-
 # start and end count through a C-ordered array as if it were flat. Places from the end on read as zero.
-load, store = _either(_load, _plain_load), _either(_store, _plain_store)
-spread = _either(_spread, lambda value: np.full(WIDTH, value))
-where = _either(_where, lambda *choice: np.where(*choice)[()])  # of packs or of numbers
-total_of, least_of = _either(_total, np.sum), _either(_least, np.min)
-copysign = _either(_copysign, np.copysign)
+load, store = intrinsic_or(_load, _plain_load), intrinsic_or(_store, _plain_store)
+spread = intrinsic_or(_spread, lambda value: np.full(WIDTH, value))
+where = intrinsic_or(_where, lambda *choice: np.where(*choice)[()])  # of packs or of numbers
+total_of, least_of = intrinsic_or(_total, np.sum), intrinsic_or(_least, np.min)
+copysign = intrinsic_or(_copysign, np.copysign)
 # marked(marks, a, b) takes each number's bits as a word, and shifts in whether a has a minus sign and b has none.
-marked = _either(
+marked = intrinsic_or(
     _marked, lambda marks, a, b: (2 * marks.view(np.int64) + (np.signbit(a) & ~np.signbit(b))).view(float)
 )
-count_bits = _either(_count_bits, lambda word: (int(word) % 2**64).bit_count())
-trailing_zeros = _either(_trailing_zeros, lambda word: (int(word) & -int(word)).bit_length() - 1)
+count_bits = intrinsic_or(_count_bits, lambda word: (int(word) % 2**64).bit_count())
+trailing_zeros = intrinsic_or(_trailing_zeros, lambda word: (int(word) & -int(word)).bit_length() - 1)

@@ -5,11 +5,15 @@ from enum import IntEnum
 
 import numpy as np
 
-from pis.core.jit import lean_kernel
+from pis.core.jit import lean_kernel, scratch
 from pis.core.types import Array, Rng
 from pis.core.vector_math import cos_sin, float_from, log
 
 LANES = 64
+_STATE_WORDS = 4 * LANES
+_GOLDEN, _FIRST_MIX, _SECOND_MIX = map(
+    np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
 
 
 class Purpose(IntEnum):
@@ -26,7 +30,7 @@ def stream(seed: int, replication: int, purpose: Purpose) -> Rng:
 
 def seed_lanes(rng: Rng) -> Array:
     """The state of LANES SFC64 generators that step together: all a, then b, c and the counters."""
-    return rng.bit_generator.random_raw(4 * LANES)
+    return rng.bit_generator.random_raw(_STATE_WORDS)
 
 
 @lean_kernel
@@ -62,3 +66,19 @@ def fill_normal(lanes: Array, out: Array) -> None:
         first[i] *= cosine
     if out.size % 2:
         out[-1] = last * cos_sin(out[-1])[0]
+
+
+@lean_kernel
+def fill_seeded(seeds: Array, normal: bool, out: Array) -> None:
+    """From four random words, which SplitMix64 spreads over the lanes: seed_lanes would cost more than 500 draws."""
+    lanes = scratch(_STATE_WORDS).view(np.uint64)
+    for part in range(4):
+        for i in range(LANES):
+            word = seeds[part] + np.uint64(i) * _GOLDEN
+            word = (word ^ (word >> np.uint64(30))) * _FIRST_MIX
+            word = (word ^ (word >> np.uint64(27))) * _SECOND_MIX
+            lanes[part * LANES + i] = word ^ (word >> np.uint64(31))
+    if normal:
+        fill_normal(lanes, out)
+    else:
+        fill_uniform(lanes, out)

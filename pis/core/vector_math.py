@@ -7,11 +7,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import config, types
+from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from pis.core.jit import inlined
+from pis.core.jit import inlined, intrinsic_or
 from pis.core.packs import like, where
 
 LOG_2PI = math.log(2 * math.pi)
@@ -73,20 +72,10 @@ def _power_of_two(typing_context: Any, shifted: Any) -> Any:
     return shifted(shifted), emit
 
 
-bits_of: Any = intrinsic(_bits_of)
-float_from: Any = intrinsic(_float_from)
-_polynomial: Any = intrinsic(_horner)
-_two_to: Any = intrinsic(_power_of_two)
-if config.DISABLE_JIT:  # type: ignore[attr-defined]
-
-    def _plain_bits(value: float) -> int:
-        return int(np.float64(value).view(np.int64))
-
-    def _plain_float(bits: int) -> float:
-        return np.uint64(int(bits) % 2**64).view(np.float64)
-
-    bits_of, float_from, _polynomial = _plain_bits, _plain_float, lambda x, terms: np.polyval(terms, x)
-    _two_to = lambda shifted: np.exp2(shifted - _ROUNDER)  # noqa: E731
+bits_of = intrinsic_or(_bits_of, lambda value: int(np.float64(value).view(np.int64)))
+float_from = intrinsic_or(_float_from, lambda bits: np.uint64(int(bits) % 2**64).view(np.float64))
+_polynomial = intrinsic_or(_horner, lambda x, terms: np.polyval(terms, x))
+_two_to = intrinsic_or(_power_of_two, lambda shifted: np.exp2(shifted - _ROUNDER))
 
 
 @inlined
