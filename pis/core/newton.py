@@ -15,23 +15,40 @@ _TOLERANCE = 1e-9  # on the Newton decrement, which is twice the cost still to b
 
 @kernel
 def _newton_steps(
-    z: Array, gradient: Array, hessian: Array, rows: Array, factors: Array
-) -> tuple[Array, Array]:
-    """Steps and decrements. An indefinite Hessian is shifted until it is definite, so each step descends."""
-    size = z.shape[1]
-    steps = np.empty_like(z)
-    decrements = np.zeros(len(z))
-    for n in range(len(z)):
-        factor, step, shift = factors[rows[n]], steps[n], 0.0
+    z: Array, costs: Array, gradient: Array, hessian: Array, rows: Array, factors: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """For the points that still move: their rows, themselves, their costs, their steps and their decrements.
+
+    An indefinite Hessian is shifted until it is definite, so each step descends.
+    """
+    count, size = z.shape
+    steps, decrements, moving = np.empty((count, size)), np.empty(count), 0
+    kept_rows, kept_z, kept_costs = np.empty(count, np.int64), np.empty((count, size)), np.empty(count)
+    for n in range(count):
+        factor, step, shift, decrement = factors[rows[n]], steps[moving], 0.0, 0.0
         while not cholesky(hessian[n], 1.0 + shift, factor) and shift < 1e300:
             shift = max(4.0 * shift, 1.0)
         for i in range(size):
-            step[i] = -z[n, i] - gradient[n, i]
+            step[i], kept_z[moving, i] = -z[n, i] - gradient[n, i], z[n, i]
         solve_lower(factor, step)
         for i in range(size):
-            decrements[n] += step[i] ** 2
-        solve_upper(factor, step)
-    return steps, decrements
+            decrement += step[i] ** 2
+        if decrement > _TOLERANCE:
+            solve_upper(factor, step)
+            kept_rows[moving], kept_costs[moving], decrements[moving] = rows[n], costs[n], decrement
+            moving += 1
+    return kept_rows[:moving], kept_z[:moving], kept_costs[:moving], steps[:moving], decrements[:moving]
+
+
+@kernel
+def _costs(z: Array, energies: Array) -> Array:
+    costs = np.empty(len(z))
+    for n in range(len(z)):
+        square = 0.0
+        for i in range(z.shape[1]):
+            square += z[n, i] ** 2
+        costs[n] = energies[n] + 0.5 * square
+    return costs
 
 
 def find_modes(
@@ -47,7 +64,7 @@ def find_modes(
     """
 
     def cost(z: Array, rows: Array) -> Array:
-        return energy(z, rows) + 0.5 * np.einsum("ij,ij->i", z, z)
+        return _costs(z, np.ascontiguousarray(energy(z, rows), float))
 
     modes = np.array(start, dtype=float, order="C")
     factors = np.zeros((*modes.shape, modes.shape[1]))
@@ -55,17 +72,14 @@ def find_modes(
     costs = cost(z, rows)
     for _ in range(_ITERATIONS):
         gradient, hessian = derivatives(z, rows)
-        steps, decrements = _newton_steps(
-            z, np.ascontiguousarray(gradient), np.ascontiguousarray(hessian), rows, factors
+        rows, z, costs, steps, decrements = _newton_steps(
+            z, costs, np.ascontiguousarray(gradient), np.ascontiguousarray(hessian), rows, factors
         )
-        moving = decrements > _TOLERANCE
-        if not moving.all():
-            rows, z, costs, steps, decrements = (a[moving] for a in (rows, z, costs, steps, decrements))
         if not len(rows):
             break
         trial = z + steps
         trial_costs = cost(trial, rows)
-        short = np.flatnonzero(~(trial_costs <= costs - 1e-4 * decrements))  # Armijo's condition
+        short = (~(trial_costs <= costs - 1e-4 * decrements)).nonzero()[0]  # Armijo's condition
         length = 1.0
         while len(short) and length > 0.5**_HALVINGS:
             length /= 2

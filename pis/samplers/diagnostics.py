@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pis.core.jit import lean_kernel
 from pis.core.summaries import valleys
 from pis.core.types import Array, Table
+from pis.core.vector_math import log1p
 
 _STORED_WEIGHTS = 10_000
 _PARETO_LIMIT, _AMPLE_ESS = 0.7, 30
@@ -40,6 +42,36 @@ def surprise_warning(log_increments: Array, doubt: str = "") -> dict[str, str]:
     }
 
 
+@lean_kernel
+def _mean_log(rate: float, largest: Array) -> float:
+    total, slope = 0.0, -rate / largest[-1]
+    for n in range(1, largest.size):
+        total += log1p(slope * (largest[np.uint64(n)] - largest[0]))
+    return total / (largest.size - 1)
+
+
+@lean_kernel
+def _tail_shape(largest: Array) -> float:
+    """From sorted weights, the first of which is the threshold."""
+    size = largest.size - 1
+    quartile = (largest[int(size / 4 + 0.5)] - largest[0]) / largest[-1]
+    widest = (largest[-1] - largest[0]) / largest[-1]
+    if not (quartile >= 1e-200 and widest >= 1e-6):
+        return math.nan
+    count, peak, total, weighted = 30 + int(math.sqrt(size)), -math.inf, 0.0, 0.0
+    for j in range(count):  # the rate's posterior mean, on a grid
+        rate = 1 / widest + (1 - math.sqrt(count / (j + 0.5))) / (3 * quartile)
+        shape = _mean_log(rate, largest)
+        profile = size * (math.log(-rate / shape) - shape - 1)
+        if profile > peak:
+            fade, peak = math.exp(peak - profile), profile
+            total, weighted = fade * total, fade * weighted
+        share = math.exp(profile - peak)
+        total, weighted = total + share, weighted + share * rate
+    shape = _mean_log(weighted / total, largest)
+    return (size * shape + 5) / (size + 10)  # shrunk towards 0.5, as if by ten more draws
+
+
 def pareto_k(weights: Array) -> float:
     """The shape of a generalised Pareto law fitted to the largest weights; NaN if they are too few or tied.
 
@@ -48,18 +80,7 @@ def pareto_k(weights: Array) -> float:
     size = int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
     if size < 20:
         return math.nan
-    largest = np.sort(np.partition(weights, -size - 1)[-size - 1 :])
-    excess = (largest[1:] - largest[0]) / largest[-1]
-    quartile = excess[int(size / 4 + 0.5) - 1]
-    if quartile < 1e-200 or excess[-1] < 1e-6:
-        return math.nan
-    count = 30 + int(math.sqrt(size))
-    rates = 1 / excess[-1] + (1 - np.sqrt(count / (np.arange(count) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
-    profile = size * (np.log(-rates / shapes) - shapes - 1)
-    posterior = np.exp(profile - profile.max())
-    shape = np.log1p(-(rates @ posterior / posterior.sum()) * excess).mean()
-    return float((size * shape + 5) / (size + 10))  # shrunk towards 0.5, as if by ten more draws
+    return _tail_shape(np.sort(np.partition(weights, -size - 1)[-size - 1 :]))
 
 
 def pareto_limit(draws: int) -> float:

@@ -61,6 +61,15 @@ def test_draws_follow_their_laws(name, parameters, law):
     _assert_law(draws, law)
 
 
+def test_small_draws_are_independent_within_a_call_and_between_calls():
+    rng, calls = _rng(), 4000
+    draws = np.array([rng.standard_normal(256) for _ in range(calls)])
+    _assert_law(draws.ravel(), stats.norm())
+    for values in draws, draws**2:
+        correlations = np.corrcoef(np.hstack([values[:-1], values[1:]]).T)[np.triu_indices(512, 1)]
+        assert np.abs(correlations).max() < 5.5 / np.sqrt(calls)
+
+
 def test_neighbours_may_have_different_laws():
     n, p = np.array([0, 5, 1000, 1000, 90, 12]), np.array([0.3, 1.0, 0.002, 0.4, 0.97, 0.0])
     draws = _rng().binomial(np.tile(n, 50_001), np.tile(p, 50_001)).reshape(-1, 6)

@@ -65,6 +65,55 @@ def test_its_evidence_is_unbiased_and_far_less_noisy(model):
     assert ours.std() < plain.std() / 2
 
 
+def _family(job, data, changes):
+    """Models at these parameters, and a filter that has learnt how their modes differ."""
+    models = [job.model.given(data).rebuilt(change) for change in changes]
+    positions, context = np.array([list(change.values()) for change in changes]), job.context(0)
+    ready = job.sampler.prepared(models[0], data, context).following(models, positions, data, context)
+    return ready, models, positions
+
+
+@pytest.mark.parametrize("particles", [5, 16, 27])
+def test_runs_side_by_side_are_exact_on_a_linear_model(particles):
+    job = make_job(named("linear_gaussian", steps=40), "twisted", particles=particles)
+    data, draws = job.dataset(0), np.random.default_rng(0).uniform(0.3, 1, (12, 3))
+    ready, models, positions = _family(
+        job, data, [dict(zip(("A", "Q", "P0"), row, strict=True)) for row in draws]
+    )
+    expected = [kalman_filter(model, data.values).log_evidence for model in models]
+    np.testing.assert_allclose(
+        ready.log_evidences(models, positions, data, job.context(1)), expected, atol=1e-5
+    )
+
+
+def test_runs_side_by_side_are_unbiased_and_start_near_their_modes():
+    job = make_job(named("volatility_persistent", steps=100), "twisted", particles=16)
+    data = job.dataset(0)
+    ready, models, positions = _family(job, data, [{"beta": beta} for beta in (0.6, 0.45, 0.7, 0.9)])
+    found = np.array([ready.log_evidences(models, positions, data, job.context(n)) for n in range(300)])
+    exact = [grid_filter(model, data.values, np.random.default_rng(0)).log_evidence for model in models]
+    assert_mean(np.exp(found - exact), 1.0)
+    mode = (
+        ready.model_copy(update={"tolerance": 1e-6})._twisted(models[3], data, job.context(0))[0].twist.points
+    )
+    assert (
+        np.abs(ready.guide.starts_at(positions)[3] - mode).max() < np.abs(ready.guide.points - mode).max() / 4
+    )
+
+
+def test_parameters_that_change_the_rank_of_the_noise_get_an_ordinary_filter():
+    job = make_job(
+        named("linear_gaussian", steps=5, A=[[0.9, 0], [0, 0.5]], C=[[1, 1]]), "twisted", particles=200
+    )
+    data = job.dataset(0)
+    ready = job.sampler.prepared(full := job.model.given(data), data, job.context(0))
+    models = [full, full.rebuilt({"Q": [[1, 0], [0, 0]]})]
+    found = [ready.log_evidences(models, np.zeros((2, 1)), data, job.context(n)) for n in range(60)]
+    exact = [kalman_filter(model, data.values).log_evidence for model in models]
+    assert isinstance(ready, Twisted)
+    assert_mean(np.exp(np.array(found) - exact), 1.0, slack=1e-5)
+
+
 def test_its_evidence_stays_unbiased_when_it_resamples_between_skipped_looks():
     model, eager = named("stochastic_volatility", steps=60, sigma=0.5), named("systematic", threshold=0.95)
     job = make_job(model, "twisted", particles=16, resampler=eager)

@@ -20,13 +20,13 @@ Score = Callable[[Array], Array]  # of frequency sets (n, K), in any order; high
 def _best_addition(signal: Signal, others: Array, candidates: Array, score: Score) -> float:
     sets = np.empty((len(others) + 1, len(candidates)))
     sets[:-1], sets[-1] = others[:, None], signal.fold(candidates)
-    return float(sets[-1, np.argmax(score(sets.T))])
+    return float(sets[-1, score(sets.T).argmax()])
 
 
 def _place_one(signal: Signal, others: Array, score: Score, ridge: Ridge, current: list[float]) -> float:
     """Try the peaks of the residual's periodogram and the neighbourhoods of the others, then zoom in twice."""
     power, step = signal.periodogram(signal.residual(others, ridge)), signal.grid[1]
-    peaks = signal.grid[np.argsort(power)[-_SHORTLIST:]]
+    peaks = signal.grid[power.argpartition(-min(_SHORTLIST, len(power)))[-_SHORTLIST:]]
     beside = (others[:, None] + _BESIDE / signal.span).ravel()
     best = _best_addition(signal, others, np.concatenate([current, peaks, beside]), score)
     for width in (step, step / 31):

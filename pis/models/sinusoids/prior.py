@@ -32,7 +32,7 @@ class Prior:
         tones = len(columns) - len(signal.fixed)
         if self.narrowing is not None:
             found[:tones] *= self.narrowing.take(signal.cells(columns[:tones]))
-        if signal.fixed.any():  # a trend is a minute part of its slow sinusoid
+        if len(signal.fixed) and signal.fixed[0]:  # a trend is a minute part of its slow sinusoid
             found[tones:] *= (np.pi * signal.fixed[0] * signal.span) ** 2
         return found
 

@@ -101,9 +101,13 @@ class Signal:
         by_row = np.ascontiguousarray(coefficients.T)
         return residual_squares(self.columns(frequencies), by_row, self.times, self.y, self.weights)
 
+    @cached_property
+    def _scales(self) -> Array:
+        return np.sqrt(self.weights)
+
     def residual(self, frequencies: Array, ridge: Ridge) -> Array:
         """What one set of frequencies leaves unexplained, as complex numbers, in units of their noise."""
-        scales = np.sqrt(self.weights)
+        scales = self._scales
         if not len(frequencies):
             return self.y[0] * scales[0] + 1j * self.y[1] * scales[1]
         p, q = self.coefficients(frequencies[None], ridge).reshape(2, -1)
@@ -122,7 +126,7 @@ class Signal:
     def periodogram(self, series: Array | None = None) -> Array:
         """On `grid`, of the signal or of a residual."""
         series = self.residual(np.empty(0), 0.0) if series is None else series
-        series = series.real * np.sqrt(self.weights[0]) + 1j * series.imag * np.sqrt(self.weights[1])
+        series = series.real * self._scales[0] + 1j * (series.imag * self._scales[1])
         if not self.on_lattice:
             return direct_periodogram(self.times, series.real.copy(), series.imag.copy(), self.grid) / len(
                 series

@@ -105,17 +105,11 @@ class StaticSampler(Sampler[M]):
 
     def run(self, model: M, data: Dataset, context: Context) -> Estimate:
         solved: list[Posterior] = []
-        summaries, tables = [], {}
+        summaries, tables, later = [], {}, replace(context, detailed=False)
         for y in snapshots(model, data):
             found = self.solve(model, y, context)
             summaries.append(
-                self._summarise(
-                    model,
-                    y,
-                    found,
-                    replace(context, detailed=context.detailed and not solved),
-                    len(data.values) == 1,
-                )
+                self._summarise(model, y, found, later if solved else context, len(data.values) == 1)
             )
             if context.detailed and not solved:
                 tables = {"weights": weights_table(found.weights)} | found.tables
