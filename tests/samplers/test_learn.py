@@ -15,6 +15,7 @@ from pis.reference.kalman import kalman_log_evidence
 from pis.samplers.learning import learn, learner
 from pis.samplers.learning.averaging import mix_estimates
 from pis.samplers.learning.family import Family
+from pis.samplers.learning.tables import steady_moments
 from tests.helpers import (
     ROOT,
     answer,
@@ -135,6 +136,17 @@ def test_the_pound_against_the_dollar():
     assert (
         np.abs(table["mean"] - [0.97779, 0.15850, 0.64733]) < table["sd"] / 4
     ).all() and "twisted" in found.notes[0]
+    assert table["sd"][2] < 0.2  # beta has no finite moments under its flat prior
+
+
+@pytest.mark.parametrize("far", [1e4, 1e200])
+def test_a_tail_that_would_rule_the_mean_is_left_out_with_a_note(far):
+    values, weights = np.random.default_rng(0).exponential(1, (2, 4001)), np.full(4001, 1 / 4000)
+    values[1, -1], weights[-1] = far, 1e-6
+    mean, sd, (note,) = steady_moments(["light", "heavy"], values, weights)
+    assert mean[0] == pytest.approx(np.average(values[0], weights=weights), rel=1e-12)
+    np.testing.assert_allclose([mean[1], sd[1]], 1, atol=0.1)
+    assert "of heavy has" in note and "light" not in note
 
 
 def test_pmmh_mixes_the_states_over_its_draws():

@@ -10,13 +10,12 @@ from pis.contract.model import Model
 from pis.contract.targets import Target
 from pis.core.resampling import draw_ancestors
 from pis.core.settings import Count
-from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.samplers.base import Context, Sampler
 from pis.samplers.diagnostics import tail_warning
 from pis.samplers.filters.twisted import Twisted
 from pis.samplers.learning.learner import LikelihoodLearner, Likelihoods, mixed_states, name_of
-from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table
+from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table, steady_moments
 from pis.samplers.static.importance import Posterior
 from pis.samplers.static.mixture_pmc import Adaptation
 from pis.samplers.static.tempered import Tempered
@@ -131,7 +130,8 @@ class Learn(LikelihoodLearner):
         family, likelihoods, kept = target.family, target.likelihoods, found.weights > 0
         u, weights = found.x[kept].T, found.weights[kept]
         values, estimate = family.values(u), mixed_states(likelihoods, u, weights)
-        mean, variance, band = describe(values.T, weights, BAND)
+        mean, sd, tail_notes = steady_moments(family.names, values, weights)
+        band = np.quantile(values, BAND, axis=1, weights=weights, method="inverted_cdf").T
         ess = np.minimum(effective_draws(values, weights), found.ess)
         estimate.log_evidence, estimate.metrics = (
             found.log_evidence,
@@ -142,9 +142,9 @@ class Learn(LikelihoodLearner):
                 "particles": likelihoods.context.particles,
                 "log_likelihood_sd": target.noise,
             }
-        add_parameters(estimate, parameter_table(family.names, mean, np.sqrt(variance), band, ess))
+        add_parameters(estimate, parameter_table(family.names, mean, sd, band, ess))
         estimate.warnings |= found.warnings
-        estimate.notes.append(f"Likelihood: {name_of(likelihoods)}. Method: {method}.")
+        estimate.notes += [f"Likelihood: {name_of(likelihoods)}. Method: {method}.", *tail_notes]
         if family.improper.any():
             keys = ", ".join(key for key, spec in self.priors.items() if str(spec[0]).startswith("flat"))
             estimate.notes.append(

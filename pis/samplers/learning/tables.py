@@ -6,9 +6,34 @@ from typing import Any
 
 import numpy as np
 
+from pis.core.summaries import describe
 from pis.core.types import Array, Estimate, Table
 
 BAND = np.array([0.05, 0.95])
+_BULK = np.array([0.001, 0.999])
+
+
+def _moments(row: Array, weights: Array) -> tuple[float, float]:
+    mean, variance, _ = describe(row[:, None], weights, np.empty(0))
+    return mean[0], math.sqrt(variance[0])
+
+
+def steady_moments(names: list[str], values: Array, weights: Array) -> tuple[Array, Array, list[str]]:
+    """Each row's mean and sd, and notes. Where the far tails would rule them, as when none exist, those of the rest."""
+    mean, sd, heavy = np.empty(len(names)), np.empty(len(names)), []
+    for k, row in enumerate(values):
+        order = np.argsort(row)
+        low, high = row[order[np.searchsorted(np.cumsum(weights[order]), _BULK * weights.sum())]]
+        inside = (low <= row) & (row <= high)
+        whole, bulk = _moments(row, weights), _moments(row[inside], weights[inside])
+        ruled = bool(high > low and not whole[1] <= 1.5 * bulk[1])
+        mean[k], sd[k] = bulk if ruled else whole
+        heavy += [names[k]] * ruled
+    note = (
+        f"The posterior of {', '.join(heavy)} has so heavy a tail that a few draws would rule its mean and sd. "
+        "Those given are of the central 99.8%; the quantiles are of all. A narrower prior avoids this."
+    )
+    return mean, sd, [note] if heavy else []
 
 
 def parameter_table(
