@@ -51,6 +51,8 @@ def label_steps(axis: Any, results: Results, true_time: bool = True) -> None:
         axis.set_xlabel("step")
         return
     labels = table["label"].tolist() if "label" in table else [f"{time:.4g}" for time in table["time"]]
+    if all(label.endswith(".0") for label in labels):  # years that were stored as floats
+        labels = [label[:-2] for label in labels]
     steps = np.linspace(1, len(labels), 6 if len(labels[0]) < 14 else 4)
     if "time" in table and true_time:
         forward, back = _time_scale(table["time"].to_numpy())

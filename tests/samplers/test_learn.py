@@ -59,6 +59,8 @@ def test_learn_matches_quadrature_on_the_nile_from_unit_variances():
     )
     assert_posterior(found, weights @ sds**2, log_evidence)
     assert "Kalman" in found.notes[0] and "cannot compare models" in found.notes[1] and model.P0 > 1e6
+    last_round = int(found.notes[0].split("with ")[1].split()[0])
+    assert len(found.tables["draws"]["weight"]) > last_round  # well-fitted earlier rounds count too
 
 
 @pytest.mark.parametrize("likelihood", ["bootstrap", "twisted"])

@@ -107,8 +107,10 @@ class Learn(LikelihoodLearner):
         count = max(300, 60 * size) if target.likelihoods.inner.uses_particles else max(400, 100 * size)
         adaptation = Adaptation(target, count, max(count / 6, size * (size + 3) / 2), context.rng)
         if efficiency := adaptation.settle():
-            draws = self.draws or min(_MOST_DRAWS, 100 * math.ceil(_WANTED_ESS / max(efficiency, 0.01) / 100))
-            found = adaptation.answer(draws, efficiency)
+            needed = _WANTED_ESS / max(efficiency, 0.01)
+            needed = max(needed - count * len(adaptation.fine), needed / 2)
+            draws = self.draws or min(_MOST_DRAWS, 100 * math.ceil(needed / 100))
+            found = adaptation.answer(draws, efficiency, recycle=not self.draws)
             if found.ess > min(_LEAST_ESS, draws / 20):
                 found.warnings |= tail_warning(
                     found.metrics["pareto_k"],

@@ -10,7 +10,7 @@ import numpy as np
 
 from pis.contract.asking import offers, periods_of, unmet
 from pis.contract.model import Model
-from pis.contract.protocols import StateSpace, Static
+from pis.contract.protocols import CompiledStep, StateSpace, Static
 from pis.core.errors import ZeroWeightError
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Dataset, Estimate, Rng
@@ -20,6 +20,7 @@ from pis.samplers.learning.averaging import mix_estimates
 from pis.samplers.learning.family import Family
 
 _CHUNK = 25  # draws that share a random stream and travel to a worker together
+_QUICK_CHUNK = 100  # of a compiled twisted filter, whose draws take a tenth of a millisecond
 _STATE_DRAWS, _STATE_PARTICLES = 48, 250
 
 
@@ -70,7 +71,9 @@ class Likelihoods:
 
     def __call__(self, u: Array, label: str = "", seed: int | None = None) -> Array:
         """For points (coordinates, n). With a seed, all share their random numbers."""
-        values, parts, step = self.family.values(u).T, self.context.parts, _CHUNK if seed is None else 1
+        quick = isinstance(self.inner, Twisted) and offers(self.family.model, CompiledStep)
+        step = 1 if seed is not None else _QUICK_CHUNK if quick else _CHUNK
+        values, parts = self.family.values(u).T, self.context.parts
         seeds = (
             self.context.rng.integers(2**63, size=-(-len(values) // step))
             if seed is None

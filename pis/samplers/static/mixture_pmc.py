@@ -1,7 +1,7 @@
 """Adaptive mixture importance sampling.
 
 Each round fits a Student-t mixture to the recent draws, under deterministic-mixture weights (Cornuet et al. 2012) with
-the likelihood tempered as far as their ESS allows. The answer comes from fresh draws alone, so its evidence is unbiased.
+the likelihood tempered as far as their ESS allows. The evidence comes from a last round of fresh draws, so it is unbiased.
 """
 
 import math
@@ -28,6 +28,7 @@ _WIDE_SHARE, _SCOUT_SHARE, _BASE_SHARE = 0.2, 0.1, 0.02
 _SCOUTS, _LEAST_SCOUT_SHARE = 4, 0.025
 _MOST_COMPONENTS = 8
 _LEAST_ESS = 50
+_FINE_SHARE = 0.5  # of a round's draws that are effective, once the mixture fits well
 
 
 @dataclass
@@ -117,6 +118,9 @@ class Adaptation:
         self.power = self.heaviest = 0.0
         self.stages: list[tuple[int, float, float]] = []
         self.spreads: list[Array] = []
+        self.fine: list[
+            _Round
+        ] = []  # those that followed a good fit. A choice by their own weights would be biased
 
     def _round(self, count: int, label: str) -> _Round:
         """A large round sends out no more scouts than a usual one, down to a least share."""
@@ -154,6 +158,8 @@ class Adaptation:
         for _ in range(_MOST_ROUNDS):
             label = f"Round {len(self.stages) + 1}, power {self.power:.2g}"
             self.rounds.append(last := self._round(self.count, label))
+            if shares and shares[-1] > _FINE_SHARE:
+                self.fine.append(last)
             if self.power == 1 and (last.log_weights > -np.inf).any():
                 shares.append(_capped(last.log_weights)[1] / self.count)
             self._refit()
@@ -165,24 +171,32 @@ class Adaptation:
                 break
         return float(np.mean(shares[-2:])) if shares and self.power == 1 else 0.0
 
-    def answer(self, count: int, expected: float) -> Posterior:
-        """In the target's coordinates. If these draws find what the fit had missed, it adapts again, once."""
+    def answer(self, count: int, expected: float, recycle: bool = False) -> Posterior:
+        """In the target's coordinates. If these draws find what the fit had missed, it adapts again, once.
+
+        With `recycle`, the fine rounds join them in all but the evidence.
+        """
         for again in (True, False):
             last = self._round(count, "Last round")
             found = weigh(last.points.T, last.log_weights)
             if not again or found.ess > 0.2 * expected * count:
                 break
             self.rounds.append(last)
+            self.fine.clear()
             self._refit()
             self.settle()
-        found.metrics |= {
-            "log_evidence_error": math.sqrt(max(1 / found.ess - 1 / count, 0.0)),
-            "stages": len(self.stages),
-        }
+        error, used = math.sqrt(max(1 / found.ess - 1 / count, 0.0)), [*self.fine * recycle, last]
+        if len(used) > 1:
+            pooled = weigh(
+                np.hstack([each.points for each in used]).T, np.hstack([each.log_weights for each in used])
+            )
+            found = replace(pooled, log_evidence=found.log_evidence)
+        found.metrics |= {"log_evidence_error": error, "stages": len(self.stages)}
         found.tables["stages"] = dict(
             zip(("stage", "power", "ess"), zip(*self.stages, strict=True), strict=True)
         )
-        found.extra["log_likelihood"] = last.scores[1] + self.target.log_base_ratio(found.x)
+        gains = np.hstack([each.scores[1] for each in used])
+        found.extra["log_likelihood"] = gains + self.target.log_base_ratio(found.x)
         if self.power < 1 or found.ess < min(_LEAST_ESS, count / 10):
             found.warnings["unadapted"] = (
                 f"The mixture did not fit the posterior: tempering reached the power {self.power:.2g}, and the ESS is "
