@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -5,7 +7,7 @@ from scipy.special import gammaln
 
 from pis.reference.grid import grid_filter
 from pis.reference.kalman import kalman_filter
-from pis.samplers.filters.twisted import Twisted
+from pis.samplers.filters.twisted import Twisted, ordinary_filter
 from tests.helpers import assert_mean, estimates, make_job, named
 
 
@@ -148,6 +150,14 @@ def test_it_falls_back_where_the_posterior_has_several_modes():
     for number in range(4):
         (found,) = estimates(job, job.dataset(number))
         assert found.metrics["twisted"] == 0 and "ordinary filter" in found.notes[0]
+
+
+def test_a_few_lucky_pilots_do_not_rule_it_out():
+    job = make_job(named("volatility_persistent", steps=100), "twisted")
+    data, context = job.dataset(0), job.context(0).bare()
+    ready = job.sampler.prepared(model := job.model.given(data), data, context)
+    pilot = ordinary_filter(model).run(model, data, replace(context, particles=20_000))
+    assert ready._trial(model, data, context, [replace(pilot, log_evidence=pilot.log_evidence + 0.5)] * 4)
 
 
 def test_leverage_and_heavy_tails_are_simulated_as_they_are_scored():

@@ -38,7 +38,7 @@ from pis.samplers.filters.path_mode import Guide, find_twist, fit_trend, guide_f
 from pis.samplers.filters.smoothers import BackwardSampling, Ffbs
 from pis.samplers.filters.twisted_runs import twisted_evidences
 
-_PILOT_PARTICLES, _PILOT_RUNS = 500, 4
+_PILOT_PARTICLES, _PILOT_RUNS, _FURTHER_PILOTS = 500, 4, 12
 _TRIAL_PARTICLES, _TRIAL_RUNS = 32, 8
 _PILOT_COST = 8  # against a trial run, whose Newton steps cost as much as its particles
 _ITERATIONS = 8  # of Newton's method
@@ -82,6 +82,14 @@ def _stacked(models: list[Any], size: int) -> tuple[Any, list[Array]] | None:
         if isinstance(as_step(step), KernelStep) and len(parts) == len(models)
         else None
     )
+
+
+def _agrees(ours: Array, theirs: Array) -> bool:
+    """Whether the twisted log-evidences are quiet enough for their cost, and no lower than the pilots'."""
+    noise, their_noise = ours.var(ddof=1), theirs.var(ddof=1)
+    shortfall = theirs.mean() - ours.mean() - min(noise, 1.0) / 2
+    allowed = 0.1 + 3 * math.sqrt(noise / len(ours) + their_noise / len(theirs))
+    return bool(noise < max(_PILOT_COST * their_noise, 0.3) and shortfall <= allowed)
 
 
 class _TwistedProposal(BootstrapProposal):
@@ -158,17 +166,21 @@ class Twisted(ParticleFilter[NoiseDriven]):
             return False
         ours = np.array([trace.log_increments.sum() - found[1] for trace, _, _ in runs])
         theirs = np.array([pilot.log_evidence for pilot in pilots])
-        noise, their_noise = ours.var(ddof=1), theirs.var(ddof=1)
-        # A mode that the approximation leaves out shows as evidence that is too low, or a last state that is too sure.
-        shortfall = theirs.mean() - ours.mean() - min(noise, 1.0) / 2
-        misses = shortfall > 0.1 + 3 * math.sqrt(noise / _TRIAL_RUNS + their_noise / _PILOT_RUNS)
+        # A mode that the approximation leaves out shows as a last state that is too sure, or as too little evidence.
         last = (
             np.hstack([state for _, state, _ in runs]).T,
             np.hstack([weights / weights.sum() for *_, weights in runs]),
         )
         spread = np.sqrt(describe(*last, _NO_LEVELS, periods_of(model))[1])
         too_sure = (2.5 * spread < np.min([pilot.sd[-1] for pilot in pilots], axis=0)).any()
-        return bool(noise < max(_PILOT_COST * their_noise, 0.3) and not misses and not too_sure)
+        if too_sure or _agrees(ours, theirs):
+            return not too_sure
+        # Four pilots can be lucky, and a false alarm makes learning ten times as slow.
+        plain, many = ordinary_filter(model), replace(context, particles=_PILOT_PARTICLES)
+        more = np.array(
+            [or_impossible(plain.log_evidence, model, data, many) for _ in range(_FURTHER_PILOTS)]
+        )
+        return _agrees(ours, np.append(theirs, more[more > -np.inf]))
 
     def prepared(self, model: NoiseDriven, data: Dataset, context: Context) -> Sampler[Any]:
         """The choice rests on runs of its own, so the evidence stays unbiased."""
