@@ -151,6 +151,19 @@ def test_a_tail_that_would_rule_the_mean_is_left_out_with_a_note(far):
     assert "of heavy has" in note and "light" not in note
 
 
+def test_earlier_rounds_with_a_ruling_weight_are_not_counted(monkeypatch):
+    real, rounds = learn.ParameterTarget.log_likelihood, []
+
+    def lucky_once(target, points):
+        scores = real(target, points)
+        rounds.append(target.stage.endswith("power 1"))
+        scores[scores.argmax()] += 6 * (sum(rounds) == 3 and rounds[-1])
+        return scores
+
+    monkeypatch.setattr(learn.ParameterTarget, "log_likelihood", lucky_once)
+    assert answer(LEVEL, "learn", nile()).metrics["ess"] > 1500
+
+
 def test_pmmh_mixes_the_states_over_its_draws():
     model = named("linear_gaussian", steps=15)
     job = make_job(model, named("pmmh", likelihood="kalman", iterations=1500, chains=2))

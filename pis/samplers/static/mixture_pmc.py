@@ -118,16 +118,18 @@ class Adaptation:
         self.power = self.heaviest = 0.0
         self.stages: list[tuple[int, float, float]] = []
         self.spreads: list[Array] = []
-        self.fine: list[
-            _Round
-        ] = []  # those that followed a good fit. A choice by their own weights would be biased
+        self.fine: list[_Round] = []  # those drawn after the mixture was seen to fit well
 
     def _round(self, count: int, label: str) -> _Round:
-        """A large round sends out no more scouts than a usual one, down to a least share."""
+        """After a fine fit, a large round sends out no more scouts than a usual one, down to a least share."""
         law = None
         if self.parts:
             fit, scouts, wide = self.parts
-            share = np.clip(_SCOUT_SHARE * self.count / count, _LEAST_SCOUT_SHARE, _SCOUT_SHARE)
+            share = (
+                np.clip(_SCOUT_SHARE * self.count / count, _LEAST_SCOUT_SHARE, _SCOUT_SHARE)
+                if self.fine
+                else _SCOUT_SHARE
+            )
             law = fit.joined(scouts, share).joined(wide, _WIDE_SHARE)
         return _draw_round(self.target, law, count, self.rng, label)
 
@@ -169,6 +171,11 @@ class Adaptation:
             stuck = len(self.stages) > 10 and self.power < min(1.0, 1.2 * self.stages[-10][1])
             if (steady and 0.15 < shares[-1] < 1.3 * shares[-2]) or stuck or len(shares) == _MOST_FULL_ROUNDS:
                 break
+        # On a ridge a round can seem to fit, and the next meet a weight that would rule the answer.
+        if self.fine:
+            log_weights = np.hstack([each.log_weights for each in self.fine])
+            if (log_weights == -np.inf).all() or normalise(log_weights)[2] < _FINE_SHARE * len(log_weights):
+                self.fine.clear()
         return float(np.mean(shares[-2:])) if shares and self.power == 1 else 0.0
 
     def answer(self, count: int, expected: float, recycle: bool = False) -> Posterior:
