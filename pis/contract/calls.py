@@ -158,7 +158,7 @@ class Checked:
         self.plain_rng, self.rng = rng, FastGenerator(rng.bit_generator)
         return self.rng
 
-    def __call__(self, *arguments: Any) -> Array:
+    def call(self, *arguments: Any) -> Array:
         copies = [*arguments]
         for place in self.copied:
             copies[place] = copies[place].copy("K")

@@ -97,7 +97,7 @@ class OwnModel(Defaults):
         }
         self._take_matrices()
         for name in (name for name in METHODS if name in self.told):
-            setattr(self, name, Checked(name, self._method(name), self.widths))
+            setattr(self, name, Checked(name, self._method(name), self.widths).call)
         for name in ("conditional", "jump"):
             if hasattr(inner, name):
                 setattr(self, name, partial(guarded, f"The model's {name}", getattr(inner, name)))
