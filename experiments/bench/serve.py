@@ -13,7 +13,7 @@ from time import perf_counter
 from typing import Any, TypeAlias
 
 Run: TypeAlias = Callable[[int], Any]
-_BRIEF_SECONDS = 0.1  # a shorter run is made twice, and the second counts
+_BRIEF_SECONDS = 0.1  # a shorter run is followed by one with another seed, which counts
 
 
 def serve(module_name: str) -> None:
@@ -26,9 +26,9 @@ def serve(module_name: str) -> None:
         if is_new := key not in prepared:
             prepared[key] = getattr(module, request["work"])(**request["arguments"])
         # The last contender has emptied the processor's caches, which would weigh most on the quickest work.
-        for _ in range(2):
+        for seed in request["seed"], request["seed"] + 1000:
             start = perf_counter()
-            result = prepared[key](request["seed"])
+            result = prepared[key](seed)
             if (seconds := perf_counter() - start) > _BRIEF_SECONDS or is_new:
                 break
         answer, seconds = result if isinstance(result, tuple) else (result, seconds)

@@ -208,8 +208,9 @@ def _score(share: float) -> float:
 @inlined
 def _reach(level: float, gap: float, count: int) -> float:
     """In normal scores: somewhat further than a quantile that is this share of the weight away."""
-    aim = level + 0.3 * gap + math.copysign(_MARGIN / count, gap - 1e-300)
-    return _score(min(max(aim, 0.0), 1.0)) - _score(level - gap)
+    square = (level - 0.5) ** 2
+    slope = 0.894 * (0.447 + square) / (0.447 - square) ** 2  # of _score
+    return (1.3 * gap + math.copysign(_MARGIN / count, gap - 1e-300)) * slope
 
 
 @inlined
@@ -229,8 +230,9 @@ def _by_probes(
     second: float,
 ) -> tuple[float, float]:
     """Two levels' quantiles; infinite if not found. Each slope is that of the value against the normal score."""
+    inverse = 1.0 / total
     aim_a, aim_b, slope_a, slope_b = _score(first), _score(second), sd, sd
-    lean = min(lean, sd) / 6 if lean > -sd else -sd / 6
+    lean = (min(lean, sd) if lean > -sd else -sd) * (1 / 6)
     a = mean + sd * aim_a + lean * (aim_a**2 - 1)  # Cornish and Fisher's first term
     b = mean + sd * aim_b + lean * (aim_b**2 - 1)
     below_a, below_b = _weights_below(values, weights, total, a, b)
@@ -248,8 +250,8 @@ def _by_probes(
     places_a, places_b = scratch(_ROOM).view(np.int64), scratch(_ROOM).view(np.int64)
     gap_a, gap_b, found_a, found_b = first * total - below_a, second * total - below_b, math.inf, math.inf
     for _ in range(3):
-        end_a = a + slope_a * _reach(first, gap_a / total, values.size)
-        end_b = b + slope_b * _reach(second, gap_b / total, values.size)
+        end_a = a + slope_a * _reach(first, gap_a * inverse, values.size)
+        end_b = b + slope_b * _reach(second, gap_b * inverse, values.size)
         count_a, count_b = _find(
             values, (min(a, end_a), max(a, end_a)), (min(b, end_b), max(b, end_b)), places_a, places_b
         )
