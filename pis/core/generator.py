@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pis.core.draws import fill_binomial, fill_gamma, fill_poisson
-from pis.core.random import LANES, fill_seeded
+from pis.core.random import fill_seeded, seed_lanes
 from pis.core.types import Array
 
 _LEAST = 200
@@ -58,7 +58,7 @@ class FastGenerator(np.random.Generator):
             return None
         drawn = np.empty(shape)
         fill(
-            self.bit_generator.random_raw(4 * LANES),
+            seed_lanes(self),
             *(np.full(shape, each, float).ravel() for each in parameters),
             drawn.ravel(),
         )

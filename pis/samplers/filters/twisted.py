@@ -77,11 +77,8 @@ def _stacked(models: list[Any], size: int) -> tuple[Any, list[Array]] | None:
         arrays = [np.array(part, float) for part in zip(*parts, strict=True)]
     except (ValueError, NumericalError, ArithmeticError):
         return None
-    return (
-        (as_step(step), arrays)
-        if isinstance(as_step(step), KernelStep) and len(parts) == len(models)
-        else None
-    )
+    compiled = as_step(step)
+    return (compiled, arrays) if isinstance(compiled, KernelStep) and len(parts) == len(models) else None
 
 
 def _agrees(ours: Array, theirs: Array) -> bool:
@@ -172,9 +169,10 @@ class Twisted(ParticleFilter[NoiseDriven]):
             np.hstack([weights / weights.sum() for *_, weights in runs]),
         )
         spread = np.sqrt(describe(*last, _NO_LEVELS, periods_of(model))[1])
-        too_sure = (2.5 * spread < np.min([pilot.sd[-1] for pilot in pilots], axis=0)).any()
-        if too_sure or _agrees(ours, theirs):
-            return not too_sure
+        if (2.5 * spread < np.min([pilot.sd[-1] for pilot in pilots], axis=0)).any():
+            return False
+        if _agrees(ours, theirs):
+            return True
         # Four pilots can be lucky, and a false alarm makes learning ten times as slow.
         plain, many = ordinary_filter(model), replace(context, particles=_PILOT_PARTICLES)
         more = np.array(

@@ -22,8 +22,7 @@ def steady_moments(names: list[str], values: Array, weights: Array) -> tuple[Arr
     """Each row's mean and sd, and notes. Where the far tails would rule them, as when none exist, those of the rest."""
     mean, sd, heavy = np.empty(len(names)), np.empty(len(names)), []
     for k, row in enumerate(values):
-        order = np.argsort(row)
-        low, high = row[order[np.searchsorted(np.cumsum(weights[order]), _BULK * weights.sum())]]
+        low, high = np.quantile(row, _BULK, weights=weights, method="inverted_cdf")
         inside = (low <= row) & (row <= high)
         whole, bulk = _moments(row, weights), _moments(row[inside], weights[inside])
         ruled = bool(high > low and not whole[1] <= 1.5 * bulk[1])
