@@ -18,7 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from pis.config.catalogue import GROUPS, unknown_option
-from pis.config.own_files import find_yaml, own_node
+from pis.config.own_yaml import find_yaml, own_node
 from pis.core.errors import PisError
 from pis.core.settings import suggest
 

@@ -11,7 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from pis.cli.composition import key_of, parse, with_own_files
 from pis.config.catalogue import GROUPS
-from pis.config.own_files import find_yaml, read_yaml
+from pis.config.own_yaml import find_yaml, read_yaml
 from pis.core.errors import PisError
 
 _TALKATIVE = ("numba", "matplotlib", "PIL", "filelock")  # unless they are named

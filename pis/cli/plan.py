@@ -10,7 +10,7 @@ from hydra.core.override_parser.types import Override
 from pis.cli.composition import key_of, parse, resolve
 from pis.cli.hydra_flags import without_hydra_keys
 from pis.config.catalogue import option
-from pis.config.own_files import find_yaml, read_yaml
+from pis.config.own_yaml import find_yaml, read_yaml
 from pis.core.errors import PisError
 from pis.core.settings import Settings, suggest, validate
 

@@ -9,7 +9,6 @@ from pis.checks.predictions import with_future
 from pis.config.catalogue import GROUPS, default_options, merged, option, options, top_level
 from pis.config.data import data_settings, with_data
 from pis.config.learning import with_priors
-from pis.config.own_files import imported_files
 from pis.config.parts import arguments_of, fitted_sampler, instantiate, node_of
 from pis.contract.asking import offers, unmet
 from pis.contract.model import Model
@@ -18,6 +17,7 @@ from pis.core.errors import PisError
 from pis.core.linalg import has_full_rank, root
 from pis.core.resampling import Resampler
 from pis.core.settings import suggest, validate
+from pis.own.files import imported_files
 from pis.runner.execution import FREE_KEYS, IMPORTED
 from pis.runner.job import Job, RunSettings
 from pis.runner.store import flatten, read_json

@@ -8,12 +8,12 @@ import numpy as np
 
 from pis.contract.asking import check_periods, offers
 from pis.contract.model import Model
-from pis.contract.own import OwnModel
 from pis.contract.protocols import Simulator, StateSpace
 from pis.core.errors import PisError
 from pis.core.settings import suggest, validate
 from pis.core.types import Dataset
 from pis.data.settings import DataSettings
+from pis.own.model import OwnModel
 
 
 def data_settings(config: dict[str, Any]) -> DataSettings:

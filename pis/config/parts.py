@@ -5,10 +5,11 @@ from os import PathLike
 from typing import Any
 
 from pis.config.catalogue import DESCRIPTIVE_KEYS, merged, option, options
-from pis.config.own_files import build_own, find_yaml, object_node, own_node
+from pis.config.own_yaml import find_yaml, object_node, own_node
 from pis.contract.model import Model
 from pis.core.errors import PisError
 from pis.core.settings import suggest, validate
+from pis.own.files import build_own
 from pis.samplers.learning.learner import Learner
 
 
@@ -35,8 +36,8 @@ def instantiate(group: str, node: dict[str, Any]) -> Any:
     if target is None:
         return None
     if not (isinstance(target, str) and target.startswith(("pis.models.", "pis.samplers."))):
-        from pis.config.plugins import build_plugin
-        from pis.contract.own import adopt
+        from pis.own.model import adopt
+        from pis.own.plugins import build_plugin
 
         arguments = arguments_of(node)
         return (

@@ -5,7 +5,7 @@ import re
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, Protocol, cast
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -16,8 +16,7 @@ from pis.contract.protocols import Corrupting, Simulator
 from pis.core.random import Purpose, stream
 from pis.core.resampling import Policy
 from pis.core.settings import Count, Positive, Settings, Whole
-from pis.core.types import Array, Dataset, Rng, Yardstick
-from pis.runner.own_metric import OwnMetric
+from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
 from pis.samplers.base import Context, Parts, Sampler
 from pis.samplers.learning.learner import Learner
 
@@ -43,6 +42,19 @@ class RunSettings(Settings):
         return None if value is None else str(value)
 
 
+class Metric(Protocol):
+    """Scores of the user's own, which join a replication's metrics."""
+
+    def add(
+        self,
+        metrics: dict[str, float],
+        model: Model,
+        data: Dataset,
+        estimate: Estimate,
+        exact: Estimate | None,
+    ) -> None: ...
+
+
 @dataclass
 class Job:
     config: dict[str, Any]  # resolved, as run.json stores it
@@ -59,7 +71,7 @@ class Job:
     parts: Parts = field(default_factory=Parts)
     automatic: bool = False  # particles=auto
     own_resampler: Callable[[Array, Rng], Array] | None = None
-    metric: OwnMetric | None = None
+    metric: Metric | None = None
     second_opinion: Sampler[Any] | None = None  # the model's own choice
     can_learn: bool = False  # whether the model has priors
     most_particles: float = math.inf  # that the memory limit allows

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from pis import densities
 from pis.core import vector_math
-from pis.core.generator import FastGenerator
+from pis.own.generator import FastGenerator
 
 _DRAWS = 400_000
 _TAILS = [1e-4, 1e-3, 0.01]

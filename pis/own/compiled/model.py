@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from pis.contract.compiled.writing import EACH, METHODS, TOLD, Program
 from pis.contract.steps import Steps, counted_steps
 from pis.core.errors import PisError
 from pis.core.jit import CACHE_FOLDER
@@ -22,6 +21,7 @@ from pis.core.random import LANES, seed_lanes
 from pis.core.step_call import address_of, as_step
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
+from pis.own.compiled.writing import EACH, METHODS, TOLD, Program
 
 _NOTHING = np.empty((0, 0))
 Source = tuple[tuple[str, str], ...]

@@ -153,7 +153,7 @@ class Checked:
         )
 
     def _handed(self, rng: Rng) -> Rng:
-        from pis.core.generator import FastGenerator
+        from pis.own.generator import FastGenerator
 
         self.plain_rng, self.rng = rng, FastGenerator(rng.bit_generator)
         return self.rng

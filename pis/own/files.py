@@ -1,74 +1,18 @@
-"""Finding a user's YAML file, and loading the Python file that it names. Both can run code."""
+"""Loading a user's Python file, and building the class that it holds. Both run the user's code."""
 
 import ast
 import inspect
-import re
 import sys
 from contextlib import suppress
 from importlib import import_module, util
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from pis.config.catalogue import merged, option, options
-from pis.contract.calls import guarded
 from pis.core.errors import PisError
 from pis.core.settings import suggest
-from pis.data.sources import decode, read_bytes
-
-_IMPLIED: dict[str, dict[str, Any]] = {
-    "model": {"priors": {}},
-    "resampler": {"trigger": "ess", "threshold": None},
-}
-
+from pis.own.calls import guarded
 
 _loaded: dict[str, tuple[Path, bytes]] = {}
-
-
-class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number, as Hydra does; YAML 1.1 would make it text."""
-
-
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
-)
-
-
-def find_yaml(group: str, name: str, folder: str = ".") -> Path | None:
-    """Built-in names come first; then name or name.yaml in the folder, its group/ or its conf/group/."""
-    if name in options(group):
-        return None
-    places = (Path(folder).expanduser() / sub for sub in ("", group, f"conf/{group}"))
-    files = (place / (name + suffix) for place in places for suffix in ("", ".yaml", ".yml"))
-    return next((file for file in files if file.suffix in (".yaml", ".yml") and file.is_file()), None)
-
-
-def read_yaml(path: Path, key: str) -> dict[str, Any]:
-    try:
-        content = yaml.load("\n".join(decode(read_bytes(path, key), path, None, [])), _Loader)
-    except yaml.YAMLError as error:
-        raise PisError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
-    if not isinstance(content, dict):
-        raise PisError(f"{path} should hold lines of key: value.")
-    return content
-
-
-def own_node(group: str, path: Path) -> dict[str, Any]:
-    """Either a preset of a built-in option, or a node whose class lies beside the file."""
-    node = {"name": path.stem} | read_yaml(path, group)
-    parents = node.pop("defaults", [])
-    for parent in [parents] if isinstance(parents, str) else parents:
-        if parent != "_self_":
-            node = merged(option(group, str(parent)), node)
-    if "scheme" in node and "_target_" not in node:
-        return node
-    if not isinstance(node.get("_target_"), str) or "." not in node["_target_"]:
-        raise PisError(
-            f"{path} needs a line `_target_: file.Class` that names the {group}'s Python file and class."
-        )
-    source = path.parent / (node["_target_"].rpartition(".")[0].replace(".", "/") + ".py")
-    return _IMPLIED.get(group, {}) | node | ({"source": str(source.resolve())} if source.is_file() else {})
 
 
 def imported_files(source: Path) -> dict[str, Path]:
@@ -143,25 +87,15 @@ def _load_class(target: str, source: str | None) -> type:
 def build_own(node: dict[str, Any], arguments: dict[str, Any]) -> Any:
     target = node["_target_"]
     if not isinstance(target, str):
-        given = object_node("", target)
+        given = keys_of(target)
         if all(key in given and repr(given[key]) == repr(value) for key, value in arguments.items()):
             return target
         return guarded(f"Building {type(target).__name__}", type(target), **arguments)
     return guarded(f"Building {target}", _load_class(target, node.get("source")), **arguments)
 
 
-def object_node(group: str, model: Any) -> dict[str, Any]:
-    """The node of a model or plug-in passed as an object. Its parameters are the attributes named in its constructor."""
-    if isinstance(model, type):
-        raise PisError(f"Pass an instance, such as {model.__name__}(), rather than the class.")
-    values = {
-        name: getattr(model, name)
-        for name in inspect.signature(type(model)).parameters
-        if hasattr(model, name)
-    }
-    values = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}
-    return (
-        _IMPLIED.get(group, {})
-        | values
-        | {"name": type(model).__name__, "_target_": model, "priors": getattr(model, "priors", {})}
-    )
+def keys_of(instance: Any) -> dict[str, Any]:
+    """An object's keys are the attributes that its constructor names."""
+    names = [name for name in inspect.signature(type(instance)).parameters if hasattr(instance, name)]
+    values = {name: getattr(instance, name) for name in names}
+    return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}

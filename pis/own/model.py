@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from pis.contract import derived
-from pis.contract.calls import METHODS, Checked, Told, guarded
-from pis.contract.integers import WithIntegers
 from pis.contract.model import Defaults
-from pis.contract.own_matrices import BY_STEP, own_matrices
 from pis.contract.steps import Steps, merged_if_alike, own_noise, steps_of
 from pis.core.errors import NumericalError, PisError
 from pis.core.matrices import as_array
 from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
+from pis.own.calls import METHODS, Checked, Told, guarded
+from pis.own.integers import WithIntegers
+from pis.own.matrices import BY_STEP, own_matrices
 
 _PROBE = 11  # particles; unlikely to equal the state's size, so a transposed result is caught
 _PASSED_ON = (
@@ -309,7 +309,7 @@ def adopt(
     """`arguments` are those that built `inner`. The user's own methods win over derived ones."""
     original = None
     if hasattr(inner, "compiled") and hasattr(inner, "step") and not hasattr(inner, "log_likelihood"):
-        from pis.contract.compiled.model import PerParticle
+        from pis.own.compiled.model import PerParticle
 
         inner, original = PerParticle(inner, schedule), inner
     mixins = tuple(mixin for mixin, names in _DERIVATIONS if all(hasattr(inner, name) for name in names))

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pis.contract.calls import Told, guarded
 from pis.contract.steps import Steps, merged_if_alike
 from pis.core.errors import PisError
 from pis.core.linalg import root
 from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector
 from pis.core.types import Array
+from pis.own.calls import Told, guarded
 
 BY_STEP = [f"{part}_{kind}" for part in ("transition", "observation") for kind in ("matrix", "cov", "offset")]
 _FIXED = ("initial_mean", "initial_cov", "prior_mean", "prior_cov")

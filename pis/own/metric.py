@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pis.contract.calls import guarded, parameters_of
 from pis.contract.model import Model
 from pis.core.errors import PisError
 from pis.core.settings import suggest
 from pis.core.types import Dataset, Estimate
+from pis.own.calls import guarded, parameters_of
 
 _OFFERED = ("mean", "sd", "log_evidence", "truth", "exact_mean", "exact_sd", "y", "variables")
 

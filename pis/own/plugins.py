@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from pis.config.own_files import build_own
 from pis.core.errors import PisError
-from pis.runner.own_metric import OwnMetric
-from pis.samplers import plugins
+from pis.own.files import build_own
+from pis.own.metric import OwnMetric
+from pis.own.samplers import OwnFilter, OwnImportance, OwnResampler, OwnSampler
 
 _FILTER_KEYS = {"moves": 0, "regularize": 0.0, "qmc": False}
 _KINDS: dict[str, dict[str, Any]] = {
-    "sampler": {"propose": plugins.OwnFilter, "sample": plugins.OwnImportance, "run": plugins.OwnSampler},
-    "resampler": {"resample": plugins.OwnResampler},
+    "sampler": {"propose": OwnFilter, "sample": OwnImportance, "run": OwnSampler},
+    "resampler": {"resample": OwnResampler},
     "metric": {"score": OwnMetric},
 }
 

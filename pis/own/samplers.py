@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pis.contract.asking import members_of, offers
-from pis.contract.calls import METHODS, as_result, guarded
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace, Static, TransitionDensity
 from pis.core.errors import NumericalError, PisError
 from pis.core.settings import Settings
 from pis.core.types import Array, Dataset, Estimate, Rng
+from pis.own.calls import METHODS, as_result, guarded
 from pis.samplers.base import Context, Sampler
 from pis.samplers.filters.bootstrap import PlainProposal, is_missing
 from pis.samplers.filters.loop import Proposal

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from pis.contract.compiled.reading import PRIMITIVES, filled, has_draw, is_draw
 from pis.core.draws import BLOCK
+from pis.own.compiled.reading import PRIMITIVES, filled, has_draw, is_draw
 
 Line = tuple[str, int]  # with the user's line that it came from, or zero
 

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any, cast
 
-from pis.contract.compiled.reading import PRIMITIVES, Method, filled, is_draw
-from pis.contract.compiled.splitting import Line, Splitter, lines_of
 from pis.core.draws import BLOCK
 from pis.core.random import LANES
+from pis.own.compiled.reading import PRIMITIVES, Method, filled, is_draw
+from pis.own.compiled.splitting import Line, Splitter, lines_of
 
 METHODS = ("start", "step", "score", "observe")
 TOLD = {"time": 1, "dt": 1, "inputs": 2, "errors": 2}  # with their ranks
@@ -21,9 +21,9 @@ _IMPORTS = f"""\
 import math as _python_math
 from math import inf, nan
 import numpy as _np
-from pis.contract.compiled.support import densities as _densities, draws as _draws, vector_math as _math
-from pis.contract.compiled.support import index as _index, inlined as _inlined, kernel as _kernel, scratch as _scratch
-from pis.contract.compiled.support import {", ".join(f"one_{name} as _one_{name}" for name in PRIMITIVES)}"""
+from pis.own.compiled.support import densities as _densities, draws as _draws, vector_math as _math
+from pis.own.compiled.support import index as _index, inlined as _inlined, kernel as _kernel, scratch as _scratch
+from pis.own.compiled.support import {", ".join(f"one_{name} as _one_{name}" for name in PRIMITIVES)}"""
 
 
 class Program:

@@ -1,0 +1,1 @@
+"""Adopting users' code: their models, plug-ins and files."""
