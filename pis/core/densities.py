@@ -1,111 +1,207 @@
-"""Log-densities that serve numbers, NumPy arrays and compiled models alike. Outside its support each is -inf."""
+"""Log-densities that serve numbers, NumPy arrays and compiled models alike.
 
-import math
-from collections.abc import Callable, Sequence
+Outside the support each is -inf. An invalid parameter or a NaN gives NaN, which a run reports. A limit that
+underflow or overflow can reach, such as a mean of zero or an infinite scale, is valid.
+
+The formulas work out every case and then choose, so that loops over particles use SIMD.
+"""
+
+from collections.abc import Sequence
+from math import inf, nan, sqrt
 from typing import Any
 
 import numpy as np
-from numba import extending
-from scipy import special
+from numba import extending, types
 
-from pis.core import vector_math
+from pis.core.elementwise import INLINE, compiles_as, elementwise
 from pis.core.jit import inlined
-from pis.core.vector_math import LOG_2PI
+from pis.core.saddle_point import deviance, factorial_rest, log_split, multiply_add, split_gap
+from pis.core.vector_math import LOG_2PI, any_log, any_log1p
 
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
-_either_way: Any = extending.register_jitable(**_OPTIONS)
-
-
-def _in_both(for_arrays: Callable[..., Any], compiled: Any) -> Any:
-    def function(*arguments: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return for_arrays(*arguments)[()]
-
-    extending.overload(function, jit_options=_OPTIONS, strict=False)(
-        lambda *_: getattr(compiled, "py_func", compiled)
-    )
-    return function
+_SQUARABLE = 1e150  # the square of more may overflow
+_SUM_TOLERANCE = 1e-6  # probabilities in float32 sum to one within this
 
 
 @inlined
-def _scalar_within(inside: bool, value: float) -> float:
-    return value if inside else -math.inf
+def _checked(x: float, valid: bool, inside: bool, value: float) -> float:
+    supported = value if inside else -inf
+    return supported if valid & (x == x) else nan
 
 
 @inlined
-def _scalar_xlogy(x: float, y: float) -> float:
-    return 0.0 if x == 0 else x * vector_math.any_log(y)
+def _is_count(k: float) -> bool:
+    return (k >= 0.0) & (k < inf) & (k == np.floor(k))
 
 
 @inlined
-def _scalar_xlog1py(x: float, y: float) -> float:
-    return 0.0 if x == 0 else x * vector_math.any_log1p(y)
+def _at_zero(shape: float, if_flat: float) -> float:
+    """The limit of a density that goes as x^(shape - 1)."""
+    return inf if shape < 1.0 else -inf if shape > 1.0 else if_flat
 
 
-_within = _in_both(lambda inside, value: np.where(inside, value, -np.inf), _scalar_within)
-_log, _log_gamma = _in_both(np.log, vector_math.any_log), _in_both(special.gammaln, vector_math.log_gamma)
-_xlogy, _xlog1py = _in_both(special.xlogy, _scalar_xlogy), _in_both(special.xlog1py, _scalar_xlog1py)
-
-
-@_either_way
-def _is_count(k: Any) -> Any:
-    return (k >= 0) & (k == np.floor(k))
-
-
-@_either_way
 def normal(x: Any, loc: Any, scale: Any) -> Any:
-    return -0.5 * (((x - loc) / scale) ** 2 + LOG_2PI) - _log(scale)
+    """Needs no care, so NumPy serves, and a Series or a masked array stays one."""
+    with np.errstate(all="ignore"):
+        scale = np.asanyarray(scale, float)
+        z = np.subtract(x, loc, dtype=float) / scale
+        return -0.5 * z * z - (np.log(scale) + 0.5 * LOG_2PI)
 
 
-@_either_way
-def uniform(x: Any, low: Any, high: Any) -> Any:
-    return _within((x >= low) & (x <= high), -_log(high - low))
+def _normal(x: float, loc: float, scale: float) -> float:
+    z = (x - loc) / scale
+    return -0.5 * z * z - (any_log(scale) + 0.5 * LOG_2PI)
 
 
-@_either_way
-def exponential(x: Any, scale: Any) -> Any:
-    return _within(x >= 0, -x / scale - _log(scale))
+compiles_as(normal, _normal)
 
 
-@_either_way
-def gamma(x: Any, shape: Any, scale: Any) -> Any:
-    return _within(x >= 0, _xlogy(shape - 1, x / scale) - x / scale - _log(scale) - _log_gamma(shape))
+@elementwise
+def lognormal(x: float, mean: float, sigma: float) -> float:
+    """The mean and sigma are those of log x."""
+    log_x = any_log(x)
+    valid = (sigma > 0.0) & (mean == mean)
+    return _checked(x, valid, (x > 0.0) & (x < inf), normal(log_x, mean, sigma) - log_x)
 
 
-@_either_way
-def student_t(x: Any, df: Any, loc: Any, scale: Any) -> Any:
-    constant = _log_gamma((df + 1) / 2) - _log_gamma(df / 2) - 0.5 * _log(df * math.pi * scale * scale)
-    return constant - _xlog1py((df + 1) / 2, ((x - loc) / scale) ** 2 / df)
+@elementwise
+def uniform(x: float, low: float, high: float) -> float:
+    return _checked(x, low <= high, (x >= low) & (x <= high), -any_log(high - low))
 
 
-@_either_way
-def poisson(k: Any, lam: Any) -> Any:
-    return _within(_is_count(k), _xlogy(k, lam) - lam - _log_gamma(abs(k) + 1))
+@elementwise
+def exponential(x: float, scale: float) -> float:
+    return _checked(x, scale > 0.0, (x >= 0.0) & (x < inf), -x / scale - any_log(scale))
 
 
-@_either_way
-def binomial(k: Any, n: Any, p: Any) -> Any:
-    ways = _log_gamma(n + 1) - _log_gamma(abs(k) + 1) - _log_gamma(abs(n - k) + 1)
-    return _within(_is_count(k) & (k <= n), ways + _xlogy(abs(k), p) + _xlog1py(abs(n - k), -p))
+@elementwise
+def gamma(x: float, shape: float, scale: float) -> float:
+    """The Poisson mass of `shape` at a mean of x / scale, times shape / x."""
+    log_x = any_log(x)
+    log_scale = any_log(scale)
+    excess = multiply_add(-shape, scale, x)
+    gap = excess / scale if excess > -inf else x / scale - shape
+    value = any_log(shape) - log_x - factorial_rest(shape) - deviance(shape, gap, log_x - log_scale)
+    value = _at_zero(shape, -log_scale) if x == 0.0 else value
+    valid = (shape >= 0.0) & (shape < inf) & (scale > 0.0)
+    return _checked(x, valid, (x >= 0.0) & (x < inf) & (scale < inf), value)
 
 
-@_either_way
-def negative_binomial(k: Any, n: Any, p: Any) -> Any:
+@elementwise
+def beta(x: float, a: float, b: float) -> float:
+    log_x = any_log(x)
+    log_rest = any_log(1.0 - x)
+    log_a = any_log(a)
+    log_b = any_log(b)
+    value = log_split(a, b, split_gap(a, b, x), log_x, log_rest)
+    value += log_a + log_b - any_log(a + b) - log_x - log_rest
+    value = _at_zero(a, log_b) if x == 0.0 else value
+    value = _at_zero(b, log_a) if x == 1.0 else value
+    return _checked(x, (a > 0.0) & (b > 0.0) & (a + b < inf), (x >= 0.0) & (x <= 1.0), value)
+
+
+@elementwise
+def student_t(x: float, df: float, loc: float, scale: float) -> float:
+    half = 0.5 * df
+    log_scale = any_log(scale)
+    over_normal = factorial_rest(half + 0.5) - factorial_rest(half) + (half - 0.5) * any_log1p(1.0 / df) - 0.5
+    z = (x - loc) / scale
+    w = abs(z) * (1.0 / sqrt(df))
+    log_w = any_log(abs(x - loc)) - log_scale - 0.5 * any_log(df)
+    log_spread = any_log1p(w * w) if w < _SQUARABLE else 2.0 * log_w
+    value = over_normal - (half + 0.5) * log_spread if df < inf else -0.5 * z * z
+    return _checked(x, (df > 0.0) & (scale > 0.0), True, value - log_scale - 0.5 * LOG_2PI)
+
+
+@elementwise
+def poisson(k: float, lam: float) -> float:
+    value = -factorial_rest(k) - deviance(k, lam - k, any_log(lam))
+    return _checked(k, lam >= 0.0, _is_count(k) & (lam < inf), value)
+
+
+@elementwise
+def binomial(k: float, n: float, p: float) -> float:
+    """A whole n below k is impossible rather than invalid, even below zero, as when n is what removals leave."""
+    value = log_split(k, n - k, multiply_add(n, p, -k), any_log(p), any_log(1.0 - p))
+    return _checked(k, _is_count(abs(n)) & (p >= 0.0) & (p <= 1.0), _is_count(k) & (k <= n), value)
+
+
+@inlined
+def _log_failures(k: float, n: float, gap: float, log_p: float, log_q: float) -> float:
+    """The last of n + k trials is a success. With no success to wait for, there is no failure."""
+    value = log_split(n, k, gap, log_p, log_q) + (any_log(n) - any_log(n + k))
+    return value if n > 0.0 else 0.0 if k == 0.0 else -inf
+
+
+@elementwise
+def negative_binomial(k: float, n: float, p: float) -> float:
     """Failures before the n-th success. For a mean m, p is n / (n + m)."""
-    return _within(
-        _is_count(k),
-        _log_gamma(abs(k) + n) - _log_gamma(n) - _log_gamma(abs(k) + 1) + _xlogy(n, p) + _xlog1py(k, -p),
-    )
+    value = _log_failures(k, n, split_gap(n, k, p), any_log(p), any_log(1.0 - p))
+    return _checked(k, (n >= 0.0) & (n < inf) & (p >= 0.0) & (p <= 1.0), _is_count(k), value)
 
 
-@_either_way
-def multinomial(counts: Sequence[Any], pvals: Sequence[Any]) -> Any:
-    """Both have one item for each category."""
-    total = score = 0.0
+@elementwise
+def negative_binomial_mean(k: float, n: float, mean: float) -> float:
+    """By its mean, which n / (n + mean) loses to rounding as n nears 1e16 means. An infinite n gives Poisson's law."""
+    log_sum = any_log(n + mean)
+    gap = (k - mean) * (n / (n + mean))
+    value = _log_failures(k, n, gap, any_log(n) - log_sum, any_log(mean) - log_sum)
+    value = value if n < inf else poisson(k, mean)
+    return _checked(k, (n >= 0.0) & (mean >= 0.0), _is_count(k) & (mean < inf), value)
+
+
+@elementwise
+def _category(count: float, p: float, total: float, chance: float) -> float:
+    """The Poisson mass of the count, at a mean of total * p / chance. Rounding keeps `chance` from being one."""
+    gap = (multiply_add(total, p, -count) - count * (chance - 1.0)) / chance
+    value = -factorial_rest(count) - deviance(count, gap, any_log(total) + any_log(p / chance))
+    valid = (p >= 0.0) & (abs(chance - 1.0) <= _SUM_TOLERANCE)
+    return _checked(count, valid, _is_count(count) & _is_count(total) & (count <= total), value)
+
+
+def _categories(counts: Any, pvals: Any, total: Any, chance: Any) -> Any:
+    score = 0.0
     for k in range(len(counts)):
-        total, score = (
-            total + counts[k],
-            score
-            + _within(_is_count(counts[k]), _xlogy(counts[k], pvals[k]) - _log_gamma(abs(counts[k]) + 1)),
-        )
-    return score + _log_gamma(abs(total) + 1)
+        score = score + _category(counts[k], pvals[k], total, chance)
+    return score
+
+
+@extending.overload(_categories, jit_options=INLINE, strict=False)
+def _unrolled(counts: Any, pvals: Any, total: Any, chance: Any) -> Any:
+    """A loop over a tuple would stop the loop around it from vectorising."""
+
+    def only(counts: Any, pvals: Any, total: Any, chance: Any) -> Any:
+        return _category(counts[0], pvals[0], total, chance)
+
+    def first_and_rest(counts: Any, pvals: Any, total: Any, chance: Any) -> Any:
+        first = _category(counts[0], pvals[0], total, chance)
+        return first + _categories(counts[1:], pvals[1:], total, chance)
+
+    if not isinstance(counts, types.BaseTuple):
+        return _categories
+    return only if len(counts) == 1 else first_and_rest
+
+
+@elementwise
+def _given_total(score: float, total: float) -> float:
+    """Independent Poisson counts, given their total, are multinomial."""
+    return score + factorial_rest(total) if score > -inf else score
+
+
+def _multinomial(counts: Any, pvals: Any) -> Any:
+    if len(counts) != len(pvals):
+        raise ValueError("densities.multinomial needs one count and one probability for each category.")
+    total = 0.0
+    chance = 0.0
+    for k in range(len(counts)):
+        total = total + counts[k]
+        chance = chance + pvals[k]
+    return _given_total(_categories(counts, pvals, total, chance), total)
+
+
+def multinomial(counts: Sequence[Any], pvals: Sequence[Any]) -> Any:
+    """Both have one item for each category. The probabilities must sum to one."""
+    with np.errstate(all="ignore"):
+        return _multinomial(*([np.asarray(item, float) for item in each] for each in (counts, pvals)))
+
+
+compiles_as(multinomial, _multinomial)

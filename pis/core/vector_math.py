@@ -21,6 +21,7 @@ _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _EXPM1_SERIES = _EXP_SERIES[:-1]
 _STIRLING_SERIES = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(9, -1, -1))
+_SHORTFALL_SERIES = tuple((-1) ** k / (k + 2) for k in range(9, -1, -1))
 _SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 
@@ -120,6 +121,12 @@ def log1p(x: float) -> float:
 @inlined
 def any_log1p(x: float) -> float:
     return log1p(x) if (x > -1.0) & (x < math.inf) else -math.inf if x == -1.0 else x if x > 0.0 else math.nan
+
+
+@inlined
+def log1p_shortfall(x: float) -> float:
+    """1 - log1p(x) / x, to a relative 2e-11 for x within 0.1 of zero."""
+    return x * _polynomial(x, _SHORTFALL_SERIES)
 
 
 @inlined
