@@ -7,7 +7,7 @@ The formulas work out every case and then choose, so that loops over particles u
 """
 
 from collections.abc import Sequence
-from math import inf, nan, sqrt
+from math import inf, nan
 from typing import Any
 
 import numpy as np
@@ -105,7 +105,7 @@ def student_t(x: float, df: float, loc: float, scale: float) -> float:
     log_scale = any_log(scale)
     over_normal = factorial_rest(half + 0.5) - factorial_rest(half) + (half - 0.5) * any_log1p(1.0 / df) - 0.5
     z = (x - loc) / scale
-    w = abs(z) * (1.0 / sqrt(df))
+    w = abs(z) * (1.0 / np.sqrt(df))
     log_w = any_log(abs(x - loc)) - log_scale - 0.5 * any_log(df)
     log_spread = any_log1p(w * w) if w < _SQUARABLE else 2.0 * log_w
     value = over_normal - (half + 0.5) * log_spread if df < inf else -0.5 * z * z
@@ -152,8 +152,9 @@ def negative_binomial_mean(k: float, n: float, mean: float) -> float:
 @elementwise
 def _category(count: float, p: float, total: float, chance: float) -> float:
     """The Poisson mass of the count, at a mean of total * p / chance. Rounding keeps `chance` from being one."""
-    gap = (multiply_add(total, p, -count) - count * (chance - 1.0)) / chance
-    value = -factorial_rest(count) - deviance(count, gap, any_log(total) + any_log(p / chance))
+    inverse = 1.0 / chance
+    gap = (multiply_add(total, p, -count) - count * (chance - 1.0)) * inverse
+    value = -factorial_rest(count) - deviance(count, gap, any_log(total) + any_log(p * inverse))
     valid = (p >= 0.0) & (abs(chance - 1.0) <= _SUM_TOLERANCE)
     return _checked(count, valid, _is_count(count) & _is_count(total) & (count <= total), value)
 
