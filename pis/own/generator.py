@@ -14,6 +14,7 @@ from pis.core.random import fill_seeded, seed_lanes
 from pis.core.types import Array
 
 _LEAST = 200
+_SAFE_MEAN = 9e18  # NumPy refuses a Poisson mean a little above it
 
 
 def _shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
@@ -21,7 +22,7 @@ def _shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
     shapes = [
         each.shape
         for each in parameters
-        if type(each) is np.ndarray and each.ndim and each.dtype.kind in "if"
+        if type(each) is np.ndarray and each.ndim and each.dtype.kind in "if" and each.itemsize <= 8
     ]
     if len(shapes) + sum(isinstance(each, int | float | np.integer) for each in parameters) < len(parameters):
         return None
@@ -36,6 +37,17 @@ def _shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
 
 def _least(value: Any) -> Any:
     return value.min() if type(value) is np.ndarray else value
+
+
+def _doubles(value: Any) -> Any:
+    """NumPy computes in these whatever it is given; small integers would wrap, and short floats round."""
+    return value.astype(float, copy=False) if type(value) is np.ndarray else float(value)
+
+
+def _is_unsigned(value: Any) -> bool:
+    """As NumPy asks of a scale or shape: it refuses even -0.0."""
+    least = _least(value)
+    return bool(least > 0 or (least == 0 and not np.signbit(value).any()))
 
 
 class FastGenerator(np.random.Generator):
@@ -71,36 +83,36 @@ class FastGenerator(np.random.Generator):
         return self._plain(False, size, dtype, out)
 
     def standard_gamma(self, shape: Any, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:  # type: ignore[override]
-        drawn = self._valid(fill_gamma, size, shape) if dtype is np.float64 and out is None else None
+        is_plain = dtype is np.float64 and out is None and _shape(size, shape) and _is_unsigned(shape)
+        drawn = self._valid(fill_gamma, size, shape) if is_plain else None
         return super().standard_gamma(shape, size, dtype, out) if drawn is None else drawn
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:  # type: ignore[override]
-        if (shape := _shape(size, loc, scale)) and _least(scale) >= 0:
+        if (shape := _shape(size, loc, scale)) and _is_unsigned(scale):
             return loc + scale * self.standard_normal(shape)
         return super().normal(loc, scale, size)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:  # type: ignore[override]
-        if (
-            (shape := _shape(size, low, high))
-            and _least(width := high - low) >= 0
-            and np.isfinite(width).all()
-        ):
-            return low + width * self.random(shape)
+        if shape := _shape(size, low, high):
+            width = _doubles(high) - _doubles(low)
+            if _is_unsigned(width) and np.isfinite(width).all():
+                return low + width * self.random(shape)
         return super().uniform(low, high, size)
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:  # type: ignore[override]
-        if (shape := _shape(size, scale)) and _least(scale) >= 0:
-            return np.log(self.random(shape)) * -scale
+        if (shape := _shape(size, scale)) and _is_unsigned(scale):
+            return np.log(self.random(shape)) * -_doubles(scale)
         return super().exponential(scale, size)
 
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:  # type: ignore[override]
-        if (whole := _shape(size, shape, scale)) and _least(scale) >= 0:
+        if (whole := _shape(size, shape, scale)) and _is_unsigned(scale):
             return scale * self.standard_gamma(shape, whole)
         return super().gamma(shape, scale, size)
 
     def standard_t(self, df: Any, size: Any = None) -> Any:  # type: ignore[override]
         if (shape := _shape(size, df)) and _least(df) > 0.1 and np.isfinite(df).all():
-            return self.standard_normal(shape) * np.sqrt(df / 2 / self.standard_gamma(df / 2, shape))
+            half = _doubles(df) / 2
+            return self.standard_normal(shape) * np.sqrt(half / self.standard_gamma(half, shape))
         return super().standard_t(df, size)
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:  # type: ignore[override]
@@ -112,8 +124,13 @@ class FastGenerator(np.random.Generator):
         return super().binomial(n, p, size) if drawn is None else drawn.astype(np.int64)
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:  # type: ignore[override]
-        if (shape := _shape(size, n, p)) and _least(n) > 0 and _least(p) > 0 and _least(1 - p) >= 0:
-            return self.poisson(self.standard_gamma(n, shape) * ((1 - p) / p))
+        if (shape := _shape(size, n, p)) and _least(n) > 0 and _least(p) > 0:
+            successes = _doubles(n)
+            chance = _doubles(p)
+            odds = (1 - chance) / chance
+            highest_mean = odds * (successes + 10 * np.sqrt(successes))  # as NumPy bounds it
+            if _least(odds) >= 0 and highest_mean.max() < _SAFE_MEAN:
+                return self.poisson(self.standard_gamma(successes, shape) * odds)
         return super().negative_binomial(n, p, size)
 
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:  # type: ignore[override]
@@ -125,6 +142,7 @@ class FastGenerator(np.random.Generator):
         if (
             not shape
             or np.asarray(n).dtype.kind != "i"
+            or _least(n) < 0
             or not 0 <= chances.min() <= chances.max() <= 1
             or chances[..., :-1].sum(axis=-1).max() > 1 + 1e-12
         ):
