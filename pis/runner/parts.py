@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from pis.core.jit import stopwatch
 from pis.core.types import Array
-from pis.runner.pools import Cluster, cores, on_this_machine
+from pis.runner.pools import Cluster, can_send, cores, on_this_machine
 from pis.runner.store import write_text
 from pis.samplers.base import Parts
 
@@ -40,11 +40,11 @@ class SharedParts(Parts):
             write_text(memory, json.dumps(self.known) + "\n")
 
     def _sent(self, function: Callable[..., Any], tasks: list[tuple[Any, ...]], each: float) -> Iterator[Any]:
-        import cloudpickle
+        from pis.runner.packing import packed
 
         slots = self.cluster.slots() if self.cluster else self.workers or cores()
         size = math.ceil(len(tasks) / slots / max(1, math.ceil(each * len(tasks) / slots / _BATCH_SECONDS)))
-        calls = ((cloudpickle.dumps((function, tasks[k : k + size])),) for k in range(0, len(tasks), size))
+        calls = ((packed((function, tasks[k : k + size])),) for k in range(0, len(tasks), size))
         for batch in (
             self.cluster.map(_portable, calls) if self.cluster else on_this_machine(_portable, calls, slots)
         ):
@@ -58,7 +58,10 @@ class SharedParts(Parts):
                 unasked = (
                     self.workers is None and self.spent + each * left > _WORTHWHILE_SECONDS and cores() > 1
                 )
-                if self.cluster or (self.workers or 1) > 1 or unasked:
+                wanted = (self.workers or 1) > 1 or unasked
+                if wanted and not self.cluster and not can_send(task):
+                    self.workers = 1
+                elif wanted or self.cluster:
                     self.spent += each * left
                     yield from self._sent(function, tasks[done:], each)
                     return

@@ -1,5 +1,7 @@
 """Calls on worker processes or on a Dask cluster. Results arrive in order."""
 
+import logging
+import pickle
 import sys
 import warnings
 from collections import deque
@@ -19,6 +21,18 @@ def cores() -> int:
     from joblib import cpu_count
 
     return int(cpu_count())
+
+
+def can_send(value: Any) -> bool:
+    """To workers on this machine. What cannot be sent is run here, which gives the same answer."""
+    from pis.runner.packing import PackingError, packed
+
+    try:
+        packed(value)
+    except PackingError as error:
+        logging.getLogger("pis").warning("Running without workers. %s", error)
+        return False
+    return True
 
 
 def on_this_machine(
@@ -104,10 +118,10 @@ class Cluster:
 
     def shared(self, value: Any) -> Any:
         """Submitted rather than scattered, so that the scheduler can remake it if a worker is lost."""
-        import cloudpickle
+        from pis.runner.packing import packed
 
         with self._reaching():
-            return self.client.submit(self.guard, cloudpickle.loads, cloudpickle.dumps(value), pure=False)
+            return self.client.submit(self.guard, pickle.loads, packed(value), pure=False)
 
     def map(self, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
         waiting: deque[Any] = deque()

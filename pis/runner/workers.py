@@ -1,5 +1,6 @@
 """Running replications here, in worker processes or on a Dask cluster. Outcomes always arrive in order."""
 
+import pickle
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -22,6 +23,10 @@ def _run_batch(job: Job, numbers: range) -> list[Outcome]:
     # One BLAS thread: workers would oversubscribe the cores, and threads change the order of sums.
     with threadpool_limits(1):
         return [replicate(job, number) for number in numbers]
+
+
+def _run_packed(job: bytes, numbers: range) -> list[Outcome]:
+    return _run_batch(pickle.loads(job), numbers)
 
 
 def _batches(numbers: range, seconds_each: float, workers: int) -> Iterator[range]:
@@ -57,9 +62,12 @@ def outcomes(job: Job, numbers: range, folder: Path, progress: bool) -> Generato
             batches = cluster.map(
                 _run_batch, ((shared, batch) for batch in _batches(numbers, seconds[0], cluster.slots()))
             )
-        elif workers > 1:
+        elif workers > 1 and pools.can_send(job):
+            from pis.runner.packing import packed
+
+            sent = packed(job)
             batches = pools.on_this_machine(
-                _run_batch, ((job, batch) for batch in _batches(numbers, seconds[0], workers)), workers
+                _run_packed, ((sent, batch) for batch in _batches(numbers, seconds[0], workers)), workers
             )
         else:
             batches = ([replicate(here, number)] for number in numbers)
