@@ -9,6 +9,7 @@ from pis.checks.predictions import with_future
 from pis.config.catalogue import GROUPS, default_options, merged, option, options, top_level
 from pis.config.data import data_settings, with_data
 from pis.config.learning import with_priors
+from pis.config.own_priors import find_covariances, try_priors, with_class_priors
 from pis.config.parts import arguments_of, fitted_sampler, instantiate, node_of
 from pis.contract.asking import offers, unmet
 from pis.contract.model import Model
@@ -18,6 +19,8 @@ from pis.core.linalg import has_full_rank, root
 from pis.core.resampling import Resampler
 from pis.core.settings import suggest, validate
 from pis.own.files import imported_files
+from pis.own.keys_only import KeysOnly
+from pis.own.model import OwnModel
 from pis.runner.execution import FREE_KEYS, IMPORTED
 from pis.runner.job import Job, RunSettings
 from pis.runner.store import flatten, read_json
@@ -115,6 +118,21 @@ def _check_density(job: Job, model: Model) -> None:
         )
 
 
+def _usual_sampler(model: Model) -> str:
+    if isinstance(model, KeysOnly):
+        return "learn"
+    return "bootstrap" if offers(model, StateSpace) else "tempered"
+
+
+def _try_own_priors(job: Job, model: Model) -> None:
+    if not isinstance(job.sampler, Learner) or not isinstance(model, OwnModel):
+        return
+    covariances, doubts = find_covariances(model, job.sampler.priors)
+    job.sampler = learner = job.sampler.model_copy(update={"covariances": covariances})
+    job.notes, failures = try_priors(learner.family(model))
+    job.warnings = doubts | failures
+
+
 def build_job(choices: dict[str, Any]) -> Job:
     """`choices` holds any of the keys of conf/config.yaml; the rest take their defaults."""
     defaults = top_level()
@@ -125,10 +143,11 @@ def build_job(choices: dict[str, Any]) -> Job:
     model, advice = instantiate("model", nodes["model"]), nodes["model"].get("recommended") or {}
     reading = data_settings(config)
     model, data, read = with_data(model, nodes["model"]["name"], reading)
-    usual = "bootstrap" if offers(model, StateSpace) else "tempered"
+    if isinstance(model, KeysOnly):
+        nodes["model"]["priors"] = with_class_priors(model, nodes["model"].get("priors") or {})
     stored = _stored_config(config)
     earlier = stored.get("sampler", {}).get("name")
-    usual = earlier if earlier in options("sampler") else advice.get("sampler") or usual
+    usual = earlier if earlier in options("sampler") else advice.get("sampler") or _usual_sampler(model)
     nodes["sampler"] = node_of("sampler", choices.get("sampler") or usual)
     sampler = fitted_sampler(nodes["sampler"], model, nodes["model"]["name"])
     if isinstance(sampler, Learner):
@@ -138,6 +157,8 @@ def build_job(choices: dict[str, Any]) -> Job:
     if "its_particles" in advice and nodes["sampler"]["name"] == advice["sampler"]:
         sizes["particles"] = advice["its_particles"]
     sizes |= {"particles": stored["particles"]} if stored else {}
+    if data is None and model.holds_data:
+        sizes["replications"] = stored.get("replications") or advice.get("replications", 1)
     for key in _FALLBACK_SIZES:
         config[key] = sizes[key] if config[key] is None else config[key]
     automatic = config["particles"] == "auto"
@@ -180,7 +201,8 @@ def build_job(choices: dict[str, Any]) -> Job:
         _check_smoother(job, bound)
     floats_each = sum(part.floats_a_particle(bound, _steps(job)) for part in (sampler, smoother) if part)
     job.most_particles = _check_memory(job, settings.particles * sampler.uses_particles, floats_each)
-    sampler.check(bound, job.context(0))
+    _try_own_priors(job, bound)
+    job.sampler.check(bound, job.context(0))
     _check_density(job, bound)
     _check_requests(job)
     return job

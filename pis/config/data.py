@@ -13,6 +13,7 @@ from pis.core.errors import PisError
 from pis.core.settings import suggest, validate
 from pis.core.types import Dataset
 from pis.data.settings import DataSettings
+from pis.own.keys_only import KeysOnly
 from pis.own.model import OwnModel
 
 
@@ -43,6 +44,10 @@ def _place_truth(model: Model, data: Dataset, names: Iterable[str]) -> None:
 
 
 def _check_use(model: Model, data: Dataset, name: str) -> None:
+    if isinstance(model, KeysOnly) and data.columns and not model.takes_data:
+        raise PisError(
+            f"model={name} would ignore the data. Write log_likelihood(y), or leave out data.path."
+        )
     ways = {
         "inputs": "In linear_gaussian give model.B or model.D, and in your own model name `inputs` in a method.",
         "errors": "They need Gaussian observations, or a method of your own that names `errors`.",

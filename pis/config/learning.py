@@ -9,7 +9,9 @@ from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
 from pis.core.errors import PisError
 from pis.core.types import Dataset
+from pis.own.keys_only import KeysOnly
 from pis.samplers.base import Sampler
+from pis.samplers.learning.exact import Exact
 from pis.samplers.learning.family import split_name
 from pis.samplers.learning.learner import Learner, LikelihoodLearner
 
@@ -55,6 +57,12 @@ def _learnt(model: Model, specs: dict[str, Any], usual: dict[str, Any]) -> dict[
 
 
 def _likelihood(sampler: LikelihoodLearner, model: Model, node: dict[str, Any]) -> Sampler[Any]:
+    if isinstance(model, KeysOnly):
+        if sampler.likelihood:
+            raise PisError(
+                f"model={node['name']} gives its likelihood exactly. Leave out sampler.likelihood."
+            )
+        return Exact()
     usual = "bootstrap" if offers(model, StateSpace) else "is_prior"
     name = sampler.likelihood or (node.get("recommended") or {}).get("likelihood") or usual
     if sampler.prefers_exact and not sampler.likelihood:

@@ -10,7 +10,8 @@ from pis.contract.model import Model
 from pis.core.errors import PisError
 from pis.core.settings import suggest, validate
 from pis.own.files import build_own
-from pis.samplers.learning.learner import Learner
+from pis.own.keys_only import KeysOnly
+from pis.samplers.learning.learner import Learner, LikelihoodLearner
 
 
 def node_of(group: str, choice: Any) -> dict[str, Any]:
@@ -59,6 +60,11 @@ def fitting_samplers(model: Model) -> list[str]:
 
 def fitted_sampler(node: dict[str, Any], model: Model, model_name: str, key: str = "sampler") -> Any:
     sampler = instantiate("sampler", node)
+    if isinstance(model, KeysOnly) and not isinstance(sampler, LikelihoodLearner):
+        raise PisError(
+            f"{key}={node['name']} does not fit model={model_name}, which has keys with priors and no variables "
+            "to sample. Use sampler=learn, mle or pmmh."
+        )
     if lacking := sampler.objection(model):
         raise PisError(
             f"{key}={node['name']} does not fit model={model_name}: it needs {lacking}.\n"

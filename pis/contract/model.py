@@ -21,6 +21,13 @@ class Model(Protocol):
 
     rows_key: ClassVar[str] = "steps"  # the parameter that says how many rows are simulated
 
+    is_own: ClassVar[bool] = False  # a user's code, which is tried before it is relied on
+
+    @property
+    def holds_data(self) -> bool:
+        """Whether, without a file, its data are in its code rather than simulated."""
+        return False
+
     @property
     def given_type(self) -> type | None:
         """The class that the model becomes once it is given data."""

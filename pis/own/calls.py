@@ -1,18 +1,21 @@
 """Calling a user's code: its arguments, the shapes of its results, and its exceptions as messages."""
 
+import dis
 import inspect
 import math
 import os
 import traceback
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Collection
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
+from pydantic import ValidationError
 
+from pis.contract.faults import CodeError, DomainError, RefusedError
 from pis.contract.steps import Steps
 from pis.core.errors import ModelError, PisError
 from pis.core.matrices import as_array
@@ -40,6 +43,42 @@ _ARRAYS_AT = {"sample_initial": (), "sample_prior": ()} | dict.fromkeys(
 )
 
 
+class NoData:
+    """Stands for y when there are none, so that a model that does read it fails rather than return its prior."""
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise PisError(
+            "The model's log_likelihood reads y, and there are no data. Give a file with data.path."
+        )
+
+    __getattr__ = __getitem__ = __len__ = __array__ = __array_ufunc__ = __neg__ = _refuse
+    __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __radd__ = __rsub__ = __rmul__ = _refuse
+    __eq__ = __gt__ = __lt__ = _refuse
+
+
+def _is_on_purpose(error: Exception) -> bool:
+    """Whether it comes from a `raise` or `assert` in the folder of the user's file, and not from a library."""
+    places = []
+    trace = error.__traceback__
+    while trace:
+        if not trace.tb_frame.f_code.co_filename.startswith((_PACKAGE, "<string>")):
+            places.append((trace.tb_frame.f_code, trace.tb_lasti))
+        trace = trace.tb_next
+    if not places:
+        return False
+    code, offset = places[-1]
+    is_users = Path(code.co_filename).parent == Path(places[0][0].co_filename).parent
+    return is_users and dis.opname[code.co_code[offset]] == "RAISE_VARARGS"
+
+
+def _kind_of(error: Exception) -> type[CodeError]:
+    if isinstance(error, np.linalg.LinAlgError | ValidationError) or _is_on_purpose(error):
+        return RefusedError
+    if isinstance(error, ValueError | ArithmeticError | RuntimeError | Warning):
+        return DomainError
+    return CodeError
+
+
 def _blame(what: str, error: Exception) -> NoReturn:
     if isinstance(error, MemoryError | PisError):
         raise error
@@ -49,7 +88,7 @@ def _blame(what: str, error: Exception) -> NoReturn:
         if "<" not in frame.filename and not frame.filename.startswith(_PACKAGE)
     ]
     where = f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
-    raise PisError(f"{what} raised {type(error).__name__}: {error}{where}") from error
+    raise _kind_of(error)(f"{what} raised {type(error).__name__}: {error}{where}") from error
 
 
 def guarded(what: str, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
@@ -58,6 +97,17 @@ def guarded(what: str, function: Callable[..., Any], *arguments: Any, **keywords
         return function(*arguments, **keywords)
     except Exception as error:
         _blame(what, error)
+
+
+def read_properties(instance: Any, names: Collection[str]) -> None:
+    """To `hasattr`, a misspelt attribute inside a property would look like a property that is absent."""
+    for name in names:
+        if isinstance(getattr(type(instance), name, None), property | cached_property):
+            try:
+                getattr(instance, name)
+            except Exception as error:
+                if not (isinstance(error, AttributeError) and _is_on_purpose(error)):
+                    _blame(f"The model's {name}", error)
 
 
 @cache
@@ -86,8 +136,8 @@ class Told:
         parameters = parameters_of(method)
         named = [each for each in parameters if each.name in Steps._fields]
         self.plain = [each.name for each in parameters if each not in named]
-        required = sum(each.default is each.empty for each in parameters if each not in named)
-        self.omits_step = step_at is not None and required < given and "t" not in self.plain
+        self.required = sum(each.default is each.empty for each in parameters if each not in named)
+        self.omits_step = step_at is not None and self.required < given and "t" not in self.plain
         places = [
             (k, each.name)
             for k, each in enumerate(parameters)

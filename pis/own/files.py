@@ -10,7 +10,7 @@ from typing import Any
 
 from pis.core.errors import PisError
 from pis.core.settings import suggest
-from pis.own.calls import guarded
+from pis.own.calls import guarded, read_properties
 
 _loaded: dict[str, tuple[Path, bytes]] = {}
 
@@ -96,6 +96,8 @@ def build_own(node: dict[str, Any], arguments: dict[str, Any]) -> Any:
 
 def keys_of(instance: Any) -> dict[str, Any]:
     """An object's keys are the attributes that its constructor names."""
-    names = [name for name in inspect.signature(type(instance)).parameters if hasattr(instance, name)]
+    named = inspect.signature(type(instance)).parameters
+    read_properties(instance, [*named, "priors"])
+    names = [name for name in named if hasattr(instance, name)]
     values = {name: getattr(instance, name) for name in names}
     return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}

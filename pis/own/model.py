@@ -1,6 +1,6 @@
 """A user's model in plain NumPy, with its results checked and its remaining methods derived."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -12,8 +12,10 @@ from pis.contract.steps import Steps, merged_if_alike, own_noise, steps_of
 from pis.core.errors import NumericalError, PisError
 from pis.core.matrices import as_array
 from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
-from pis.own.calls import METHODS, Checked, Told, guarded
+from pis.own.calls import METHODS, Checked, NoData, Told, guarded, read_properties
+from pis.own.covariances import COVARIANCES, declared_covariances
 from pis.own.integers import WithIntegers
+from pis.own.keys_only import KeysOnly, is_keys_only
 from pis.own.matrices import BY_STEP, own_matrices
 
 _PROBE = 11  # particles; unlikely to equal the state's size, so a transposed result is caught
@@ -43,28 +45,16 @@ _DERIVATIONS = (
     (derived.FromGaussianObservation, {"observation_mean", "observation_cov"}),
     (derived.FromGaussianPrior, {"prior_mean", "prior_cov"}),
 )
-
-
-class _NoData:
-    """Stands for y when there are none, so that a model that does read it fails rather than return its prior."""
-
-    def _refuse(self, *_: Any, **__: Any) -> Any:
-        raise PisError(
-            "The model's log_likelihood reads y, and it has no sample_data. Give a file with data.path."
-        )
-
-    __getattr__ = __getitem__ = __len__ = __array__ = __array_ufunc__ = __neg__ = _refuse
-    __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __rsub__ = __rmul__ = __eq__ = __gt__ = __lt__ = (
-        _refuse
-    )
+_READ = (*_PASSED_ON, *BY_STEP, *COVARIANCES, "initial_mean", "prior_mean", "variables", "covariances")
 
 
 def _with_or_without_data(method: Told, y: Array, x: Array) -> Any:
-    return method(x) if method.plain == ["x"] else method(y if y.size else _NoData(), x)
+    return method(x) if method.plain == ["x"] else method(y if y.size else NoData(), x)
 
 
 class OwnModel(Defaults):
     steps = 100
+    is_own = True
 
     def __init__(
         self,
@@ -107,6 +97,9 @@ class OwnModel(Defaults):
             self.simulate: Callable[[Rng], Dataset] = self._simulate_static
         elif hasattr(self, "sample_observation"):
             self.simulate = lambda rng: derived.SimulatedSeries.simulate(self, rng)  # type: ignore[arg-type]
+        if isinstance(self, KeysOnly):
+            self.variables = []
+            return
         if widths is None and (schedule or not self.needs_steps):
             self._probe()
         self.variables = list(
@@ -193,7 +186,8 @@ class OwnModel(Defaults):
         start = getattr(model, "sample_initial", getattr(model, "sample_prior", None))
         if start is None or not hasattr(self, "log_likelihood"):
             raise PisError(
-                "A model needs log_likelihood, and either sample_prior or sample_initial and sample_transition."
+                "A model needs log_likelihood, and either sample_prior or sample_initial and sample_transition. "
+                "One that is just keys with priors needs log_likelihood(y) alone."
             )
 
         x = start(_PROBE, rng)
@@ -221,8 +215,12 @@ class OwnModel(Defaults):
             raise NumericalError(f"{what} returned NaN or an infinity{f' at step {t[0]}' if t else ''}.")
         return found[0], found[1]
 
+    @property
+    def holds_data(self) -> bool:
+        return isinstance(self, KeysOnly) or (self.is_static and not hasattr(self.inner, "sample_data"))
+
     def _simulate_static(self, rng: Rng) -> Dataset:
-        if not hasattr(self.inner, "sample_data"):  # its data, if it has any, are in its code
+        if self.holds_data:
             return Dataset(np.empty((0, 0)), [])
         truth = self.sample_prior(1, rng)  # type: ignore[attr-defined]
         drawn = guarded("The model's sample_data", self.told["sample_data"], truth[0].copy(), rng)
@@ -266,7 +264,19 @@ class OwnModel(Defaults):
     def parameter_values(self) -> dict[str, Any]:
         return self.arguments
 
-    covariances = ()
+    @cached_property
+    def declared_covariances(self) -> list[str] | None:
+        return declared_covariances(self.original, self.arguments)
+
+    @cached_property
+    def covariances(self) -> Collection[str]:
+        return [*COVARIANCES, *(self.declared_covariances or ())]
+
+    def compiled_numbers(self) -> dict[str, Any] | None:
+        """All that its compiled methods read, if it has such methods."""
+        if self.original is self.inner or not hasattr(type(self.inner), "numbers"):
+            return None
+        return dict(self.inner.numbers())
 
     def holds_shares(self, key: str) -> bool:
         value = self.in_full(key)
@@ -293,6 +303,12 @@ class OwnModel(Defaults):
     varied = rebuilt
 
 
+def _mixins(inner: Any) -> tuple[type, ...]:
+    if is_keys_only(inner):
+        return (KeysOnly,)
+    return tuple(mixin for mixin, names in _DERIVATIONS if all(hasattr(inner, name) for name in names))
+
+
 @cache
 def _kind(mixins: tuple[type, ...]) -> type:
     needed = [
@@ -307,10 +323,13 @@ def adopt(
     inner: Any, arguments: dict[str, Any], widths: dict[str, int] | None = None, schedule: Steps | None = None
 ) -> OwnModel:
     """`arguments` are those that built `inner`. The user's own methods win over derived ones."""
+    read_properties(inner, _READ)
     original = None
     if hasattr(inner, "compiled") and hasattr(inner, "step") and not hasattr(inner, "log_likelihood"):
         from pis.own.compiled.model import PerParticle
 
         inner, original = PerParticle(inner, schedule), inner
-    mixins = tuple(mixin for mixin, names in _DERIVATIONS if all(hasattr(inner, name) for name in names))
-    return _kind(mixins)(inner, arguments, widths, schedule, original)
+    model: OwnModel = guarded(
+        "The model", _kind(_mixins(inner)), inner, arguments, widths, schedule, original
+    )
+    return model

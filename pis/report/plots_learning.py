@@ -19,6 +19,23 @@ def _names(draws: Any) -> list[str]:
     ]
 
 
+def parameters(results: Results) -> Figure:
+    """A panel for each key, since keys differ in scale."""
+    table = results.table("parameters")
+    keys = table["parameter"].str.replace(r"(_\d+)+$", "", regex=True)
+    groups = list(table.groupby(keys, sort=False))[:_MOST_PARAMETERS]
+    figure, axes = panels(len(groups), "Parameters", min(len(groups), 4))
+    for axis, (_, rows) in zip(axes, groups, strict=True):
+        places = np.arange(len(rows))
+        axis.vlines(places, rows["q05"], rows["q95"], color=ESTIMATE, alpha=0.3, lw=6, label="90% interval")
+        axis.plot(places, rows["mean"], "o", color=ESTIMATE, label="estimate")
+        every = 1 + len(rows) // _MOST_PARAMETERS
+        axis.set_xticks(places[::every], rows["parameter"][::every], rotation=90 if len(rows) > 2 else 0)
+        axis.set_xlim(-0.6, len(rows) - 0.4)
+    legend_below(figure)
+    return figure
+
+
 @of_table("draws")
 def traces(results: Results, table: Any) -> Figure | None:
     if "chain" not in table:

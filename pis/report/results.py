@@ -8,7 +8,7 @@ import numpy as np
 from pis.core.errors import PisError
 from pis.core.types import Array
 from pis.report.page import Page
-from pis.report.run_page import run_plots, run_tables, terminal_summary
+from pis.report.run_page import plots_for, run_tables, terminal_summary
 from pis.report.tables import title
 from pis.runner import store
 
@@ -24,7 +24,7 @@ class Results(store.Results):
         from pis.report.canvas import style
 
         with style():
-            drawn = {plot.__name__: plot(self) for plot in (run_plots() if self.has("estimates") else [])}
+            drawn = {plot.__name__: plot(self) for plot in plots_for(self)}
         return {name: figure for name, figure in drawn.items() if figure}
 
     def draws(self) -> dict[str, dict[str, Array]]:

@@ -80,13 +80,22 @@ def run_plots() -> list[Callable[[Results], Any]]:
     return [plot for plots in general + brought_by_models("PLOTS") for plot in plots]
 
 
+def plots_for(results: Results) -> list[Callable[[Results], Any]]:
+    if results.has("estimates"):
+        return run_plots()
+    if results.has("parameters"):  # a model without variables
+        from pis.report import plots_learning
+
+        return [plots_learning.parameters, *plots_learning.PLOTS]
+    return []  # the first replication failed
+
+
 def write_report(results: Results, plots: bool = True, formats: Collection[str] = ()) -> None:
     page, info, tables = Page(title(results)), results.info, run_tables(results)
-    page.text(
-        f"Data: {info['config']['data']['path'] or 'from memory'}: {info['data']['read']}."
-        if info["data"]
-        else "Data: simulated."
-    )
+    if info["data"]:
+        page.text(f"Data: {info['config']['data']['path'] or 'from memory'}: {info['data']['read']}.")
+    else:
+        page.text("Data: in the model's code." if info.get("verdict") else "Data: simulated.")
     for line in info.get("verdict", []):
         page.verdict(line)
     for note in info.get("notes", []):
@@ -99,8 +108,11 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
     if results.has("fit"):
         page.table("Fit", number_rows(results.table("fit")[:_MOST_ROWS]))
         page.text(ABOUT_FIT)
-    if plots and results.has("estimates"):  # the first replication may have failed
-        for path in [*draw(run_plots(), results, "pdf" in formats), *sorted(results.folder.glob("*.gif"))]:
+    if plots:
+        for path in [
+            *draw(plots_for(results), results, "pdf" in formats),
+            *sorted(results.folder.glob("*.gif")),
+        ]:
             page.image(path)
     settings = [
         [key, str(value)[:300]] for key, value in flatten(info["config"]).items() if value is not None

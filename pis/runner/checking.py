@@ -94,7 +94,7 @@ def _ask_again(job: Job, model: Model, data: Dataset, estimate: Estimate, contex
 def check(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: bool) -> dict[str, str]:
     """Adds tables and warnings to the estimate. Returns how well the model fits, and why; nothing if it cannot tell."""
     settings, context, predicted = job.settings, job.context(0), None
-    if job.data is not None and not has_exact:
+    if job.has_real_data and not has_exact:
         _ask_again(job, model, data, estimate, context)
     if offers(model, StateSpace) and (
         settings.forecast or (offers(model, Observing) and data.values.size < _MOST_CELLS)

@@ -108,10 +108,10 @@ def _record(
         },
         "inputs": job.inputs,
         "reference": tally.reference,
-        "uses_particles": job.sampler.uses_particles,
+        "uses_particles": job.uses_particles,
         "failed_replications": tally.failed,
         "notes": tally.notes,
-        "verdict": verdict(job, tally, bool(unsettled)) if job.data and status != "running" else [],
+        "verdict": verdict(job, tally, bool(unsettled)) if job.has_real_data and status != "running" else [],
         "shown": list(job.model.scored)[:100],
         "warnings": [
             *(data.warnings.values() if data else ()),

@@ -18,6 +18,7 @@ from pis.core.resampling import Policy
 from pis.core.settings import Count, Positive, Settings, Whole
 from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
 from pis.samplers.base import Context, Parts, Sampler
+from pis.samplers.learning.exact import WholeLikelihood
 from pis.samplers.learning.learner import Learner
 
 
@@ -76,6 +77,8 @@ class Job:
     can_learn: bool = False  # whether the model has priors
     most_particles: float = math.inf  # that the memory limit allows
     arguments: list[str] = field(default_factory=list)  # as typed, where it came from a command line
+    notes: list[str] = field(default_factory=list)  # from the checks before the run
+    warnings: dict[str, str] = field(default_factory=dict)  # likewise; kind -> message
 
     @property
     def remedy(self) -> str:
@@ -92,8 +95,17 @@ class Job:
         )
 
     @property
+    def has_real_data(self) -> bool:
+        """From a file, from memory or in the model's code."""
+        return self.data is not None or self.model.holds_data
+
+    @property
+    def uses_particles(self) -> bool:
+        return self.sampler.uses_particles and not offers(self.model, WholeLikelihood)
+
+    @property
     def same_data_each_time(self) -> bool:
-        return self.data is not None and not offers(self.model, Corrupting)
+        return self.has_real_data and not offers(self.model, Corrupting)
 
     def dataset(self, replication: int) -> Dataset:
         """It depends on the model, the seed and the replication alone, so samplers see the same data."""

@@ -112,19 +112,19 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     if job.metric:
         job.metric.add(metrics, model, data, estimate, found.exact)
     estimate.warnings |= yardstick_warning(model, estimate, found) | (
-        {} if job.data else truth_warning(model, estimate)
+        {} if job.has_real_data else truth_warning(model, estimate)
     )
     fit = _checked(job, model, data, estimate, found.exact is not None) if context.detailed else {}
     return Outcome(
         replication,
         {name: float(value) for name, value in metrics.items() if math.isfinite(value)},
         {name: _thinned(values) for name, values in curves.items()},
-        estimate.warnings | found.warnings,
+        job.warnings | estimate.warnings | found.warnings,
         first_tables(model, data, estimate, found.exact, context.levels, not job.same_data_each_time)
         if context.detailed
         else {},
         found.label,
-        notes=estimate.notes,
+        notes=estimate.notes + job.notes,
         fit=fit,
         compared=compared_values(model, estimate) if job.same_data_each_time else None,
     )

@@ -31,7 +31,7 @@ def compared_values(model: Model, estimate: Estimate) -> Array:
         if model.scored != model.variables
         else slice(None)
     )
-    every = math.ceil(estimate.mean.size / _MOST_COMPARED)
+    every = max(1, math.ceil(estimate.mean.size / _MOST_COMPARED))
     parts = estimate.mean, estimate.sd, np.broadcast_to(periods_of(model), estimate.mean.shape)
     states = np.array([part[::-every, columns].ravel() for part in parts])
     table = estimate.tables.get("parameters")

@@ -55,7 +55,9 @@ def _long_table(model: Model, axis: str, positions: Array, columns: dict[str, Ar
 def first_tables(
     model: Model, data: Dataset, estimate: Estimate, exact: Estimate | None, levels: Array, simulated: bool
 ) -> dict[str, Table]:
-    tables = {"estimates": _estimates_table(model, data, estimate, exact, levels), **estimate.tables}
+    tables = dict(estimate.tables)
+    if estimate.mean.size:
+        tables = {"estimates": _estimates_table(model, data, estimate, exact, levels)} | tables
     if estimate.smoothed is not None:
         tables["smoothed"] = _estimates_table(
             model, data, estimate.smoothed, exact and exact.smoothed, levels

@@ -19,6 +19,8 @@ _ONCE = (
     "second_opinion",
     "unconfirmed",
     "unchecked",
+    "covariance",
+    "unbuilt",
 )  # of the first replication alone
 
 

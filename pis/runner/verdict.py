@@ -1,4 +1,4 @@
-"""A run on a file in three plain sentences: was the sampling accurate, does the model fit, and what next."""
+"""A run on real data in three plain sentences: was the sampling accurate, does the model fit, and what next."""
 
 from pis.contract.asking import offers
 from pis.contract.protocols import StateSpace
@@ -16,6 +16,8 @@ _OF_THE_MODEL = {
     "no_reference",
     "reference_unmixed",
     "own_metric",
+    "covariance",
+    "unbuilt",
 }
 
 
@@ -52,12 +54,16 @@ def verdict(job: Job, tally: Tally, unsettled: bool) -> list[str]:
     }
     if level == "bad":
         step = job.remedy
+    elif not accurate and job.sampler.uses_particles and not job.uses_particles:
+        step = "Do as the warnings say, or try another of learn, mle and pmmh."
     elif not accurate:
         step = (
             "Use more particles, or another sampler."
             if job.automatic
             else "Run again with particles=auto, or with another sampler."
         )
+    elif tally.warnings.keys() & {"covariance", "unbuilt"}:
+        step = "Settle the warning about the model's code before you use the answer."
     elif tally.warnings or (job.read and job.read.warnings):
         step = "Read the warnings, and then use the answer."
     else:

@@ -15,6 +15,11 @@ from pis.core.types import Array
 from pis.samplers.learning.priors import FAMILIES, Prior, checked_spec, parse_prior
 
 Entry = tuple[int, ...]
+COVARIANCE_FAMILIES = ("inverse_wishart", "lkj")
+
+
+def mirrored(entry: Entry) -> Entry:
+    return entry if len(entry) < 2 else (*entry[:-2], entry[-1], entry[-2])
 
 
 @dataclass
@@ -124,7 +129,7 @@ def _rows_of_shares(
 def blocks_of(name: str, key: str, entry: Entry, spec: Any, value: Array, is_shares: bool) -> list[Block]:
     """On a list or matrix, a prior over positive numbers learns a common factor, and any other each entry."""
     family, numbers = checked_spec(name, spec)
-    if family in ("inverse_wishart", "lkj"):
+    if family in COVARIANCE_FAMILIES:
         if entry or value.ndim != 2 or value.shape != value.T.shape:
             raise PisError(f"model.priors.{name}: {family} needs a whole covariance matrix in model.{key}.")
         return [(lkj if family == "lkj" else inverse_wishart)(key, value, *numbers)]

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any, Generic, cast
 
@@ -10,17 +11,19 @@ import numpy as np
 from pydantic import ValidationError
 
 from pis.contract.asking import offers
+from pis.contract.faults import CodeError
 from pis.contract.model import Model
 from pis.contract.protocols import Static
-from pis.core.errors import PisError
-from pis.core.matrices import as_array
+from pis.core.errors import ModelError, NumericalError, PisError
+from pis.core.matrices import as_array, as_covariance
 from pis.core.settings import suggest
 from pis.core.types import Array, Rng
 from pis.samplers.base import M
-from pis.samplers.learning.blocks import Block, Entry, blocks_of
+from pis.samplers.learning.blocks import COVARIANCE_FAMILIES, Block, Entry, blocks_of, mirrored
 from pis.samplers.learning.priors import MATRIX_FAMILIES, Prior, parse_prior
 
 _IMPROPER_SD = 1.5  # of u, where a prior cannot be drawn from
+_ALL_BUT_SINGULAR = 1e9  # a condition number; SciPy's multivariate laws give up a little above it
 
 
 def split_name(name: str, keys: Collection[str]) -> tuple[str, Entry]:
@@ -31,10 +34,14 @@ def split_name(name: str, keys: Collection[str]) -> tuple[str, Entry]:
     raise PisError(f"model.priors.{name}: the model has no such parameter. {suggest(name, keys, 'Keys')}")
 
 
+def _family_of(spec: Any) -> str:
+    return str(spec[0] if isinstance(spec, list) and spec else spec)
+
+
 class Entries:
     """Setting entries of a model's parameters, so that covariances stay symmetric and probabilities sum to one."""
 
-    def __init__(self, model: Model, specs: dict[str, Any]) -> None:
+    def __init__(self, model: Model, specs: dict[str, Any], covariances: Collection[str]) -> None:
         self.model, given = model, model.parameter_values()
         self.places = {name: split_name(name, given) for name in specs}
         self.base: dict[str, Array] = {}
@@ -44,13 +51,36 @@ class Entries:
             value = self.base.get(
                 key, as_array(math.nan if given[key] is None else given[key], f"model.{key}")
             )
-            whole = len(entry) > value.ndim or str(specs[name][:1]).strip("[']") in MATRIX_FAMILIES
+            whole = len(entry) > value.ndim or _family_of(specs[name]) in MATRIX_FAMILIES
             self.base[key] = value = model.in_full(key) if whole else value
             if len(entry) > value.ndim or any(k >= size for k, size in zip(entry, value.shape, strict=False)):
                 raise PisError(
                     f"model.priors.{name}: model.{key} has no such entry. Its shape is {value.shape}, counted from 0."
                 )
-        self.shares = {key for key, value in self.base.items() if value.ndim and model.holds_shares(key)}
+        self.drawn_whole = {
+            key for name, (key, _) in self.places.items() if _family_of(specs[name]) in COVARIANCE_FAMILIES
+        }
+        self.covariances = self.base.keys() & {*model.covariances, *covariances, *self.drawn_whole}
+        self.shares = {
+            key
+            for key, value in self.base.items()
+            if value.ndim and key not in self.covariances and model.holds_shares(key)
+        }
+        self._check_overlaps()
+
+    def _check_overlaps(self) -> None:
+        for name, (key, entry) in self.places.items():
+            if entry and key in self.drawn_whole and key in self.places:
+                raise PisError(
+                    f"model.priors.{key} covers the whole covariance, so {name} can have no prior of its own. "
+                    "Set one of them to null."
+                )
+            twin = key, mirrored(entry)
+            if key in self.covariances and twin != (key, entry) and twin in self.places.values():
+                raise PisError(
+                    f"model.priors.{name}: model.{key} is a covariance, so that entry and its mirror image are "
+                    "one number. Give a prior to only one of them."
+                )
 
     def changes(self, settings: Iterable[tuple[tuple[str, Entry | None], float]]) -> dict[str, Any]:
         changes: dict[str, Any] = {}
@@ -64,8 +94,8 @@ class Entries:
                 array *= value
                 continue
             array[entry] = value
-            if key in self.model.covariances:
-                array[entry[::-1]] = value
+            if key in self.covariances:
+                array[mirrored(entry)] = value
             if key in self.shares:
                 free.setdefault(key, np.ones(array.shape, bool))[entry] = False
         for key, rest in free.items():  # the entries that were not set share what is left of their row
@@ -82,14 +112,20 @@ class Entries:
 class Family(Generic[M]):
     """Points u are (coordinates, ...), free of bounds. Rows of probabilities have one more name than coordinates."""
 
-    def __init__(self, model: M, specs: dict[str, Any]) -> None:
-        self.model, self.entries = model, Entries(model, specs)
+    def __init__(self, model: M, specs: dict[str, Any], covariances: Collection[str] = ()) -> None:
+        """`covariances` are keys that must stay symmetric, besides those that the model and the priors name."""
+        self.model = model
+        self.entries = Entries(model, specs, covariances)
         self.blocks: list[Block] = []
         for name, (key, entry) in sorted(self.entries.places.items(), key=lambda item: bool(item[1][1])):
             found = blocks_of(
                 name, key, entry, specs[name], self.entries.base[key], key in self.entries.shares
             )
             named = {each for block in found for each in block.entries}
+            if key in self.entries.covariances:
+                named |= {mirrored(each) for each in named if each}
+                if not entry:  # an entry below the diagonal is no further parameter
+                    found = [block for block in found if not _is_below_diagonal(block.entries[0])]
             # A prior on one entry or row replaces the whole key's there.
             self.blocks = [
                 block for block in self.blocks if block.key != key or not named >= set(block.entries)
@@ -140,15 +176,62 @@ class Family(Generic[M]):
             ].log_density(u[k])
         return total
 
+    def changes(self, values: Sequence[float]) -> dict[str, Any]:
+        return self.entries.changes(zip(self.places, values, strict=True))
+
+    def named(self, values: Sequence[float]) -> str:
+        return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, values, strict=True))
+
+    @contextmanager
+    def naming(self, values: Sequence[float]) -> Iterator[None]:
+        """Add these values to the message of a fault in the model."""
+        try:
+            yield
+        except PisError as error:
+            if not is_fault(error):
+                raise
+            raise type(error)(f"{error}\nThe parameters were {self.named(values)}.") from error.__cause__
+
+    def _matrices(self, changes: dict[str, Any]) -> dict[str, Array]:
+        """The covariances that are learnt, and written in full."""
+        keys = (key for key in self.entries.covariances if self.entries.base[key].ndim > 1)
+        return {key: np.array(changes[key]) for key in keys}
+
+    def is_singular(self, values: Sequence[float]) -> bool:
+        """Whether a covariance is so nearly singular there that a model cannot be blamed for failing."""
+        matrices = self._matrices(self.changes(values)).values()
+        return any(np.max(np.linalg.cond(matrix)) > _ALL_BUT_SINGULAR for matrix in matrices)
+
+    def built(self, values: Sequence[float]) -> M | Exception:
+        """The model, or why it refuses these values. A plain bug in a user's code is raised."""
+        changes = self.changes(values)
+        try:
+            if self.model.is_own:  # a built-in model checks for itself
+                for key, matrix in self._matrices(changes).items():
+                    as_covariance(matrix, matrix.shape[-1], f"model.{key}")
+            return cast(M, self.model.rebuilt(changes))
+        except (PisError, ValidationError, ArithmeticError, np.linalg.LinAlgError) as error:
+            if type(error) is CodeError:
+                with self.naming(values):
+                    raise
+            return error
+
     def with_values(self, values: Sequence[float]) -> M | None:
         """None if the model refuses them."""
-        try:
-            return cast(M, self.model.rebuilt(self.entries.changes(zip(self.places, values, strict=True))))
-        except (PisError, ValidationError, ArithmeticError, np.linalg.LinAlgError):
-            return None
+        built = self.built(values)
+        return None if isinstance(built, Exception) else built
 
     def at(self, u: Array) -> M | None:
         return self.with_values(self.values(u).tolist())
+
+
+def is_fault(error: PisError) -> bool:
+    """Whether the model is to blame, rather than a filter that broke down."""
+    return isinstance(error, ModelError) or not isinstance(error, NumericalError)
+
+
+def _is_below_diagonal(entry: Entry | None) -> bool:
+    return entry is not None and entry > mirrored(entry)
 
 
 def _free_start(prior: Prior, number: float) -> float:

@@ -9,15 +9,17 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from pis.contract.asking import offers, periods_of, unmet
+from pis.contract.faults import DomainError, RefusedError
 from pis.contract.model import Model
 from pis.contract.protocols import CompiledStep, StateSpace, Static
-from pis.core.errors import ZeroWeightError
+from pis.core.errors import PisError, ZeroWeightError
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.samplers.base import Context, M, Parts, Sampler
 from pis.samplers.filters.twisted import Twisted, ordinary_filter
 from pis.samplers.learning.averaging import mix_estimates
-from pis.samplers.learning.family import Family
+from pis.samplers.learning.exact import Exact, WholeLikelihood, no_states
+from pis.samplers.learning.family import Family, is_fault
 
 _CHUNK = 25  # draws that share a random stream and travel to a worker together
 _QUICK_CHUNK = 100  # of a compiled twisted filter, whose draws take a tenth of a millisecond
@@ -30,6 +32,29 @@ def _possible(family: Family[Model], values: Array) -> tuple[list[Any], list[boo
     return [model for model in models if model is not None], [model is not None for model in models]
 
 
+def _seeded(context: Context, seed: Any) -> Context:
+    return replace(context, rng=np.random.Generator(np.random.SFC64(seed)))
+
+
+def _singly(
+    family: Family[Model], inner: Sampler[Any], data: Dataset, context: Context, u: Array, values: Array
+) -> tuple[list[float], bool]:
+    """Raises a fault with the parameters that give it. Else the scores, and whether a failure was excused."""
+    scores = []
+    excused = False
+    for position, row in zip(u, values.tolist(), strict=True):
+        model = family.with_values(row)
+        try:
+            with family.naming(row):
+                scores += inner.log_evidences([model], position[None], data, context)
+        except (DomainError, RefusedError):
+            if not family.is_singular(row):
+                raise
+            scores.append(-math.inf)
+            excused = True
+    return scores, excused
+
+
 def _chunk(
     family: Family[Model],
     inner: Sampler[Any],
@@ -40,11 +65,16 @@ def _chunk(
     seed: Any,
 ) -> list[float]:
     """u and values have a row for each draw."""
-    context = replace(context, rng=np.random.Generator(np.random.SFC64(seed)))
     models, possible = _possible(family, values)
     scores = np.full(len(u), -np.inf)
     if models:
-        scores[possible] = inner.log_evidences(models, u[possible], data, context)
+        try:
+            scores[possible] = inner.log_evidences(models, u[possible], data, _seeded(context, seed))
+        except PisError:
+            again = _seeded(context, seed)
+            scores[possible], excused = _singly(family, inner, data, again, u[possible], values[possible])
+            if not excused:
+                raise
     return np.where(scores < np.inf, scores, -np.inf).tolist()
 
 
@@ -126,13 +156,19 @@ class Likelihoods:
 
     def prepare(self, wanted: Sampler[Any], u: Array) -> None:
         if model := self.family.at(u):
-            self.inner = wanted.prepared(model, self.data, self.context)
+            with self.family.naming(self.family.values(u).tolist()):
+                self.inner = wanted.prepared(model, self.data, self.context)
 
     def follow(self, u: Array) -> None:
         """Show the twisted filter how the path's mode moves among these points (coordinates, n)."""
         if isinstance(self.inner, Twisted):
             models, possible = _possible(self.family, self.family.values(u).T)
-            self.inner = self.inner.following(models, u.T[possible], self.data, self.context)
+            try:
+                self.inner = self.inner.following(models, u.T[possible], self.data, self.context)
+            except PisError as error:
+                if is_fault(error):
+                    self(u)  # to name the parameters
+                raise
 
 
 def _states(
@@ -141,13 +177,16 @@ def _states(
     rng, summary_rng = np.random.default_rng(seed).spawn(2)
     with suppress(ZeroWeightError):
         if model := family.at(u):
-            return inner.run(model, data, replace(context, rng=rng, summary_rng=summary_rng))
+            with family.naming(family.values(u).tolist()):
+                return inner.run(model, data, replace(context, rng=rng, summary_rng=summary_rng))
     return None
 
 
 def mixed_states(likelihoods: Likelihoods, u: Array, weights: Array) -> Estimate:
     """The states under evenly chosen draws (coordinates, n) of the parameters."""
     context, inner = likelihoods.context, likelihoods.inner
+    if isinstance(inner, Exact):
+        return no_states()
     if isinstance(inner, Twisted) and not context.smoother:
         inner = ordinary_filter(cast(StateSpace, likelihoods.family.model))
     order = np.argsort(u[np.argmax(u.std(axis=1))], kind="stable")
@@ -183,11 +222,15 @@ class Learner(Sampler[M]):
     """The config builder fills in the model's priors."""
 
     priors: dict[str, Any] = {}
+    covariances: list[str] = []  # keys that a user's model was found to treat as such
 
     uses_reference: ClassVar[bool] = False  # an exact answer at the configured parameters would mislead
 
+    def family(self, model: M) -> Family[M]:
+        return Family(model, self.priors, self.covariances)
+
     def check(self, model: M, context: Context) -> None:
-        Family(model, self.priors)
+        self.family(model)
 
 
 class LikelihoodLearner(Learner[Model]):
@@ -199,7 +242,7 @@ class LikelihoodLearner(Learner[Model]):
     prefers_exact: ClassVar[bool] = True  # whether Kalman and the twisted filter come before the usual one
 
     def objection(self, model: Model) -> str | None:
-        return None if offers(model, Static) else unmet(model, StateSpace)
+        return None if offers(model, Static) or offers(model, WholeLikelihood) else unmet(model, StateSpace)
 
     def floats_a_particle(self, model: Model, steps: int) -> float:
         return self.inner.floats_a_particle(model, steps)
@@ -207,7 +250,7 @@ class LikelihoodLearner(Learner[Model]):
     def likelihoods(self, model: Model, data: Dataset, context: Context) -> Likelihoods:
         """Ready at a start that suits the data's scale."""
         plain = ordinary_filter(cast(StateSpace, model)) if isinstance(self.inner, Twisted) else self.inner
-        found = Likelihoods(Family(model, self.priors), plain, data, context)
+        found = Likelihoods(self.family(model), plain, data, context)
         found.find_scale()
         found.prepare(self.inner, found.family.start)
         return found
@@ -216,6 +259,7 @@ class LikelihoodLearner(Learner[Model]):
 def name_of(likelihoods: Likelihoods) -> str:
     kind = type(likelihoods.inner).__name__
     words = {
+        "Exact": "exact",
         "Kalman": "the Kalman filter",
         "RaoBlackwell": "the Rao-Blackwellised filter",
         "Eis": "importance sampling",

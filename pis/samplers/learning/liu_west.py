@@ -69,7 +69,7 @@ class LiuWest(Learner[StateSpace], ParticleFilter[StateSpace]):
         self, model: StateSpace, data: Dataset, context: Context
     ) -> tuple[Proposal, list[Collector]]:
         shrinkage = (3 * self.discount - 1) / (2 * self.discount)
-        family = Family(model, self.priors)
+        family = self.family(model)
         Likelihoods(
             cast(Family[Model], family), ordinary_filter(model), data, replace(context, particles=200)
         ).find_scale()

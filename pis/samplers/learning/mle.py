@@ -215,7 +215,7 @@ class MaximumLikelihood(LikelihoodLearner):
         return {"particles": "auto", "replications": 1}
 
     def check(self, model: Model, context: Context) -> None:
-        family = Family(model, self.priors)
+        family = self.family(model)
         for name in self.profile:
             _coordinate(family, name)
 
@@ -276,18 +276,17 @@ class MaximumLikelihood(LikelihoodLearner):
             search = self._search(likelihoods)
         best, cov = search.settle(peaks[0])
         sd, band = _wald(family, best.u, cov)
-        estimate = likelihoods.inner.run(
-            family.at(best.u) or model,
-            data,
-            replace(context, particles=max(likelihoods.context.particles, _NOISY_PARTICLES)),
-        )
+        fitted = family.at(best.u) or model
+        particles = max(likelihoods.context.particles, _NOISY_PARTICLES)
+        with family.naming(family.values(best.u).tolist()):
+            estimate = likelihoods.inner.run(fitted, data, replace(context, particles=particles))
         estimate.log_evidence, estimate.metrics = None, {"log_likelihood": best.value}
         if likelihoods.inner.uses_particles:
             estimate.metrics |= {
                 "log_likelihood_error": best.error,
                 "particles": likelihoods.context.particles,
             }
-        estimate.learnt = likelihoods.inner, [family.at(best.u) or model]
+        estimate.learnt = likelihoods.inner, [fitted]
         self._profiles(search, best, cov, band, estimate)
         add_parameters(estimate, parameter_table(family.names, family.values(best.u), sd, band))
         agreeing = sum(
