@@ -38,7 +38,7 @@ def _sampling(job: Job, tally: Tally, unsettled: bool) -> tuple[bool, str]:
         words.append(f"the draws count as {tally.metrics['ess'][1]:.0f} independent ones")
     if words:
         return True, f"accurate: {', and '.join(words)}"
-    if not job.sampler.uses_particles or isinstance(job.sampler, Learner):
+    if not job.sampler.uses_particles or isinstance(job.sampler, Learner) or job.settings.replications > 1:
         return True, "no sign of trouble"
     return True, "no sign of trouble, but one replication cannot measure its error"
 

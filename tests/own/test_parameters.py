@@ -195,6 +195,28 @@ def test_a_constructors_bug_is_told_from_its_refusal():
     assert not refusing.warnings and "refuses about" in refusing.notes[0]
 
 
+@dataclass
+class Walled:
+    """Building it fails beyond a wall that the prior seldom reaches."""
+
+    mean: float
+    wall: float
+    priors = {"mean": ["normal", 0, 1]}
+
+    def __post_init__(self):
+        math.sqrt(self.wall - self.mean)
+
+    def log_likelihood(self, y):
+        return -0.5 * np.sum((y - self.mean) ** 2)
+
+
+@pytest.mark.parametrize("sampler", ["learn", "mle", named("pmmh", iterations=500)])
+@pytest.mark.parametrize("wall", [3.0, 9.0])
+def test_an_answer_that_a_failing_constructor_cuts_short_brings_a_warning(sampler, wall):
+    results = pis.run(Walled(0.0, wall), sampler, data=np.full(20, 3.5), plots=False, workers=1)
+    assert any("close to the answer" in warning for warning in results.warnings) == (wall < 3.5)
+
+
 @pytest.mark.parametrize("sampler", ["learn", "mle", "pmmh", "liu_west"])
 @pytest.mark.parametrize("raises", [False, True])
 def test_a_fault_is_reported_with_its_parameters(sampler, raises):

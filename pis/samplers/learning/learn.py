@@ -16,6 +16,7 @@ from pis.samplers.diagnostics import tail_warning
 from pis.samplers.filters.twisted import Twisted
 from pis.samplers.learning.learner import LikelihoodLearner, Likelihoods, mixed_states, name_of
 from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table, steady_moments
+from pis.samplers.learning.walls import wall_warning_of_draws
 from pis.samplers.static.importance import Posterior
 from pis.samplers.static.mixture_pmc import Adaptation
 from pis.samplers.static.tempered import Tempered
@@ -145,7 +146,7 @@ class Learn(LikelihoodLearner):
                 "log_likelihood_sd": target.noise,
             }
         add_parameters(estimate, parameter_table(family.names, mean, sd, band, ess))
-        estimate.warnings |= found.warnings
+        estimate.warnings |= found.warnings | wall_warning_of_draws(family, u, weights)
         estimate.notes += [f"Likelihood: {name_of(likelihoods)}. Method: {method}.", *tail_notes]
         if family.improper.any():
             keys = ", ".join(key for key, spec in self.priors.items() if str(spec[0]).startswith("flat"))

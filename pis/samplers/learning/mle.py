@@ -26,6 +26,7 @@ from pis.samplers.learning.learner import LikelihoodLearner, Likelihoods, name_o
 from pis.samplers.learning.profiles import interval, profile
 from pis.samplers.learning.search import Peak, climb, curvature, polish, restricted
 from pis.samplers.learning.tables import add_parameters, parameter_table
+from pis.samplers.learning.walls import wall_warning
 from pis.samplers.static.importance import StaticSampler
 from pis.samplers.static.point import PointEstimate
 
@@ -303,6 +304,8 @@ class MaximumLikelihood(LikelihoodLearner):
                 f"data cannot tell it from "
                 "another parameter. It has no standard error; try sampler.profile or sampler=learn."
             )
+        # Against a wall the curvature says nothing, so the search's own scale bounds the look.
+        estimate.warnings |= wall_warning(family, best.u, np.fmin(np.sqrt(np.diag(cov)), search.reach))
         if best.error > 0.5:
             estimate.warnings["noisy"] = (
                 f"The log-likelihood has an error of {best.error:.1f}, which hides the maximum. Use more particles."

@@ -14,6 +14,7 @@ from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.samplers.base import Context
 from pis.samplers.learning.learner import LikelihoodLearner, Likelihoods, mixed_states
 from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table
+from pis.samplers.learning.walls import wall_warning_of_draws
 
 _WINDOWS = (0.15, 0.3, 0.5, 0.75, 1.0)  # of the warm-up; the proposal is refitted at the end of each
 _REFRESHED = 0.5  # of the warm-up
@@ -148,6 +149,7 @@ class Pmmh(LikelihoodLearner):
             estimate.metrics |= {"log_likelihood_sd": noise, "advised_particles": advised}
         add_parameters(estimate, table)
         estimate.warnings |= self._warnings(table, noise, advised)
+        estimate.warnings |= wall_warning_of_draws(family, u, np.ones(u.shape[1]))
         if context.detailed:
             chain, number = np.indices(draws.shape[1:]).reshape(2, -1)
             columns = {"chain": chain, "draw": number} | dict(
