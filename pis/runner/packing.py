@@ -34,6 +34,15 @@ def _is_users(name: str, file: str) -> bool:
     return not is_installed and not path.is_relative_to(sysconfig.get_path("stdlib"))
 
 
+def _file_of(module: ModuleType) -> str:
+    """A package that lacks an __init__.py is judged by where that would be."""
+    attributes = vars(module)
+    if file := attributes.get("__file__"):
+        return str(file)
+    folders = list(attributes.get("__path__", ()))
+    return str(Path(folders[0], "__init__.py")) if folders else ""
+
+
 def _users_module(value: Any) -> ModuleType | None:
     """The one that this is, or that defines it."""
     if isinstance(value, ModuleType):
@@ -43,7 +52,12 @@ def _users_module(value: Any) -> ModuleType | None:
     else:
         return None
     module = sys.modules.get(name)
-    return module if _is_users(str(name), getattr(module, "__file__", None) or "") else None
+    return module if module and _is_users(name, _file_of(module)) else None
+
+
+def _is_importable(function: Any) -> bool:
+    """That of a notebook is not, nor that of a file which a config named."""
+    return function.__module__ != "__main__" and function.__module__ in sys.modules
 
 
 def _cached(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
@@ -52,9 +66,11 @@ def _cached(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
 
 class _Packer(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        if module := _users_module(value):
-            if isinstance(value, _CACHED_FUNCTION):  # it would go by name
-                return _cached, (value.__wrapped__, value.cache_parameters())
+        module = _users_module(value)
+        # cloudpickle would send a cached function by name.
+        if isinstance(value, _CACHED_FUNCTION) and (module or not _is_importable(value)):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        if module:
             cloudpickle.register_pickle_by_value(module)
         return super().reducer_override(value)
 

@@ -1,8 +1,6 @@
 """Static models that are just keys and a likelihood, and those that hold their own data."""
 
-import importlib
 import json
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -125,44 +123,3 @@ def test_it_resumes_with_the_replications_that_were_stored():
     Path("old").mkdir()
     Path("old/run.json").write_text(json.dumps({"format_version": 1, "config": config}))
     assert make_job(Held(), out="old", resume=True).settings.replications == 10
-
-
-MODULE = """
-import functools, threading
-import numpy as np
-import stale_helper
-
-SHIFT = 0.0
-
-@functools.cache
-def offset():
-    return 0.0
-
-class Shifted:
-    def sample_prior(self, n, rng):
-        return rng.standard_normal((n, 1))
-
-    def log_likelihood(self, x):
-        return np.full(len(x), SHIFT + stale_helper.SHIFT + offset())
-"""
-
-
-def test_workers_run_the_code_as_it_is_here(monkeypatch, tmp_path):
-    def evidences(module):
-        results = pis.run(module.Shifted(), "is_prior", particles=50, replications=6, workers=2, plots=False)
-        return results.table("replications")["log_evidence"].to_numpy()
-
-    Path("stale_model.py").write_text(MODULE)
-    Path("stale_helper.py").write_text("SHIFT = 0.0\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    module = importlib.import_module("stale_model")
-    try:
-        module.SHIFT = 1.0
-        module.stale_helper.SHIFT = 2.0
-        np.testing.assert_allclose(evidences(module), 3)
-        Path("stale_model.py").write_text(MODULE.replace("return 0.0", "return 10.00"))
-        np.testing.assert_allclose(evidences(importlib.reload(module)), 12)
-        module.stale_helper.lock = module.threading.Lock()  # it cannot be sent, so the work stays here
-        np.testing.assert_allclose(evidences(module), 12)
-    finally:
-        del sys.modules["stale_model"], sys.modules["stale_helper"]

@@ -82,6 +82,32 @@ def test_a_key_that_becomes_a_covariance_is_mirrored_and_a_transition_matrix_is_
     assert not job.warnings
 
 
+@pytest.mark.parametrize("priors", [{"Q": ["lkj", 2, 1]}, {"Q_1_0": ["uniform", -2, 2]}])
+def test_particles_that_carry_a_covariance_get_it_whole(priors):
+    seen = []
+
+    @dataclass
+    class Walk:
+        Q: list
+        covariances = ("Q",)
+
+        def sample_initial(self, n, rng):
+            return np.zeros((n, 2))
+
+        def sample_transition(self, x, t, rng):
+            seen.append(self.Q)
+            return x + rng.standard_normal(x.shape) @ np.linalg.cholesky(self.Q).T
+
+        def log_likelihood(self, y, x, t):
+            return -0.5 * ((y - x) ** 2).sum(axis=1)
+
+    keys = {"particles": 20, "replications": 1, "plots": False, "workers": 1}
+    pis.run({"name": Walk(EYE), "priors": priors}, "liu_west", data=Y[:2], **keys)
+    matrices = np.array(seen)
+    assert matrices[:, 0, 1].std() > 0
+    np.testing.assert_array_equal(matrices, matrices.swapaxes(1, 2))
+
+
 def test_a_matrix_that_may_be_a_covariance_brings_a_warning():
     results = pis.run({"name": Mvn(EYE), "priors": {"Sigma_1_0": ["uniform", -0.9, 0.9]}}, "mle", data=Y)
     assert "covariances = ['Sigma']" in results.warnings[0]
