@@ -133,6 +133,13 @@ def _try_own_priors(job: Job, model: Model) -> None:
     job.warnings = doubts | failures
 
 
+def _add_compiler_remarks(job: Job, model: Model) -> None:
+    if isinstance(model, OwnModel) and model.is_per_particle:
+        notes, warnings = model.inner.compiler_remarks()
+        job.notes = job.notes + notes
+        job.warnings = job.warnings | warnings
+
+
 def build_job(choices: dict[str, Any]) -> Job:
     """`choices` holds any of the keys of conf/config.yaml; the rest take their defaults."""
     defaults = top_level()
@@ -202,6 +209,7 @@ def build_job(choices: dict[str, Any]) -> Job:
     floats_each = sum(part.floats_a_particle(bound, _steps(job)) for part in (sampler, smoother) if part)
     job.most_particles = _check_memory(job, settings.particles * sampler.uses_particles, floats_each)
     _try_own_priors(job, bound)
+    _add_compiler_remarks(job, bound)
     job.sampler.check(bound, job.context(0))
     _check_density(job, bound)
     _check_requests(job)

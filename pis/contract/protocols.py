@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from pis.contract.model import Model
 from pis.contract.steps import at
+from pis.core.errors import NumericalError
 from pis.core.types import Array, Dataset, Estimate, FinalParticles, Rng
 
 if TYPE_CHECKING:
@@ -184,6 +185,9 @@ class DrawingStep(CompiledStep, Protocol):
     """a compiled step that draws for itself"""
 
     def seeded_parameters(self, rng: Rng) -> Array: ...
+
+    def fault_in(self, parameters: Array) -> NumericalError | None:
+        """Why the step gave NaN, when it ran with these parameters."""
 
 
 class Static(Model, Protocol):

@@ -58,9 +58,10 @@ def _cache_folder() -> str:
 CACHE_FOLDER = _cache_folder()
 
 
-def _compiled(function: F, allocates: bool) -> F:
+def _compiled(function: F, allocates: bool, reorders: bool = True) -> F:
     """Full fastmath would assume no infinities, and log-weights have them."""
-    options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "_nrt": allocates}
+    fastmath = {"reassoc", "contract"} if reorders else False
+    options: dict[str, Any] = {"fastmath": fastmath, "error_model": "numpy", "_nrt": allocates}
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, CACHE_FOLDER
     try:
@@ -80,6 +81,11 @@ def lean_kernel(function: F) -> F:
     """A kernel that neither creates nor returns an array, and so need not count references to them. That counting
     is a tenth of a filter's step with 500 particles."""
     return _compiled(function, allocates=False)
+
+
+def strict_kernel(allocates: bool) -> Callable[[F], F]:
+    """A kernel whose arithmetic is rounded as Python's would be, operation by operation."""
+    return lambda function: _compiled(function, allocates, reorders=False)
 
 
 def inlined(function: F) -> F:

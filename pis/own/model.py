@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from pis.own.integers import WithIntegers
 from pis.own.keys_only import KeysOnly, is_keys_only
 from pis.own.matrices import BY_STEP, own_matrices
 
+if TYPE_CHECKING:
+    from pis.own.compiled.engines import Variation
+
 _PROBE = 11  # particles; unlikely to equal the state's size, so a transposed result is caught
 _PASSED_ON = (
     "steps",
@@ -29,7 +32,6 @@ _PASSED_ON = (
     "time_invariant",
     "noise_size",
 )
-_OF_COMPILED = ("step_kernel", "kernel_parameters", "seeded_parameters")
 _STATES_AT = {"sample_initial": [], "sample_prior": [], "log_likelihood": [1], "log_transition": [0, 1]}
 _STEP_PLACES = (
     {name: place[2:] for name, place in METHODS.items()}
@@ -73,11 +75,9 @@ class OwnModel(Defaults):
         self.is_static = not hasattr(inner, "sample_initial") and not hasattr(inner, "initial_mean")
         vars(self).update({name: getattr(inner, name) for name in _PASSED_ON if hasattr(inner, name)})
         self.original = inner if original is None else original
-        if self.original is not inner and "step_kernel" in vars(inner):
-            vars(self).update(
-                {"noise_size": getattr(inner, "noise_size", 0)}
-                | {name: getattr(inner, name) for name in _OF_COMPILED}
-            )
+        self.is_per_particle = self.original is not inner
+        if self.is_per_particle:
+            vars(self).update(inner.compiled_step())
         self.told = {
             name: Told(
                 getattr(inner, name), step_at, given - (self.is_static and step_at == given - 1), schedule
@@ -112,7 +112,7 @@ class OwnModel(Defaults):
 
     @cached_property
     def _asked(self) -> set[str]:
-        own = set() if self.original is self.inner else self.inner.asked
+        own = self.inner.asked if self.is_per_particle else set()
         return own | {name for told in self.told.values() for name in told.names}
 
     @cached_property
@@ -156,6 +156,12 @@ class OwnModel(Defaults):
         return method
 
     def given(self, data: Dataset) -> "OwnModel":
+        model = self._on_steps_of(data)
+        if model.is_per_particle:
+            model.inner.check_against_python(data, model.sample_initial)  # type: ignore[attr-defined]
+        return model
+
+    def _on_steps_of(self, data: Dataset) -> "OwnModel":
         steps = steps_of(data, "time" in self.follows)
         if steps.same_as(self.schedule):
             return self
@@ -274,9 +280,7 @@ class OwnModel(Defaults):
 
     def compiled_numbers(self) -> dict[str, Any] | None:
         """All that its compiled methods read, if it has such methods."""
-        if self.original is self.inner or not hasattr(type(self.inner), "numbers"):
-            return None
-        return dict(self.inner.numbers())
+        return self.inner.compiled_numbers() if self.is_per_particle else None
 
     def holds_shares(self, key: str) -> bool:
         value = self.in_full(key)
@@ -284,23 +288,31 @@ class OwnModel(Defaults):
             value.ndim == 2 and (value >= 0).all() and (value % 1).any() and np.allclose(value.sum(axis=1), 1)
         )
 
-    def rebuilt(self, changes: dict[str, Any]) -> "OwnModel":
-        arguments = self.arguments | changes
+    def _built(self, arguments: dict[str, Any]) -> Any:
         # A key that was an array reaches the class as one again.
         typed = {
             key: np.array(value)
-            if isinstance(getattr(self.inner, key, None), np.ndarray) and isinstance(value, list)
+            if isinstance(getattr(self.original, key, None), np.ndarray) and isinstance(value, list)
             else value
             for key, value in arguments.items()
         }
-        return adopt(
-            guarded("Building the model", type(self.original), **typed),
-            arguments,
-            self.widths,
-            self.schedule,
-        )
+        return guarded("Building the model", type(self.original), **typed)
 
-    varied = rebuilt
+    def rebuilt(self, changes: dict[str, Any]) -> "OwnModel":
+        arguments = self.arguments | changes
+        return adopt(self._built(arguments), arguments, self.widths, self.schedule)
+
+    def varied(self, changes: dict[str, Array]) -> "OwnModel":
+        """Each change has a value for each particle."""
+        if not self.is_per_particle or not changes:
+            return self.rebuilt(changes)
+
+        def model_of(particle: int) -> Any:
+            return self._built(self.arguments | {key: row[particle].item() for key, row in changes.items()})
+
+        arguments = self.arguments | changes
+        variation = self.inner.variation(len(next(iter(changes.values()))), model_of)
+        return adopt(self._built(arguments), arguments, self.widths, self.schedule, variation)
 
 
 def _mixins(inner: Any) -> tuple[type, ...]:
@@ -320,7 +332,11 @@ def _kind(mixins: tuple[type, ...]) -> type:
 
 
 def adopt(
-    inner: Any, arguments: dict[str, Any], widths: dict[str, int] | None = None, schedule: Steps | None = None
+    inner: Any,
+    arguments: dict[str, Any],
+    widths: dict[str, int] | None = None,
+    schedule: Steps | None = None,
+    variation: "Variation | None" = None,
 ) -> OwnModel:
     """`arguments` are those that built `inner`. The user's own methods win over derived ones."""
     read_properties(inner, _READ)
@@ -328,7 +344,8 @@ def adopt(
     if hasattr(inner, "compiled") and hasattr(inner, "step") and not hasattr(inner, "log_likelihood"):
         from pis.own.compiled.model import PerParticle
 
-        inner, original = PerParticle(inner, schedule), inner
+        original = inner
+        inner = PerParticle(original, schedule, variation)
     model: OwnModel = guarded(
         "The model", _kind(_mixins(inner)), inner, arguments, widths, schedule, original
     )

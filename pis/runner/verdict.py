@@ -18,6 +18,7 @@ _OF_THE_MODEL = {
     "own_metric",
     "covariance",
     "unbuilt",
+    "uncompared",
 }
 
 
@@ -62,7 +63,7 @@ def verdict(job: Job, tally: Tally, unsettled: bool) -> list[str]:
             if job.automatic
             else "Run again with particles=auto, or with another sampler."
         )
-    elif tally.warnings.keys() & {"covariance", "unbuilt"}:
+    elif tally.warnings.keys() & {"covariance", "unbuilt", "uncompared"}:
         step = "Settle the warning about the model's code before you use the answer."
     elif tally.warnings or (job.read and job.read.warnings):
         step = "Read the warnings, and then use the answer."

@@ -133,13 +133,13 @@ def test_an_edit_compiles_anew_and_mistakes_name_their_line():
             ("x[1]", "line 13"),
         ],
         "rng.normal(scale=2)": [
-            ("rng.choice(3)", "line 13.*the draws are"),
-            ("rng.normal(0, 1, 5)", "line 13.*one number"),
+            ("rng.bytes(3)", "line 13.*bytes"),
+            ("rng.normal(0, 1, 5)", "returns 5 number"),
         ],
         "(self, y, x)": [("(self, y, x, z)", "line 15.*takes z")],
         "normal(y, x, 1)": [
             ("normal(y, x, unknown)", "line 16.*unknown"),
-            ("normal(y, x, (1, 2)[int(y) + 2])", "out of range.*line 16"),
+            ("normal(y, x, (1, 2)[int(y) + 2])", "line 16.*out of range"),
         ],
     }
     for old, changes in mistakes.items():

@@ -2,18 +2,21 @@
 
 import inspect
 import math
+import re
 from collections import Counter
 
 import numpy as np
 import pytest
 from scipy import stats
 
+import pis
 from pis.own.compiled.subset.draws import Draws
 from tests.helpers import assert_mean
+from tests.own.comparison import model_of, stepped
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
-LEAST_P_VALUE = 1e-4  # some fifty laws are tested
+LEAST_P_VALUE = 1e-4  # some eighty laws are tested
 SINGULAR = [[4.0, 2.0, -1.0], [2.0, 1.0, -0.5], [-1.0, -0.5, 3.0]]
 
 
@@ -160,9 +163,13 @@ def plain_samples(sources):
     return samples
 
 
-@pytest.fixture(scope="module", params=[plain_samples])
-def samples(request):
-    return request.param([*LAWS, *CERTAIN])
+@pytest.fixture(scope="module", params=["plain", "compiled"])
+def samples(request, tmp_path_factory):
+    sources = [*LAWS, *CERTAIN]
+    if request.param == "plain":
+        return plain_samples(sources)
+    model = model_of(sources, tmp_path_factory.mktemp("draws"))
+    return dict(zip(sources, stepped(model, np.zeros((20_000, len(sources)))).T, strict=True))
 
 
 @pytest.mark.parametrize("source", LAWS)
@@ -198,6 +205,24 @@ def test_an_invalid_parameter_is_named(name):
         for value in [*invalid, math.nan]:
             with pytest.raises(ValueError, match=rf"rng\.{name}\b.*\b{key}\b"):
                 getattr(NumpyDraws(), name)(**_valid(name) | {key: value})
+
+
+def test_an_invalid_parameter_is_an_error_whatever_is_done_with_the_draw(tmp_path):
+    uses = {
+        "normal": "[rng.normal(0, 1 - x0), 0.0][1]",
+        "binomial": "min(10, rng.binomial(10, x1))",
+        "poisson": "rng.poisson(1 - x2) > 3",
+        "gamma": "0 * rng.gamma(2, 1 - x3) if x3 > 0 else 0",
+        "beta": "np.fmax(0, rng.beta(1, 1 - x4))",
+    }
+    model = model_of(list(uses.values()), tmp_path)
+    assert np.isfinite(stepped(model, np.zeros((600, len(uses))))).all()
+    for place, name in enumerate(uses):
+        previous = np.zeros((600, len(uses)))
+        previous[555, place] = 1.5
+        with pytest.raises(pis.PisError, match=rf"rng\.{name} needs") as raised:
+            stepped(model, previous)
+        assert re.search(r"line \d+", str(raised.value))
 
 
 @pytest.mark.parametrize("name", PARAMETERS)

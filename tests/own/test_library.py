@@ -1,14 +1,18 @@
-"""The functions that compiled models may call, run as plain Python beside their originals."""
+"""The functions that compiled models may call, beside their originals."""
 
 import copy
 import inspect
 import math
 import pkgutil
+import re
 
 import numpy as np
 import pytest
+import scipy.special
 
+from pis.own.compiled.reading import arrays, containers, functions
 from pis.own.compiled.subset.library import ORIGINALS
+from tests.own.comparison import model_of, stepped
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -171,3 +175,73 @@ def test_interpolation_in_a_long_table():
 def test_what_cannot_keep_its_meaning_is_an_error(name, arguments):
     with pytest.raises(ValueError):
         ORIGINALS[name](*arguments)
+
+
+# Through compiled models. x0 is between 0 and 1, x1 and x2 have either sign, and x3 is a whole number from 0 to 4.
+
+ARGUMENTS = {
+    "(x1, x2)": """math.atan2 math.copysign math.fmod math.hypot math.isclose np.arctan2 np.copysign np.fmod np.hypot
+        np.maximum np.minimum np.fmax np.fmin np.add np.subtract np.multiply np.divide np.floor_divide np.remainder
+        np.logaddexp np.heaviside min max""",
+    "(x0, x1)": "math.pow np.power np.float_power pow",
+    "(x3, x1 > 0)": "np.logical_and np.logical_or np.logical_xor",
+    "(x1, 2)": "round np.round np.around",
+    "(1 + x0)": "math.acosh np.acosh np.arccosh",
+    "(x1, x0)": "scipy.special.xlogy",
+    "(int(x3) + 5, 3)": "math.comb",
+    "(int(x3))": "math.factorial bool np.logical_not",
+    "(3 * x1)": "math.floor math.ceil math.trunc np.floor np.ceil np.trunc np.rint np.int64 np.sign int round abs",
+    "(x[:3])": """math.fsum math.prod np.sum np.prod np.mean np.var np.std np.min np.amin np.max np.amax np.argmin
+        np.argmax np.any np.all np.linalg.norm scipy.special.logsumexp len np.size np.ndim""",
+    "(x[:3])[1]": """sorted list tuple np.cumsum np.diff np.sort scipy.special.softmax np.array np.asarray np.copy
+        np.zeros_like np.ones_like np.flip np.ravel np.atleast_1d""",
+    "(x[:2], x[2:4])": "math.dist np.matmul np.dot",
+    "([x[:2], x[2:4]]).ravel()[2]": "np.concatenate np.stack np.hstack np.vstack np.transpose np.array",
+    "(2)[1].sum()": "np.zeros np.ones np.eye np.identity np.arange",
+}
+OTHER_CALLS = [
+    "divmod(x1, x0)[1]",
+    "math.log(x0, 3)",
+    "np.clip(x1, -0.5, x0)",
+    "np.where(x[:3] > 0, x1, x[1:4])[2]",
+    "np.searchsorted([-1, 0, 0.5], x1)",
+    "np.interp(x1, [-1, 0, 0.5], x[:3])",
+    "np.polyval(x[:3], x1)",
+    "np.outer(x[:2], x[:3])[1, 2]",
+    "np.full((2, 2), x1)[1, 0]",
+    "np.linspace(x1, x2, 4)[2]",
+    "np.append(x[:2], x3)[2]",
+    "np.roll(x[:3], -1)[int(x3) % 3]",
+    "np.trace(np.diag(x[:3]))",
+    "np.broadcast_to(x[:2], (2, 2))[1, 1]",
+    "np.reshape(x[:4], (2, 2)).T[0, 1]",
+    "np.shape(np.empty((2, 3)))[1] + len(np.empty_like(x[:2]))",
+    "sum(k * a * b for k, (a, b) in enumerate(zip(x[:3], reversed(range(3)))))",
+    "sum(k * k for k in reversed(range(int(x3))))",
+]
+
+
+def _calls():
+    calls = [
+        name + arguments for arguments, names in ARGUMENTS.items() for name in names.split()
+    ] + OTHER_CALLS
+    for name in {**functions.TABLE, **arrays.TABLE, **containers.TABLE, **ORIGINALS}:
+        written = name.replace("numpy.", "np.").removeprefix("builtins.")
+        if not name.startswith("pis.") and not any(
+            re.search(rf"(?<![\w.]){written}\(", each) for each in calls
+        ):
+            calls.append(f"{written}(x0)")
+    return calls
+
+
+def test_every_known_function_compiles_to_its_original(tmp_path):
+    calls = _calls()
+    rng = np.random.default_rng(0)
+    states = rng.normal(size=(300, len(calls)))
+    states[:, 0] = rng.random(300)
+    states[:, 3] = rng.integers(5, size=300)
+    found = stepped(model_of(calls, tmp_path), states)
+    for place, source in enumerate(calls):
+        function = eval(f"lambda x, x0, x1, x2, x3: {source}", {"math": math, "np": np, "scipy": scipy})
+        expected = [float(function(state, *state[:4].tolist())) for state in states]
+        np.testing.assert_allclose(found[:, place], expected, rtol=1e-11, atol=1e-14, err_msg=source)

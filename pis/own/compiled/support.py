@@ -1,53 +1,213 @@
-"""What generated kernels call."""
+"""What generated kernels call. Draws are reached by address, so that each is compiled once for all models."""
 
-from pis.core import densities, draws, vector_math
-from pis.core.errors import PisError
-from pis.core.jit import inlined, kernel, scratch
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from pis.core import draws, vector_math
+from pis.core.draws import BLOCK
+from pis.core.jit import F, inlined, lean_kernel
+from pis.core.random import fill_normal, fill_uniform
+from pis.core.saddle_point import multiply_add
+from pis.core.step_call import LINE, address_of, caller
 from pis.core.types import Array
+from pis.own.compiled import header
+from pis.own.compiled.header import (
+    ADDRESSES,
+    METHODS,
+    PRIMITIVES,
+    RANDOM_WORDS,
+    RECORD,
+    TAPE_END,
+    TAPE_STRIDE,
+)
 
-__all__ = ["densities", "draws", "inlined", "kernel", "scratch", "vector_math"]
+# Under the names that `math` gives them. These vectorise, so they serve values that differ between particles.
+exp = vector_math.exp
+expm1 = vector_math.expm1
+log = vector_math.any_log
+log1p = vector_math.any_log1p
+lgamma = vector_math.log_gamma
 
-
-@inlined
-def index(place: float, length: int, message: str) -> int:
-    if not -length <= place < length:
-        raise PisError(message)
-    return int(place)
-
-
-@inlined
-def one_standard_normal(lanes: Array) -> float:
-    out = scratch(1)
-    draws.fill_normal(lanes, out)
-    return out[0]
-
-
-@inlined
-def one_random(lanes: Array) -> float:
-    out = scratch(1)
-    draws.fill_uniform(lanes, out)
-    return out[0]
+_DRAW_ARGUMENTS = (LINE, LINE, types.int64, types.int64, types.int64, types.int64)
+_call_draw = caller(types.none, _DRAW_ARGUMENTS)
 
 
-@inlined
-def one_standard_gamma(lanes: Array, shape: float) -> float:
-    work = scratch(2)
-    work[0] = shape
-    draws.fill_gamma(lanes, work[:1], work[1:])
-    return work[1]
+def _compiled_once(kernel: F) -> F:
+    """Numba would compile it anew for each whole number that a call spells out, which costs a model seconds."""
+    dispatcher: Any = kernel
+    if template := getattr(dispatcher, "get_call_template", None):
 
+        def without_literals(arguments: Any, keywords: Any) -> Any:
+            return template(tuple(map(types.unliteral, arguments)), keywords)
 
-@inlined
-def one_poisson(lanes: Array, mean: float) -> float:
-    work = scratch(2)
-    work[0] = mean
-    draws.fill_poisson(lanes, work[:1], work[1:])
-    return work[1]
+        dispatcher.get_call_template = without_literals
+    return kernel
 
 
 @inlined
-def one_binomial(lanes: Array, n: float, p: float) -> float:
-    work = scratch(3)
-    work[0], work[1] = n, p
-    draws.fill_binomial(lanes, work[:1], work[1:2], work[2:])
-    return work[2]
+def fetch(parameters: Array, place: float) -> float:
+    """After a fault a place may be nonsense, and must still not lead outside the array."""
+    if 0.0 <= place < parameters.size:
+        return parameters[np.uint64(place)]
+    return math.nan
+
+
+@inlined
+def where(condition: bool, chosen: float, other: float) -> float:
+    return chosen if condition else other
+
+
+@inlined
+def round_to(x: float, scale: float) -> float:
+    """Python's `round`. A product that looks like a tie may have been rounded onto it, and its error tells."""
+    scaled = x * scale
+    error = multiply_add(x, scale, -scaled)
+    if abs(scaled) % 1.0 == 0.5 and error != 0.0:
+        return (scaled + math.copysign(0.5, error)) / scale
+    return np.rint(scaled) / scale if abs(scaled) < 2.0**53 else x
+
+
+@inlined
+def is_observed(y: Array) -> bool:
+    found = False
+    for value in y:
+        found |= value == value
+    return found
+
+
+@_compiled_once
+@inlined
+def first_fault(earlier: int, holds: float, fault: int) -> int:
+    return fault if (holds == 0.0) & (earlier == 0) else earlier
+
+
+@_compiled_once
+@inlined
+def first_halt(earlier: int, worst: int) -> int:
+    return worst if (worst >= BLOCK) & (earlier == 0) else earlier
+
+
+_SCORE = METHODS.index("score")
+
+
+@_compiled_once
+@lean_kernel
+def report(
+    method: int,
+    halt: int,
+    first: int,
+    parameters: Array,
+    t: int,
+    y: Array,
+    previous: Array,
+    noise: Array,
+    x: Array,
+    w: Array,
+) -> None:
+    """Note the fault and what its particle was given, and make the results NaN, which stops a filter."""
+    if w.size and math.isnan(w[0]):
+        return  # a filter may take several steps before it looks, and the first fault is the cause
+    particle = first + halt % BLOCK
+    parameters[header.FAULT] = halt // BLOCK
+    parameters[header.FAULTY_METHOD] = method
+    parameters[header.FAULTY_STEP] = t
+    parameters[header.FAULTY_PARTICLE] = particle
+    witness = parameters[int(parameters[header.WITNESS]) :]
+    state = x if method == _SCORE else previous
+    for k in range(len(state)):
+        witness[k] = state[k, particle]
+    for k in range(len(noise)):
+        witness[len(state) + k] = noise[k, particle]
+    for k in range(len(y)):
+        witness[len(state) + len(noise) + k] = y[k]
+    for i in range(w.size):
+        w[i] = math.nan
+    if method != _SCORE:
+        for k in range(x.shape[0]):
+            for i in range(x.shape[1]):
+                x[k, i] = math.nan
+
+
+@_compiled_once
+@lean_kernel
+def _record(
+    parameters: Array, work: Array, primitive: int, first: int, start: int, stop: int, row: int
+) -> None:
+    for i in range(start, stop):
+        end = int(parameters[TAPE_END])
+        if (first + i) % int(parameters[TAPE_STRIDE]) == 0 and end + RECORD <= parameters.size:
+            parameters[end] = first + i
+            parameters[end + 1] = primitive
+            parameters[end + 2] = work[i]
+            parameters[end + 3] = work[BLOCK + i]
+            parameters[end + 4] = work[row * BLOCK + i]
+            parameters[TAPE_END] = end + RECORD
+
+
+# Each of these draws for the particles from start to stop of the block that begins at `first`. The parameters are
+# in the first two rows of `work`, and the values go to the given row.
+
+
+@lean_kernel
+def _normal(parameters: Array, work: Array, first: int, start: int, stop: int, row: int) -> None:
+    fill_normal(parameters[:RANDOM_WORDS].view(np.uint64), work[row * BLOCK :][start:stop])
+    if parameters[TAPE_END]:
+        _record(parameters, work, _NORMAL, first, start, stop, row)
+
+
+@lean_kernel
+def _uniform(parameters: Array, work: Array, first: int, start: int, stop: int, row: int) -> None:
+    fill_uniform(parameters[:RANDOM_WORDS].view(np.uint64), work[row * BLOCK :][start:stop])
+    if parameters[TAPE_END]:
+        _record(parameters, work, _UNIFORM, first, start, stop, row)
+
+
+@lean_kernel
+def _gamma(parameters: Array, work: Array, first: int, start: int, stop: int, row: int) -> None:
+    lanes = parameters[:RANDOM_WORDS].view(np.uint64)
+    draws.fill_gamma(lanes, work[start:stop], work[row * BLOCK :][start:stop])
+    if parameters[TAPE_END]:
+        _record(parameters, work, _GAMMA, first, start, stop, row)
+
+
+@lean_kernel
+def _poisson(parameters: Array, work: Array, first: int, start: int, stop: int, row: int) -> None:
+    lanes = parameters[:RANDOM_WORDS].view(np.uint64)
+    draws.fill_poisson(lanes, work[start:stop], work[row * BLOCK :][start:stop])
+    if parameters[TAPE_END]:
+        _record(parameters, work, _POISSON, first, start, stop, row)
+
+
+@lean_kernel
+def _binomial(parameters: Array, work: Array, first: int, start: int, stop: int, row: int) -> None:
+    lanes = parameters[:RANDOM_WORDS].view(np.uint64)
+    draws.fill_binomial(lanes, work[start:stop], work[BLOCK:][start:stop], work[row * BLOCK :][start:stop])
+    if parameters[TAPE_END]:
+        _record(parameters, work, _BINOMIAL, first, start, stop, row)
+
+
+_NORMAL, _UNIFORM, _GAMMA, _POISSON, _BINOMIAL = range(len(PRIMITIVES))
+_KERNELS: tuple[Any, ...] = (_normal, _uniform, _gamma, _poisson, _binomial)
+_IS_COMPILED = hasattr(_normal, "compile")  # not under NUMBA_DISABLE_JIT
+
+
+def address_of_draw(primitive: str) -> int:
+    if not _IS_COMPILED:
+        return 0
+    return address_of(_KERNELS[PRIMITIVES.index(primitive)], _DRAW_ARGUMENTS)
+
+
+def _draw_by_address(
+    primitive: int, parameters: Array, work: Array, first: int, start: int, stop: int, row: int
+) -> None:
+    _call_draw(int(parameters[ADDRESSES + primitive]), (parameters[:], work, first, start, stop, row))
+
+
+def _draw_in_python(primitive: int, *arguments: Any) -> None:
+    _KERNELS[primitive](*arguments)
+
+
+draw = _compiled_once(inlined(_draw_by_address)) if _IS_COMPILED else _draw_in_python

@@ -6,6 +6,7 @@ import numpy as np
 
 from pis.contract.asking import offers
 from pis.contract.protocols import CompiledStep, DrawingStep, NoiseDriven, StateSpace
+from pis.core.errors import NumericalError
 from pis.core.step_call import as_step
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
@@ -38,6 +39,9 @@ class BootstrapProposal(PlainProposal):
             self.advance = as_step(model.step_kernel)  # type: ignore[method-assign]
         elif offers(model, NoiseDriven):
             self.noise_size, self.propagate = model.noise_size, model.propagate
+
+    def fault(self) -> NumericalError | None:
+        return self.model.fault_in(self.parameters) if offers(self.model, DrawingStep) else None
 
     def advance(
         self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array

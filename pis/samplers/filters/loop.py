@@ -50,6 +50,10 @@ class Proposal:
     def start(self, count: int) -> Array:
         raise NotImplementedError
 
+    def fault(self) -> NumericalError | None:
+        """Why its weights or states became NaN, if it knows."""
+        return None
+
 
 class Cloud(NamedTuple):
     state: Array
@@ -269,6 +273,8 @@ class Loop:
             advance, proposal.parameters, self.data, self.policy, cloud, trace, proposal.twist, *hooks
         )
         state = cloud.spare if swapped else cloud.state
+        if status in (_BAD_WEIGHT, _BAD_STATE) and (fault := proposal.fault()):
+            raise fault
         if status != _FINE:
             raise _explain(status, row + 1, self.data[row], state)
         return trace, state, cloud.weights
