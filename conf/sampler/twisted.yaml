@@ -1,3 +1,3 @@
 name: twisted
 about: Particle filter whose proposals see all the data, for precise likelihoods and smoothing
-_target_: pis.samplers.filters.twisted.Twisted
+_target_: pis.samplers.twisted.sampler.Twisted

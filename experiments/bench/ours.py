@@ -13,9 +13,9 @@ from experiments.own_model.epidemic import Epidemic
 from experiments.write_docs import ROOT
 from pis.config.build import build_job
 from pis.core import random, resampling
-from pis.core.jit import stopwatch
 from pis.core.types import Array
-from pis.core.vector_math import exp
+from pis.machine.jit import stopwatch
+from pis.machine.vector_math import exp
 from pis.runner.replication import replicate
 
 

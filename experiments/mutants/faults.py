@@ -152,7 +152,7 @@ FAULTS = [
     ),
     Fault(
         "The twisted start is not weighed",
-        "samplers.filters.twisted",
+        "samplers.twisted.sampler",
         "normals, self.first_weights)",
         "normals, np.empty(count)) + 0 * (self.first_weights.fill(0.0) or 0)",
         "samplers/test_twisted",
@@ -376,7 +376,7 @@ FAULTS = [
     ),
     Fault(
         "Twisted runs side by side keep the last run's start",
-        "samplers.filters.twisted_runs",
+        "samplers.twisted.runs",
         "twisted_start(twist, means[k], spreads[k],",
         "twisted_start(twist, means[0], spreads[0],",
         "samplers/test_twisted",

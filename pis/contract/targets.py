@@ -9,7 +9,7 @@ import numpy as np
 from pis.contract.asking import offers
 from pis.contract.protocols import Conditional, GaussianPrior, Jumping, OwnTarget, PriorDensity, Static
 from pis.core.types import Array, Rng, Table
-from pis.core.vector_math import LOG_2PI
+from pis.machine.vector_math import LOG_2PI
 
 
 class Target:

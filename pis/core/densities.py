@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numba import extending, types
 
-from pis.core.elementwise import INLINE, compiles_as, elementwise
-from pis.core.jit import inlined
 from pis.core.saddle_point import deviance, factorial_rest, log_split, multiply_add, split_gap
-from pis.core.vector_math import LOG_2PI, any_log, any_log1p
+from pis.machine.elementwise import INLINE, compiles_as, elementwise
+from pis.machine.jit import inlined
+from pis.machine.vector_math import LOG_2PI, any_log, any_log1p
 
 _SQUARABLE = 1e150  # the square of more may overflow
 _SUM_TOLERANCE = 1e-6  # probabilities in float32 sum to one within this

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from pis.core.jit import inlined, lean_kernel, scratch
 from pis.core.random import fill_normal, fill_uniform
 from pis.core.types import Array
-from pis.core.vector_math import LOG_2PI, exp, log, log1p, stirling_tail
+from pis.machine.jit import inlined, lean_kernel, scratch
+from pis.machine.vector_math import LOG_2PI, exp, log, log1p, stirling_tail
 
 BLOCK = 256
 _TOGETHER = 64  # particles that search until the last of them is done

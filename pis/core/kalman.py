@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pis.core.jit import kernel
 from pis.core.linalg import add_product
 from pis.core.types import Array
-from pis.core.vector_math import LOG_2PI, log
+from pis.machine.jit import kernel
+from pis.machine.vector_math import LOG_2PI, log
 
 
 class Decorrelated(NamedTuple):

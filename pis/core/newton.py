@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pis.core.jit import kernel
 from pis.core.linalg import cholesky, solve_lower, solve_upper
 from pis.core.types import Array
+from pis.machine.jit import kernel
 
 _ITERATIONS = 100
 _HALVINGS = 40

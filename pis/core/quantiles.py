@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pis.core.jit import inlined, kernel, lean_kernel, scratch
-from pis.core.packs import (
+from pis.core.types import Array
+from pis.machine.jit import inlined, kernel, lean_kernel, scratch
+from pis.machine.packs import (
     WIDTH,
     copysign,
     count_bits,
@@ -23,7 +24,6 @@ from pis.core.packs import (
     trailing_zeros,
     where,
 )
-from pis.core.types import Array
 
 _BINS = 128
 _MOST_PROBED = 4  # levels; a histogram serves any number at one cost

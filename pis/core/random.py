@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from pis.core.jit import lean_kernel, scratch
 from pis.core.types import Array, Rng
-from pis.core.vector_math import cos_sin, float_from, log
+from pis.machine.jit import lean_kernel, scratch
+from pis.machine.vector_math import cos_sin, float_from, log
 
 LANES = 64
 _STATE_WORDS = 4 * LANES

@@ -9,12 +9,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.jit import inlined, kernel, lean_kernel
 from pis.core.random import fill_uniform
 from pis.core.settings import NonNegative, Settings
 from pis.core.types import Array, Rng
-from pis.core.vector_math import log
 from pis.core.weights import coefficient_of_variation, entropy
+from pis.machine.jit import inlined, kernel, lean_kernel
+from pis.machine.vector_math import log
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL, NONE = range(5)
 ESS, CV, ENTROPY, EVERY = range(4)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pis.core.jit import inlined, intrinsic_or
-from pis.core.vector_math import LOG_2PI, any_log, log1p_shortfall, log_gamma, stirling_tail
+from pis.machine.jit import inlined, intrinsic_or
+from pis.machine.vector_math import LOG_2PI, any_log, log1p_shortfall, log_gamma, stirling_tail
 
 _STIRLING_FROM = 8.0  # where stirling_tail is exact to rounding
 _SERIES_WITHIN = 0.1  # on either side of this, the deviance's two forms are good to 1e-10

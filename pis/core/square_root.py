@@ -6,9 +6,9 @@ Gaussian is mean + root @ z with z standard normal, and each row of the root is 
 
 import math
 
-from pis.core.jit import lean_kernel
 from pis.core.types import Array
-from pis.core.vector_math import LOG_2PI
+from pis.machine.jit import lean_kernel
+from pis.machine.vector_math import LOG_2PI
 
 _ROUNDING = 1e-14  # what is left of a sum at this share of its terms is zero
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pis.core.jit import kernel, lean_kernel
 from pis.core.quantiles import fill_quantiles
 from pis.core.types import Array
-from pis.core.vector_math import cos_sin
+from pis.machine.jit import kernel, lean_kernel
+from pis.machine.vector_math import cos_sin
 
 MARGINAL_LEVELS = (np.arange(200) + 0.5) / 200  # at which a marginal distribution is stored
 

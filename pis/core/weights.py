@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pis.core.errors import NumericalError, ZeroWeightError
-from pis.core.jit import inlined, lean_kernel
 from pis.core.types import Array
-from pis.core.vector_math import bits_of, exp, float_from, log
+from pis.machine.jit import inlined, lean_kernel
+from pis.machine.vector_math import bits_of, exp, float_from, log
 
 
 @inlined

@@ -9,11 +9,11 @@ from pis.contract import derived
 from pis.contract.model import Scheduled
 from pis.contract.steps import Steps, counted_steps, merged_if_alike, own_noise, stacked
 from pis.core.errors import PisError
-from pis.core.jit import kernel
 from pis.core.linalg import add_gaussian_score, add_product, run_recursion
 from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector, check_steps
 from pis.core.settings import Matrices, Matrix, Positive, Vector
 from pis.core.types import Array, Dataset, Rng
+from pis.machine.jit import kernel
 from pis.models.continuous import discretise, step_ratios, stretch, velocity_step
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pis.core.jit import kernel
 from pis.core.types import Array, Estimate, Table
+from pis.machine.jit import kernel
 
 SECOND_PEAK = 0.1  # the least weight that makes a second cluster count
 _CELLS = 64

@@ -14,12 +14,12 @@ from pydantic import Field, InstanceOf
 from pis.contract.derived import FromAdditiveNoise, FromGaussianStart, VariedScalarModel
 from pis.contract.model import BuiltIn, Model
 from pis.core.errors import PisError
-from pis.core.jit import inlined, lean_kernel
 from pis.core.linalg import run_recursion
-from pis.core.packs import WIDTH, load, store, where
 from pis.core.settings import Count, Positive
 from pis.core.types import Array, Dataset, Rng
-from pis.core.vector_math import LOG_2PI, exp, log
+from pis.machine.jit import inlined, lean_kernel
+from pis.machine.packs import WIDTH, load, store, where
+from pis.machine.vector_math import LOG_2PI, exp, log
 
 
 @inlined

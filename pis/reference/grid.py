@@ -9,11 +9,11 @@ import numpy as np
 from pis.contract.asking import offers, periods_of
 from pis.contract.protocols import AdditiveNoise, GaussianStart, InitialDensity, TransitionDensity
 from pis.contract.steps import at
-from pis.core.jit import kernel
 from pis.core.linalg import log_normal
 from pis.core.summaries import describe, wrap
 from pis.core.types import Array, Estimate, Rng
-from pis.core.vector_math import exp
+from pis.machine.jit import kernel
+from pis.machine.vector_math import exp
 
 _FIRST_NODES, _MOST_NODES = 65, 8200
 _TOLERANCE = 1e-5  # between successive grids: in posterior standard deviations, and in log-evidence a step

@@ -13,10 +13,10 @@ from pis.contract.asking import observed_periods
 from pis.contract.protocols import LinearGaussian
 from pis.contract.steps import stacked
 from pis.core.errors import ZeroWeightError
-from pis.core.jit import kernel, lean_kernel
 from pis.core.linalg import root
 from pis.core.square_root import condition, factor_noise, multiply, triangularise
 from pis.core.types import Array, Estimate
+from pis.machine.jit import kernel, lean_kernel
 
 
 class _System(NamedTuple):

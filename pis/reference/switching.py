@@ -4,10 +4,10 @@ import numpy as np
 
 from pis.contract.protocols import SwitchingLinear
 from pis.contract.steps import at
-from pis.core.jit import kernel
 from pis.core.kalman import decorrelate, predict, update
 from pis.core.types import Array, Estimate
 from pis.core.weights import normalise
+from pis.machine.jit import kernel
 
 MOST_PATHS = 200_000
 

@@ -12,8 +12,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from pis.core.jit import stopwatch
 from pis.core.types import Array
+from pis.machine.jit import stopwatch
 from pis.runner.pools import Cluster, can_send, cores, on_this_machine
 from pis.runner.store import write_text
 from pis.samplers.base import Parts

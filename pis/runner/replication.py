@@ -10,9 +10,9 @@ import numpy as np
 from pis.checks.agreement import truth_warning, yardstick_warning
 from pis.contract.model import Model
 from pis.core.errors import NumericalError, PisError
-from pis.core.jit import stopwatch
 from pis.core.random import Purpose, stream
 from pis.core.types import Array, Dataset, Estimate, Table, Yardstick
+from pis.machine.jit import stopwatch
 from pis.reference.yardstick import bounds, yardstick
 from pis.runner.checking import check
 from pis.runner.job import Job

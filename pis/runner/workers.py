@@ -8,7 +8,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from pis.core.jit import stopwatch
+from pis.machine.jit import stopwatch
 from pis.runner import pools
 from pis.runner.job import Job
 from pis.runner.parts import SharedParts

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pis.core.jit import lean_kernel
 from pis.core.summaries import valleys
 from pis.core.types import Array, Table
-from pis.core.vector_math import log1p
+from pis.machine.jit import lean_kernel
+from pis.machine.vector_math import log1p
 
 _STORED_WEIGHTS = 10_000
 _PARETO_LIMIT, _AMPLE_ESS = 0.7, 30

@@ -45,7 +45,7 @@ def _output(code, **keys):
 def test_a_damaged_cache_is_compiled_again_and_another_processor_gets_its_own(tmp_path):
     keys, where = (
         {"NUMBA_CACHE_DIR": str(tmp_path)},
-        CODE + "from pis.core.jit import CACHE_FOLDER; print(CACHE_FOLDER)",
+        CODE + "from pis.machine.jit import CACHE_FOLDER; print(CACHE_FOLDER)",
     )
     first = _output(where, **keys)
     for path in tmp_path.rglob("*.nbi"):

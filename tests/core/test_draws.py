@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from pis import densities
-from pis.core import vector_math
+from pis.machine import vector_math
 from pis.own.generator import FastGenerator
 
 _DRAWS = 400_000

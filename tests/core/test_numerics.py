@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pis.core import vector_math
 from pis.core.errors import NumericalError, PisError
 from pis.core.linalg import root
 from pis.core.matrices import as_covariance
@@ -11,6 +10,7 @@ from pis.core.newton import find_modes
 from pis.core.random import LANES, Purpose, fill_normal, fill_uniform, seed_lanes, stream
 from pis.core.summaries import describe
 from pis.core.weights import coefficient_of_variation, entropy, normalise
+from pis.machine import vector_math
 from tests.helpers import assert_mean
 
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from pis.core import quantiles
-from pis.core.packs import load, store
 from pis.core.summaries import describe
+from pis.machine.packs import load, store
 
 SHAPES = {
     "normal": lambda rng, n: rng.standard_normal(n),

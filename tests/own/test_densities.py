@@ -11,7 +11,7 @@ from scipy import stats
 
 import pis
 from pis import densities
-from pis.core.jit import inlined
+from pis.machine.jit import inlined
 
 
 def _normal(x, loc, scale):

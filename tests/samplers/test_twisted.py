@@ -7,7 +7,7 @@ from scipy.special import gammaln
 
 from pis.reference.grid import grid_filter
 from pis.reference.kalman import kalman_filter
-from pis.samplers.filters.twisted import Twisted, ordinary_filter
+from pis.samplers.twisted.sampler import Twisted, ordinary_filter
 from tests.helpers import assert_mean, estimates, make_job, named
 
 

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from pis.core.jit import kernel
 from pis.core.types import Array
+from pis.machine.jit import kernel
 
 _DECAY_LENGTH = 50  # centimorgans over which the correlation of a meiosis along the chromosome falls by e
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pis.core.jit import inlined, kernel
 from pis.core.types import Array
+from pis.machine.jit import inlined, kernel
 from pis.models.linkage.pedigree import Peeling
 
 _NO_ONE: Any = np.int64(-1)  # a plain -1 would compile its own copy of _mates

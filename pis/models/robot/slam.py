@@ -11,11 +11,11 @@ import numpy as np
 from pydantic import Field
 
 from pis.core.errors import PisError
-from pis.core.jit import inlined, kernel
 from pis.core.settings import Count, Positive
 from pis.core.summaries import rms
 from pis.core.types import Array, Dataset, Estimate, FinalParticles, Rng, Table
 from pis.data.settings import DataSettings
+from pis.machine.jit import inlined, kernel
 from pis.models.robot.logs import has_sightings, read_robot_data
 from pis.models.robot.motion import ODOMETRY, TURN, DrivenRobot, Robot, sightings_in
 from pis.models.robot.simulation import circle_among_landmarks

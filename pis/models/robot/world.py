@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.jit import kernel
 from pis.core.types import Array, Table
-from pis.core.vector_math import cos_sin
 from pis.data.settings import DataSettings
 from pis.data.table import read_table
+from pis.machine.jit import kernel
+from pis.machine.vector_math import cos_sin
 
 
 def corridor() -> Array:

@@ -7,9 +7,9 @@ particles, which vectorises and stays in cache.
 
 import numpy as np
 
-from pis.core.jit import inlined, kernel
 from pis.core.types import Array
-from pis.core.vector_math import cos_sin, log
+from pis.machine.jit import inlined, kernel
+from pis.machine.vector_math import cos_sin, log
 
 _BLOCK = 64
 

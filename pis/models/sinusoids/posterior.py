@@ -6,11 +6,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from pis.contract.targets import Target
-from pis.core.jit import kernel
 from pis.core.resampling import draw_ancestors
 from pis.core.summaries import by_variable, wrap
 from pis.core.types import Array, Rng, Table
-from pis.core.vector_math import LOG_2PI
+from pis.machine.jit import kernel
+from pis.machine.vector_math import LOG_2PI
 from pis.models.sinusoids.colour import gain
 from pis.models.sinusoids.estimators import ESTIMATORS, relax
 from pis.models.sinusoids.prior import Prior

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pis.core.jit import kernel
 from pis.core.summaries import rms
 from pis.core.types import Array, Estimate, Rng
-from pis.core.vector_math import LOG_2PI
+from pis.machine.jit import kernel
+from pis.machine.vector_math import LOG_2PI
 
 if TYPE_CHECKING:
     from pis.models.temperature.model import SensorField

@@ -11,11 +11,11 @@ from typing import ClassVar
 import numpy as np
 
 from pis.contract.model import Model
-from pis.core.jit import kernel
 from pis.core.resampling import draw_ancestors, select_without_duplicates
 from pis.core.types import Array
-from pis.core.vector_math import LOG_2PI
 from pis.core.weights import normalise
+from pis.machine.jit import kernel
+from pis.machine.vector_math import LOG_2PI
 from pis.models.temperature.model import Temperature
 from pis.samplers.base import Context
 from pis.samplers.static.importance import Posterior, StaticSampler

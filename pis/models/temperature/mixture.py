@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pis.core.jit import kernel
 from pis.core.types import Array, Estimate
-from pis.core.vector_math import LOG_2PI
+from pis.machine.jit import kernel
+from pis.machine.vector_math import LOG_2PI
 
 if TYPE_CHECKING:
     from pis.models.temperature.model import SensorField

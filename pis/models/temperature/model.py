@@ -16,15 +16,15 @@ from pydantic import Field
 from pis.contract.derived import FromAdditiveNoise, FromGaussianPrior, numbered
 from pis.contract.model import BuiltIn
 from pis.core.errors import PisError
-from pis.core.jit import kernel
 from pis.core.linalg import run_recursion
 from pis.core.matrices import as_array, as_vector
 from pis.core.settings import Count, NonNegative, Positive, Share, Vector
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
-from pis.core.vector_math import LOG_2PI, exp, log
 from pis.data.settings import DataSettings
 from pis.data.table import read_table
+from pis.machine.jit import kernel
+from pis.machine.vector_math import LOG_2PI, exp, log
 from pis.models.linear_gaussian import LinearGaussian
 from pis.models.temperature.gibbs import gibbs_sampler
 from pis.models.temperature.mixture import MOST_SENSORS, exact_mixture

@@ -12,12 +12,12 @@ import numpy as np
 
 from pis.contract.model import BuiltIn, WithData
 from pis.core.errors import PisError
-from pis.core.jit import kernel
 from pis.core.settings import Count, Positive, Whole
 from pis.core.summaries import by_variable, rms
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.data.images import list_frames, open_image
 from pis.data.settings import DataSettings
+from pis.machine.jit import kernel
 from pis.models.peaks import peak_metrics, peaks_table, two_peaks
 from pis.models.visual import annotation, scene
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from pis.core.draws import BLOCK
 from pis.core.errors import PisError
-from pis.core.step_call import as_step
 from pis.core.types import Array
+from pis.machine.step_call import as_step
 from pis.own.compiled import header
 from pis.own.compiled.kernels import kernel_of
 from pis.own.compiled.parameters import seeded, with_tape

@@ -8,8 +8,8 @@ import numpy as np
 
 from pis.contract.steps import Steps
 from pis.core.errors import NumericalError, PisError
-from pis.core.step_call import as_step
 from pis.core.types import Array, Rng
+from pis.machine.step_call import as_step
 from pis.own.compiled.check import PARTICLES, Check, Trial
 from pis.own.compiled.faults import explained
 from pis.own.compiled.kernels import kernel_of

@@ -10,8 +10,8 @@ from types import ModuleType
 from typing import Any
 
 from pis.core.errors import PisError
-from pis.core.jit import CACHE_FOLDER
-from pis.core.step_call import as_step
+from pis.machine.jit import CACHE_FOLDER
+from pis.machine.step_call import as_step
 
 _COMPILED_IN = ("support.py", "header.py")  # Numba would not notice a change in these
 

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pis.core import draws, vector_math
+from pis.core import draws
 from pis.core.draws import BLOCK
-from pis.core.jit import F, inlined, lean_kernel
 from pis.core.random import fill_normal, fill_uniform
 from pis.core.saddle_point import multiply_add
-from pis.core.step_call import LINE, address_of, caller
 from pis.core.types import Array
+from pis.machine import vector_math
+from pis.machine.jit import F, inlined, lean_kernel
+from pis.machine.step_call import LINE, address_of, caller
 from pis.own.compiled import header
 from pis.own.compiled.header import (
     ADDRESSES,

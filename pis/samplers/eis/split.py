@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.jit import kernel
 from pis.core.linalg import spread_by_precision
 from pis.core.newton import find_modes
 from pis.core.types import Array, Rng
+from pis.machine.jit import kernel
 from pis.samplers.conditional import Likelihood, LinearMap
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from pis.contract.asking import offers
 from pis.contract.protocols import CompiledStep, DrawingStep, NoiseDriven, StateSpace
 from pis.core.errors import NumericalError
-from pis.core.step_call import as_step
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
+from pis.machine.step_call import as_step
 from pis.samplers.filters.loop import Proposal
 
 

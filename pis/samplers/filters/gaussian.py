@@ -11,13 +11,13 @@ from pis.contract import protocols as has
 from pis.contract.asking import observed_periods, offers, periods_of
 from pis.contract.steps import at
 from pis.core.errors import NumericalError
-from pis.core.jit import kernel
 from pis.core.linalg import lower_root
 from pis.core.square_root import condition, factor_noise, triangularise
 from pis.core.summaries import near, normal_quantiles
 from pis.core.types import Array, Dataset, Estimate
 from pis.core.unscented import sigma_maps
 from pis.core.weights import normalise
+from pis.machine.jit import kernel
 from pis.reference.kalman import kalman_filter, kalman_log_evidence, no_density
 from pis.reference.switching import MixtureRecord, ModeBank
 from pis.samplers.base import Context, M, Sampler

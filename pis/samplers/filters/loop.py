@@ -13,15 +13,15 @@ import numba
 import numpy as np
 
 from pis.core.errors import NumericalError, ZeroWeightError
-from pis.core.jit import lean_kernel
-from pis.core.packs import WIDTH
 from pis.core.random import LANES, fill_normal, seed_lanes
 from pis.core.resampling import ESS, Policy, gather, is_due, resample
-from pis.core.step_call import BLOCK, CUBE, LINE, KernelStep, address_of, call_step
 from pis.core.summaries import summarise
-from pis.core.twist import NO_TWIST, Twist, add_promise, normals_a_step, steer
 from pis.core.types import Array, Rng
 from pis.core.weights import exponentiate
+from pis.machine.jit import lean_kernel
+from pis.machine.packs import WIDTH
+from pis.machine.step_call import BLOCK, CUBE, LINE, KernelStep, address_of, call_step
+from pis.samplers.twisted.twist import NO_TWIST, Twist, add_promise, normals_a_step, steer
 
 _FINE, _NO_WEIGHT, _BAD_WEIGHT, _BAD_STATE = range(4)
 _LONGEST_GAP = 32

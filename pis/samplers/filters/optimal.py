@@ -7,11 +7,11 @@ import numpy as np
 from pis.contract.asking import observed_periods
 from pis.contract.protocols import Conjugate
 from pis.contract.steps import at
-from pis.core.jit import kernel
 from pis.core.linalg import add_product
 from pis.core.summaries import by_variable, near
 from pis.core.types import Array, Dataset, Rng
-from pis.core.vector_math import LOG_2PI
+from pis.machine.jit import kernel
+from pis.machine.vector_math import LOG_2PI
 from pis.samplers.base import Context
 from pis.samplers.filters.bootstrap import PlainProposal
 from pis.samplers.filters.particle_filter import PlainFilter

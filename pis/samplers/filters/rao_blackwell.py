@@ -12,12 +12,12 @@ from pis.contract.model import Model
 from pis.contract.protocols import CollapsedModel, Ordered, SwitchingLinear
 from pis.contract.steps import at
 from pis.core.errors import PisError
-from pis.core.jit import kernel
 from pis.core.resampling import NEVER, Policy, draw_ancestors, draw_categories, select_without_duplicates
 from pis.core.settings import Whole
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.core.vector_math import exp, log
+from pis.machine.jit import kernel
+from pis.machine.vector_math import exp, log
 from pis.reference.switching import MixtureRecord, ModeBank
 from pis.samplers.base import Context
 from pis.samplers.filters.collapsed import assemble_collapsed

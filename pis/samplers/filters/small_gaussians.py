@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pis.core.jit import kernel, lean_kernel
 from pis.core.types import Array
-from pis.core.vector_math import any_log, exp, log1p
+from pis.machine.jit import kernel, lean_kernel
+from pis.machine.vector_math import any_log, exp, log1p
 
 
 @lean_kernel

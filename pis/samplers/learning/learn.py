@@ -13,13 +13,13 @@ from pis.core.settings import Count
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.samplers.base import Context, Sampler
 from pis.samplers.diagnostics import tail_warning
-from pis.samplers.filters.twisted import Twisted
 from pis.samplers.learning.learner import LikelihoodLearner, Likelihoods, mixed_states, name_of
 from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table, steady_moments
 from pis.samplers.learning.walls import wall_warning_of_draws
 from pis.samplers.static.importance import Posterior
 from pis.samplers.static.mixture_pmc import Adaptation
 from pis.samplers.static.tempered import Tempered
+from pis.samplers.twisted.sampler import Twisted
 
 _WANTED_ESS, _LEAST_ESS = 2500, 200
 _MOST_DRAWS, _MOST_PARTICLES = 8000, 8192

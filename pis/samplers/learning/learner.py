@@ -16,10 +16,10 @@ from pis.core.errors import PisError, ZeroWeightError
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.samplers.base import Context, M, Parts, Sampler
-from pis.samplers.filters.twisted import Twisted, ordinary_filter
 from pis.samplers.learning.averaging import mix_estimates
 from pis.samplers.learning.exact import Exact, WholeLikelihood, no_states
 from pis.samplers.learning.family import Family, is_fault
+from pis.samplers.twisted.sampler import Twisted, ordinary_filter
 
 _CHUNK = 25  # draws that share a random stream and travel to a worker together
 _QUICK_CHUNK = 100  # of a compiled twisted filter, whose draws take a tenth of a millisecond

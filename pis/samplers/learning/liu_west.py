@@ -18,12 +18,12 @@ from pis.samplers.base import Context
 from pis.samplers.filters.loop import Proposal
 from pis.samplers.filters.particle_filter import Collector, ModelSummaries, ParticleFilter
 from pis.samplers.filters.rejuvenation import shrink_and_jitter
-from pis.samplers.filters.twisted import ordinary_filter
 from pis.samplers.learning.carried import CarryingProposal
 from pis.samplers.learning.family import Family
 from pis.samplers.learning.learner import Learner, Likelihoods
 from pis.samplers.learning.tables import BAND, add_parameters, parameter_table
 from pis.samplers.learning.walls import wall_warning_of_draws
+from pis.samplers.twisted.sampler import ordinary_filter
 
 
 class _LearningProposal(CarryingProposal, Collector):

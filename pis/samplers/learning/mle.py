@@ -18,7 +18,6 @@ from pis.core.settings import Count, suggest
 from pis.core.types import Array, Dataset, Estimate
 from pis.core.weights import normalise
 from pis.samplers.base import Context, Sampler
-from pis.samplers.filters.twisted import Twisted
 from pis.samplers.learning.carried import CarryingProposal
 from pis.samplers.learning.family import Family
 from pis.samplers.learning.iterated import iterated_filter
@@ -29,6 +28,7 @@ from pis.samplers.learning.tables import add_parameters, parameter_table
 from pis.samplers.learning.walls import wall_warning
 from pis.samplers.static.importance import StaticSampler
 from pis.samplers.static.point import PointEstimate
+from pis.samplers.twisted.sampler import Twisted
 
 _CANDIDATES, _REPEATS = 100, 10
 _PASSES, _PROFILE_PASSES = 30, 6

@@ -12,7 +12,7 @@ import numpy as np
 from pis.core.errors import PisError
 from pis.core.settings import suggest
 from pis.core.types import Array, Rng
-from pis.core.vector_math import LOG_2PI
+from pis.machine.vector_math import LOG_2PI
 
 
 @dataclass(frozen=True)

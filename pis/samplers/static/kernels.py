@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from pis.contract.targets import Target
-from pis.core.jit import kernel
 from pis.core.random import fill_normal, fill_uniform, seed_lanes
 from pis.core.types import Array, Rng
-from pis.core.vector_math import LOG_2PI, exp, half_mass, log
+from pis.machine.jit import kernel
+from pis.machine.vector_math import LOG_2PI, exp, half_mass, log
 
 
 @kernel

@@ -40,7 +40,7 @@ from math import inf, nan
 import numpy as np
 
 from pis.core import densities
-from pis.core.jit import scratch, strict_kernel
+from pis.machine.jit import scratch, strict_kernel
 from pis.own.compiled import support
 from pis.own.compiled.support import draw, fetch, where
 """

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pis.core.jit import kernel
-from pis.core.step_call import KernelStep, caller
-from pis.core.twist import Twist, stencil, twisted_start
 from pis.core.types import Array
+from pis.machine.jit import kernel
+from pis.machine.step_call import KernelStep, caller
 from pis.samplers.filters.loop import Loop, loop_address
-from pis.samplers.filters.path_mode import search_address
+from pis.samplers.twisted.path_mode import search_address
+from pis.samplers.twisted.twist import Twist, stencil, twisted_start
 
 _call_search = caller(types.float64)
 _call_loop = caller(types.Tuple((types.int64, types.int64, types.boolean)))

@@ -11,8 +11,8 @@ import numpy as np
 from numba import extending, types
 from numba.core import cgutils
 
-from pis.core.jit import lean_kernel
-from pis.core.types import Array
+from pis.machine.jit import lean_kernel
+from pis.machine.types import Array
 
 LINE, BLOCK, CUBE = (types.Array(types.float64, rank, "C") for rank in (1, 2, 3))
 

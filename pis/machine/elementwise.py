@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numba import config, extending, types
 
-from pis.core.jit import intrinsic_or, lean_kernel
-from pis.core.types import Array
+from pis.machine.jit import intrinsic_or, lean_kernel
+from pis.machine.types import Array
 
 INLINE: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
 _COMPILING = not getattr(config, "DISABLE_JIT", False)

@@ -25,18 +25,18 @@ from pis.contract.protocols import (
 from pis.core.errors import NumericalError
 from pis.core.linalg import root
 from pis.core.settings import Positive
-from pis.core.step_call import KernelStep, as_step
 from pis.core.summaries import describe
-from pis.core.twist import MOST_COORDINATES, Twist, add_promise, twisted_start
 from pis.core.types import Array, Dataset, Estimate, Rng
+from pis.machine.step_call import KernelStep, as_step
 from pis.samplers.base import Context, Sampler, or_impossible
 from pis.samplers.filters.auxiliary import Auxiliary
 from pis.samplers.filters.bootstrap import BootstrapProposal
 from pis.samplers.filters.loop import Loop, Proposal
 from pis.samplers.filters.particle_filter import Bootstrap, Collector, ParticleFilter, PlainFilter
-from pis.samplers.filters.path_mode import Guide, find_twist, fit_trend, guide_from
 from pis.samplers.filters.smoothers import BackwardSampling, Ffbs
-from pis.samplers.filters.twisted_runs import twisted_evidences
+from pis.samplers.twisted.path_mode import Guide, find_twist, fit_trend, guide_from
+from pis.samplers.twisted.runs import twisted_evidences
+from pis.samplers.twisted.twist import MOST_COORDINATES, Twist, add_promise, twisted_start
 
 _PILOT_PARTICLES, _PILOT_RUNS, _FURTHER_PILOTS = 500, 4, 12
 _TRIAL_PARTICLES, _TRIAL_RUNS = 32, 8

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pis.core.jit import inlined, kernel, lean_kernel, scratch
 from pis.core.linalg import cholesky, solve_lower, solve_upper
-from pis.core.packs import WIDTH, load, store
 from pis.core.types import Array
+from pis.machine.jit import inlined, kernel, lean_kernel, scratch
+from pis.machine.packs import WIDTH, load, store
 
 MOST_COORDINATES = 30  # of the state and its noise together
 _COLUMNS = MOST_COORDINATES + 1

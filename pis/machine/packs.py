@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-from pis.core.jit import intrinsic_or
+from pis.machine.jit import intrinsic_or
 
 WIDTH = 8
 _FLOATS, _INDICES = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)

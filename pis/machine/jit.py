@@ -1,7 +1,7 @@
 """How kernels are compiled and cached.
 
 Numba notices a change only in a kernel's own file. So a kernel may call kernels of its own file and of
-pis.core alone, and the cache folder is named after the contents of pis.core and the processor.
+the shared files alone, and the cache folder is named after their contents and the processor.
 
 Kernels copy arrays with loops: assigning an array to a slice compiles its error message, which takes seconds.
 """
@@ -20,6 +20,8 @@ import numpy as np
 from llvmlite import binding as llvm
 from numba import extending
 from numba.core import cgutils, event
+
+_SHARED_KERNELS = ("machine/*.py", "core/*.py", "samplers/twisted/twist.py")
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -47,9 +49,10 @@ def _forgiving(dispatcher: Any) -> Any:
 
 def _cache_folder() -> str:
     digest = hashlib.sha256(f"{numba.__version__} {_processor()}".encode())
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    package = Path(__file__).parents[1]
+    for path in sorted(path for pattern in _SHARED_KERNELS for path in package.glob(pattern)):
         source = path.read_bytes()
-        if b"pis.core.jit" in source or b"numba" in source:
+        if b"pis.machine.jit" in source or b"numba" in source:
             digest.update(source)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.path.join(os.environ.get("NUMBA_CACHE_DIR") or home, "pis", digest.hexdigest()[:12])

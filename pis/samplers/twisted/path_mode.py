@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numba import types
 
-from pis.core.jit import kernel, lean_kernel
-from pis.core.step_call import BLOCK, CUBE, LINE, KernelStep, address_of, call_step
-from pis.core.twist import Twist, backward, forward, spread_stencil, stencil, twisted_start
 from pis.core.types import Array
+from pis.machine.jit import kernel, lean_kernel
+from pis.machine.step_call import BLOCK, CUBE, LINE, KernelStep, address_of, call_step
 from pis.samplers.filters.loop import Proposal
+from pis.samplers.twisted.twist import Twist, backward, forward, spread_stencil, stencil, twisted_start
 
 _WIDTH = 0.01  # of a finite difference, in standard deviations
 _LONGEST_MOVE = 3.0  # of one iteration, likewise

@@ -10,8 +10,8 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 
-from pis.core.jit import inlined, intrinsic_or
-from pis.core.packs import like, where
+from pis.machine.jit import inlined, intrinsic_or
+from pis.machine.packs import like, where
 
 LOG_2PI = math.log(2 * math.pi)
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, which is left in the low bits
