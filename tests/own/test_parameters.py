@@ -68,6 +68,40 @@ def test_the_maximum_is_the_sample_covariance(model, priors):
     assert not results.warnings
 
 
+class MvnWithVariable(Mvn):
+    def sample_prior(self, n, rng):
+        return rng.standard_normal((n, 1))
+
+    def log_likelihood(self, y, x):
+        return np.full(len(x), super().log_likelihood(y))
+
+
+def _lkj_posterior_of_covariance(y):
+    """Its mean and sd by quadrature, for a shape of 2 and half-normal sds of scale 1."""
+    sds = np.linspace(0.5, 2, 60)
+    first, second, rho = np.meshgrid(sds, sds, np.linspace(-0.99, 0.99, 100))
+    scatter = y.T @ y
+    squares = (
+        scatter[0, 0] / first**2 + scatter[1, 1] / second**2 - 2 * rho * scatter[0, 1] / (first * second)
+    )
+    log_likelihood = -len(y) * np.log(first * second * np.sqrt(1 - rho**2)) - squares / (2 * (1 - rho**2))
+    log_prior = np.log(1 - rho**2) - (first**2 + second**2) / 2
+    weights = np.exp(log_likelihood + log_prior)
+    covariance = rho * first * second
+    mean = np.average(covariance, weights=weights)
+    return mean, np.sqrt(np.average((covariance - mean) ** 2, weights=weights))
+
+
+def test_learn_finds_the_posterior_of_a_covariance():
+    model = {"name": MvnWithVariable(EYE), "priors": {"Sigma": ["lkj", 2, 1]}}
+    results = pis.run(model, "learn", data=Y, plots=False, workers=1)
+    found = results.table("parameters").set_index("parameter").loc["Sigma_0_1"]
+    mean, sd = _lkj_posterior_of_covariance(Y)
+    error = sd / np.sqrt(found["ess"])
+    assert found["mean"] == pytest.approx(mean, abs=4 * error)
+    assert found["sd"] == pytest.approx(sd, abs=4 * error)
+
+
 @pytest.mark.parametrize("sampler", ["learn", "mle", "pmmh"])
 @pytest.mark.parametrize("factored", [False, True])
 @pytest.mark.parametrize("name", ["Q_0_1", "Q_1_0"])
@@ -117,6 +151,15 @@ def test_a_matrix_that_may_be_a_covariance_brings_a_warning():
 def test_two_priors_for_one_entry_are_refused():
     with pytest.raises(PisError, match="one number"):
         family_of(DeclaredMvn(EYE), {"Sigma_0_1": ["normal", 0, 1], "Sigma_1_0": ["normal", 0, 1]})
+
+
+@pytest.mark.parametrize("factored", [False, True])
+def test_a_vector_autoregression_reaches_the_maximum_of_white_noise(factored):
+    """With A held at zero, the maximum is at the sample covariance."""
+    model = {"name": Var([[0, 0], [0, 0]], EYE, factored), "priors": {"Q": ["inverse_wishart", 4, 1]}}
+    results = pis.run(model, named("mle", starts=1), data=Y, plots=False, workers=1)
+    highest = stats.multivariate_normal(cov=Y.T @ Y / len(Y)).logpdf(Y).sum()
+    assert results.summary.loc["log_likelihood", "value"] == pytest.approx(highest, abs=1e-4)
 
 
 @pytest.mark.slow
@@ -187,8 +230,10 @@ class Level:
         return -0.5 * (y[0] - x[:, 0]) ** 2
 
 
-def test_a_property_that_cannot_take_arrays_only_costs_speed():
-    assert pis.run(Level(0.5), "liu_west", data=Y[:3, 0], particles=20, replications=1).has("parameters")
+@pytest.mark.parametrize("sampler", ["liu_west", named("mle", likelihood="bootstrap", starts=1)])
+def test_a_property_that_cannot_take_arrays_only_costs_speed(sampler):
+    keys = {"particles": 20, "replications": 1, "plots": False, "workers": 1}
+    assert pis.run(Level(0.5), sampler, data=Y[:3, 0], **keys).has("parameters")
 
 
 def test_a_misspelling_in_a_property_is_reported():
