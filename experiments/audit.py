@@ -23,7 +23,6 @@ from pis.reference.yardstick import yardstick
 from pis.report.tables import Rows, as_markdown, as_terminal
 from pis.runner.replication import replicate
 from pis.runner.tally import Tally
-from pis.runner.verdict import doubts_sampling
 
 # The largest error of a mean in posterior sds, and the error of the log-evidence.
 WRONG, ACCURATE = (1.0, 3.0), (0.3, 1.0)
@@ -58,6 +57,10 @@ def _problem(name: str, kind: str, seed: int) -> tuple[dict[str, Any], Array] | 
         lost = rng.random(y.shape if len(y) == 1 else len(y)) < 0.3
         y[lost] = np.nan
     return model, y
+
+
+def doubts_sampling(tally: Tally) -> bool:
+    return any(finding.doubts_sampling for finding in tally.findings())
 
 
 def judge(name: str, kind: str, seed: int, samplers: list[str] | None = None) -> list[dict[str, Any]]:
@@ -115,7 +118,7 @@ def judge(name: str, kind: str, seed: int, samplers: list[str] | None = None) ->
                 "wrong": sds > WRONG[0] or nats > WRONG[1],
                 "accurate": sds < ACCURATE[0] and nats < ACCURATE[1],
                 "doubted": doubts_sampling(tally),
-                "warnings": [*tally.warnings, *["disagreement"] * bool(tally.disagreement())],
+                "warnings": [finding.kind for finding in tally.findings()],
             }
         )
     return records

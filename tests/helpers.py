@@ -93,7 +93,7 @@ def answer(model, sampler, data, **keys):
     prepare(job)
     outcome = replicate(job, 0)
     assert not outcome.error
-    outcome.warnings |= job.read.warnings
+    outcome.warnings.add(*job.read.warnings)
     outcome.estimates, outcome.job = pd.DataFrame(outcome.tables["estimates"]), job
     outcome.last = outcome.estimates.groupby("variable").last()
     return outcome

@@ -4,10 +4,13 @@ import numpy as np
 
 from pis.contract.asking import periods_of
 from pis.contract.model import Model
+from pis.core.findings import About, Finding, Gravity
 from pis.core.summaries import wrap
 from pis.core.types import Array, Estimate, Yardstick
 
 FAR_SDS, FAR_NATS = 1.0, 3.0
+_DISAGREEING_SDS = 0.4
+_DISAGREEING_NATS = 1.5
 _NARROW = 3.0  # times
 
 
@@ -43,36 +46,49 @@ def distance(model: Model, estimate: Estimate, other: Estimate) -> str:
     return ""
 
 
-def yardstick_warning(model: Model, estimate: Estimate, found: Yardstick) -> dict[str, str]:
+def yardstick_warning(model: Model, estimate: Estimate, found: Yardstick) -> Finding | None:
     pairs = [
         ("estimate", estimate, found.exact),
         ("smoothed estimate", estimate.smoothed, found.exact and found.exact.smoothed),
     ]
     for name, ours, theirs in pairs:
         if ours and theirs and (words := distance(model, ours, theirs)):
-            return {
-                "far": f"The {name} is far from its yardstick, the {found.label.removeprefix('the ')}: "
-                f"{words}. Use more particles or another sampler."
-            }
-    return {}
+            return Finding(
+                "far",
+                About.SAMPLING,
+                Gravity.GRAVE,
+                message=f"The {name} is far from its yardstick, the "
+                f"{found.label.removeprefix('the ')}: {words}.",
+                way_out="Use more particles or another sampler.",
+            )
+    return None
 
 
-def second_opinion_warning(model: Model, estimate: Estimate, opinions: list[Estimate]) -> dict[str, str]:
+def second_opinion_warning(model: Model, estimate: Estimate, opinions: list[Estimate]) -> Finding | None:
     faults = [distance(model, estimate, opinion) for opinion in opinions]
     if not all(faults):
-        return {}
+        return None
     if distance(model, *opinions):
-        return {
-            "unconfirmed": "Two runs of a more general sampler agree neither with this answer nor with each "
-            "other, so the problem is hard. Compare samplers with many particles."
-        }
-    return {
-        "second_opinion": f"Two runs of a more general sampler agree on another answer: here {faults[0]}. "
-        f"This sampler's approximation does not suit the problem."
-    }
+        return Finding(
+            "unconfirmed",
+            About.SAMPLING,
+            Gravity.GRAVE,
+            message="Two runs of a more general sampler agree neither with this answer nor with each "
+            "other, so the problem is hard.",
+            way_out="Compare samplers with many particles.",
+            once=True,
+        )
+    return Finding(
+        "second_opinion",
+        About.SAMPLING,
+        Gravity.GRAVE,
+        message=f"Two runs of a more general sampler agree on another answer: here {faults[0]}. This "
+        "sampler's approximation does not suit the problem.",
+        once=True,
+    )
 
 
-def truth_warning(model: Model, estimate: Estimate) -> dict[str, str]:
+def truth_warning(model: Model, estimate: Estimate) -> Finding | None:
     """On simulated data the parameters are known."""
     table, true = estimate.tables.get("parameters"), model.parameter_values()
     for name, mean, sd, high in (
@@ -84,8 +100,30 @@ def truth_warning(model: Model, estimate: Estimate) -> dict[str, str]:
             and abs(mean - value) > 4 * sd
             and not 0 < high < value < high**3 / mean**2
         ):
-            return {
-                "missed_truth": f"{name} was learnt as {mean:.4g} +- {sd:.2g}, but the data were simulated with "
-                f"{value:.4g}. Its prior contradicts that, or the sampler failed."
-            }
-    return {}
+            return Finding(
+                "missed_truth",
+                About.PARAMETERS,
+                Gravity.GRAVE,
+                message=f"{name} was learnt as {mean:.4g} +- {sd:.2g}, but the data were simulated "
+                f"with {value:.4g}. Its prior contradicts that, or the sampler failed.",
+            )
+    return None
+
+
+def disagreement_warning(spread: Array, evidence_sd: float, replications: int) -> Finding | None:
+    """spread is that of the replications' means, in posterior standard deviations."""
+    # The largest of many noisy spreads overstates, so few replications get more room.
+    widest_allowed = _DISAGREEING_SDS * (1 + 1 / replications)
+    if evidence_sd > _DISAGREEING_NATS:
+        fault = f"the log-evidence varies by {evidence_sd:.3g}"
+    elif spread.max() > widest_allowed:
+        fault = f"a mean varies by {spread.max():.2g} posterior standard deviations"
+    else:
+        return None
+    return Finding(
+        "disagreement",
+        About.SAMPLING,
+        Gravity.GRAVE,
+        message=f"The replications disagree: from one to the next, {fault}.",
+        way_out="Use particles=auto, or another sampler.",
+    )

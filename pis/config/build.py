@@ -127,17 +127,17 @@ def _usual_sampler(model: Model) -> str:
 def _try_own_priors(job: Job, model: Model) -> None:
     if not isinstance(job.sampler, Learner) or not isinstance(model, OwnModel):
         return
-    covariances, doubts = find_covariances(model, job.sampler.priors)
+    covariances, doubt = find_covariances(model, job.sampler.priors)
     job.sampler = learner = job.sampler.model_copy(update={"covariances": covariances})
     job.notes, failures = try_priors(learner.family(model))
-    job.warnings = doubts | failures
+    job.warnings.add(doubt, *failures)
 
 
 def _add_compiler_remarks(job: Job, model: Model) -> None:
     if isinstance(model, OwnModel) and model.is_per_particle:
         notes, warnings = model.inner.compiler_remarks()
         job.notes = job.notes + notes
-        job.warnings = job.warnings | warnings
+        job.warnings.add(*warnings)
 
 
 def build_job(choices: dict[str, Any]) -> Job:

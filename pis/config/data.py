@@ -10,6 +10,7 @@ from pis.contract.asking import check_periods, offers
 from pis.contract.model import Model
 from pis.contract.protocols import Simulator, StateSpace
 from pis.core.errors import PisError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.settings import suggest, validate
 from pis.core.types import Dataset
 from pis.data.settings import DataSettings
@@ -59,10 +60,16 @@ def _check_use(model: Model, data: Dataset, name: str) -> None:
         if data.times is None and not data.time_problem:
             data.notes.append("no times, so the rows are one unit apart")
     elif data.uneven and offers(model, StateSpace):
-        data.warnings["uneven"] = (
-            f"The gaps between rows run {data.uneven}, but model={name} counts every row as one equal step. "
-            "Add empty rows for the missing times, or use a model that follows time, such as linear_gaussian "
-            "with model.drift."
+        data.warnings.add(
+            Finding(
+                "uneven",
+                About.FILE,
+                Gravity.CAUTION,
+                message=f"The gaps between rows run {data.uneven}, but model={name} counts every row "
+                "as one equal step.",
+                way_out="Add empty rows for the missing times, or use a model that follows time, "
+                "such as linear_gaussian with model.drift.",
+            )
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pis.contract.faults import DomainError
 from pis.core.errors import PisError
+from pis.core.findings import About, Finding, Findings, Gravity
 from pis.own.covariances import acts_as_covariance, is_symmetric
 from pis.own.keys_only import KeysOnly
 from pis.own.model import OwnModel
@@ -32,10 +33,10 @@ def _keys_with_lone_entries(family: Family[Any]) -> list[str]:
     )
 
 
-def find_covariances(model: OwnModel, priors: dict[str, Any]) -> tuple[list[str], dict[str, str]]:
+def find_covariances(model: OwnModel, priors: dict[str, Any]) -> tuple[list[str], Finding | None]:
     """The keys that the model treats as covariances without saying so, and a warning about those that may be."""
     if model.declared_covariances is not None:
-        return [], {}
+        return [], None
     family = Family(model, priors)
     start = family.changes(family.values(family.start).tolist())
     found, doubtful = [], []
@@ -46,15 +47,20 @@ def find_covariances(model: OwnModel, priors: dict[str, Any]) -> tuple[list[str]
         elif acts is None and (np.einsum("...ii->...i", np.array(start[key])) > 0).all():
             doubtful.append(key)
     if not doubtful:
-        return found, {}
-    return found, {
-        "covariance": f"model.{doubtful[0]} starts as a covariance might, but each entry is learnt apart from "
-        f"its mirror image. If it is a covariance, the answer is wrong: give the class "
-        f"`covariances = {doubtful}`. If not, `covariances = []` ends this warning."
-    }
+        return found, None
+    return found, Finding(
+        "covariance",
+        About.CODE,
+        Gravity.GRAVE,
+        message=f"model.{doubtful[0]} starts as a covariance might, but each entry is learnt apart "
+        "from its mirror image.",
+        way_out="If it is a covariance, the answer is wrong: give the class `covariances = "
+        f"{doubtful}`. If not, `covariances = []` ends this warning.",
+        once=True,
+    )
 
 
-def try_priors(family: Family[Any]) -> tuple[list[str], dict[str, str]]:
+def try_priors(family: Family[Any]) -> tuple[list[str], Findings]:
     """Notes and warnings about the parameters at which the model cannot be built."""
     points = np.column_stack([family.start, family.draw(_DRAWS, np.random.default_rng(0))])
     refused = 0
@@ -68,16 +74,23 @@ def try_priors(family: Family[Any]) -> tuple[list[str], dict[str, str]]:
                 refused += 1
     if len(failed) == points.shape[1]:
         raise PisError(f"The model cannot be built at any draw from its priors. {failed[0]}")
-    notes, warnings = [], {}
+    notes = []
+    warnings = Findings()
     if refused > _NOTABLE_SHARE * _DRAWS:
         share = refused / points.shape[1]
         notes.append(
             f"The model refuses about {share:.0%} of the prior, where the likelihood counts as zero."
         )
     if len(failed) > _NOTABLE_SHARE * _DRAWS:
-        warnings["unbuilt"] = (
-            f"Building the model fails on about {len(failed) / points.shape[1]:.0%} of the prior, where the "
-            f"likelihood counts as zero. {failed[0]}. Correct that, narrow the priors, or refuse such values "
-            "with a `raise` of your own."
+        warnings.add(
+            Finding(
+                "unbuilt",
+                About.CODE,
+                Gravity.GRAVE,
+                message=f"Building the model fails on about {len(failed) / points.shape[1]:.0%} of "
+                f"the prior, where the likelihood counts as zero. {failed[0]}.",
+                way_out="Correct that, narrow the priors, or refuse such values with a `raise` of your own.",
+                once=True,
+            )
         )
     return notes, warnings

@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from pis.core.findings import Findings
+
 Array: TypeAlias = NDArray[Any]
 Rng: TypeAlias = np.random.Generator
 Table: TypeAlias = dict[str, Any]  # column name -> values
@@ -23,7 +25,7 @@ class Dataset:
     label_name: str = ""
     extra: dict[str, Any] = field(default_factory=dict)  # what only the model understands
     notes: list[str] = field(default_factory=list)  # how the file was read
-    warnings: dict[str, str] = field(default_factory=dict)  # about the file itself; kind -> message
+    warnings: Findings = field(default_factory=Findings)  # about the file itself
     times: Array | None = None  # of each row, in order; None: the rows are counted
     time_unit: str = ""  # empty if the file does not say
     time_problem: str = ""  # why an index that looks like times gives none
@@ -64,7 +66,7 @@ class Estimate:
     metrics: dict[str, float] = field(default_factory=dict)
     curves: dict[str, Array] = field(default_factory=dict)  # "<name>_by_<axis>", averaged over replications
     tables: dict[str, Table] = field(default_factory=dict)  # stored for the first replication
-    warnings: dict[str, str] = field(default_factory=dict)  # kind -> message
+    warnings: Findings = field(default_factory=Findings)
     notes: list[str] = field(default_factory=list)  # what the sampler chose; shown for the first replication
     extra: dict[str, Any] = field(default_factory=dict)  # for the model's own metrics; never stored
 
@@ -88,4 +90,4 @@ class Yardstick:
     others: dict[str, Estimate] = field(default_factory=dict)  # scored like the estimate, under this prefix
     metrics: dict[str, float] = field(default_factory=dict)
     curves: dict[str, Array] = field(default_factory=dict)
-    warnings: dict[str, str] = field(default_factory=dict)
+    warnings: Findings = field(default_factory=Findings)

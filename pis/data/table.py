@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from pis.core.errors import PisError, WidthError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array, Dataset
 from pis.data.cells import MISSING, decimal_mark, tidy, to_numbers, without_sign
 from pis.data.codes import suspect_codes
@@ -41,9 +42,15 @@ def _warn_of_codes(data: Dataset, values: Array, names: list[str]) -> None:
     for name, column in zip(names, values.T, strict=True):
         if codes := suspect_codes(column):
             listed = ",".join(f"{code:g}" for code in codes)
-            data.warnings["missing_code"] = (
-                f"{name} holds {listed} in {np.isin(column, codes).sum()} row(s), which looks like a code for a missing "
-                f"value but was read as a number. If it is one, add data.missing=[{listed}]."
+            data.warnings.add(
+                Finding(
+                    "missing_code",
+                    About.FILE,
+                    Gravity.CAUTION,
+                    message=f"{name} holds {listed} in {np.isin(column, codes).sum()} row(s), which "
+                    "looks like a code for a missing value but was read as a number.",
+                    way_out=f"If it is one, add data.missing=[{listed}].",
+                )
             )
 
 
@@ -125,8 +132,13 @@ def read_table(
             set_times(data, clock, settings.time_unit, time_unit)
     except Unreadable as reason:
         data.time_problem = f"In {data.label_name}, {reason}."
-        data.warnings["unordered"] = (
-            f"{data.time_problem} The rows were taken in the file's order, as equal steps."
+        data.warnings.add(
+            Finding(
+                "unordered",
+                About.FILE,
+                Gravity.CAUTION,
+                message=f"{data.time_problem} The rows were taken in the file's order, as equal steps.",
+            )
         )
     if not data.columns:
         return data

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pis.core.errors import PisError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array, Dataset
 from pis.data.dates import are_working_days
 from pis.data.index import SECONDS_IN, Clock
@@ -36,9 +37,15 @@ def _sort(data: Dataset, times: Array) -> None:
         data.keep(np.arange(len(times))[::-1] if newest_first else np.argsort(times, kind="stable"))
         data.notes.append("newest first, so reversed" if newest_first else "out of order, so sorted by time")
         if repeats and not newest_first:
-            data.warnings["mixed_series"] = (
-                f"{data.label_name} runs back and {repeats} time(s) repeat, as when a file holds several series or "
-                "the clocks go back. The rows were sorted into one series; data.index=[] keeps the file's order."
+            data.warnings.add(
+                Finding(
+                    "mixed_series",
+                    About.FILE,
+                    Gravity.CAUTION,
+                    message=f"{data.label_name} runs back and {repeats} time(s) repeat, as when a "
+                    "file holds several series or the clocks go back.",
+                    way_out="The rows were sorted into one series; data.index=[] keeps the file's order.",
+                )
             )
     if repeats:
         data.notes.append(f"{repeats} repeated time(s)")

@@ -14,6 +14,7 @@ from pis.contract.model import Scheduled
 from pis.contract.protocols import Mode
 from pis.contract.steps import at, merged_if_alike, own_noise
 from pis.core.errors import PisError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.linalg import add_gaussian_score, has_full_rank, log_normal, root
 from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector
 from pis.core.resampling import draw_categories
@@ -239,9 +240,15 @@ class Switching(SimulatedSeries, Scheduled):
         if self.state_cov.max() > _WIDEST_PRIOR * min(
             np.einsum("...ii->...i", mode.R).min() for mode in self.modes
         ):
-            answers[0].warnings["wide_prior"] = (
-                f"model.P0 is over {_WIDEST_PRIOR:g} times the observations' variance, so rounding spoils the first "
-                "steps and the evidence. Lower it."
+            answers[0].warnings.add(
+                Finding(
+                    "wide_prior",
+                    About.SAMPLING,
+                    Gravity.GRAVE,
+                    message=f"model.P0 is over {_WIDEST_PRIOR:g} times the observations' variance, so "
+                    "rounding spoils the first steps and the evidence.",
+                    way_out="Lower it.",
+                )
             )
         for answer in answers:
             if "modes" in answer.extra:

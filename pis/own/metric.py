@@ -9,6 +9,7 @@ import numpy as np
 
 from pis.contract.model import Model
 from pis.core.errors import PisError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.settings import suggest
 from pis.core.types import Dataset, Estimate
 from pis.own.calls import guarded, parameters_of
@@ -55,8 +56,14 @@ class OwnMetric:
         known |= {"exact_mean": exact and exact.mean, "exact_sd": exact and exact.sd}
         found = self._scores(known, estimate)
         if not found or not np.isfinite(list(found.values())).all():
-            estimate.warnings["own_metric"] = (
-                f"metric={self.name} has no value: it is not finite, or this run lacks one of {', '.join(self.wanted)}."
+            estimate.warnings.add(
+                Finding(
+                    "own_metric",
+                    About.CHECKS,
+                    Gravity.CAUTION,
+                    message=f"metric={self.name} has no value: it is not finite, or this run lacks "
+                    f"one of {', '.join(self.wanted)}.",
+                )
             )
         if exact is not None and "exact_mean" not in self.wanted:
             found |= {f"exact_{name}": value for name, value in self._scores(known, exact).items()}

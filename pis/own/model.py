@@ -10,6 +10,7 @@ from pis.contract import derived
 from pis.contract.model import Defaults
 from pis.contract.steps import Steps, merged_if_alike, own_noise, steps_of
 from pis.core.errors import NumericalError, PisError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.matrices import as_array
 from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
 from pis.own.calls import METHODS, Checked, NoData, Told, guarded, read_properties
@@ -176,9 +177,15 @@ class OwnModel(Defaults):
         model = adopt(self.original, self.arguments, self.widths if whole else None, steps)
         untold = {name for told in self.told.values() for name in told.untold} & {"time", "dt"}
         if untold and data.times is not None and data.uneven:
-            data.warnings["untold"] = (
-                f"The model's {untold.pop()} is not the file's, since it has a default or stands in the place of t. "
-                "To follow the file's times, name it after t, without a default."
+            data.warnings.add(
+                Finding(
+                    "untold",
+                    About.FILE,
+                    Gravity.CAUTION,
+                    message=f"The model's {untold.pop()} is not the file's, since it has a default or "
+                    "stands in the place of t.",
+                    way_out="To follow the file's times, name it after t, without a default.",
+                )
             )
         return model
 

@@ -13,6 +13,7 @@ from pis.contract.asking import observed_periods
 from pis.contract.protocols import LinearGaussian
 from pis.contract.steps import stacked
 from pis.core.errors import ZeroWeightError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.linalg import root
 from pis.core.square_root import condition, factor_noise, multiply, triangularise
 from pis.core.types import Array, Estimate
@@ -209,8 +210,14 @@ def kalman_filter(model: LinearGaussian, y: Array, smooth: bool = False) -> Esti
         periods is not None
         and (vague := (8 * path.predicted[:, 1] > periods) & (periods > 0) & ~np.isnan(y)).any()
     ):
-        estimate.warnings["vague_angle"] = (
-            f"At step {np.argmax(vague.any(axis=1)) + 1} an angle is predicted to no better than an eighth of a turn. "
-            "The Kalman filter takes the nearest turn alone, so its evidence and estimates there are approximate."
+        estimate.warnings.add(
+            Finding(
+                "vague_angle",
+                About.SAMPLING,
+                Gravity.GRAVE,
+                message=f"At step {np.argmax(vague.any(axis=1)) + 1} an angle is predicted to no "
+                "better than an eighth of a turn. The Kalman filter takes the nearest turn "
+                "alone, so its evidence and estimates there are approximate.",
+            )
         )
     return estimate

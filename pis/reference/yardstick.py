@@ -5,6 +5,7 @@ import numpy as np
 from pis.contract import protocols as has
 from pis.contract.asking import offers
 from pis.contract.model import Model
+from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.types import Dataset, Rng, Yardstick
 
 
@@ -49,6 +50,12 @@ def yardstick(model: Model, data: Dataset, rng: Rng, smooth: bool = False) -> Ya
 
         if exact := grid_filter(model, data.values, rng, smooth):
             return Yardstick("grid filter", exact)
-        message = "The grid filter did not converge within its limits of size, so there is no exact answer to compare with."
-        return Yardstick(warnings={"no_reference": message})
+        unsettled = Finding(
+            "no_reference",
+            About.CHECKS,
+            Gravity.CAUTION,
+            message="The grid filter did not converge within its limits of size, so there is no exact answer "
+            "to compare with.",
+        )
+        return Yardstick(warnings=Findings([unsettled]))
     return Yardstick()

@@ -14,6 +14,7 @@ from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import Continuing, Observing, StateSpace
 from pis.core.errors import NumericalError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.resampling import USUAL
 from pis.core.types import Array, Dataset, Estimate, Table
 from pis.runner.job import Job
@@ -64,11 +65,26 @@ def _judge(
     fit = judge_fit(pit, errors, data.columns, not (offers(model, StateSpace) or model.row_by_row))
     estimate.tables["fit"] = fit.table
     if fit.level == "bad" and job.data is None:
-        estimate.warnings["miscalibrated"] = (
-            f"The data come from the model, yet {fit.fault}. The sampler is at fault."
+        estimate.warnings.add(
+            Finding(
+                "miscalibrated",
+                About.SAMPLING,
+                Gravity.GRAVE,
+                message=f"The data come from the model, yet {fit.fault}. The sampler is at fault.",
+                once=True,
+            )
         )
     elif fit.level == "bad":
-        estimate.warnings["misfit"] = f"The model does not fit: {fit.fault}. {job.remedy}"
+        estimate.warnings.add(
+            Finding(
+                "misfit",
+                About.MODEL,
+                Gravity.GRAVE,
+                message=f"The model does not fit: {fit.fault}.",
+                way_out=job.remedy,
+                once=True,
+            )
+        )
     return fit
 
 
@@ -88,7 +104,7 @@ def _ask_again(job: Job, model: Model, data: Dataset, estimate: Estimate, contex
         # An unbiased evidence is seldom much too high, so one above theirs has found what they missed.
         theirs = max(each.log_evidence or -math.inf for each in opinions)
         if not job.sampler.uses_particles or (estimate.log_evidence or -math.inf) <= theirs + 1:
-            estimate.warnings |= second_opinion_warning(model, estimate, opinions)
+            estimate.warnings.add(second_opinion_warning(model, estimate, opinions))
 
 
 def check(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: bool) -> dict[str, str]:

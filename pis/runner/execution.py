@@ -5,7 +5,7 @@ import json
 import logging
 import math
 import platform
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -16,12 +16,15 @@ from filelock import FileLock, Timeout
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from pis.checks.verdict import verdict
 from pis.core.errors import NumericalError, PisError
+from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.types import Table
 from pis.core.weights import normalise
 from pis.data.table import account
 from pis.runner.job import Job
 from pis.runner.journal import Journal
+from pis.runner.record import record_of
 from pis.runner.replication import prepare
 from pis.runner.spread import choose_particles
 from pis.runner.store import (
@@ -34,8 +37,7 @@ from pis.runner.store import (
     write_json,
     write_table,
 )
-from pis.runner.tally import Tally
-from pis.runner.verdict import verdict
+from pis.runner.tally import Moments, Tally
 from pis.runner.workers import outcomes
 
 _PACKAGES = ("pis", "numpy", "scipy", "numba", "pandas", "hydra-core")
@@ -82,18 +84,26 @@ def _versions(stored: dict[str, Any], adds: bool) -> dict[str, Any]:
     }
 
 
-def _mixed(versions: dict[str, Any]) -> list[str]:
-    earlier = ", ".join(each["pis"] for each in versions["earlier_versions"])
-    return [
-        f"This run was begun with pis {earlier} and resumed with {versions['versions']['pis']}, so "
-        f"its means mix their results. Run it anew if a method has changed between them."
-    ] * bool(earlier)
+def _mixed(versions: dict[str, Any]) -> Finding | None:
+    earlier = ", ".join(release["pis"] for release in versions["earlier_versions"])
+    if not earlier:
+        return None
+    return Finding(
+        "mixed_releases",
+        About.SETTINGS,
+        Gravity.CAUTION,
+        message=f"This run was begun with pis {earlier} and resumed with {versions['versions']['pis']}, so "
+        "its means mix their results.",
+        way_out="Run it anew if a method has changed between them.",
+    )
 
 
 def _record(
-    job: Job, journal: Journal, versions: dict[str, Any], status: str, unsettled: Sequence[str] = ()
+    job: Job, journal: Journal, versions: dict[str, Any], status: str, unsettled: Finding | None = None
 ) -> None:
     tally, data = journal.tally, job.read
+    of_the_file = data.warnings if data else Findings()
+    findings = list(filter(None, [*of_the_file, _mixed(versions), unsettled, *tally.findings()]))
     info = {
         "format_version": FORMAT_VERSION,
         "status": status,
@@ -111,14 +121,11 @@ def _record(
         "uses_particles": job.uses_particles,
         "failed_replications": tally.failed,
         "notes": tally.notes,
-        "verdict": verdict(job, tally, bool(unsettled)) if job.has_real_data and status != "running" else [],
+        "verdict": verdict(record_of(job, tally, findings))
+        if job.has_real_data and status != "running"
+        else [],
         "shown": list(job.model.scored)[:100],
-        "warnings": [
-            *(data.warnings.values() if data else ()),
-            *_mixed(versions),
-            *unsettled,
-            *tally.messages(),
-        ],
+        "warnings": [finding.text for finding in findings],
     }
     write_json(journal.folder / "run.json", info)
 
@@ -144,14 +151,18 @@ def _discard(folder: Path) -> None:
         folder.rmdir()
 
 
-def _size(job: Job, tally: Tally) -> list[str]:
+def _size(job: Job, tally: Tally) -> Finding | None:
     """Settle particles=auto. Returns the warning, if that failed."""
     if not job.automatic or job.sampler.chooses_particles or not job.sampler.uses_particles:
-        return []
+        return None
     with np.errstate(all="ignore"), threadpool_limits(1):
         particles, words, settled = choose_particles(job)
-    job.settings, tally.notes = job.settings.model_copy(update={"particles": particles}), [words] * settled
-    return [words] * (not settled)
+    job.settings = job.settings.model_copy(update={"particles": particles})
+    if settled:
+        tally.notes = [words]
+        return None
+    tally.notes = []
+    return Finding("unsettled", About.SAMPLING, Gravity.GRAVE, words)
 
 
 def _summary(job: Job, journal: Journal) -> Table:
@@ -160,7 +171,7 @@ def _summary(job: Job, journal: Journal) -> Table:
     if (
         job.same_data_each_time
         and job.sampler.uses_particles
-        and journal.tally.metrics.get("log_evidence", [0])[0] > 1
+        and journal.tally.metrics.get("log_evidence", Moments()).count > 1
     ):
         with (journal.folder / "replications.csv").open(newline="", encoding="utf-8") as file:
             scores = np.array(

@@ -13,6 +13,7 @@ from pydantic import Field, field_validator
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import Corrupting, Simulator
+from pis.core.findings import Findings
 from pis.core.random import Purpose, stream
 from pis.core.resampling import Policy
 from pis.core.settings import Count, Positive, Settings, Whole
@@ -78,7 +79,7 @@ class Job:
     most_particles: float = math.inf  # that the memory limit allows
     arguments: list[str] = field(default_factory=list)  # as typed, where it came from a command line
     notes: list[str] = field(default_factory=list)  # from the checks before the run
-    warnings: dict[str, str] = field(default_factory=dict)  # likewise; kind -> message
+    warnings: Findings = field(default_factory=Findings)  # likewise
 
     @property
     def remedy(self) -> str:

@@ -14,6 +14,7 @@ from typing import Any
 
 from pis.runner.replication import Outcome
 from pis.runner.store import FORMAT_VERSION, as_text, atomic, read_json, write_json
+from pis.runner.stored_tally import from_stored, to_stored
 from pis.runner.tally import Tally
 
 _SAVE_SECONDS = 0.5
@@ -27,7 +28,7 @@ class Journal:
         self.saved_at = monotonic()
         if (folder / "progress.json").exists():
             progress = read_json(folder / "progress.json")
-            self.tally, self.saved_bytes = Tally(**progress["tally"]), progress["journal_bytes"]
+            self.tally, self.saved_bytes = from_stored(progress["tally"]), progress["journal_bytes"]
 
     def add(self, outcome: Outcome) -> None:
         row = {"replication": outcome.replication + 1, **outcome.metrics, "error": as_text(outcome.error)}
@@ -46,7 +47,7 @@ class Journal:
         self.lines, self.saved_at = [], monotonic()
 
     def _write_progress(self, size: int) -> None:
-        content = {"format_version": FORMAT_VERSION, "journal_bytes": size, "tally": vars(self.tally)}
+        content = {"format_version": FORMAT_VERSION, "journal_bytes": size, "tally": to_stored(self.tally)}
         write_json(self.folder / "progress.json", content)
         self.saved_bytes = size
 

@@ -10,6 +10,7 @@ import numpy as np
 from pis.checks.agreement import truth_warning, yardstick_warning
 from pis.contract.model import Model
 from pis.core.errors import NumericalError, PisError
+from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.random import Purpose, stream
 from pis.core.types import Array, Dataset, Estimate, Table, Yardstick
 from pis.machine.jit import stopwatch
@@ -29,7 +30,7 @@ class Outcome:
     replication: int
     metrics: dict[str, float] = field(default_factory=dict)
     curves: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # name -> positions, values
-    warnings: dict[str, str] = field(default_factory=dict)
+    warnings: Findings = field(default_factory=Findings)
     tables: dict[str, Table] = field(default_factory=dict)
     reference: str = ""
     error: str = ""
@@ -76,7 +77,15 @@ def _checked(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exac
     except (PisError, np.linalg.LinAlgError) as error:
         if job.settings.forecast:
             raise
-        estimate.warnings["unchecked"] = f"The model's fit could not be checked. {error}"
+        estimate.warnings.add(
+            Finding(
+                "unchecked",
+                About.CHECKS,
+                Gravity.CAUTION,
+                message=f"The model's fit could not be checked. {error}",
+                once=True,
+            )
+        )
         return {}
 
 
@@ -111,15 +120,15 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     metrics["seconds"] = seconds[0]
     if job.metric:
         job.metric.add(metrics, model, data, estimate, found.exact)
-    estimate.warnings |= yardstick_warning(model, estimate, found) | (
-        {} if job.has_real_data else truth_warning(model, estimate)
-    )
+    estimate.warnings.add(yardstick_warning(model, estimate, found))
+    if not job.has_real_data:
+        estimate.warnings.add(truth_warning(model, estimate))
     fit = _checked(job, model, data, estimate, found.exact is not None) if context.detailed else {}
     return Outcome(
         replication,
         {name: float(value) for name, value in metrics.items() if math.isfinite(value)},
         {name: _thinned(values) for name, values in curves.items()},
-        job.warnings | estimate.warnings | found.warnings,
+        Findings([*job.warnings, *estimate.warnings, *found.warnings]),
         first_tables(model, data, estimate, found.exact, context.levels, not job.same_data_each_time)
         if context.detailed
         else {},

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pis.core.findings import About, Finding, Gravity
 from pis.core.summaries import valleys
 from pis.core.types import Array, Table
 from pis.machine.jit import lean_kernel
@@ -14,32 +15,39 @@ _STORED_WEIGHTS = 10_000
 _PARETO_LIMIT, _AMPLE_ESS = 0.7, 30
 
 
-def collapse_warning(ess: Array, particles: int, advice: str, unit: str = "step") -> dict[str, str]:
+def collapse_warning(ess: Array, particles: int, advice: str, unit: str = "step") -> Finding | None:
     collapsed = np.flatnonzero(ess < min(5.0, 1 + particles / 30))
     if not len(collapsed):
-        return {}
+        return None
     worst = collapsed[np.argmin(ess[collapsed])]
     where = f" at {unit} {collapsed[0] + 1}" if len(ess) > 1 else ""
     if len(collapsed) > 1:
         where += f" and {len(collapsed) - 1} more; the worst is {unit} {worst + 1}"
-    return {
-        "collapse": f"The weights collapsed{where}: the effective sample size was {ess[worst]:.1f} of "
-        f"{particles} particles, so the estimate and its spread are unreliable there. {advice}"
-    }
+    return Finding(
+        "collapse",
+        About.SAMPLING,
+        Gravity.GRAVE,
+        message=f"The weights collapsed{where}: the effective sample size was {ess[worst]:.1f} of "
+        f"{particles} particles, so the estimate and its spread are unreliable there.",
+        way_out=advice,
+    )
 
 
-def surprise_warning(log_increments: Array, doubt: str = "") -> dict[str, str]:
+def surprise_warning(log_increments: Array, doubt: str = "") -> Finding | None:
     """An observation whose predictive log-density is far below the usual: by 50 is ten standard deviations."""
     middle = len(log_increments) // 2
     usual = np.partition(log_increments, middle)[middle]
     drop, step = usual - log_increments.min(), np.argmin(log_increments) + 1
     if drop < 50 or drop < 20 * np.quantile(np.abs(log_increments - usual), 0.5, method="lower"):
-        return {}
-    return {
-        "outlier": f"The observation at step {step} is far from what the filter expected: its log-density is "
-        f"{drop:.0f} below the usual. "
-        + (doubt or "Check that row (an empty cell is skipped), or allow more noise.")
-    }
+        return None
+    return Finding(
+        "outlier",
+        About.MODEL,
+        Gravity.CAUTION,
+        message=f"The observation at step {step} is far from what the filter expected: its log-density is "
+        f"{drop:.0f} below the usual.",
+        way_out=doubt or "Check that row (an empty cell is skipped), or allow more noise.",
+    )
 
 
 @lean_kernel
@@ -87,15 +95,19 @@ def pareto_limit(draws: int) -> float:
     return min(1 - 1 / math.log10(max(draws, 10)), _PARETO_LIMIT)
 
 
-def tail_warning(shape: float, ess: float, draws: int, advice: str) -> dict[str, str]:
+def tail_warning(shape: float, ess: float, draws: int, advice: str) -> Finding | None:
     """The limit is Vehtari et al.'s. Many weights near the largest show that the tail is bounded after all."""
     limit = pareto_limit(draws)
     if not shape > limit or ess > min(_AMPLE_ESS, draws / 4):
-        return {}
-    return {
-        "heavy_tail": f"The weights are heavy-tailed (Pareto k = {shape:.2f}, above {limit:.2g}): rare "
-        f"draws decide the estimate, and its error may be larger than it looks. {advice}"
-    }
+        return None
+    return Finding(
+        "heavy_tail",
+        About.SAMPLING,
+        Gravity.GRAVE,
+        message=f"The weights are heavy-tailed (Pareto k = {shape:.2f}, above {limit:.2g}): rare "
+        "draws decide the estimate, and its error may be larger than it looks.",
+        way_out=advice,
+    )
 
 
 def weights_table(weights: Array) -> Table:

@@ -118,16 +118,16 @@ def test_shuffled_rows_are_sorted_with_their_inputs_errors_and_truth():
 def test_an_index_that_gives_no_times_keeps_the_order(header, times, warning):
     data = read(header, *times)
     assert data.times is None and (np.diff(data.values[:, 0]) > 0).all()
-    assert list(data.warnings) == [warning] * bool(warning)
+    assert data.warnings.kinds == [warning] * bool(warning)
     if header != "id":
         with pytest.raises(pis.PisError, match=r"data\.index=\[\]"):
             answer(named("linear_gaussian", drift=0, diffusion=1), "kalman", "table")
 
 
 def test_stacked_series_and_missing_value_codes_are_named():
-    assert "2 time(s) repeat" in read("t", 1, 2, 1, 2).warnings["mixed_series"]
+    assert "2 time(s) repeat" in read("t", 1, 2, 1, 2).warnings["mixed_series"].text
     flow = [12.1, 13.4, -999, 11.8, 12.6, 12.9, 13.0, 12.2]
-    assert "data.missing=[-999]" in answer("linear_gaussian", "kalman", flow).warnings["missing_code"]
+    assert "data.missing=[-999]" in answer("linear_gaussian", "kalman", flow).warnings["missing_code"].text
     assert (
         "missing_code" not in answer("linear_gaussian", "kalman", {"table": flow, "missing": [-999]}).warnings
     )
@@ -137,7 +137,7 @@ def test_a_model_that_counts_steps_warns_of_gaps_but_not_of_weekends():
     days = pd.bdate_range("2024-06-20", periods=30).drop("2024-07-04")
     assert "uneven" not in answer("linear_gaussian", "kalman", pd.Series(0.1, days)).warnings
     outcome = answer("linear_gaussian", "kalman", pd.Series(0.1, days.delete(range(10, 22))))
-    assert "from 1 to 20 days" in outcome.warnings["uneven"]
+    assert "from 1 to 20 days" in outcome.warnings["uneven"].text
 
 
 @pytest.mark.parametrize(

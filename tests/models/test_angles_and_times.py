@@ -180,7 +180,7 @@ def test_an_own_model_is_told_what_it_names():
 def test_an_earlier_model_runs_unchanged_and_hears_of_it():
     found = answer(Earlier(), None, TABLE[["t", "y"]])
     assert found.estimates["mean"].tolist() == pytest.approx([0.25, 0.75, 1.5])
-    assert {"untold", "uneven"} <= set(found.warnings)
+    assert {"untold", "uneven"} <= set(found.warnings.kinds)
 
 
 class Slope:

@@ -156,7 +156,7 @@ def test_the_default_pedigree_has_the_notes_shape_and_runs():
 def test_heavy_tailed_weights_are_reported_without_resampling():
     job = make_job("linkage", named("imputation", resample=False), particles=300)
     [found] = estimates(job, job.model.simulate(np.random.default_rng(0)))
-    assert found.metrics["pareto_k"] > 0.7 and "sampler.resample=true" in found.warnings["heavy_tail"]
+    assert found.metrics["pareto_k"] > 0.7 and "sampler.resample=true" in found.warnings["heavy_tail"].text
 
 
 @pytest.mark.parametrize(

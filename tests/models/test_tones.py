@@ -70,9 +70,9 @@ def test_a_weak_tone_is_found_beside_a_strong_one(strong):
 
 
 def test_red_noise_warns_and_is_cured():
-    assert "not white" in _fit("red_noise.csv", count=2).warnings["misfit"]
+    assert "not white" in _fit("red_noise.csv", count=2).warnings["misfit"].text
     cured = _fit("red_noise.csv", count="auto", ar_order=1)
-    assert (cured.warnings, len(cured.tones)) == ({}, 0)
+    assert not cured.warnings and not len(cured.tones)
 
 
 def test_a_tone_on_a_trend_in_coloured_noise():
@@ -83,7 +83,7 @@ def test_a_tone_on_a_trend_in_coloured_noise():
         + signal.lfilter([1], [1, -0.8], rng.standard_normal(300))
     )
     outcome = _fit(y, count=1, ar_order=1, trend=True)
-    assert outcome.warnings == {}
+    assert not outcome.warnings
     assert (
         np.abs(outcome.last["mean"][["f1", "a1", "phase1"]] - [0.3, 2, 1])
         < 4 * outcome.last["sd"][["f1", "a1", "phase1"]]

@@ -261,7 +261,7 @@ def _building(above_one):
 def test_a_constructors_bug_is_told_from_its_refusal():
     with pytest.raises(PisError, match=r"(?s)IndexError.*The parameters were sd=[1-9]"):
         _building(lambda: [][0])
-    assert "math domain error" in _building(lambda: math.log(-1)).warnings["unbuilt"]
+    assert "math domain error" in _building(lambda: math.log(-1)).warnings["unbuilt"].text
     refusing = _building(_refuse)
     assert not refusing.warnings and "refuses about" in refusing.notes[0]
 

@@ -113,7 +113,7 @@ def test_nan_from_a_model_names_the_method_and_step():
 def test_an_outlier_gives_finite_results_and_a_warning(model):
     [found] = estimates(make_job(model, "bootstrap"), [0.1, 0.2, 0.1, 0.2, 500.0, 0.3])
     assert np.isfinite([*found.mean[:, 0], *found.sd[:, 0], found.log_evidence]).all()
-    assert "step 5" in found.warnings["collapse"]
+    assert "step 5" in found.warnings["collapse"].text
 
 
 def test_without_resampling_the_volatility_filter_collapses_and_says_so():

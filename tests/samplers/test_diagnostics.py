@@ -21,16 +21,12 @@ def test_heavy_tails_are_reported_only_where_the_proposal_is_poor():
     poor, good = (
         estimates(make_job(named("temperature"), s, particles=1000), y)[0] for s in ("is_prior", "eis")
     )
-    assert "Pareto k" in poor.warnings["heavy_tail"] and not good.warnings
+    assert "Pareto k" in poor.warnings["heavy_tail"].text and not good.warnings
 
 
 def test_the_kalman_filter_names_an_outliers_step():
-    assert (
-        "step 3"
-        in estimates(make_job("linear_gaussian", "kalman"), [0.1, 0.2, 70, 0.1, 0, 0, 0, 0])[0].warnings[
-            "outlier"
-        ]
-    )
+    (estimate,) = estimates(make_job("linear_gaussian", "kalman"), [0.1, 0.2, 70, 0.1, 0, 0, 0, 0])
+    assert "step 3" in estimate.warnings["outlier"].text
 
 
 @pytest.mark.parametrize("draws", [100, 400, 5000])

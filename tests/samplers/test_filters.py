@@ -112,7 +112,7 @@ def test_a_look_ahead_that_leaves_one_parent_is_a_collapse_despite_equal_weights
     job = make_job("linear_gaussian", "auxiliary", particles=500)
     [found] = estimates(job, [0.1, 0.2, 0.1, 0.2, 500.0])
     assert found.curves["ess_by_step"][4] == pytest.approx(500)
-    assert "step 5" in found.warnings["collapse"]
+    assert "step 5" in found.warnings["collapse"].text
     assert not estimates(job, [0.1, 0.2, 0.1, 0.2, 1.0])[0].warnings
 
 

@@ -22,7 +22,7 @@ def _two_modes(sampler, **keys):
 def test_the_default_finds_the_evidence(name):
     problem = PROBLEMS[name]()
     outcome = replicate(make_job(problem), 1)
-    assert outcome.warnings == {}
+    assert not outcome.warnings
     assert abs(outcome.metrics["log_evidence"] - problem.log_evidence()) < 0.2
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from pis.core.errors import PisError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.settings import Count, Positive
 from pis.core.summaries import rms
 from pis.core.types import Array, Dataset, Estimate, FinalParticles, Rng, Table
@@ -174,9 +175,14 @@ class MappingRobot(DrivenRobot):
         estimate.extra["map"] = np.column_stack([numbers, mean[:, :2], np.sqrt(spread)])[mean[:, 2] > 0]
         estimate.log_evidence = None  # first sightings and gated ones have no proper density
         if not self.is_known and mean[-1, 2] > 0:
-            estimate.warnings["map_full"] = (
-                "The map is full, so later landmarks were ignored. "
-                "Raise model.capacity, or model.gate if it holds duplicates."
+            estimate.warnings.add(
+                Finding(
+                    "map_full",
+                    About.SAMPLING,
+                    Gravity.GRAVE,
+                    message="The map is full, so later landmarks were ignored.",
+                    way_out="Raise model.capacity, or model.gate if it holds duplicates.",
+                )
             )
 
     def _matched(self, found: Array, true: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.summaries import MARGINAL_LEVELS, describe
 from pis.core.types import Array, Estimate, Yardstick
 from pis.core.weights import normalise
@@ -107,9 +108,11 @@ def grid_posterior(target: MarginalTarget, periods: Array) -> Yardstick:
                 Estimate(padded[0], padded[1], None, log_evidence, extra={"marginals": padded[2]}),
             )
         cells, size, previous = _refined(cells, hopes, scores.max(), size), 2 * size, current
-    return Yardstick(
-        warnings={
-            "no_reference": "The grid posterior did not converge within its limit of size, so there is no "
-            "exact answer to compare with."
-        }
+    unsettled = Finding(
+        "no_reference",
+        About.CHECKS,
+        Gravity.CAUTION,
+        message="The grid posterior did not converge within its limit of size, so there is no "
+        "exact answer to compare with.",
     )
+    return Yardstick(warnings=Findings([unsettled]))

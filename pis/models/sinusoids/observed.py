@@ -6,6 +6,7 @@ import numpy as np
 
 from pis.contract.asking import periods_of
 from pis.core.errors import PisError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.summaries import near, wrap
 from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.models.sinusoids.counting import CountTarget
@@ -39,9 +40,15 @@ class CountedSinusoids(Recording):
     def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
         super().conclude(data, answers)
         if (counts := answers[0].tables.get("counts")) and counts["probability"][-1] > 0.2:
-            answers[0].warnings["count_limit"] = (
-                f"The number of tones reaches the most that were tried, {self.count}, so there may be more. Give a "
-                "larger model.count, or allow for coloured noise with model.ar_order."
+            answers[0].warnings.add(
+                Finding(
+                    "count_limit",
+                    About.SAMPLING,
+                    Gravity.GRAVE,
+                    message=f"The number of tones reaches the most that were tried, {self.count}, so "
+                    "there may be more.",
+                    way_out="Give a larger model.count, or allow for coloured noise with model.ar_order.",
+                )
             )
 
 

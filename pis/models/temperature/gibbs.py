@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pis.core.findings import About, Finding, Gravity
 from pis.core.summaries import rms
 from pis.core.types import Array, Estimate, Rng
 from pis.machine.jit import kernel
@@ -83,9 +84,13 @@ def gibbs_sampler(model: "SensorField", y: Array, rng: Rng) -> Estimate:
         model.prior_mean + offset, sd, extra={"p_failed": np.where(np.isnan(y), np.nan, failed)}
     )
     if rms(sums[0] - offset) > 0.3 * rms(sd):
-        estimate.warnings["reference_unmixed"] = (
-            "The yardstick's Gibbs chains disagree, so the posterior has modes that they cannot move "
-            "between, and "
-            "the exact_* metrics are only a rough guide."
+        estimate.warnings.add(
+            Finding(
+                "reference_unmixed",
+                About.CHECKS,
+                Gravity.CAUTION,
+                message="The yardstick's Gibbs chains disagree, so the posterior has modes that they "
+                "cannot move between, and the exact_* metrics are only a rough guide.",
+            )
         )
     return estimate

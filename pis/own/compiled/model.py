@@ -7,6 +7,7 @@ import numpy as np
 
 from pis.contract.steps import Steps, counted_steps
 from pis.core.errors import NumericalError, PisError
+from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Dataset, Rng
 from pis.own.compiled.check import PARTICLES, Trial, trial_rows
@@ -75,17 +76,24 @@ class PerParticle:
             states = by_variable(sample_initial(PARTICLES, np.random.default_rng(0)))
             engine.check(Trial(states, trial_rows(data.values)))
 
-    def compiler_remarks(self) -> tuple[list[str], dict[str, str]]:
+    def compiler_remarks(self) -> tuple[list[str], Findings]:
         """Notes and warnings."""
         if not isinstance(self._engine, Compiled):
-            return [], {}
+            return [], Findings()
         translation = self._engine.translation
         notes = [f"{note[0].upper()}{note[1:]}." for note in sorted(translation.notes)]
-        warnings = {}
+        warnings = Findings()
         if translation.doubt:
-            warnings["uncompared"] = (
-                f"The compiled model could not be compared with its plain Python: {translation.doubt}. "
-                "Try it with model.compiled=false."
+            warnings.add(
+                Finding(
+                    "uncompared",
+                    About.CODE,
+                    Gravity.GRAVE,
+                    message="The compiled model could not be compared with its plain Python: "
+                    f"{translation.doubt}.",
+                    way_out="Try it with model.compiled=false.",
+                    once=True,
+                )
             )
         return notes, warnings
 

@@ -63,8 +63,12 @@ class SequentialImputation(ParticleFilter[Ordered]):
         advice = "Use more particles or another model.order." + " Or set sampler.resample=true." * (
             context.policy == NEVER
         )
-        estimate.warnings = collapse_warning(np.array([estimate.metrics["ess"]]), context.particles, advice)
-        estimate.warnings |= tail_warning(
-            estimate.metrics.get("pareto_k", 0.0), estimate.metrics["ess"], context.particles, advice
+        estimate.warnings.add(
+            collapse_warning(np.array([estimate.metrics["ess"]]), context.particles, advice)
+        )
+        estimate.warnings.add(
+            tail_warning(
+                estimate.metrics.get("pareto_k", 0.0), estimate.metrics["ess"], context.particles, advice
+            )
         )
         return estimate

@@ -45,7 +45,7 @@ class GaussianFilter(Sampler[M]):
         for answer in (estimate, estimate.smoothed):
             if answer is not None:
                 answer.quantiles = normal_quantiles(answer.mean, answer.sd, context.levels)
-        estimate.warnings |= surprise_warning(estimate.extra["log_increments"], self.doubt(model))
+        estimate.warnings.add(surprise_warning(estimate.extra["log_increments"], self.doubt(model)))
         if context.predictive_draws and "predicted" in estimate.extra:
             means, sds = estimate.extra["predicted"].transpose(1, 0, 2)[:, None]
             estimate.predicted = from_gaussians(

@@ -9,6 +9,7 @@ from pis.contract.asking import observed_periods, offers, periods_of
 from pis.contract.model import Model
 from pis.contract.protocols import Expecting, NoiseDriven, Observing, StateSpace
 from pis.core.errors import PisError
+from pis.core.findings import Finding, Findings
 from pis.core.resampling import EVERY, NEVER, SYSTEMATIC, Policy, draw_ancestors
 from pis.core.settings import NonNegative, Whole
 from pis.core.summaries import describe
@@ -110,7 +111,7 @@ class ParticleFilter(Sampler[M]):
     def policy(self, context: Context) -> Policy:
         return context.policy
 
-    def warnings(self, ess: Array, context: Context) -> dict[str, str]:
+    def collapse(self, ess: Array, context: Context) -> Finding | None:
         if context.policy == NEVER:
             advice = "Without resampling this is bound to happen: use resampler=systematic."
         else:
@@ -156,11 +157,18 @@ class ParticleFilter(Sampler[M]):
         estimate.curves = {"ess_by_step": trace.ess}
         # Resampling by a look-ahead evens the weights out, however few particles it drew from.
         least_ess = np.where(trace.resampled, np.fmin(trace.ess, trace.look_ahead_ess), trace.ess)
-        estimate.warnings = self.warnings(least_ess, context) | surprise_warning(trace.log_increments)
+        estimate.warnings = Findings(
+            [self.collapse(least_ess, context), surprise_warning(trace.log_increments)]
+        )
         if context.policy == NEVER:  # the final weights are then plain importance weights
             estimate.metrics["pareto_k"] = pareto_k(weights)
-            estimate.warnings |= tail_warning(
-                estimate.metrics["pareto_k"], trace.ess[-1], context.particles, "Use resampler=systematic."
+            estimate.warnings.add(
+                tail_warning(
+                    estimate.metrics["pareto_k"],
+                    trace.ess[-1],
+                    context.particles,
+                    "Use resampler=systematic.",
+                )
             )
         if context.detailed:
             estimate.tables["weights"] = weights_table(weights)

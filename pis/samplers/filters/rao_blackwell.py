@@ -12,6 +12,7 @@ from pis.contract.model import Model
 from pis.contract.protocols import CollapsedModel, Ordered, SwitchingLinear
 from pis.contract.steps import at
 from pis.core.errors import PisError
+from pis.core.findings import Finding
 from pis.core.resampling import NEVER, Policy, draw_ancestors, draw_categories, select_without_duplicates
 from pis.core.settings import Whole
 from pis.core.summaries import describe
@@ -191,9 +192,9 @@ class RaoBlackwell(ParticleFilter[SwitchingLinear | CollapsedModel]):
     def policy(self, context: Context) -> Policy:
         return NEVER if self.selection == "fearnhead" else context.policy
 
-    def warnings(self, ess: Array, context: Context) -> dict[str, str]:
+    def collapse(self, ess: Array, context: Context) -> Finding | None:
         """Without duplicates, a low ESS only says that few mode sequences are plausible."""
-        return {} if self.selection == "fearnhead" else super().warnings(ess, context)
+        return None if self.selection == "fearnhead" else super().collapse(ess, context)
 
     def assemble(
         self, model: SwitchingLinear | CollapsedModel, data: Dataset, context: Context

@@ -8,6 +8,7 @@ import numpy as np
 
 from pis.contract.asking import offers, periods_of
 from pis.contract.protocols import Expecting, StateSpace, TransitionDensity
+from pis.core.findings import About, Finding, Gravity
 from pis.core.resampling import draw_ancestors
 from pis.core.settings import Count, Settings, Whole
 from pis.core.summaries import describe
@@ -80,10 +81,15 @@ class _FixedLag(_Smoothing):
         super().finish(estimate)
         ess = estimate.metrics["smoothed_ess"] = self.ancestors_ess / len(self.y)
         if ess < _LEAST_ANCESTORS:
-            estimate.warnings["coalesced"] = (
-                f"The paths have merged: each smoothed state rests on about {ess:.0f} distinct ancestors, "
-                "so its band "
-                "is too narrow. Lower smoother.lag, use more particles, or use smoother=ffbs."
+            estimate.warnings.add(
+                Finding(
+                    "coalesced",
+                    About.STATES,
+                    Gravity.GRAVE,
+                    message=f"The paths have merged: each smoothed state rests on about {ess:.0f} "
+                    "distinct ancestors, so its band is too narrow.",
+                    way_out="Lower smoother.lag, use more particles, or use smoother=ffbs.",
+                )
             )
 
 
@@ -137,9 +143,15 @@ class BackwardSampling(_Smoothing):
             later, later_parents = state.take(chosen, axis=1), parents
             self.summarise(t, later, equal)
         if not dense and (distinct := len(np.unique(chosen))) < _LEAST_ANCESTORS:
-            estimate.warnings["coalesced"] = (
-                f"The paths have merged into {distinct} at the first step, so the early bands are too "
-                f"narrow. Use more particles."
+            estimate.warnings.add(
+                Finding(
+                    "coalesced",
+                    About.STATES,
+                    Gravity.GRAVE,
+                    message=f"The paths have merged into {distinct} at the first step, so the early "
+                    "bands are too narrow.",
+                    way_out="Use more particles.",
+                )
             )
         super().finish(estimate)
 

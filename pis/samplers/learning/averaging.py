@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from pis.core.findings import Findings
 from pis.core.summaries import mixed_quantiles, near
 from pis.core.types import Array, Estimate
 
@@ -28,8 +29,8 @@ def mix_estimates(parts: list[Estimate], levels: Array, periods: Array) -> Estim
         for name in parts[0].extra
         if all(name in part.extra for part in parts)
     }
-    kinds = Counter(kind for part in parts for kind in part.warnings)
-    mixed.warnings = {
-        kind: text for part in parts for kind, text in part.warnings.items() if 2 * kinds[kind] > len(parts)
-    }
+    kinds = Counter(kind for part in parts for kind in part.warnings.kinds)
+    mixed.warnings = Findings(
+        finding for part in parts for finding in part.warnings if 2 * kinds[finding.kind] > len(parts)
+    )
     return mixed

@@ -113,11 +113,13 @@ class Learn(LikelihoodLearner):
             draws = self.draws or min(_MOST_DRAWS, 100 * math.ceil(needed / 100))
             found = adaptation.answer(draws, efficiency, recycle=not self.draws)
             if found.ess > min(_LEAST_ESS, draws / 20):
-                found.warnings |= tail_warning(
-                    found.metrics["pareto_k"],
-                    found.ess / 10,
-                    draws,  # a noisy likelihood hides more of the tail
-                    "Raise sampler.draws, or narrow the priors.",
+                found.warnings.add(
+                    tail_warning(
+                        found.metrics["pareto_k"],
+                        found.ess / 10,
+                        draws,  # a noisy likelihood hides more of the tail
+                        "Raise sampler.draws, or narrow the priors.",
+                    )
                 )
                 return found, f"mixture PMC, with {draws} draws after {found.metrics['stages']} rounds"
         target.stage = "Tempering"
@@ -146,7 +148,7 @@ class Learn(LikelihoodLearner):
                 "log_likelihood_sd": target.noise,
             }
         add_parameters(estimate, parameter_table(family.names, mean, sd, band, ess))
-        estimate.warnings |= found.warnings | wall_warning_of_draws(family, u, weights)
+        estimate.warnings.add(*found.warnings, wall_warning_of_draws(family, u, weights))
         estimate.notes += [f"Likelihood: {name_of(likelihoods)}. Method: {method}.", *tail_notes]
         if family.improper.any():
             keys = ", ".join(key for key, spec in self.priors.items() if str(spec[0]).startswith("flat"))

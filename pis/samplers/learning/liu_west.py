@@ -49,7 +49,7 @@ class _LearningProposal(CarryingProposal, Collector):
         models = map(self.family.at, free.T[draw_ancestors(weights, self.rng, 32)])
         estimate.learnt = ordinary_filter(self.family.model), [model for model in models if model]
         add_parameters(estimate, parameter_table(names, last[:, 0], last[:, 1], last[:, 2:]))
-        estimate.warnings |= wall_warning_of_draws(self.family, free, weights)
+        estimate.warnings.add(wall_warning_of_draws(self.family, free, weights))
         path = dict(zip(columns, self.history.reshape(-1, 4).T, strict=True))
         estimate.tables["learning"] = {
             "step": np.repeat(np.arange(steps) + 1, len(names)),

@@ -13,6 +13,7 @@ from pis.contract.model import Model
 from pis.contract.protocols import PointEstimator, StateSpace
 from pis.core.differences import jacobian
 from pis.core.errors import NumericalError, PisError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.resampling import NEVER
 from pis.core.settings import Count, suggest
 from pis.core.types import Array, Dataset, Estimate
@@ -251,9 +252,15 @@ class MaximumLikelihood(LikelihoodLearner):
                 )
             top = max(peaks, key=lambda peak: peak.value)
             if top.value > best.value + 0.5 + 3 * math.hypot(top.error, best.error):
-                estimate.warnings["not_the_top"] = (
-                    f"The profile of {name} reaches {top.value:.2f}, above the maximum that was "
-                    f"found. Raise sampler.starts."
+                estimate.warnings.add(
+                    Finding(
+                        "not_the_top",
+                        About.PARAMETERS,
+                        Gravity.GRAVE,
+                        message=f"The profile of {name} reaches {top.value:.2f}, above the maximum "
+                        "that was found.",
+                        way_out="Raise sampler.starts.",
+                    )
                 )
         if rows:
             estimate.tables["profile"] = dict(
@@ -299,15 +306,26 @@ class MaximumLikelihood(LikelihoodLearner):
             *estimate.notes,
         ]
         if flat := [name for name, value in zip(family.names, sd, strict=True) if math.isnan(value)]:
-            estimate.warnings["flat"] = (
-                f"The likelihood is flat in {', '.join(flat)}: it is at the edge of its range, or the "
-                f"data cannot tell it from "
-                "another parameter. It has no standard error; try sampler.profile or sampler=learn."
+            estimate.warnings.add(
+                Finding(
+                    "flat",
+                    About.PARAMETERS,
+                    Gravity.CAUTION,
+                    message=f"The likelihood is flat in {', '.join(flat)}: it is at the edge of its "
+                    "range, or the data cannot tell it from another parameter.",
+                    way_out="It has no standard error; try sampler.profile or sampler=learn.",
+                )
             )
         # Against a wall the curvature says nothing, so the search's own scale bounds the look.
-        estimate.warnings |= wall_warning(family, best.u, np.fmin(np.sqrt(np.diag(cov)), search.reach))
+        estimate.warnings.add(wall_warning(family, best.u, np.fmin(np.sqrt(np.diag(cov)), search.reach)))
         if best.error > 0.5:
-            estimate.warnings["noisy"] = (
-                f"The log-likelihood has an error of {best.error:.1f}, which hides the maximum. Use more particles."
+            estimate.warnings.add(
+                Finding(
+                    "noisy",
+                    About.PARAMETERS,
+                    Gravity.GRAVE,
+                    message=f"The log-likelihood has an error of {best.error:.1f}, which hides the maximum.",
+                    way_out="Use more particles.",
+                )
             )
         return estimate

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from pis.contract.model import Model
 from pis.core.errors import NumericalError
+from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.settings import Count
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.samplers.base import Context
@@ -110,21 +111,31 @@ class Pmmh(LikelihoodLearner):
                 bar.update(until - done)
         return chains
 
-    def _warnings(self, table: Table, noise: float, advised: int) -> dict[str, str]:
-        found, worst = {}, int(np.argmax(table["r_hat"]))
+    def _warnings(self, table: Table, noise: float, advised: int) -> Findings:
+        found = Findings()
+        worst = int(np.argmax(table["r_hat"]))
         if table["r_hat"][worst] > _R_HAT_LIMIT or min(table["ess"]) < _LEAST_ESS:
-            found["unmixed"] = (
-                f"The chains have not mixed: R-hat is up to {table['r_hat'][worst]:.2f} (for "
-                f"{table['parameter'][worst]}; "
-                f"aim for under {_R_HAT_LIMIT}) and the least ESS is {min(table['ess']):.0f} (aim for "
-                f"over {_LEAST_ESS}). "
-                "Raise sampler.iterations, start nearer the answer, or learn fewer parameters."
+            found.add(
+                Finding(
+                    "unmixed",
+                    About.SAMPLING,
+                    Gravity.GRAVE,
+                    message=f"The chains have not mixed: R-hat is up to {table['r_hat'][worst]:.2f} "
+                    f"(for {table['parameter'][worst]}; aim for under {_R_HAT_LIMIT}) and the "
+                    f"least ESS is {min(table['ess']):.0f} (aim for over {_LEAST_ESS}).",
+                    way_out="Raise sampler.iterations, start nearer the answer, or learn fewer parameters.",
+                )
             )
         if noise > _NOISE_LIMIT:
-            found["noisy"] = (
-                f"The log-likelihood estimate has a standard deviation of {noise:.1f}, which makes chains "
-                "stick. "
-                f"Use particles={advised} to bring it near 1, or a better sampler.likelihood."
+            found.add(
+                Finding(
+                    "noisy",
+                    About.PARAMETERS,
+                    Gravity.GRAVE,
+                    message=f"The log-likelihood estimate has a standard deviation of {noise:.1f}, "
+                    "which makes chains stick.",
+                    way_out=f"Use particles={advised} to bring it near 1, or a better sampler.likelihood.",
+                )
             )
         return found
 
@@ -148,8 +159,8 @@ class Pmmh(LikelihoodLearner):
         if self.inner.uses_particles:
             estimate.metrics |= {"log_likelihood_sd": noise, "advised_particles": advised}
         add_parameters(estimate, table)
-        estimate.warnings |= self._warnings(table, noise, advised)
-        estimate.warnings |= wall_warning_of_draws(family, u, np.ones(u.shape[1]))
+        estimate.warnings.add(*self._warnings(table, noise, advised))
+        estimate.warnings.add(wall_warning_of_draws(family, u, np.ones(u.shape[1])))
         if context.detailed:
             chain, number = np.indices(draws.shape[1:]).reshape(2, -1)
             columns = {"chain": chain, "draw": number} | dict(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pis.contract.faults import CodeError, DomainError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array
 from pis.samplers.learning.family import Family
 
@@ -22,22 +23,27 @@ def _failure(family: Family[Any], values: list[float]) -> str | None:
     return f"{built}\nThe parameters were {family.named(values)}." if isinstance(built, DomainError) else None
 
 
-def wall_warning(family: Family[Any], centre: Array, sds: Array) -> dict[str, str]:
+def wall_warning(family: Family[Any], centre: Array, sds: Array) -> Finding | None:
     """Both are in free coordinates."""
     if not family.model.is_own:
-        return {}
+        return None
     steps = _SDS * np.diag(sds)
     points = centre[:, None] + np.hstack([steps, -steps])
     for values in family.values(points).T.tolist():
         if failure := _failure(family, values):
-            return {
-                "unbuilt": "Building the model fails close to the answer, which may be cut short there. "
-                f"{failure} Correct that, narrow the priors, or refuse such values with a `raise` of your own."
-            }
-    return {}
+            return Finding(
+                "unbuilt",
+                About.CODE,
+                Gravity.GRAVE,
+                message="Building the model fails close to the answer, which may be cut short there. "
+                f"{failure}",
+                way_out="Correct that, narrow the priors, or refuse such values with a `raise` of your own.",
+                once=True,
+            )
+    return None
 
 
-def wall_warning_of_draws(family: Family[Any], u: Array, weights: Array) -> dict[str, str]:
+def wall_warning_of_draws(family: Family[Any], u: Array, weights: Array) -> Finding | None:
     """u is (coordinates, n)."""
     centre = np.average(u, axis=1, weights=weights)
     variances = np.average((u - centre[:, None]) ** 2, axis=1, weights=weights)

@@ -11,6 +11,7 @@ from pis.contract.model import Model
 from pis.contract.protocols import Expecting, GaussianPrior, OwnTarget, PriorDensity, Static
 from pis.contract.targets import Target, target_of
 from pis.core.errors import PisError
+from pis.core.findings import Findings
 from pis.core.resampling import draw_ancestors
 from pis.core.sobol import standard_normals
 from pis.core.summaries import MARGINAL_LEVELS, describe, near
@@ -36,7 +37,7 @@ class Posterior:
     metrics: dict[str, float] = field(default_factory=dict)
     curves: dict[str, Array] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
-    warnings: dict[str, str] = field(default_factory=dict)
+    warnings: Findings = field(default_factory=Findings)
     extra: dict[str, Array] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -122,11 +123,11 @@ class StaticSampler(Sampler[M]):
         estimate.metrics = {"ess": float(ess.mean())} | _average([found.metrics for found in solved])
         estimate.curves = _average([found.curves for found in solved])
         estimate.extra = {name: np.array([found.extra[name] for found in solved]) for name in solved[0].extra}
-        estimate.warnings = {kind: text for found in solved[::-1] for kind, text in found.warnings.items()}
+        estimate.warnings = Findings(finding for found in solved[::-1] for finding in found.warnings)
         if self.warns_of_collapse:
-            estimate.warnings |= collapse_warning(ess, context.particles, self.advice)
-        estimate.warnings |= tail_warning(
-            estimate.metrics.get("pareto_k", 0.0), ess.mean(), context.particles, self.advice
+            estimate.warnings.add(collapse_warning(ess, context.particles, self.advice))
+        estimate.warnings.add(
+            tail_warning(estimate.metrics.get("pareto_k", 0.0), ess.mean(), context.particles, self.advice)
         )
         if context.detailed and len(ess) > 1:
             estimate.tables["diagnostics"] = {"step": np.arange(len(ess)) + 1, "ess": ess}

@@ -16,6 +16,7 @@ from pydantic import Field
 from pis.contract.protocols import OwnTarget, Static
 from pis.contract.targets import Target, target_of
 from pis.core.errors import ZeroWeightError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array, Rng
 from pis.core.weights import normalise
 from pis.samplers.base import Context
@@ -205,9 +206,15 @@ class Adaptation:
         gains = np.hstack([each.scores[1] for each in used])
         found.extra["log_likelihood"] = gains + self.target.log_base_ratio(found.x)
         if self.power < 1 or found.ess < min(_LEAST_ESS, count / 10):
-            found.warnings["unadapted"] = (
-                f"The mixture did not fit the posterior: tempering reached the power {self.power:.2g}, and the ESS is "
-                f"{found.ess:.0f} of {count}. Use more particles, or sampler=tempered."
+            found.warnings.add(
+                Finding(
+                    "unadapted",
+                    About.SAMPLING,
+                    Gravity.GRAVE,
+                    message="The mixture did not fit the posterior: tempering reached the power "
+                    f"{self.power:.2g}, and the ESS is {found.ess:.0f} of {count}.",
+                    way_out="Use more particles, or sampler=tempered.",
+                )
             )
         return found
 

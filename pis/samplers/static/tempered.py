@@ -14,6 +14,7 @@ from pis.contract.asking import offers
 from pis.contract.protocols import OwnTarget, Static
 from pis.contract.targets import Target, target_of
 from pis.core.errors import NumericalError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.settings import Count
 from pis.core.types import Array
 from pis.core.weights import normalise
@@ -121,11 +122,16 @@ class Tempered(TargetSampler):
         stuck[-1] |= bool(self.moves) and not chains.settled
         if stuck.any():
             first = stuck.argmax()
-            found.warnings["unmixed"] = (
-                f"The particles could not mix in {stuck.sum()} of {len(stages)} stages: after the "
-                f"{table['moves'][first]:.0f} moves "
-                f"of stage {first + 1} they were still drifting, or near where they started, so the "
-                f"spread and evidence are unreliable. "
-                "Raise sampler.moves or particles, or write the model in other coordinates."
+            found.warnings.add(
+                Finding(
+                    "unmixed",
+                    About.SAMPLING,
+                    Gravity.GRAVE,
+                    message=f"The particles could not mix in {stuck.sum()} of {len(stages)} stages: "
+                    f"after the {table['moves'][first]:.0f} moves of stage {first + 1} they "
+                    "were still drifting, or near where they started, so the spread and "
+                    "evidence are unreliable.",
+                    way_out="Raise sampler.moves or particles, or write the model in other coordinates.",
+                )
             )
         return found

@@ -260,7 +260,7 @@ class Twisted(ParticleFilter[NoiseDriven]):
             )
         estimate = self.filter(found[0], collectors, data.values, context)
         estimate.log_evidence = (estimate.log_evidence or 0.0) - found[1]
-        estimate.warnings.pop("outlier", None)  # its increments are not those of single observations
+        estimate.warnings.discard("outlier")  # its increments are not those of single observations
         estimate.tables.pop("diagnostics", None)
         return estimate
 
@@ -280,7 +280,7 @@ class Twisted(ParticleFilter[NoiseDriven]):
             return plain
         plain.metrics["twisted_ess"], plain.log_evidence = twisted.metrics["ess"], twisted.log_evidence
         plain.smoothed = twisted.smoothed or plain.smoothed
-        plain.warnings |= twisted.warnings
+        plain.warnings.add(*twisted.warnings)
         return plain
 
 
@@ -313,4 +313,4 @@ class _Finished(Collector):
 
     def finish(self, estimate: Estimate) -> None:
         estimate.smoothed = self.found.smoothed
-        estimate.warnings |= self.found.warnings
+        estimate.warnings.add(*self.found.warnings)
