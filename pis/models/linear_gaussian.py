@@ -1,4 +1,8 @@
-"""x_t = A x_{t-1} + B u_t + N(0, Q), y_t = C x_t + D u_t + N(0, R), x_0 ~ N(m0, P0), in any dimension."""
+"""The linear Gaussian state-space model (Kalman 1960), in any dimension.
+
+x_t = A x_{t-1} + B u_t + N(0, Q), y_t = C x_t + D u_t + N(0, R), x_0 ~ N(m0, P0). A and Q may instead follow from
+a drift and a diffusion, over the gaps between a file's times.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -7,33 +11,58 @@ import numpy as np
 
 from pis.contract import derived
 from pis.contract.model import Scheduled
-from pis.contract.steps import Steps, counted_steps, merged_if_alike, own_noise, stacked
+from pis.contract.steps import Steps, counted_steps, own_noise, stacked
 from pis.core.errors import PisError
 from pis.core.linalg import add_gaussian_score, add_product, run_recursion
 from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector, check_steps
 from pis.core.settings import Matrices, Matrix, Positive, Vector
 from pis.core.types import Array, Dataset, Rng
 from pis.machine.jit import kernel
-from pis.models.continuous import discretise, step_ratios, stretch, velocity_step
+from pis.models.continuous import Dynamics, discretise, step_ratios, stretch, velocity_step
+
+_FAR_FROM_START = 10  # standard deviations of the default start, N(0, 1): no first row is plausibly further
+_WIDE_START = 100  # times the data's mean square, so that the data lie within a tenth of the start's sd
 
 
 @kernel
 def _step(
     packed: Array, t: int, y: Array, previous: Array, noise: Array, x: Array, log_weights: Array
 ) -> None:
-    d, q, k = len(previous), len(noise), y.size
-    first, second, third = d * d, d * (d + q), d * (d + q + k)
-    size = third + k * k + d + k
-    own = packed[size * (t - 1) % packed.size :][:size]
-    offsets, predicted = own[third + k * k :], np.empty((k, x.shape[1]))
-    for i in range(d):
-        x[i] = offsets[i]
-    for i in range(k):
-        predicted[i] = offsets[d + i]
-    add_product(own[:first].reshape(d, d), previous, x)
-    add_product(own[first:second].reshape(d, q), noise, x)
-    add_product(own[second:third].reshape(k, d), x, predicted)
-    add_gaussian_score(y, predicted, own[third : third + k * k].reshape(k, k), log_weights)
+    """Move and weigh all particles. packed holds `LinearGaussian._by_step` for each step, or once for all."""
+    variables = len(previous)
+    noises = len(noise)
+    columns = y.size
+
+    root_at = variables * variables
+    C_at = root_at + variables * noises
+    R_at = C_at + columns * variables
+    state_offset_at = R_at + columns * columns
+    observation_offset_at = state_offset_at + variables
+    length = observation_offset_at + columns
+    start = length * (t - 1) % packed.size
+    this_step = packed[start : start + length]
+
+    A = this_step[:root_at].reshape(variables, variables)
+    noise_root = this_step[root_at:C_at].reshape(variables, noises)
+    for i in range(variables):
+        x[i] = this_step[state_offset_at + i]
+    add_product(A, previous, x)
+    add_product(noise_root, noise, x)
+
+    C = this_step[C_at:R_at].reshape(columns, variables)
+    R = this_step[R_at:state_offset_at].reshape(columns, columns)
+    predicted = np.empty((columns, x.shape[1]))
+    for i in range(columns):
+        predicted[i] = this_step[observation_offset_at + i]
+    add_product(C, x, predicted)
+    add_gaussian_score(y, predicted, R, log_weights)
+
+
+def _variables_in(value: list[Any]) -> int:
+    """For a vector, a matrix or a list of square matrices."""
+    if value and isinstance(value[0], list):
+        return len(value[0])
+    return len(value)
 
 
 class LinearGaussian(
@@ -62,6 +91,7 @@ class LinearGaussian(
             raise PisError(f"model.names needs {self.size} different names, one for each variable.")
         if (self.drift is None) != (self.diffusion is None):
             raise PisError("model.drift and model.diffusion go together. Give both, or neither.")
+        # Building these checks their keys, before any work.
         _ = (
             self.transition_offset,
             self.observation_offset,
@@ -72,9 +102,9 @@ class LinearGaussian(
 
     @cached_property
     def size(self) -> int:
+        """The number of variables, from the first key that is written as a list."""
         dynamics = (self.A, self.Q) if self.drift is None else (self.drift, self.diffusion)
-        lists = [value for value in (*dynamics, self.m0, self.P0) if isinstance(value, list)]
-        sizes = [len(value[0]) if value and isinstance(value[0], list) else len(value) for value in lists]
+        sizes = [_variables_in(value) for value in (*dynamics, self.m0, self.P0) if isinstance(value, list)]
         if not sizes and isinstance(self.C, list):
             sizes = [as_array(self.C, "model.C").shape[-1]]
         if 0 in sizes:
@@ -95,20 +125,21 @@ class LinearGaussian(
 
     @cached_property
     def _stretches(self) -> bool:
-        return (
-            self.follow_times
-            and self.drift is None
-            and np.ndim(self.Q) < 3
-            and velocity_step(as_square(self.A, self.size, "model.A")) is not None
-        )
+        """Whether A and Q are a constant-velocity step, to be stretched to the file's gaps."""
+        if not self.follow_times or self.drift is not None:
+            return False
+        if np.ndim(self.Q) == 3:  # each step has its own already
+            return False
+        return velocity_step(as_square(self.A, self.size, "model.A")) is not None
 
     @cached_property
     def follows(self) -> list[str]:
-        return (
-            ["errors"]
-            + ["inputs"] * bool(self.input_columns)
-            + ["time"] * (self.drift is not None or self._stretches)
-        )
+        followed = ["errors"]
+        if self.input_columns:
+            followed.append("inputs")
+        if self.drift is not None or self._stretches:
+            followed.append("time")
+        return followed
 
     @cached_property
     def time_unit(self) -> str | None:
@@ -116,38 +147,53 @@ class LinearGaussian(
 
     @cached_property
     def idle_parameters(self) -> list[str]:
-        replaced = ["drift", "diffusion"] if self.drift is None else ["A", "Q"]
-        return replaced + ["R"] * (self.errors is not None)
+        idle = ["drift", "diffusion"] if self.drift is None else ["A", "Q"]
+        if self.errors is not None:
+            idle.append("R")
+        return idle
 
     def in_full(self, key: str) -> Array:
-        value, width = getattr(self, key), len(self.columns)
-        if key in ("B", "D"):
-            return self._gain(key, self.size if key == "B" else width)
-        shaping = {"C": as_rows, "m0": as_vector}.get(key, as_square)
-        return shaping(value, width if key == "R" else self.size, f"model.{key}")
+        value = getattr(self, key)
+        match key:
+            case "B" | "D":
+                return self._input_matrix(key)
+            case "C":
+                return as_rows(value, self.size, "model.C")
+            case "R":
+                return as_square(value, len(self.columns), "model.R")
+            case "m0":
+                return as_vector(value, self.size, "model.m0")
+            case _:
+                return as_square(value, self.size, f"model.{key}")
 
     def suited_to(self, data: Dataset) -> dict[str, Any]:
-        seen = data.values[~np.isnan(data.values)]
-        if (self.m0, self.P0) != (0, 1) or np.abs(seen[: len(self.columns)]).max() < 10:
+        """Widen the default start if the first row lies far outside it."""
+        if self.m0 != 0 or self.P0 != 1:
             return {}
-        return {"P0": float(f"{100 * np.mean(seen**2):.0e}")}
+        observed = data.values[~np.isnan(data.values)]
+        first_row = observed[: len(self.columns)]
+        if np.abs(first_row).max() < _FAR_FROM_START:
+            return {}
+        variance = _WIDE_START * np.mean(observed**2)
+        return {"P0": float(f"{variance:.0e}")}  # to one digit, since it is shown to the user
 
-    def _gain(self, key: str, rows: int) -> Array:
-        """A flat list is one row if there is one, and else one input's column."""
-        gain = as_array(getattr(self, key), f"model.{key}")
-        gain = (
-            np.full((rows, 1), gain)
-            if gain.ndim == 0
-            else gain.reshape(1 if rows == 1 and gain.ndim == 1 else len(gain), -1)
-        )
-        if len(gain) != rows:
+    def _input_matrix(self, key: str) -> Array:
+        """B or D, with a column for each input."""
+        rows = self.size if key == "B" else len(self.columns)
+        matrix = as_array(getattr(self, key), f"model.{key}")
+        if matrix.ndim == 0:
+            matrix = np.full((rows, 1), matrix)
+        elif matrix.ndim == 1 and rows == 1:  # a flat list is the only row
+            matrix = matrix.reshape(1, -1)
+        else:  # or else the only input's column
+            matrix = matrix.reshape(len(matrix), -1)
+        if len(matrix) != rows:
             raise PisError(f"model.{key} needs {rows} row(s), with one entry for each input.")
-        return gain
+        return matrix
 
     @cached_property
     def input_columns(self) -> list[str] | None:
-        rows = {"B": self.size, "D": len(self.columns)}
-        counts = {self._gain(key, rows[key]).shape[1] for key in rows if getattr(self, key) is not None}
+        counts = {self._input_matrix(key).shape[1] for key in ("B", "D") if getattr(self, key) is not None}
         if len(counts) > 1:
             raise PisError("model.B and model.D need the same number of columns, one for each input.")
         return derived.numbered("u", counts.pop()) if counts else None
@@ -157,63 +203,64 @@ class LinearGaussian(
         """Simulated inputs are the same in every replication, as a file's would be."""
         count = len(self.input_columns or ())
         if self.schedule is None:
-            return counted_steps(self.steps)._replace(
-                inputs=np.random.default_rng(0).standard_normal((self.steps, count))
-            )
+            inputs = np.random.default_rng(0).standard_normal((self.steps, count))
+            return counted_steps(self.steps)._replace(inputs=inputs)
         if count and self.schedule.inputs.shape[1] != count:
             raise PisError(
                 f"model.B or model.D takes {count} input(s). Name that many columns in data.inputs."
             )
         return self.schedule
 
-    def _each_step(self, matrix: Array, key: str) -> Array:
-        return check_steps(matrix, len(self.schedule.time), key) if self.schedule else matrix
+    def _fitting_the_steps(self, matrix: Array, key: str) -> Array:
+        """Refuse a list of matrices that has not one for each row of the data."""
+        if self.schedule is None:
+            return matrix
+        return check_steps(matrix, len(self.schedule.time), key)
 
     @cached_property
-    def _dynamics(self) -> tuple[Array, Array, Array]:
-        """The matrix, the gain of B u, and the covariance."""
+    def _dynamics(self) -> Dynamics:
         if self.drift is not None:
             drift = as_square(self.drift, self.size, "model.drift")
-            parts = discretise(
-                drift, as_covariance(self.diffusion, self.size, "model.diffusion"), self._steps.dt
-            )
-        else:
-            A = self._each_step(as_square(self.A, self.size, "model.A"), "model.A")
-            Q = self._each_step(as_covariance(self.Q, self.size, "model.Q"), "model.Q")
-            if not self._stretches or (ratios := step_ratios(A, self.schedule)) is None:
-                return A, np.eye(self.size), Q
-            parts = stretch(A, Q, ratios)
-        return merged_if_alike(parts[0]), parts[1], merged_if_alike(parts[2])
+            diffusion = as_covariance(self.diffusion, self.size, "model.diffusion")
+            return discretise(drift, diffusion, self._steps.dt).merged()
+        A = self._fitting_the_steps(as_square(self.A, self.size, "model.A"), "model.A")
+        Q = self._fitting_the_steps(as_covariance(self.Q, self.size, "model.Q"), "model.Q")
+        ratios = step_ratios(A, self.schedule) if self._stretches else None
+        if ratios is None:
+            return Dynamics(matrix=A, gain=np.eye(self.size), cov=Q)
+        return stretch(A, Q, ratios).merged()
 
     @cached_property
     def transition_matrix(self) -> Array:
-        return self._dynamics[0]
+        return self._dynamics.matrix
 
     @cached_property
     def transition_cov(self) -> Array:
-        return self._dynamics[2]
+        return self._dynamics.cov
 
     @cached_property
     def transition_offset(self) -> Array:
-        gain = self._dynamics[1]
+        gain = self._dynamics.gain
         if self.B is None:
             return np.zeros(self.size)
-        return (gain @ (self._steps.inputs @ self._gain("B", self.size).T)[..., None])[..., 0]
+        pushes = self._steps.inputs @ self._input_matrix("B").T  # (steps, variables)
+        return (gain @ pushes[..., None])[..., 0]
 
     @cached_property
     def observation_matrix(self) -> Array:
-        return self._each_step(as_rows(self.C, self.size, "model.C"), "model.C")
+        return self._fitting_the_steps(as_rows(self.C, self.size, "model.C"), "model.C")
 
     @cached_property
     def observation_offset(self) -> Array:
-        width = len(self.columns)
-        return np.zeros(width) if self.D is None else self._steps.inputs @ self._gain("D", width).T
+        if self.D is None:
+            return np.zeros(len(self.columns))
+        return self._steps.inputs @ self._input_matrix("D").T
 
     @cached_property
     def observation_cov(self) -> Array:
         if self.errors is not None:
             return own_noise(self.errors)
-        return self._each_step(as_covariance(self.R, len(self.columns), "model.R"), "model.R")
+        return self._fitting_the_steps(as_covariance(self.R, len(self.columns), "model.R"), "model.R")
 
     @cached_property
     def initial_mean(self) -> Array:
@@ -225,16 +272,19 @@ class LinearGaussian(
 
     @cached_property
     def _by_step(self) -> list[Array]:
-        matrices = self.transition_matrix, self.transition_root, self.observation_matrix, self.observation_cov
+        """In the order that `_step` reads. Each has a leading axis of steps, of length one if it never changes."""
         return [
-            *map(stacked, matrices),
+            stacked(self.transition_matrix),
+            stacked(self.transition_root),
+            stacked(self.observation_matrix),
+            stacked(self.observation_cov),
             stacked(self.transition_offset, 1),
             stacked(self.observation_offset, 1),
         ]
 
     @cached_property
     def time_invariant(self) -> bool:
-        return all(len(part) == 1 for part in self._by_step)
+        return all(len(stack) == 1 for stack in self._by_step)
 
     @cached_property
     def constant_information(self) -> bool:
@@ -246,13 +296,12 @@ class LinearGaussian(
 
     @cached_property
     def kernel_parameters(self) -> Array:
-        steps = max(map(len, self._by_step))
-        return np.hstack(
-            [
-                np.repeat(part.reshape(len(part), part[0].size), steps // len(part), axis=0)
-                for part in self._by_step
-            ]
-        ).ravel()
+        steps = max(len(stack) for stack in self._by_step)
+        blocks = []
+        for stack in self._by_step:
+            flattened = stack.reshape(len(stack), stack[0].size)
+            blocks.append(np.repeat(flattened, steps // len(stack), axis=0))
+        return np.hstack(blocks).ravel()
 
     def simulate(self, rng: Rng) -> Dataset:
         if not self.time_invariant:
@@ -260,17 +309,13 @@ class LinearGaussian(
         start = self.sample_initial(1, rng)[0]
         shocks = rng.standard_normal((self.simulated_rows, self.noise_size)) @ self.transition_root.T
         truth = run_recursion(self.transition_matrix, start, shocks + self.transition_offset)
-        return self._steps.attach(
-            Dataset(self.sample_observation(truth, 1, rng), self.columns, truth), self.input_columns
-        )
+        data = Dataset(self.sample_observation(truth, 1, rng), self.columns, truth)
+        return self._steps.attach(data, self.input_columns)
 
     def varied(self, arrays: dict[str, Array]) -> derived.VariedScalarModel | None:
-        if (
-            self.observation_matrix.size > 1
-            or self.follows != ["errors"]
-            or not self.time_invariant
-            or self.angles
-        ):
+        is_scalar = self.observation_matrix.size == 1
+        follows_time_or_inputs = self.follows != ["errors"]
+        if not is_scalar or follows_time_or_inputs or not self.time_invariant or self.angles:
             return None
         A, Q, C, R = (np.ravel(arrays.get(key, getattr(self, key))) for key in "AQCR")
         return derived.VariedScalarModel(lambda x, t: A * x, Q, lambda x: (C * x, R))

@@ -1,5 +1,8 @@
-"""Harvey's basic structural model: y = level + season + noise, where the level and its slope are random walks, and
-the seasons' effects over one period sum to noise."""
+"""The basic structural model (Harvey 1989): y = level + season + noise.
+
+The level and its slope are random walks, and the seasons' effects over one period sum to noise. The state is the
+level, the slope if there is one, then this row's seasonal effect and the earlier ones.
+"""
 
 from functools import cached_property
 from typing import Annotated, Any, ClassVar
@@ -13,7 +16,8 @@ from pis.contract.steps import own_noise, steps_of
 from pis.core.settings import NonNegative
 from pis.core.types import Array, Dataset, Rng
 
-_SIMULATED_VARIANCE = 10.0
+_SIMULATED_VARIANCE = 10.0  # of each state at the start: a diffuse one would dwarf a simulation's steps
+_DIFFUSE_FACTOR = 1e6  # times the data's variance: wide enough to say nothing, yet safe from rounding
 
 
 class Structural(
@@ -38,8 +42,13 @@ class Structural(
 
     @cached_property
     def variables(self) -> list[str]:
-        earlier = [f"season_lag{k}" for k in range(1, (self.seasons or 0) - 1)]
-        return ["level"] + ["slope"] * self.slope + ["season"] * bool(self.seasons) + earlier
+        names = ["level"]
+        if self.slope:
+            names.append("slope")
+        if self.seasons:
+            names.append("season")
+            names += [f"season_lag{lag}" for lag in range(1, self.seasons - 1)]
+        return names
 
     @cached_property
     def scored(self) -> list[str]:
@@ -47,22 +56,24 @@ class Structural(
 
     @cached_property
     def idle_parameters(self) -> list[str]:
-        absent = {
-            "slope_var": not self.slope,
-            "season_var": not self.seasons,
-            "noise_var": self.errors is not None,
-        }
-        return [key for key in absent if absent[key]]
+        idle = []
+        if not self.slope:
+            idle.append("slope_var")
+        if not self.seasons:
+            idle.append("season_var")
+        if self.errors is not None:
+            idle.append("noise_var")
+        return idle
 
     def given(self, data: Dataset) -> Model:
         """A file's start is all but unknown."""
-        seen, changes = (
-            data.values[~np.isnan(data.values)],
-            dict[str, Any](schedule=steps_of(data, timed=False)),
-        )
+        changes: dict[str, Any] = {"schedule": steps_of(data, timed=False)}
         if "simulated" not in data.extra:
-            changes["m0"] = seen[0] if self.m0 is None else self.m0
-            changes["P0"] = 1e6 * (seen.var() or 1.0) if self.P0 is None else self.P0
+            observed = data.values[~np.isnan(data.values)]
+            if self.m0 is None:
+                changes["m0"] = observed[0]
+            if self.P0 is None:
+                changes["P0"] = _DIFFUSE_FACTOR * (observed.var() or 1.0)
         return self.rebuilt(changes)
 
     def simulate(self, rng: Rng) -> Dataset:
@@ -72,22 +83,32 @@ class Structural(
 
     @cached_property
     def initial_mean(self) -> Array:
-        return (self.m0 or 0.0) * np.eye(len(self.variables))[0]
+        mean = np.zeros(len(self.variables))
+        mean[0] = self.m0 or 0.0
+        return mean
 
     @cached_property
     def initial_cov(self) -> Array:
-        return (_SIMULATED_VARIANCE if self.P0 is None else self.P0) * np.eye(len(self.variables))
+        variance = _SIMULATED_VARIANCE if self.P0 is None else self.P0
+        return variance * np.eye(len(self.variables))
 
     @cached_property
     def transition_matrix(self) -> Array:
-        size, first = len(self.variables), 1 + self.slope
-        matrix = np.eye(size, k=-1)
-        matrix[:first], matrix[first : first + 1] = np.eye(first, size), -1.0 * (np.arange(size) >= first)
-        matrix[0, first - 1] = 1.0
+        size = len(self.variables)
+        matrix = np.zeros((size, size))
+        matrix[0, 0] = 1.0  # the level stays,
+        if self.slope:
+            matrix[0, 1] = 1.0  # gains the slope,
+            matrix[1, 1] = 1.0  # and the slope stays
+        if self.seasons:
+            season = self.variables.index("season")
+            matrix[season, season:] = -1.0  # the new effect cancels the rest of the period's
+            np.fill_diagonal(matrix[season + 1 :, season:], 1.0)  # the others grow a row older
         return matrix
 
     @cached_property
     def transition_root(self) -> Array:
+        """The level, the slope and the newest season each have a noise of their own."""
         variances = [getattr(self, f"{name}_var") for name in self.scored]
         return np.eye(len(self.variables), len(variances)) * np.sqrt(variances)
 
@@ -101,4 +122,6 @@ class Structural(
 
     @cached_property
     def observation_cov(self) -> Array:
-        return np.array([[self.noise_var]]) if self.errors is None else own_noise(self.errors)
+        if self.errors is not None:
+            return own_noise(self.errors)
+        return np.array([[self.noise_var]])
