@@ -1,4 +1,4 @@
-"""Compressed files."""
+"""Unpacking compressed files and archives, down to the one file of data inside."""
 
 import bz2
 import gzip
@@ -9,7 +9,8 @@ import tarfile
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from pis.core.errors import PisError
 from pis.data import sources
@@ -20,15 +21,28 @@ _CLUTTER = re.compile(
     r"/$|(^|/)(\.[^/]|__MACOSX|readme|licen[sc]e)|\.(pdf|md|html?|docx?|png|jpe?g)$", re.IGNORECASE
 )
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
-_MOST_LAYERS = 3
+_MOST_LAYERS = 3  # as in a zip file that holds a .tar.gz
+_MOST_LISTED = 20  # names in a message
+_TAR_MARK_AT = 257
+ZIP_MARK = b"PK\x03\x04"
+
+
+class _Archive(NamedTuple):
+    names: list[str]
+    open: Callable[[str], Any]
+
+
+def _is_named(name: str, wanted: int | str | None) -> bool:
+    """With its folder or without."""
+    return wanted in (name, name.rpartition("/")[2])
 
 
 def pick(names: list[str], wanted: int | str | None, path: Path, what: str) -> str:
     """The only one, or the one that data.sheet names."""
-    chosen = [name for k, name in enumerate(names) if wanted in (None, k, name, name.rpartition("/")[2])]
+    chosen = [name for k, name in enumerate(names) if wanted in (None, k) or _is_named(name, wanted)]
     if len(chosen) != 1:
         raise PisError(
-            f"{path}: choose one of its {what} with data.sheet: {', '.join(names[:20]) or 'it has none'}."
+            f"{path}: choose one of its {what} with data.sheet: {', '.join(names[:_MOST_LISTED]) or 'it has none'}."
         )
     return chosen[0]
 
@@ -43,33 +57,43 @@ def _bounded(stream: Any, path: Path) -> bytes:
     return raw
 
 
-def _members(raw: bytes, path: Path) -> tuple[list[str], Any] | None:
-    """An archive's files and what opens one. A workbook is a zip file too, but no archive."""
-    if raw[257:262] == b"ustar" and b"\0" in raw[:257]:
+def _as_stream(raw: bytes) -> Any | None:
+    """An open file of what was compressed, if anything was."""
+    for mark, open_stream in _STREAMS.items():
+        if re.match(mark, raw):
+            return open_stream(io.BytesIO(raw))
+    return None
+
+
+def _as_archive(raw: bytes, path: Path) -> _Archive | None:
+    """A workbook is a zip file too, but no archive."""
+    if raw.startswith(b"ustar", _TAR_MARK_AT) and b"\0" in raw[:_TAR_MARK_AT]:
         tar = tarfile.TarFile(fileobj=io.BytesIO(raw))
-        return [member.name for member in tar if member.isfile()], tar.extractfile
-    if not raw.startswith(b"PK\x03\x04"):
+        return _Archive([member.name for member in tar if member.isfile()], tar.extractfile)
+    if not raw.startswith(ZIP_MARK):
         return None
     archive = zipfile.ZipFile(io.BytesIO(raw))
     names = archive.namelist()
     if {"mimetype", "content.xml"} <= set(names):
         raise PisError(f"{path} is an OpenDocument file. Save it as xlsx or CSV.")
-    return None if "[Content_Types].xml" in names else (names, archive.open)
+    is_workbook = "[Content_Types].xml" in names
+    return None if is_workbook else _Archive(names, archive.open)
 
 
 def unpacked(raw: bytes, path: Path, settings: DataSettings, notes: list[str]) -> tuple[bytes, DataSettings]:
     """The file inside, and the settings less a data.sheet that was spent on choosing it."""
     try:
         for _ in range(_MOST_LAYERS):
-            if opener := next((each for mark, each in _STREAMS.items() if re.match(mark, raw)), None):
-                raw = _bounded(opener(io.BytesIO(raw)), path)
-            elif found := _members(raw, path):
-                names = [name for name in found[0] if not _CLUTTER.search(name)] or found[0]
-                chooses = len(names) > 1
-                notes.append(name := pick(names, settings.sheet if chooses else None, path, "files"))
-                if chooses or settings.sheet in (name, name.rpartition("/")[2]):
+            if stream := _as_stream(raw):
+                raw = _bounded(stream, path)
+            elif archive := _as_archive(raw, path):
+                names = [name for name in archive.names if not _CLUTTER.search(name)] or archive.names
+                must_choose = len(names) > 1
+                name = pick(names, settings.sheet if must_choose else None, path, "files")
+                notes.append(name)
+                if must_choose or _is_named(name, settings.sheet):
                     settings = settings.model_copy(update={"sheet": None})
-                raw = _bounded(found[1](name), path)
+                raw = _bounded(archive.open(name), path)
     except _DAMAGE as error:
         raise PisError(
             f"{path} is damaged or locked, and not a readable xlsx workbook or archive ({error}). "

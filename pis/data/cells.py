@@ -11,15 +11,22 @@ from pis.core.errors import PisError
 from pis.core.types import Array
 
 MISSING, NUMBER, DATE, TEXT = range(4)
+QUOTED_LENGTH = 40  # characters of a cell or a line that a message shows
 UNCOMPUTED = "=?"  # stands for a formula without a stored value
 _MISSING_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "missing"}
 _MISSING_WORDS |= {"-", "--", "–", "—", "?", ".", "\\n"}
 _NUMBER = re.compile(
-    r"[-+]?(\d{1,3}([ ',.]\d{3})+([.,]\d*)?|\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|[-+]?inf(inity)?"
+    r"[-+]?(\d{1,3}([ ',.]\d{3})+([.,]\d*)?"  # 1,234.5 or 1 234,5
+    r"|\d+[.,]?\d*|[.,]\d+)"  # 12, 12.5 or ,5
+    r"([ed][-+]?\d+)?"  # an exponent, for which Fortran writes d
+    r"|[-+]?inf(inity)?"
 )
 _DATE = re.compile(
-    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d{4}[-/]\d\d?$|\d\d?/\d{4}$|\d{4}[- ]?[qmw]\d"
-    r"|(\d{1,2}\.?[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d)"
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"  # 2024-12-31 or 31.12.24
+    r"|\d{1,2}:\d\d"  # 23:59
+    r"|\d{4}[-/]\d\d?$|\d\d?/\d{4}$"  # 2024-12 or 12/2024
+    r"|\d{4}[- ]?[qmw]\d"  # 2024-q4, 2024m12 or 2024-w52
+    r"|(\d{1,2}\.?[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d"  # 31 dec 2024
 )
 _SYMBOL = r"(?:us|hk|nz|nt|mx|au|ca|cn|jp|[acrs])?[$¢£¥฿\u20a0-\u20c0]"
 _CODE = (
@@ -30,25 +37,27 @@ _SIGNED = re.compile(
     rf"(?P<amount>\(?[-+]?[\d.,][\d.,' ]*?(?:e[-+]?\d+)?\)?) *(?P<after>{_SYMBOL}|{_CODE}|%)?(?P<close>\)?)"
 )
 _TIDY = str.maketrans({"\u2212": "-", "\u2019": "'", "\u200b": None})
+# For each mark, the numbers in which it could separate thousands.
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")
 }
 
 
 def tidy(cell: str) -> str:
+    """In lower case and plain characters, without the apostrophe that marks text in a spreadsheet."""
     plain = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_TIDY)
     return plain.strip().lstrip("'").lower()
 
 
 def without_sign(text: str) -> tuple[str, str]:
     """A tidy cell less its currency or percent sign, and that sign. Accountants put a loss in brackets."""
-    found = _SIGNED.fullmatch(text)
-    if not found or bool(found["before"]) == bool(found["after"]):
+    match = _SIGNED.fullmatch(text)
+    if not match or bool(match["before"]) == bool(match["after"]):
         return text, ""
-    amount = found["lead"] + found["amount"] + found["close"]
+    amount = match["lead"] + match["amount"] + match["close"]
     if amount.startswith("(") and amount.endswith(")"):
         amount = "-" + amount[1:-1]
-    return amount, found["before"] or found["after"]
+    return amount, match["before"] or match["after"]
 
 
 def sign_of(cell: str) -> str:
@@ -59,11 +68,15 @@ def sign_of(cell: str) -> str:
 
 def kind_of(cell: str) -> int:
     text = tidy(cell)
-    if text in _MISSING_WORDS or text == UNCOMPUTED:
-        return MISSING if text != UNCOMPUTED else NUMBER
-    if _NUMBER.fullmatch(text) or _NUMBER.fullmatch(without_sign(text)[0]):
+    if text in _MISSING_WORDS:
+        return MISSING
+    if text == UNCOMPUTED or _NUMBER.fullmatch(text) or _NUMBER.fullmatch(without_sign(text)[0]):
         return NUMBER
     return DATE if _DATE.match(text) else TEXT
+
+
+def _other_mark(mark: str) -> str:
+    return "." if mark == "," else ","
 
 
 def decimal_mark(cells: list[str], european: bool, name: str) -> str:
@@ -75,9 +88,9 @@ def decimal_mark(cells: list[str], european: bool, name: str) -> str:
         text = without_sign(tidy(cell))[0]
         if "," in text and "." in text:
             return "," if text.rfind(",") > text.rfind(".") else "."
-        mark, other = (",", ".") if "," in text else (".", ",")
+        mark = "," if "," in text else "."
         if text.count(mark) > 1:
-            return other
+            return _other_mark(mark)
         if not _GROUPED[mark].fullmatch(text) or (mark == "." and not european):
             return mark
         doubtful = doubtful or cell
@@ -103,40 +116,55 @@ def _check_signs(
         )
 
 
-def to_numbers(
-    cells: list[str] | Array, mark: str, missing: list[float | str], place: Callable[[int], str]
-) -> Array:
-    """place(i) says where cell i is, for errors."""
-    words = _MISSING_WORDS | {tidy(word) for word in missing if isinstance(word, str)}
-    group, signs = "." if mark == "," else ",", dict[int, str]()
-    values = np.empty(len(cells)) if isinstance(cells, list) else np.array(cells, float)
-    for i, cell in enumerate(cells if isinstance(cells, list) else []):
-        if mark == "." and "_" not in cell:
+def _parse(
+    cells: list[str], mark: str, missing_words: set[str], place: Callable[[int], str]
+) -> tuple[Array, dict[int, str]]:
+    """The numbers, and by row the currency or percent sign of those that have one."""
+    thousands = _other_mark(mark)
+    values = np.empty(len(cells))
+    signs = {}
+    for i, cell in enumerate(cells):
+        if mark == "." and "_" not in cell:  # the quick way; Python would read 1_000 as a number
             try:
                 values[i] = float(cell)
                 continue
             except ValueError:
                 pass
-        text, signs[i] = without_sign(tidy(cell))
+        text, sign = without_sign(tidy(cell))
+        if sign:
+            signs[i] = sign
         if text == UNCOMPUTED:
             raise PisError(
                 f"{place(i)}: the cell is a formula with no stored value, as programs write them. "
                 "Open the workbook in a spreadsheet and save it again."
             )
-        if text in words or (signs[i] and tidy(cell) in words):
+        if text in missing_words or (sign and tidy(cell) in missing_words):
             values[i] = np.nan
-        elif _NUMBER.fullmatch(text) and (group not in text or _GROUPED[group].fullmatch(text)):
-            values[i] = float(re.sub(rf"[ '{group}]", "", text).replace(",", ".").replace("d", "e"))
+        elif _NUMBER.fullmatch(text) and (thousands not in text or _GROUPED[thousands].fullmatch(text)):
+            ungrouped = re.sub(rf"[ '{thousands}]", "", text)
+            values[i] = float(ungrouped.replace(",", ".").replace("d", "e"))
         else:
             raise PisError(
-                f"{place(i)}: '{cell[:40]}' is not a number with the decimal mark '{mark}'. "
-                "Correct or empty the "
-                "cell, list it in data.missing, or choose other data.columns."
+                f"{place(i)}: '{cell[:QUOTED_LENGTH]}' is not a number with the decimal mark '{mark}'. "
+                "Correct or empty the cell, list it in data.missing, or choose other data.columns."
             )
-    values[np.isin(values, [code for code in missing if not isinstance(code, str)])] = np.nan
-    _check_signs(cells, values, {i: sign for i, sign in signs.items() if sign}, place)
-    if np.isinf(values).any():
-        raise PisError(
-            f"{place(int(np.argmax(np.isinf(values))))}: the value is infinite. Correct or empty it."
-        )
+    return values, signs
+
+
+def to_numbers(
+    cells: list[str] | Array, mark: str, missing: list[float | str], place: Callable[[int], str]
+) -> Array:
+    """`mark` is the decimal mark, and place(i) says where cell i is, for errors."""
+    if isinstance(cells, list):
+        missing_words = _MISSING_WORDS | {tidy(word) for word in missing if isinstance(word, str)}
+        values, signs = _parse(cells, mark, missing_words, place)
+    else:
+        values = np.array(cells, float)
+        signs = {}
+    missing_codes = [code for code in missing if not isinstance(code, str)]
+    values[np.isin(values, missing_codes)] = np.nan
+    _check_signs(cells, values, signs, place)
+    infinite = np.flatnonzero(np.isinf(values))
+    if len(infinite):
+        raise PisError(f"{place(int(infinite[0]))}: the value is infinite. Correct or empty it.")
     return values

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from pis.data.cells import DATE, NUMBER, TEXT, kind_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_CELLS_JUDGED = 200  # of a frame's column of texts, to tell what it holds
 
 
 @dataclass
@@ -30,9 +32,19 @@ class Columns:
 
     def texts(self, column: int) -> list[str]:
         cells = self.cells[column]
-        return (
-            cells if isinstance(cells, list) else [repr(value).removesuffix(".0") for value in cells.tolist()]
-        )
+        if isinstance(cells, list):
+            return cells
+        return [repr(value).removesuffix(".0") for value in cells.tolist()]
+
+    def place(self, row: int) -> str:
+        """Such as "line 12", for messages."""
+        return f"{self.unit} {self.lines[row]}"
+
+
+class _Column(NamedTuple):
+    name: str
+    kind: int
+    cells: Any
 
 
 def from_array(array: Array, origin: str) -> Columns:
@@ -44,49 +56,50 @@ def from_array(array: Array, origin: str) -> Columns:
     array = array.reshape(len(array), -1)
     if np.ma.isMaskedArray(array):
         array = np.ma.filled(array.astype(np.result_type(array, float)), np.nan)
-    values = (
-        np.ascontiguousarray(array, complex).view(float)
-        if array.dtype.kind == "c"
-        else np.asarray(array, float)
-    )
-    return Columns(
-        origin, None, [NUMBER] * values.shape[1], list(values.T), range(1, len(values) + 1), index=[]
-    )
+    if array.dtype.kind == "c":
+        array = np.ascontiguousarray(array, complex).view(float)
+    rows, width = array.shape
+    cells = list(np.asarray(array, float).T)
+    return Columns(origin, names=None, kinds=[NUMBER] * width, cells=cells, lines=range(1, rows + 1), index=[])
 
 
-def _typed(name: str, series: "pd.Series") -> list[tuple[str, int, Any]]:
+def _from_series(name: str, series: "pd.Series") -> list[_Column]:
+    """One column, or two for complex numbers."""
     if series.dtype.kind == "c":
         return [
-            (f"{name} real", NUMBER, series.to_numpy().real),
-            (f"{name} imaginary", NUMBER, series.to_numpy().imag),
+            _Column(f"{name} real", NUMBER, series.to_numpy().real),
+            _Column(f"{name} imaginary", NUMBER, series.to_numpy().imag),
         ]
     if series.dtype.kind in "biuf":
-        return [(name, NUMBER, series.to_numpy(float, na_value=np.nan))]
-    if series.dtype.kind == "m":
-        return [(f"{name} (s)", NUMBER, series.dt.total_seconds().to_numpy())]
-    texts = [
-        str(text) if known else "" for text, known in zip(series.astype(str), series.notna(), strict=True)
-    ]
-    kinds = [kind_of(text) for text in texts[:: 1 + len(texts) // 200]]
-    return [(name, max((NUMBER, DATE, TEXT), key=kinds.count), texts)]
+        return [_Column(name, NUMBER, series.to_numpy(float, na_value=np.nan))]
+    if series.dtype.kind == "m":  # durations
+        return [_Column(f"{name} (s)", NUMBER, series.dt.total_seconds().to_numpy())]
+    texts = [str(text) if known else "" for text, known in zip(series.astype(str), series.notna(), strict=True)]
+    kinds = [kind_of(text) for text in texts[:: 1 + len(texts) // _CELLS_JUDGED]]
+    return [_Column(name, max((NUMBER, DATE, TEXT), key=kinds.count), texts)]
 
 
 def from_frame(frame: "pd.DataFrame", origin: str) -> Columns:
     """The index comes last, so that positions in data.columns are the frame's own."""
     if frame.empty:
         raise PisError(f"{origin} is empty.")
-    names = [
-        " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in frame.columns
-    ]
-    columns = [typed for k, name in enumerate(names) for typed in _typed(name, frame.iloc[:, k])]
-    width, levels = len(columns), frame.index.to_frame(index=False)
+    columns = []
+    for k, label in enumerate(frame.columns):
+        name = " ".join(map(str, label)).strip() if isinstance(label, tuple) else str(label)
+        columns += _from_series(name, frame.iloc[:, k])
+    width = len(columns)
     # Unnamed whole numbers are what is left of row numbers after rows were dropped or sorted.
     if frame.index.names != [None] or frame.index.dtype.kind not in "iu":
-        for k, name in enumerate(frame.index.names):
-            columns += _typed(str(name or "index"), levels.iloc[:, k])
-    names, kinds, cells = map(list, zip(*columns, strict=True))
+        levels = frame.index.to_frame(index=False)
+        for k, label in enumerate(frame.index.names):
+            columns += _from_series(str(label or "index"), levels.iloc[:, k])
     return Columns(
-        origin, names, kinds, cells, range(1, len(frame) + 1), index=[*range(width, len(names))] or None
+        origin,
+        names=[column.name for column in columns],
+        kinds=[column.kind for column in columns],
+        cells=[column.cells for column in columns],
+        lines=range(1, len(frame) + 1),
+        index=list(range(width, len(columns))) or None,
     )
 
 

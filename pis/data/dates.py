@@ -1,4 +1,4 @@
-"""Dates and times of day as people write them."""
+"""Reading dates and times of day as people write them."""
 
 import re
 from datetime import date
@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from pis.core.types import Array
+from pis.data.calendars import are_whole_days
 from pis.data.cells import tidy
 
+# Hours ahead of UTC.
 _ZONES = {
     "utc": 0,
     "gmt": 0,
@@ -25,17 +27,20 @@ _ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "ps
 _ZONE = re.compile(rf"(?<=[\dm]) ?(?:(z|{'|'.join(_ZONES)})|(?:utc|gmt)?([-+])(\d\d):?(\d\d)?)$")
 _TRIPLE = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)(?!\d),?(.*)")
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?z?")
+# Periods become their first day: 2024-q4; 2024-12 or 2024m12; 12/2024; 2024-w52; dec-24.
 _REWRITES: list[tuple[re.Pattern[str], Any]] = [
-    (re.compile(r"(\d{4})[- ]?q([1-4])$"), lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}-01"),
-    (re.compile(r"(\d{4})(?:[-/]|[- ]?m)(\d\d?)$"), lambda found: f"{found[1]}-{found[2]:0>2}-01"),
-    (re.compile(r"(\d\d?)/(\d{4})$"), lambda found: f"{found[2]}-{found[1]:0>2}-01"),
+    (re.compile(r"(\d{4})[- ]?q([1-4])$"), lambda match: f"{match[1]}-{3 * int(match[2]) - 2:02}-01"),
+    (re.compile(r"(\d{4})(?:[-/]|[- ]?m)(\d\d?)$"), lambda match: f"{match[1]}-{match[2]:0>2}-01"),
+    (re.compile(r"(\d\d?)/(\d{4})$"), lambda match: f"{match[2]}-{match[1]:0>2}-01"),
     (
         re.compile(r"(\d{4})[- ]?w(\d\d?)$"),
-        lambda found: str(date.fromisocalendar(int(found[1]), int(found[2]), 1)),
+        lambda match: str(date.fromisocalendar(int(match[1]), int(match[2]), 1)),
     ),
-    (re.compile(r"([a-z]{3,9})[- ](\d\d)$"), lambda found: f"1 {found[1]} {_full_year(found[2])}"),
+    (re.compile(r"([a-z]{3,9})[- ](\d\d)$"), lambda match: f"1 {match[1]} {_full_year(match[2])}"),
 ]
-DAY = 86_400.0
+DAY = 86_400.0  # seconds
+_LAST_SHORT_YEAR = 68  # 68 is 2068 and 69 is 1969, as in POSIX
+_COMPACT = re.compile(r"((?:1[6-9]|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
 
 
 class Unreadable(Exception):
@@ -43,36 +48,57 @@ class Unreadable(Exception):
 
 
 def _full_year(text: str) -> str:
-    return text if len(text) == 4 else ("19" if int(text) > 68 else "20") + text.zfill(2)
+    if len(text) == 4:
+        return text
+    century = "19" if int(text) > _LAST_SHORT_YEAR else "20"
+    return century + text.zfill(2)
+
+
+def compact_dates(texts: list[str]) -> list[str] | None:
+    """20240131 or 202401 with dashes put in; None unless all are such."""
+    dates = []
+    for text in texts:
+        if not (match := _COMPACT.fullmatch(text)):
+            return None
+        year, month, day = match.groups(default="01")
+        dates.append(f"{year}-{month}-{day}")
+    return dates
 
 
 def clock_seconds(texts: list[str]) -> Array | None:
     """Since midnight; None unless all are times of day."""
-    seconds = []
+    since_midnight = []
     for text in texts:
-        if not (found := _CLOCK.fullmatch(tidy(text))):
+        if not (match := _CLOCK.fullmatch(tidy(text))):
             return None
-        hours = int(found[1]) % 12 + 12 * (found[4] == "pm") if found[4] else int(found[1])
-        seconds.append(3600 * hours + 60 * int(found[2]) + float((found[3] or "0").replace(",", ".")))
-    return np.array(seconds)
+        hours, minutes, seconds, half_of_day = match.groups(default="")
+        hour = int(hours)
+        if half_of_day:
+            hour %= 12
+        if half_of_day == "pm":
+            hour += 12
+        since_midnight.append(3600 * hour + 60 * int(minutes) + float(seconds.replace(",", ".") or 0))
+    return np.array(since_midnight)
 
 
 def _without_zone(text: str) -> tuple[str, float]:
+    """The text less its time zone, and the seconds by which that zone is ahead of UTC."""
     if ":" not in text or not (zone := _ZONE.search(text)):
         return text, 0.0
-    hours = (
-        _ZONES.get(zone[1], 0) if zone[1] else int(zone[2] + "1") * (int(zone[3]) + int(zone[4] or 0) / 60)
-    )
-    return text[: zone.start()], 3600.0 * hours
+    name, sign, hours, minutes = zone.groups()
+    ahead = _ZONES.get(name, 0) if name else int(hours) + int(minutes or 0) / 60
+    if sign == "-":
+        ahead = -ahead
+    return text[: zone.start()], 3600.0 * ahead
 
 
 def _standard(text: str, order: str) -> str:
-    if found := _TRIPLE.match(text):
-        parts = dict(zip(order, found.groups(), strict=False))
-        return f"{_full_year(parts['y'])}-{parts['m']:0>2}-{parts['d']:0>2}{found[4]}"
+    if match := _TRIPLE.match(text):
+        fields = dict(zip(order, match.groups(), strict=False))
+        return f"{_full_year(fields['y'])}-{fields['m']:0>2}-{fields['d']:0>2}{match[4]}"
     for pattern, rewrite in _REWRITES:
-        if found := pattern.match(text):
-            return rewrite(found)
+        if match := pattern.match(text):
+            return rewrite(match)
     return text
 
 
@@ -91,51 +117,39 @@ def _moments(texts: list[str], order: str) -> Array:
     return moments.to_numpy("datetime64[us]") + ends_day * np.timedelta64(1, "D")
 
 
-def readings(labels: list[str], order: str | None) -> dict[str, Array]:
+def _possible_orders(text: str) -> list[str]:
+    triple = _TRIPLE.match(text)
+    if not triple:
+        return ["ymd"]
+    if text[triple.end(1)] == ".":  # those who write 31.12.2024 put the day first
+        return ["dmy"]
+    if len(triple[3]) == 2:
+        return ["dmy", "mdy", "ymd"]
+    return ["dmy", "mdy"]
+
+
+def readings(labels: list[str], stated_order: str | None) -> dict[str, Array]:
     """The moments under each order of day, month and year that fits all the labels.
 
     They are in UTC, unless all are local midnights: days then stay whole when the clocks change.
     """
     texts, offsets = zip(*(_without_zone(tidy(label)) for label in labels), strict=True)
-    triple = _TRIPLE.match(texts[0])
-    orders = ["ymd"] if not triple else ["dmy"] if texts[0][len(triple[1])] == "." else ["dmy", "mdy"]
-    if triple and len(triple[3]) == 2 and len(orders) > 1:
-        orders.append("ymd")
-    found, reason = {}, ""
-    for each in [order] if order else orders:
+    orders = [stated_order] if stated_order else _possible_orders(texts[0])
+    by_order = {}
+    reason = ""
+    for order in orders:
         try:
-            moments = _moments(list(texts), each)
+            moments = _moments(list(texts), order)
         except (ValueError, OverflowError) as error:
-            reason = str(error).split("\n")[0].split(". You might")[0]
+            reason = str(error).split("\n")[0].split(". You might")[0]  # less pandas' advice to programmers
             continue
-        whole_days = (moments == moments.astype("datetime64[D]")).all()
-        found[each] = moments if whole_days else moments - np.array(offsets).astype("timedelta64[s]")
-    if not found:
+        if not are_whole_days(moments):
+            moments = moments - np.array(offsets).astype("timedelta64[s]")
+        by_order[order] = moments
+    if not by_order:
         raise Unreadable(f"a date cannot be read ({reason}). Write them as 2024-12-31")
-    return found
+    return by_order
 
 
-def whole_months(moments: Array) -> Array | None:
-    """Month numbers, if the rows fall at one place in their months, such as the last trading day."""
-    months = moments.astype("datetime64[M]")
-    since, until = (
-        (moments - edge) / np.timedelta64(1, "D") for edge in (months, months + np.timedelta64(1, "M"))
-    )
-    steady = len(moments) > 2 and np.ptp(np.diff(np.sort(moments)).astype(float)) == 0
-    apart = 1 < len(np.unique(months)) == len(np.unique(moments)) and np.diff(
-        np.unique(moments)
-    ).min() > np.timedelta64(24, "D")
-    near = min(np.ptp(since), np.ptp(until)) <= (0 if steady or len(moments) < 3 else 4)
-    return months.astype(float) if apart and near else None
 
 
-def are_working_days(moments: Array) -> bool:
-    """Weekdays with a few holidays left out. A week may also run from Sunday to Thursday."""
-    days = np.unique(moments.astype("datetime64[D]"))
-    if len(days) < len(moments) or len(days) < 2 or np.diff(days).max() > np.timedelta64(11, "D"):
-        return False
-    return any(
-        np.is_busday(days, week).all()
-        and len(days) + 1 >= 0.88 * np.busday_count(days[0], days[-1] + np.timedelta64(1, "D"), week)
-        for week in ("1111100", "1111001")
-    )

@@ -11,6 +11,8 @@ from pis.data.sources import read_bytes
 
 MOST_PIXELS = 25_000_000
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".pgm", ".ppm", ".webp"}
+_DAMAGE = (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError)
+_DEEP_TO_BYTE = 65535 / 255
 Frame = tuple[Path, int]  # a file, and a page in it
 
 
@@ -30,18 +32,20 @@ def _unreadable(path: Path, key: str, error: Exception) -> PisError:
     return PisError(f"{key}: {path} is not a readable image ({error}). Save it as PNG.")
 
 
-_DAMAGE = (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError)
-
-
 def open_image(path: Path, key: str, mode: str, page: int = 0) -> Image.Image:
     try:
         with _opened(path, key) as image:
             image.seek(page)
             if image.mode.startswith("I"):  # 16 bits would be clipped rather than scaled
-                return image.convert("I").point(lambda value: value / 257).convert(mode)
+                return image.convert("I").point(lambda value: value / _DEEP_TO_BYTE).convert(mode)
             return image.convert(mode)
     except _DAMAGE as error:
         raise _unreadable(path, key, error) from None
+
+
+def _numeric_order(file: Path) -> str:
+    """Pads numbers with zeros, so that frame9 sorts before frame10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name)
 
 
 def list_frames(path: Path) -> list[Frame]:
@@ -59,5 +63,5 @@ def list_frames(path: Path) -> list[Frame]:
         )
     return [
         (file, 0)
-        for file in sorted(files, key=lambda file: re.sub(r"\d+", lambda run: run[0].zfill(20), file.name))
+        for file in sorted(files, key=_numeric_order)
     ]

@@ -5,7 +5,8 @@ import numpy as np
 from pis.core.errors import PisError
 from pis.core.types import Dataset
 
-_EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # WGS 84
+_EQUATOR_RADIUS = 6_378_137.0  # metres, in WGS 84
+_ECCENTRICITY_SQUARED = 6.69437999014e-3
 _LONGEST_HOLIDAY = 7  # rows; a return over a longer gap would pass for one step's
 
 
@@ -19,11 +20,13 @@ def log_returns_percent(data: Dataset) -> None:
     if data.errors is not None:
         raise PisError("data.errors cannot follow data.transform=log_returns_percent. Leave one of them out.")
     # After a holiday's empty quote, the return runs from the last quote before it.
-    logs, rows = np.log(data.values), np.arange(len(data.values))[:, None]
-    last = np.maximum.accumulate(np.where(np.isnan(logs), 0, rows))[:-1]
-    returns = logs[1:] - np.take_along_axis(logs, last, axis=0)
-    returns[rows[1:] - last > _LONGEST_HOLIDAY + 1] = np.nan
-    if bridged := np.sum((rows[1:] - last > 1) & ~np.isnan(returns)):
+    logs = np.log(data.values)
+    rows = np.arange(len(data.values))[:, None]
+    last_quoted = np.maximum.accumulate(np.where(np.isnan(logs), 0, rows))[:-1]
+    returns = logs[1:] - np.take_along_axis(logs, last_quoted, axis=0)
+    holiday_rows = rows[1:] - last_quoted - 1
+    returns[holiday_rows > _LONGEST_HOLIDAY] = np.nan
+    if bridged := np.sum((holiday_rows > 0) & ~np.isnan(returns)):
         data.notes.append(f"{bridged} return(s) span missing quotes")
     data.keep(rows[1:, 0])
     data.values = 100 * returns
@@ -41,12 +44,13 @@ def latlon_to_metres(data: Dataset) -> None:
         raise PisError(
             "data.transform=latlon_to_metres needs two data.columns in degrees: latitude, then longitude."
         )
-    origin = np.radians(fixes[0, 0])
+    latitude = np.radians(fixes[0, 0])
     north, east = np.radians((data.values - fixes[0] + 180) % 360 - 180).T
-    flattening = 1 - _ECCENTRICITY_SQUARED * np.sin(origin) ** 2
+    # The ellipsoid's radii of curvature at the first fix, across the meridian and along it.
+    flattening = 1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
     across = _EQUATOR_RADIUS / np.sqrt(flattening)
     along = across * (1 - _ECCENTRICITY_SQUARED) / flattening
-    data.values = np.column_stack([east * across * np.cos(origin), north * along])
+    data.values = np.column_stack([east * across * np.cos(latitude), north * along])
     data.columns = ["east", "north"]
 
 
