@@ -8,8 +8,8 @@ import re
 import tarfile
 import zipfile
 import zlib
-from pathlib import Path
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from pis.core.errors import PisError

@@ -69,7 +69,9 @@ def from_dates(texts: list[str], stated_order: str | None = None, of_day: Array 
     gaps = {order: np.diff(clock.times) for order, clock in clocks.items()}
     orders = _likely_orders(gaps)
     first = clocks[orders[0]]
-    if all((clocks[order].times == first.times).all() and clocks[order].unit == first.unit for order in orders):
+    if all(
+        (clocks[order].times == first.times).all() and clocks[order].unit == first.unit for order in orders
+    ):
         return first
     doubt = (
         f"dates such as '{texts[-1]}' could be read in more than one order. "

@@ -60,7 +60,9 @@ def from_array(array: Array, origin: str) -> Columns:
         array = np.ascontiguousarray(array, complex).view(float)
     rows, width = array.shape
     cells = list(np.asarray(array, float).T)
-    return Columns(origin, names=None, kinds=[NUMBER] * width, cells=cells, lines=range(1, rows + 1), index=[])
+    return Columns(
+        origin, names=None, kinds=[NUMBER] * width, cells=cells, lines=range(1, rows + 1), index=[]
+    )
 
 
 def _from_series(name: str, series: "pd.Series") -> list[_Column]:
@@ -74,7 +76,9 @@ def _from_series(name: str, series: "pd.Series") -> list[_Column]:
         return [_Column(name, NUMBER, series.to_numpy(float, na_value=np.nan))]
     if series.dtype.kind == "m":  # durations
         return [_Column(f"{name} (s)", NUMBER, series.dt.total_seconds().to_numpy())]
-    texts = [str(text) if known else "" for text, known in zip(series.astype(str), series.notna(), strict=True)]
+    texts = [
+        str(text) if known else "" for text, known in zip(series.astype(str), series.notna(), strict=True)
+    ]
     kinds = [kind_of(text) for text in texts[:: 1 + len(texts) // _CELLS_JUDGED]]
     return [_Column(name, max((NUMBER, DATE, TEXT), key=kinds.count), texts)]
 

@@ -149,7 +149,3 @@ def readings(labels: list[str], stated_order: str | None) -> dict[str, Array]:
     if not by_order:
         raise Unreadable(f"a date cannot be read ({reason}). Write them as 2024-12-31")
     return by_order
-
-
-
-

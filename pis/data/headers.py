@@ -81,7 +81,11 @@ def _row_of_names(cells: list[list[str]], first: int, width: int) -> int | None:
 
 def _first_fitting(cells: list[list[str]], kinds: list[int]) -> int | None:
     for i, row in enumerate(cells):
-        if 2 * len(row) > len(kinds) and fits(row, kinds) and not _is_rule(row, cells[i + 1 : i + _ROWS_JUDGED]):
+        if (
+            2 * len(row) > len(kinds)
+            and fits(row, kinds)
+            and not _is_rule(row, cells[i + 1 : i + _ROWS_JUDGED])
+        ):
             return i
     return None
 

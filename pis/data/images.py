@@ -61,7 +61,4 @@ def list_frames(path: Path) -> list[Frame]:
         raise PisError(
             f"data.path={path} holds no images. Give a folder of frames, such as PNG or JPEG files."
         )
-    return [
-        (file, 0)
-        for file in sorted(files, key=_numeric_order)
-    ]
+    return [(file, 0) for file in sorted(files, key=_numeric_order)]

@@ -114,7 +114,9 @@ def _from_years(years: Array, values_of: dict[str, Any], of_day: Array) -> Clock
     return clocks.from_moments(month_starts + clocks.as_durations(DAY * (days - 1) + of_day))
 
 
-def _from_several(table: Columns, columns: list[int], names: list[str], mark: str, order: str | None) -> Clock:
+def _from_several(
+    table: Columns, columns: list[int], names: list[str], mark: str, order: str | None
+) -> Clock:
     leader, *rest = _leader_first(table, columns, names)
     texts = table.texts(leader)
     dates = texts if table.kinds[leader] == DATE else compact_dates(texts)

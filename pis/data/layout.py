@@ -102,7 +102,9 @@ def _note_skipped(rows: Rows, top: Top, header: Header, last: int) -> None:
     below = rows.cells[last + 1 :]
     for side, skipped in (("above", above), ("below", below)):
         if remarks := [" ".join(row).strip() for row in skipped if any(row)]:
-            rows.notes.append(f"skipped {len(remarks)} line(s) {side} the table ('{remarks[0][:QUOTED_LENGTH]}')")
+            rows.notes.append(
+                f"skipped {len(remarks)} line(s) {side} the table ('{remarks[0][:QUOTED_LENGTH]}')"
+            )
 
 
 def _set_percentages_aside(block: _Block) -> None:

@@ -6,7 +6,8 @@ from pis.data.cells import tidy
 
 _BRACKETS = r"( ?[(\[].*)?"  # as in "time (s)"
 _INDEX = re.compile(
-    r"|(t|time|timestamp|datetime|date|day|week|month|year|step|index|idx|id|n|no|row|sample|unnamed: 0)" + _BRACKETS
+    r"|(t|time|timestamp|datetime|date|day|week|month|year|step|index|idx|id|n|no|row|sample|unnamed: 0)"
+    + _BRACKETS
 )
 _COUNTER = re.compile(r"(index|idx|id|n|no|row|sample|unnamed: 0|column \d+)" + _BRACKETS)
 _TIME = re.compile(

@@ -9,7 +9,7 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.settings import suggest
-from pis.data.cells import DATE, MISSING, NUMBER, TEXT, tidy
+from pis.data.cells import DATE, MISSING, NUMBER, TEXT
 from pis.data.columns import Columns
 from pis.data.index import companions_of
 from pis.data.names import is_counter_name, is_index_name, is_time_name
@@ -55,7 +55,9 @@ def _positions(wanted: Iterable[int | str] | None, key: str, table: Columns, nam
     """Of the columns that a key lists. A name may come from any row of the header."""
     positions = []
     for column in wanted or []:
-        naming_row = next((row for row in (names, *table.aliases) if _key(str(column)) in map(_key, row)), names)
+        naming_row = next(
+            (row for row in (names, *table.aliases) if _key(str(column)) in map(_key, row)), names
+        )
         positions.append(_position(column, naming_row, key, table.origin))
     return positions
 
@@ -79,7 +81,9 @@ def _numeric(table: Columns, columns: list[int]) -> list[int]:
     return [j for j in columns if table.kinds[j] in (NUMBER, MISSING)]
 
 
-def _named_as_index(table: Columns, free: list[int], roles: Roles, expected: Sequence[str] | None) -> list[int]:
+def _named_as_index(
+    table: Columns, free: list[int], roles: Roles, expected: Sequence[str] | None
+) -> list[int]:
     """Times come before mere counters."""
     names = table.names
     if not names:
@@ -103,7 +107,9 @@ def _can_spare_a_counter(table: Columns, free: list[int], expected: Sequence[str
     return numeric_count > 1 and (not table.names or len(table.lines) >= _ROWS_BEYOND_CHANCE)
 
 
-def _index_candidates(table: Columns, free: list[int], roles: Roles, expected: Sequence[str] | None) -> list[int]:
+def _index_candidates(
+    table: Columns, free: list[int], roles: Roles, expected: Sequence[str] | None
+) -> list[int]:
     """The likeliest first. None of them is an observation."""
     if table.index is not None:
         return table.index

@@ -7,7 +7,7 @@ import numpy as np
 from pis.core.errors import PisError
 from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array, Dataset
-from pis.data.calendars import are_whole_days, are_working_days
+from pis.data.calendars import are_working_days
 from pis.data.clocks import SECONDS_IN, Clock
 
 _JITTER = 0.25  # of the usual gap

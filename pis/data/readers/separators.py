@@ -44,10 +44,9 @@ def _split_at_spaces(line: str) -> list[str]:
 def split(line: str, separator: str) -> list[str]:
     if separator == " ":
         return _split_at_spaces(line)
-    if '"' in line:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    else:
-        cells = line.split(separator)
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return [cell.strip() for cell in cells]
 
 

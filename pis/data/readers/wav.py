@@ -45,7 +45,9 @@ def read(raw: bytes, path: Path, settings: DataSettings) -> Columns:
             warnings.simplefilter("always")
             rate, samples = wavfile.read(io.BytesIO(raw))
     except _DAMAGE as error:
-        raise PisError(f"{path} is not a WAV file that can be read ({error}). Save it uncompressed.") from None
+        raise PisError(
+            f"{path} is not a WAV file that can be read ({error}). Save it uncompressed."
+        ) from None
     if not rate or not len(samples):
         raise PisError(f"{path} holds no samples, or has no sampling rate.")
     notes = [f"{rate} samples a second"]

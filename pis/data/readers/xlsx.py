@@ -81,7 +81,9 @@ def _chosen_sheet(raw: bytes, path: Path, settings: DataSettings) -> tuple[str, 
             others[sheet.title] = cells
     sheets = with_numbers or others
     if len(sheets) != 1:
-        raise PisError(f"{path}: choose a sheet that holds numbers with data.sheet: {', '.join(book.sheetnames)}.")
+        raise PisError(
+            f"{path}: choose a sheet that holds numbers with data.sheet: {', '.join(book.sheetnames)}."
+        )
     return sheets.popitem()
 
 
