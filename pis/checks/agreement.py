@@ -8,48 +8,58 @@ from pis.core.findings import About, Finding, Gravity
 from pis.core.summaries import wrap
 from pis.core.types import Array, Estimate, Yardstick
 
-FAR_SDS, FAR_NATS = 1.0, 3.0
+FAR_SDS = 1.0
+FAR_NATS = 3.0
 _DISAGREEING_SDS = 0.4
 _DISAGREEING_NATS = 1.5
 _NARROW = 3.0  # times
+_MISSED_SDS = 4  # between a learnt parameter and its true value
+
+# An sd below these shares of its mean is rounding error.
+_ROUNDING = 1e-12
+_SUMMED_ROUNDING = 1e-9
 
 
 def in_sds(gaps: Array, sds: Array, means: Array) -> Array:
     """Zero where there is no spread to judge by."""
-    return np.nan_to_num(np.abs(gaps) / np.where(sds > 1e-12 * np.abs(means), sds, np.nan))
+    real_sds = np.where(sds > _ROUNDING * np.abs(means), sds, np.nan)
+    return np.nan_to_num(np.abs(gaps) / real_sds)
 
 
 def place_of(model: Model, shape: tuple[int, ...], flat: int) -> str:
     step, variable = np.unravel_index(flat, shape)
-    return model.variables[int(variable)] + f" at step {step + 1}" * (shape[0] > 1)
+    name = model.variables[int(variable)]
+    if shape[0] > 1:
+        return f"{name} at step {step + 1}"
+    return name
 
 
 def distance(model: Model, estimate: Estimate, other: Estimate) -> str:
     """In words; empty unless they are far apart."""
-    scored = (
-        np.array([name in set(model.scored) for name in model.variables])
-        if model.scored != model.variables
-        else True
-    )
-    gaps = in_sds(wrap(estimate.mean - other.mean, periods_of(model)), other.sd, other.mean) * scored
+    scored = set(model.scored)
+    is_scored = np.array([name in scored for name in model.variables])
+    gaps = in_sds(wrap(estimate.mean - other.mean, periods_of(model)), other.sd, other.mean)
+    gaps = np.where(is_scored, gaps, 0.0)
     if gaps.max() > FAR_SDS:
-        return f"{place_of(model, gaps.shape, int(gaps.argmax()))} is off by {gaps.max():.3g} posterior standard deviations"
-    if (
-        estimate.log_evidence is not None
-        and other.log_evidence is not None
-        and abs(gap := estimate.log_evidence - other.log_evidence) > FAR_NATS
-    ):
-        return f"the log-evidence is off by {gap:.3g}"
-    narrow = (_NARROW * estimate.sd < other.sd) & (other.sd > 1e-9 * np.abs(other.mean)) & scored
-    if (shares := narrow.mean(axis=0)).max() > 0.5:
-        return f"the spread of {model.variables[int(shares.argmax())]} is over {_NARROW:g} times too small"
+        place = place_of(model, gaps.shape, int(gaps.argmax()))
+        return f"{place} is off by {gaps.max():.3g} posterior standard deviations"
+    if estimate.log_evidence is not None and other.log_evidence is not None:
+        gap = estimate.log_evidence - other.log_evidence
+        if abs(gap) > FAR_NATS:
+            return f"the log-evidence is off by {gap:.3g}"
+    has_spread = other.sd > _SUMMED_ROUNDING * np.abs(other.mean)
+    is_narrow = (_NARROW * estimate.sd < other.sd) & has_spread & is_scored
+    share_of_steps = is_narrow.mean(axis=0)
+    if share_of_steps.max() > 0.5:
+        name = model.variables[int(share_of_steps.argmax())]
+        return f"the spread of {name} is over {_NARROW:g} times too small"
     return ""
 
 
-def yardstick_warning(model: Model, estimate: Estimate, found: Yardstick) -> Finding | None:
+def yardstick_warning(model: Model, estimate: Estimate, yardstick: Yardstick) -> Finding | None:
     pairs = [
-        ("estimate", estimate, found.exact),
-        ("smoothed estimate", estimate.smoothed, found.exact and found.exact.smoothed),
+        ("estimate", estimate, yardstick.exact),
+        ("smoothed estimate", estimate.smoothed, yardstick.exact and yardstick.exact.smoothed),
     ]
     for name, ours, theirs in pairs:
         if ours and theirs and (words := distance(model, ours, theirs)):
@@ -58,7 +68,7 @@ def yardstick_warning(model: Model, estimate: Estimate, found: Yardstick) -> Fin
                 About.SAMPLING,
                 Gravity.GRAVE,
                 message=f"The {name} is far from its yardstick, the "
-                f"{found.label.removeprefix('the ')}: {words}.",
+                f"{yardstick.label.removeprefix('the ')}: {words}.",
                 way_out="Use more particles or another sampler.",
             )
     return None
@@ -88,18 +98,23 @@ def second_opinion_warning(model: Model, estimate: Estimate, opinions: list[Esti
     )
 
 
+def _misses(true: float, mean: float, sd: float, q95: float) -> bool:
+    """A variance's posterior is skewed, so a true value above it is judged on the scale of logs too."""
+    if not abs(mean - true) > _MISSED_SDS * sd:
+        return False
+    is_near_in_logs = 0 < q95 < true < mean * (q95 / mean) ** 3
+    return not is_near_in_logs
+
+
 def truth_warning(model: Model, estimate: Estimate) -> Finding | None:
     """On simulated data the parameters are known."""
-    table, true = estimate.tables.get("parameters"), model.parameter_values()
-    for name, mean, sd, high in (
-        zip(table["parameter"], table["mean"], table["sd"], table["q95"], strict=True) if table else ()
-    ):
-        # A variance's posterior is skewed, so a true value above it is judged on the scale of logs too.
-        if (
-            isinstance(value := true.get(name), int | float)
-            and abs(mean - value) > 4 * sd
-            and not 0 < high < value < high**3 / mean**2
-        ):
+    table = estimate.tables.get("parameters")
+    if not table:
+        return None
+    true_values = model.parameter_values()
+    for name, mean, sd, q95 in zip(table["parameter"], table["mean"], table["sd"], table["q95"], strict=True):
+        value = true_values.get(name)
+        if isinstance(value, int | float) and _misses(value, mean, sd, q95):
             return Finding(
                 "missed_truth",
                 About.PARAMETERS,

@@ -12,9 +12,20 @@ import numpy as np
 
 from pis.core.types import Array, Table
 
-CLEAR_MISFIT = 0.04
+CLEAR_MISFIT = 0.04  # nats an observation: what an sd that is a fifth too small costs
 _CHANCE = 0.002  # of a false alarm from each of the two measures
-_LAGS, _BINS = 3, 10
+_LAGS = 3
+_BINS = 10
+_CORRECTIONS = 3 + _LAGS  # a shift, a scale, spells, and each lag
+_ROWS_FOR_PATTERNS = 15  # on fewer, the scale alone is tested
+_ROWS_FOR_SHAPE = 5 * _BINS
+_EXTREME_PIT = 1e-5  # keeps one wild observation from deciding the fit
+_WILD_SDS = 5  # too far out for ranks, and plain on a few rows
+
+# These keep the logs finite on constant or alternating residuals.
+_LEAST_MEAN_SQUARE = 1e-4
+_LEAST_SHARE_LEFT = 0.01
+_MOST_CORRELATION = 0.999
 
 
 @dataclass
@@ -24,88 +35,122 @@ class Fit:
     fault: str  # of the worst column, in words
 
 
-def _correlations(values: Array, lags: int) -> Array:
-    """Partial ones, by Levinson's recursion, so that their gains add up."""
+@dataclass(frozen=True)
+class _ColumnFit:
+    figures: dict[str, float]
+    p_value: float  # of its misfit
+    fault: str  # the worst, in words
+
+
+def _partial_correlations(values: Array, lags: int) -> Array:
+    """By Levinson's recursion. Unlike plain ones, their gains add up."""
     centred = values - values.mean()
-    plain = np.array([centred[k:] @ centred[: len(values) - k] for k in range(lags + 1)]) / (
-        centred @ centred + 1e-300
-    )
-    partial, weights = np.zeros(lags), np.empty(0)
+    products = np.array([centred[k:] @ centred[: len(values) - k] for k in range(lags + 1)])
+    plain = products / (centred @ centred + np.finfo(float).tiny)
+    partial = np.zeros(lags)
+    weights = np.empty(0)
     for k in range(lags):
-        partial[k] = np.clip(
-            (plain[k + 1] - weights @ plain[k:0:-1]) / (1 - weights @ plain[1 : k + 1] + 1e-12), -0.999, 0.999
-        )
+        unexplained = 1 - weights @ plain[1 : k + 1] + 1e-12
+        correlation = (plain[k + 1] - weights @ plain[k:0:-1]) / unexplained
+        partial[k] = np.clip(correlation, -_MOST_CORRELATION, _MOST_CORRELATION)
         weights = np.append(weights - partial[k] * weights[::-1], partial[k])
     return partial
 
 
-def _column(pit: Array, refitted: bool) -> tuple[dict[str, float], float, str]:
-    """Its figures, the p-value of its misfit, and its worst fault. Residuals of a fit may be smaller than the noise."""
-    from scipy.special import chdtrc, kolmogorov, ndtri, xlogy
+def _gain_of_regression(correlations: Array) -> float:
+    return float(-np.log1p(-(correlations**2)).sum() / 2)
 
-    count, z = len(pit), ndtri(pit.clip(1e-5, 1 - 1e-5))
-    square, long = max(z @ z / count, 1e-4), count >= 15
-    serial, spells = (
-        (_correlations(z, _LAGS), _correlations(np.abs(z), 1)) if long else (np.zeros(1), np.zeros(1))
-    )
-    gains = {
-        f"the predictions are too {'narrow' if square > 1 else 'wide'}": (square - 1 - math.log(square))
-        / 2
-        * (square > 1 or not refitted),
-        f"the predictions are too {'low' if z.mean() > 0 else 'high'}": -math.log(
-            max(1 - z.mean() ** 2 / square, 0.01)
-        )
-        / 2
-        * long,
-        f"the residuals are not white (correlation {serial[0]:.2f} from one to the next)": -np.log1p(
-            -(serial**2)
-        ).sum()
-        / 2,
-        "large errors come in spells": -np.log1p(-(spells**2)).sum() / 2,
-    }
-    moments, shares = (
-        sum(gains.values()),
-        np.bincount((pit * _BINS).astype(int).clip(0, _BINS - 1), minlength=_BINS) / count,
-    )
-    shape = float(xlogy(shares, shares * _BINS).sum()) * (count >= 5 * _BINS)
-    chance = min(chdtrc(3 + _LAGS if long else 1, 2 * count * moments), chdtrc(_BINS - 1, 2 * count * shape))
+
+def _gains(z: Array, serial: Array | None, refitted: bool) -> dict[str, float]:
+    """What each Gaussian correction of the normal scores would gain, under its fault in words."""
+    mean_square = max(z @ z / len(z), _LEAST_MEAN_SQUARE)
+    scale_gain = (mean_square - 1 - math.log(mean_square)) / 2
+    if mean_square > 1:
+        gains = {"the predictions are too narrow": scale_gain}
+    else:  # the residuals of a fit may be smaller than the noise
+        gains = {"the predictions are too wide": 0.0 if refitted else scale_gain}
+    if serial is None:
+        return gains
+    side = "low" if z.mean() > 0 else "high"
+    share_left = max(1 - z.mean() ** 2 / mean_square, _LEAST_SHARE_LEFT)
+    gains[f"the predictions are too {side}"] = -math.log(share_left) / 2
+    not_white = f"the residuals are not white (correlation {serial[0]:.2f} from one to the next)"
+    gains[not_white] = _gain_of_regression(serial)
+    gains["large errors come in spells"] = _gain_of_regression(_partial_correlations(np.abs(z), 1))
+    return gains
+
+
+def _gain_of_histogram(pit: Array) -> float:
+    from scipy.special import xlogy
+
+    if len(pit) < _ROWS_FOR_SHAPE:
+        return 0.0
+    bins = (pit * _BINS).astype(int).clip(0, _BINS - 1)
+    shares = np.bincount(bins, minlength=_BINS) / len(pit)
+    return float(xlogy(shares, shares * _BINS).sum())
+
+
+def _uniformity_p(pit: Array) -> float:
+    """Kolmogorov's test, with Stephens's (1970) correction for few values. scipy.stats is slow to import."""
+    from scipy.special import kolmogorov
+
+    count = len(pit)
     distance = np.abs(np.sort(pit) - (np.arange(count) + 0.5) / count).max() + 0.5 / count
+    return float(kolmogorov(distance * (math.sqrt(count) + 0.12 + 0.11 / math.sqrt(count))))
+
+
+def _judge_column(pit: Array, refitted: bool) -> _ColumnFit:
+    from scipy.special import chdtrc, ndtri
+
+    count = len(pit)
+    z = ndtri(pit.clip(_EXTREME_PIT, 1 - _EXTREME_PIT))
+    serial = _partial_correlations(z, _LAGS) if count >= _ROWS_FOR_PATTERNS else None
+    gains = _gains(z, serial, refitted)
+    moments_gain = sum(gains.values())
+    shape_gain = _gain_of_histogram(pit)
+
+    # Twice a total gain is a likelihood ratio, and by chance each correction gains half a nat in all.
+    corrections = 1 if serial is None else _CORRECTIONS
+    p_value = min(chdtrc(corrections, 2 * count * moments_gain), chdtrc(_BINS - 1, 2 * count * shape_gain))
+    moments_by_chance = 0.0 if serial is None else _CORRECTIONS / (2 * count)
+    shape_by_chance = (_BINS - 1) / (2 * count)
     figures = {
         "observations": count,
-        "misfit": max(moments - (3 + _LAGS) / (2 * count) * long, shape - (_BINS - 1) / (2 * count), 0.0),
+        "misfit": max(moments_gain - moments_by_chance, shape_gain - shape_by_chance, 0.0),
         "z_mean": z.mean(),
         "z_sd": z.std(),
-        "autocorrelation": serial[0] if long else math.nan,
-        "uniformity_p": kolmogorov(distance * (math.sqrt(count) + 0.12 + 0.11 / math.sqrt(count))),
-        "independence_p": chdtrc(_LAGS, count * serial @ serial) if long else math.nan,
+        "autocorrelation": math.nan if serial is None else serial[0],
+        "uniformity_p": _uniformity_p(pit),
+        "independence_p": math.nan if serial is None else chdtrc(_LAGS, count * serial @ serial),
     }
-    return (
-        figures,
-        chance,
-        "the errors have another shape" if shape > 2 * moments else max(gains, key=gains.__getitem__),
-    )
+    if shape_gain > 2 * moments_gain:  # a histogram also sees a shift or a scale, so it must gain far more
+        return _ColumnFit(figures, p_value, "the errors have another shape")
+    return _ColumnFit(figures, p_value, max(gains, key=gains.__getitem__))
 
 
 def judge_fit(pit: Array, errors: Array, columns: list[str], refitted: bool) -> Fit:
     """pit and errors, in predicted standard deviations, are (rows, columns), with NaN where nothing was observed."""
-    kept = [k for k in range(pit.shape[1]) if not np.isnan(pit[:, k]).all()]
-    figures, chances, faults = zip(
-        *(_column(pit[~np.isnan(pit[:, k]), k], refitted) for k in kept), strict=True
-    )
-    table = {"column": [columns[k] for k in kept]} | {
-        name: [each[name] for each in figures] for name in figures[0]
-    }
-    sizes = np.where(np.array(chances) < _CHANCE / len(kept), table["misfit"], -1.0)
-    worst, typical = int(sizes.argmax()), float(np.nanmedian(np.abs(errors)))
-    if typical > 5:  # too far out for ranks, and plain on a few rows
-        return Fit(
-            table, "bad", f"a typical observation lies {typical:.3g} standard deviations from its prediction"
-        )
-    if sizes[worst] < 0:
+    names = []
+    fits = []
+    for name, column in zip(columns, pit.T, strict=True):
+        observed = column[~np.isnan(column)]
+        if len(observed):
+            names.append(name)
+            fits.append(_judge_column(observed, refitted))
+    table: Table = {"column": names}
+    for figure in fits[0].figures:
+        table[figure] = [fit.figures[figure] for fit in fits]
+
+    typical = float(np.nanmedian(np.abs(errors)))
+    if typical > _WILD_SDS:
+        fault = f"a typical observation lies {typical:.3g} standard deviations from its prediction"
+        return Fit(table, "bad", fault)
+    beyond_chance = [k for k, fit in enumerate(fits) if fit.p_value < _CHANCE / len(fits)]
+    if not beyond_chance:
         return Fit(table, "good", "")
-    where = f"for {table['column'][worst]}, " * (len(kept) > 1)
-    return Fit(
-        table,
-        "bad" if sizes[worst] > CLEAR_MISFIT else "remark",
-        f"{where}{faults[worst]}, which costs about {sizes[worst]:.2g} nats an observation",
-    )
+    worst = max(beyond_chance, key=table["misfit"].__getitem__)
+    misfit = table["misfit"][worst]
+    fault = f"{fits[worst].fault}, which costs about {misfit:.2g} nats an observation"
+    if len(fits) > 1:
+        fault = f"for {names[worst]}, {fault}"
+    return Fit(table, "bad" if misfit > CLEAR_MISFIT else "remark", fault)

@@ -20,13 +20,25 @@ from pis.core.errors import PisError
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.data.times import usual_gap
-from pis.samplers.base import Context, Sampler
+from pis.samplers.base import Context, M, Sampler
 from pis.samplers.learning.averaging import mix_estimates
 from pis.samplers.predictive import from_draws, joined
 
-_DRAWS, _MOST_DRAWS = 1000, 20_000
-_MODELS, _FORECAST_MODELS = 5, 32  # of a learner's, where its filter has particles
-_IMITATIONS, _IMITATED_ROWS = 3, 2000
+_LEAST_DRAWS = 100
+_USUAL_DRAWS = 1000
+_MOST_DRAWS = 20_000
+_DRAWS_IN_A_TAIL = 50  # beyond the outermost quantile
+_MOST_DRAWN_CELLS = 1e8  # over all steps: about a second's work
+_MOST_CONTINUED_CELLS = 3_000_000  # these and the next are held in memory at once
+_MOST_REPLICATED_CELLS = 5_000_000
+_MOST_REPLICATES = 400  # of a whole table
+
+_MODELS = 5  # of a learner's, where its filter has particles
+_FORECAST_MODELS = 32
+_LEAST_DRAWS_A_MODEL = 300
+
+_IMITATIONS = 3
+_IMITATED_ROWS = 2000
 
 
 def with_future(data: Dataset, steps: int) -> tuple[Dataset, int]:
@@ -55,9 +67,28 @@ def with_future(data: Dataset, steps: int) -> tuple[Dataset, int]:
 
 
 def _draw_count(data: Dataset, levels: Array) -> int:
-    """Enough for about 50 beyond the outermost quantile."""
-    wanted = max(_DRAWS, 50 / min([0.5, *levels, *(1 - levels)]))
-    return int(max(100, min(wanted, _MOST_DRAWS, 1e8 / data.values.size)))
+    smallest_tail = min([0.5, *levels, *(1 - levels)])
+    wanted = max(_USUAL_DRAWS, _DRAWS_IN_A_TAIL / smallest_tail)
+    affordable = min(_MOST_DRAWS, _MOST_DRAWN_CELLS / data.values.size)
+    return int(max(_LEAST_DRAWS, min(wanted, affordable)))
+
+
+def _held_draw_count(data: Dataset, levels: Array, most_cells: int, cells_a_draw: int) -> int:
+    return min(_draw_count(data, levels), max(_LEAST_DRAWS, most_cells // cells_a_draw))
+
+
+def typical_model(model: M, estimate: Estimate) -> M:
+    """Under a middling draw of the parameters, if they were learnt."""
+    if not estimate.learnt:
+        return model
+    _, models = estimate.learnt
+    return cast(M, models[len(models) // 2])
+
+
+def _evenly_chosen(models: list[Model], most: int) -> list[Model]:
+    if len(models) <= most:
+        return models
+    return [models[int((k + 0.5) * len(models) / most)] for k in range(most)]
 
 
 def filter_again(
@@ -65,77 +96,77 @@ def filter_again(
 ) -> Estimate:
     """With predictions, and averaged over the parameters if they were learnt."""
     sampler, models = estimate.learnt or (sampler, [model])
-    most = len(models) if not sampler.uses_particles else _FORECAST_MODELS if forecasts else _MODELS
-    models = (
-        [models[int((k + 0.5) * len(models) / most)] for k in range(most)] if len(models) > most else models
-    )
+    if sampler.uses_particles:
+        models = _evenly_chosen(models, _FORECAST_MODELS if forecasts else _MODELS)
     draws = _draw_count(data, context.levels)
-    own = replace(
-        context.bare(),
-        levels=context.levels,
-        predictive_draws=draws if len(models) == 1 else max(300, draws // 3),
-    )
-    parts = [sampler.run(each.given(data), data, own) for each in models]
-    return parts[0] if len(parts) == 1 else mix_estimates(parts, context.levels, periods_of(model))
+    if len(models) > 1:
+        draws = max(_LEAST_DRAWS_A_MODEL, draws // 3)
+    predicting = replace(context.bare(), levels=context.levels, predictive_draws=draws)
+    estimates = [sampler.run(drawn.given(data), data, predicting) for drawn in models]
+    if len(estimates) == 1:
+        return estimates[0]
+    return mix_estimates(estimates, context.levels, periods_of(model))
 
 
 def _resampled(estimate: Estimate, rng: Rng, count: int) -> Array:
+    """Equally weighted draws (count, variables) from the posterior, or else copies of a point estimate."""
     table = estimate.tables.get("draws") or {}
-    x = (
-        np.column_stack([values for name, values in table.items() if name != "weight"])
-        if table
-        else estimate.mean
-    )
+    x = estimate.mean
+    if table:
+        x = np.column_stack([values for name, values in table.items() if name != "weight"])
     return x[draw_ancestors(table.get("weight", np.ones(len(x))), rng, count)]
+
+
+def _summarised(drawn: Array, observed: Array, levels: Array) -> Estimate:
+    """From tables (draws, rows, columns)."""
+    return from_draws(np.ascontiguousarray(drawn.transpose(1, 2, 0)), observed, levels, None)
 
 
 def continue_static(
     model: Continuing, estimate: Estimate, data: Dataset, steps: int, context: Context
 ) -> Estimate:
-    count = min(_draw_count(data, context.levels), max(100, 3_000_000 // (data.values.size + steps)))
-    drawn = model.continued(_resampled(estimate, context.summary_rng, count), steps, context.summary_rng)
-    return from_draws(
-        np.ascontiguousarray(drawn.transpose(1, 2, 0)), np.full(drawn.shape[1:], np.nan), context.levels, None
-    )
+    rng = context.summary_rng
+    count = _held_draw_count(data, context.levels, _MOST_CONTINUED_CELLS, data.values.size + steps)
+    drawn = model.continued(_resampled(estimate, rng, count), steps, rng)
+    return _summarised(drawn, np.full(drawn.shape[1:], np.nan), context.levels)
 
 
 def predict_static(model: Model, estimate: Estimate, data: Dataset, context: Context) -> Estimate | None:
     """Independent rows are predicted from the prior; a whole table is drawn again from the posterior."""
-    rng, count = (
-        context.summary_rng,
-        min(_draw_count(data, context.levels), max(100, 5_000_000 // data.values.size)),
-    )
+    rng = context.summary_rng
+    count = _held_draw_count(data, context.levels, _MOST_REPLICATED_CELLS, data.values.size)
     if model.row_by_row and offers(model, Static) and offers(model, Observing):
-        fitted = estimate.learnt[1][len(estimate.learnt[1]) // 2] if estimate.learnt else model
+        fitted = typical_model(model, estimate)
         draws = fitted.sample_observation(fitted.sample_prior(count, rng), 1, rng).T
-        return joined(
-            [from_draws(draws[None].copy(), row[None], context.levels, None) for row in data.values]
-        )
+        by_row = [from_draws(draws[None].copy(), row[None], context.levels, None) for row in data.values]
+        return joined(by_row)
     if not offers(model, Replicating) or estimate.learnt or not data.values.size:
         return None
-    drawn = model.replicates(data, _resampled(estimate, rng, min(count, 400)), rng)
-    return (
-        None
-        if drawn is None
-        else from_draws(np.ascontiguousarray(drawn.transpose(1, 2, 0)), data.values, context.levels, None)
-    )
+    drawn = model.replicates(data, _resampled(estimate, rng, min(count, _MOST_REPLICATES)), rng)
+    if drawn is None:
+        return None
+    return _summarised(drawn, data.values, context.levels)
+
+
+def _simulated_series(model: StateSpace, estimate: Estimate, rows: int, width: int, rng: Rng) -> Array:
+    """(rows, imitations, columns). A Gaussian start, which may be all but unknown, is an early filtered state."""
+    if offers(model, Imitating):
+        return np.stack([model.imitate(rows, rng) for _ in range(_IMITATIONS)], axis=1)
+    x = model.sample_initial(_IMITATIONS, rng)
+    if offers(model, GaussianStart):
+        rows_to_settle = min(len(model.variables), rows)
+        x[:] = estimate.mean[rows_to_settle - 1]
+    series = np.empty((rows, _IMITATIONS, width))
+    for t in range(1, rows + 1):
+        x = model.sample_transition(x, t, rng)
+        series[t - 1] = cast(Observing, model).sample_observation(x, t, rng)
+    return series
 
 
 def imitations(model: StateSpace, estimate: Estimate, data: Dataset, rng: Rng) -> Table:
-    """Series from the fitted model. A Gaussian start, which may be all but unknown, is the first filtered state."""
+    """Series from the fitted model, to be seen beside the data."""
     rows = min(len(data.values), _IMITATED_ROWS)
-    if offers(model, Imitating):
-        series = np.stack([model.imitate(rows, rng) for _ in range(_IMITATIONS)], axis=1)
-    else:
-        x, series = (
-            model.sample_initial(_IMITATIONS, rng),
-            np.empty((rows, _IMITATIONS, data.values.shape[1])),
-        )
-        start = estimate.mean[min(len(model.variables), rows) - 1]
-        x[:] = start if offers(model, GaussianStart) else x
-        for t in range(1, rows + 1):
-            x = model.sample_transition(x, t, rng)
-            series[t - 1] = cast(Observing, model).sample_observation(x, t, rng)
+    series = _simulated_series(model, estimate, rows, data.values.shape[1], rng)
     steps, numbers, columns = np.indices(series.shape).reshape(3, -1)
     return {
         "step": steps + 1,

@@ -13,7 +13,8 @@ from pis.config.build import build_job
 from pis.core.errors import PisError
 from pis.report.run_page import write_report
 from pis.report.sweep_page import terminal_comparison, write_sweep_report
-from pis.runner.execution import FREE_KEYS, check_same_run, execute, locked
+from pis.runner.execution import execute, locked
+from pis.runner.resuming import FREE_KEYS, check_same_run
 from pis.runner.store import FORMAT_VERSION, flat_name, new_folder, read_json, write_json
 from pis.runner.sweeps import Sweep
 

@@ -41,8 +41,10 @@ def _with_parents(group: str, name: str) -> dict[str, Any]:
 
 
 def unknown_option(group: str, name: str) -> PisError:
-    own = f" Nor is there a file {name.removesuffix('.yaml')}.yaml here." * (group != "smoother")
-    return PisError(f"There is no {group}={name}.{own} {suggest(name, options(group))}")
+    message = f"There is no {group}={name}."
+    if group != "smoother":  # the others may be a user's own
+        message += f" Nor is there a file {name.removesuffix('.yaml')}.yaml here."
+    return PisError(f"{message} {suggest(name, options(group))}")
 
 
 def option(group: str, name: str) -> dict[str, Any]:

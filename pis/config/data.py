@@ -17,6 +17,8 @@ from pis.data.settings import DataSettings
 from pis.own.keys_only import KeysOnly
 from pis.own.model import OwnModel
 
+_MOST_SUGGESTED = 30
+
 
 def data_settings(config: dict[str, Any]) -> DataSettings:
     """Data in memory stay out of the stored config."""
@@ -35,12 +37,12 @@ def _place_truth(model: Model, data: Dataset, names: Iterable[str]) -> None:
     """From the file's columns to the model's variables."""
     if not (offers(model, StateSpace) or model.row_by_row) or data.truth is None:
         raise PisError("data.truth needs a model that has an estimate for each row. Leave it out.")
-    given, data.truth = data.truth, np.full((len(data.values), len(model.variables)), np.nan)
+    given = data.truth
+    data.truth = np.full((len(data.values), len(model.variables)), np.nan)
     for name, values in zip(names, given.T, strict=True):
         if name not in model.variables:
-            raise PisError(
-                f"data.truth: the model has no variable {name}. {suggest(name, model.variables[:30], 'Variables')}"
-            )
+            hint = suggest(name, model.variables[:_MOST_SUGGESTED], "Variables")
+            raise PisError(f"data.truth: the model has no variable {name}. {hint}")
         data.truth[:, model.variables.index(name)] = values
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pis.config.catalogue import option, options
-from pis.config.parts import fitted_sampler, instantiate, node_of
+from pis.config.parts import advice_of, fitted_sampler, instantiate, node_of
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
@@ -46,7 +46,8 @@ def _learnt(model: Model, specs: dict[str, Any], usual: dict[str, Any]) -> dict[
     specs = {name: spec for name, spec in specs.items() if spec and not _is_fixed(spec)}
     keys = {name: split_name(name, model.parameter_values())[0] for name in specs}
     for name, key in keys.items():
-        idle, by_entries = key in model.idle_parameters, name == key and list(keys.values()).count(key) > 1
+        idle = key in model.idle_parameters
+        by_entries = name == key and list(keys.values()).count(key) > 1
         if (idle or by_entries) and specs[name] == usual.get(name):
             del specs[name]
         elif idle:
@@ -54,6 +55,13 @@ def _learnt(model: Model, specs: dict[str, Any], usual: dict[str, Any]) -> dict[
                 f"model.priors.{name}: model.{key} has no effect here, so it cannot be learnt. Set that prior to null."
             )
     return specs
+
+
+def _best_filter(model: Model) -> str | None:
+    for name in ("kalman", "twisted"):
+        if not instantiate("sampler", option("sampler", name)).objection(model):
+            return name
+    return None
 
 
 def _likelihood(sampler: LikelihoodLearner, model: Model, node: dict[str, Any]) -> Sampler[Any]:
@@ -64,19 +72,30 @@ def _likelihood(sampler: LikelihoodLearner, model: Model, node: dict[str, Any]) 
             )
         return Exact()
     usual = "bootstrap" if offers(model, StateSpace) else "is_prior"
-    name = sampler.likelihood or (node.get("recommended") or {}).get("likelihood") or usual
+    name = sampler.likelihood or advice_of(node).get("likelihood") or usual
     if sampler.prefers_exact and not sampler.likelihood:
-        name = next(
-            (
-                best
-                for best in ("kalman", "twisted")
-                if not instantiate("sampler", option("sampler", best)).objection(model)
-            ),
-            name,
-        )
+        name = _best_filter(model) or name
     if name in _NO_UNBIASED_EVIDENCE:
         raise PisError(f"sampler.likelihood={name} gives no estimate of the evidence. Use {usual}.")
     return fitted_sampler(node_of("sampler", name), model, node["name"], "sampler.likelihood")
+
+
+def _built_in_kin(node: dict[str, Any]) -> dict[str, Any]:
+    """The built-in model of this name, else one of the same class; empty for a user's own."""
+    built_in = [option("model", name) for name in options("model")]
+    for key in ("name", "_target_"):
+        for kin in built_in:
+            if kin[key] == node[key]:
+                return kin
+    return {}
+
+
+def _use_simulated_priors(node: dict[str, Any], usual: dict[str, Any], stored: dict[str, Any]) -> None:
+    """They replace the usual ones, unless the user chose others, or a resumed run used the usual ones."""
+    resumed = stored.get("model", {}).get("priors", {})
+    for key, spec in (advice_of(node).get("simulated_priors") or {}).items():
+        if node["priors"].get(key) == usual.get(key) != resumed.get(key):
+            node["priors"][key] = spec
 
 
 def with_priors(
@@ -85,17 +104,12 @@ def with_priors(
     """The sampler and the model, ready to learn."""
     if not isinstance(node.setdefault("priors", {}), dict):
         raise PisError("model.priors should map parameters to priors, as in model.priors.phi=[uniform,0,1].")
-    built_in = [option("model", name) for name in options("model")]
-    kin = [each for each in built_in if each["name"] == node["name"]] or [
-        each for each in built_in if each["_target_"] == node["_target_"]
-    ]
-    model = _fixed(model, node, kin[0] if kin and kin[0]["name"] == node["name"] else node)
-    usual = kin[0].get("priors", {}) if kin else {}
-    for key, spec in (
-        ((node.get("recommended") or {}).get("simulated_priors") or {}).items() if data is None else ()
-    ):
-        if node["priors"].get(key) == usual.get(key) != stored.get("model", {}).get("priors", {}).get(key):
-            node["priors"][key] = spec
+    kin = _built_in_kin(node)
+    defaults = kin if kin.get("name") == node["name"] else node
+    model = _fixed(model, node, defaults)
+    usual = kin.get("priors", {})
+    if data is None:
+        _use_simulated_priors(node, usual, stored)
     changes: dict[str, Any] = {"priors": _learnt(model, node["priors"], usual)}
     if data and (suited := model.suited_to(data)):
         model = model.rebuilt(suited)

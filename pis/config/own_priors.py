@@ -39,16 +39,17 @@ def find_covariances(model: OwnModel, priors: dict[str, Any]) -> tuple[list[str]
         return [], None
     family = Family(model, priors)
     start = family.changes(family.values(family.start).tolist())
-    found, doubtful = [], []
+    covariances = []
+    doubtful = []
     for key in _keys_with_lone_entries(family):
         acts = acts_as_covariance(model, key, family.entries.base[key])
         if acts:
-            found.append(key)
+            covariances.append(key)
         elif acts is None and (np.einsum("...ii->...i", np.array(start[key])) > 0).all():
             doubtful.append(key)
     if not doubtful:
-        return found, None
-    return found, Finding(
+        return covariances, None
+    return covariances, Finding(
         "covariance",
         About.CODE,
         Gravity.GRAVE,

@@ -49,7 +49,9 @@ def own_node(group: str, path: Path) -> dict[str, Any]:
     """Either a preset of a built-in option, or a node whose class lies beside the file."""
     node = {"name": path.stem} | read_yaml(path, group)
     parents = node.pop("defaults", [])
-    for parent in [parents] if isinstance(parents, str) else parents:
+    if isinstance(parents, str):
+        parents = [parents]
+    for parent in parents:
         if parent != "_self_":
             node = merged(option(group, str(parent)), node)
     if "scheme" in node and "_target_" not in node:
@@ -59,7 +61,9 @@ def own_node(group: str, path: Path) -> dict[str, Any]:
             f"{path} needs a line `_target_: file.Class` that names the {group}'s Python file and class."
         )
     source = path.parent / (node["_target_"].rpartition(".")[0].replace(".", "/") + ".py")
-    return _IMPLIED.get(group, {}) | node | ({"source": str(source.resolve())} if source.is_file() else {})
+    if source.is_file():
+        node["source"] = str(source.resolve())
+    return _IMPLIED.get(group, {}) | node
 
 
 def object_node(group: str, instance: Any) -> dict[str, Any]:

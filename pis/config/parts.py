@@ -32,20 +32,27 @@ def arguments_of(node: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in node.items() if key not in DESCRIPTIVE_KEYS}
 
 
+def advice_of(node: dict[str, Any]) -> dict[str, Any]:
+    return node.get("recommended") or {}
+
+
+def _build_users(group: str, node: dict[str, Any]) -> Any:
+    from pis.own.model import adopt
+    from pis.own.plugins import build_plugin
+
+    arguments = arguments_of(node)
+    if group == "model":
+        return adopt(build_own(node, arguments), arguments)
+    return build_plugin(group, node, arguments)
+
+
 def instantiate(group: str, node: dict[str, Any]) -> Any:
     target = node.get("_target_")
     if target is None:
         return None
-    if not (isinstance(target, str) and target.startswith(("pis.models.", "pis.samplers."))):
-        from pis.own.model import adopt
-        from pis.own.plugins import build_plugin
-
-        arguments = arguments_of(node)
-        return (
-            adopt(build_own(node, arguments), arguments)
-            if group == "model"
-            else build_plugin(group, node, arguments)
-        )
+    is_built_in = isinstance(target, str) and target.startswith(("pis.models.", "pis.samplers."))
+    if not is_built_in:
+        return _build_users(group, node)
     module, _, name = target.rpartition(".")
     return validate(getattr(import_module(module), name), arguments_of(node), f"{group}.")
 
@@ -75,10 +82,12 @@ def fitted_sampler(node: dict[str, Any], model: Model, model_name: str, key: str
 
 def listed_samplers(node: dict[str, Any]) -> list[str]:
     """Those that fit and run as they stand: a learner needs priors, and one that must shrink its run is slow."""
-    model, listed = instantiate("model", node), []
+    model = instantiate("model", node)
+    has_priors = any((node.get("priors") or {}).values())
+    listed = []
     for name in fitting_samplers(model):
         sampler = instantiate("sampler", option("sampler", name)).fitted_to(model)
-        slow = not sampler.chooses_particles and sampler.sizes(model)
-        if not isinstance(sampler, Learner) or (any((node.get("priors") or {}).values()) and not slow):
+        is_slow = not sampler.chooses_particles and sampler.sizes(model)
+        if not isinstance(sampler, Learner) or (has_priors and not is_slow):
             listed.append(name)
     return listed

@@ -22,6 +22,8 @@ from pis.samplers.base import Context, Parts, Sampler
 from pis.samplers.learning.exact import WholeLikelihood
 from pis.samplers.learning.learner import Learner
 
+_NAMES_THE_PROBLEM = re.compile(r"[+~]*(model|data)\b|--config-dir")
+
 
 class RunSettings(Settings):
     particles: Count
@@ -88,12 +90,14 @@ class Job:
             return "Learning did not cure it, so learn more of its parameters or change its form."
         if not self.can_learn:
             return self.model.remedy
-        kept = [word for word in self.arguments if re.match(r"[+~]*(model|data)\b|--config-dir", word)]
-        return (
-            f"Learn its parameters: {shlex.join(['pis-run', *kept, 'sampler=learn'])}"
-            if kept
-            else "Learn its parameters with sampler=learn."
-        )
+        problem = [word for word in self.arguments if _NAMES_THE_PROBLEM.match(word)]
+        if not problem:
+            return "Learn its parameters with sampler=learn."
+        return f"Learn its parameters: {shlex.join(['pis-run', *problem, 'sampler=learn'])}"
+
+    @property
+    def rows(self) -> int:
+        return len(self.data.values) if self.data else self.model.simulated_rows
 
     @property
     def has_real_data(self) -> bool:
@@ -113,25 +117,27 @@ class Job:
         rng = stream(self.settings.seed, replication, Purpose.DATA)
         if self.data is None:
             return cast(Simulator, self.model).simulate(rng)
-        return self.model.corrupt(self.data, rng) if offers(self.model, Corrupting) else self.data
+        if offers(self.model, Corrupting):
+            return self.model.corrupt(self.data, rng)
+        return self.data
+
+    def _levels(self, replication: int) -> Array:
+        """Later replications need quantiles only for coverage, which needs a truth."""
+        if replication > 0 and self.same_data_each_time and self.dataset(0).truth is None:
+            return np.empty(0)
+        return np.array(sorted(set(self.settings.quantiles)), float)
 
     def context(self, replication: int) -> Context:
-        settings, first = self.settings, replication == 0
-        # Later replications need quantiles only for coverage, which needs a truth.
-        blind = self.same_data_each_time and self.dataset(0).truth is None
-        levels = sorted(set(settings.quantiles)) if first or not blind else []
-        streams = (
-            stream(settings.seed, replication, Purpose.SAMPLER),
-            stream(settings.seed, replication, Purpose.SUMMARY),
-        )
+        seed = self.settings.seed
         return Context(
-            settings.particles,
-            self.policy,
-            np.array(levels, float),
-            *streams,
-            first,
-            self.smoother,
-            self.parts,
-            self.automatic,
-            self.own_resampler,
+            particles=self.settings.particles,
+            policy=self.policy,
+            levels=self._levels(replication),
+            rng=stream(seed, replication, Purpose.SAMPLER),
+            summary_rng=stream(seed, replication, Purpose.SUMMARY),
+            detailed=replication == 0,
+            smoother=self.smoother,
+            parts=self.parts,
+            automatic=self.automatic,
+            own_resampler=self.own_resampler,
         )

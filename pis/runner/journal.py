@@ -22,13 +22,16 @@ _SAVE_SECONDS = 0.5
 
 class Journal:
     def __init__(self, folder: Path) -> None:
-        self.folder, self.path = folder, folder / ".journal.jsonl"
-        self.tally, self.saved_bytes = Tally(), 0
+        self.folder = folder
+        self.path = folder / ".journal.jsonl"
+        self.tally = Tally()
+        self.saved_bytes = 0
         self.lines: list[str] = []
         self.saved_at = monotonic()
         if (folder / "progress.json").exists():
             progress = read_json(folder / "progress.json")
-            self.tally, self.saved_bytes = from_stored(progress["tally"]), progress["journal_bytes"]
+            self.tally = from_stored(progress["tally"])
+            self.saved_bytes = progress["journal_bytes"]
 
     def add(self, outcome: Outcome) -> None:
         row = {"replication": outcome.replication + 1, **outcome.metrics, "error": as_text(outcome.error)}
@@ -44,7 +47,8 @@ class Journal:
             file.flush()
             os.fsync(file.fileno())
         self._write_progress(size)
-        self.lines, self.saved_at = [], monotonic()
+        self.lines = []
+        self.saved_at = monotonic()
 
     def _write_progress(self, size: int) -> None:
         content = {"format_version": FORMAT_VERSION, "journal_bytes": size, "tally": to_stored(self.tally)}
@@ -56,16 +60,22 @@ class Journal:
         count = 0
         if finished.exists():
             with finished.open(newline="", encoding="utf-8") as file:
-                for count, row in enumerate(csv.DictReader(file), 1):  # noqa: B007
+                for row in csv.DictReader(file):
+                    count += 1
                     yield row
         with self.path.open(encoding="utf-8") as file:
-            yield from (row for row in map(json.loads, file) if row["replication"] > count)  # type: ignore[operator]
+            for line in file:
+                entry = json.loads(line)
+                if entry["replication"] > count:
+                    yield entry
 
     def finish(self) -> None:
         """Move the journal's rows into replications.csv."""
         self.save()
         target = self.folder / "replications.csv"
-        names = ["replication", *self.tally.metrics, *["error"] * bool(self.tally.failed)]
+        names = ["replication", *self.tally.metrics]
+        if self.tally.failed:
+            names.append("error")
         with atomic(target) as partial, partial.open("w", newline="", encoding="utf-8") as file:
             writer = csv.DictWriter(file, names, extrasaction="ignore", lineterminator="\n")
             writer.writeheader()

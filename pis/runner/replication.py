@@ -20,9 +20,11 @@ from pis.runner.job import Job
 from pis.runner.metrics import Scorer
 from pis.runner.spread import compared_values
 from pis.runner.tables import first_tables
+from pis.samplers.base import Context
 from pis.samplers.diagnostics import modes_note
 
-_CURVE_POINTS = 1000
+_CURVE_POINTS = 1000  # longer curves are thinned, since every replication's is tallied
+_MOST_SEARCHED_FOR_MODES = 100  # variables
 
 
 @dataclass
@@ -62,12 +64,9 @@ def _thinned(values: Array) -> tuple[Array, Array]:
 
 
 def _modes(model: Model, estimate: Estimate) -> list[str]:
-    names = [name for name in model.scored[:100] if name not in model.discrete]
-    return modes_note(
-        names,
-        estimate.extra["marginals"][0][:, [model.variables.index(name) for name in names]],
-        estimate.metrics["ess"],
-    )
+    names = [name for name in model.scored[:_MOST_SEARCHED_FOR_MODES] if name not in model.discrete]
+    columns = [model.variables.index(name) for name in names]
+    return modes_note(names, estimate.extra["marginals"][0][:, columns], estimate.metrics["ess"])
 
 
 def _checked(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: bool) -> dict[str, str]:
@@ -89,54 +88,79 @@ def _checked(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exac
         return {}
 
 
+def _answers(estimate: Estimate, reference: Yardstick) -> dict[str, Estimate]:
+    """All that are scored, under their metrics' prefixes."""
+    answers = {"": estimate}
+    if reference.exact:
+        answers["exact_"] = reference.exact
+    return answers | {f"{name}_": answer for name, answer in reference.others.items()}
+
+
+def _metrics(
+    job: Job, scorer: Scorer, estimate: Estimate, reference: Yardstick, context: Context
+) -> dict[str, float]:
+    metrics = scorer.metrics(estimate, reference.exact, context.levels.tolist())
+    for name, answer in reference.others.items():
+        metrics |= scorer.accuracy(answer, f"{name}_")
+    metrics |= reference.metrics | job.bounds.metrics | estimate.metrics
+    if job.settings.reference:
+        metrics |= job.sampler.diagnose(scorer.model, scorer.data, context)
+    if job.automatic and job.sampler.uses_particles and not job.sampler.chooses_particles:
+        metrics.setdefault("particles", context.particles)
+    return metrics
+
+
+def _curves(
+    job: Job, scorer: Scorer, estimate: Estimate, reference: Yardstick
+) -> dict[str, tuple[Array, Array]]:
+    curves = scorer.curves(_answers(estimate, reference))
+    curves |= estimate.curves | reference.curves | job.bounds.curves
+    curves |= scorer.model.curves(scorer.data, estimate)
+    return {name: _thinned(values) for name, values in curves.items()}
+
+
 def _evaluate(job: Job, replication: int) -> Outcome:
     data = job.dataset(replication)
     if np.isinf(data.values).any():
         raise NumericalError(
             "The simulated data overflow: the model is unstable. Change it, or use fewer model.steps."
         )
-    model, context = job.model.given(data), job.context(replication)
-    for module in job.sampler.late_imports():
+    model = job.model.given(data)
+    context = job.context(replication)
+    for module in job.sampler.late_imports():  # so that they are not timed
         import_module(module)
     with stopwatch() as seconds:
         estimate = job.sampler.run(model, data, context)
-    found = job.yardstick or _find_yardstick(job, data, replication)
-    others = {f"{name}_": answer for name, answer in found.others.items()}
-    answers = {"": estimate} | ({"exact_": found.exact} if found.exact else {}) | others
-    model.conclude(data, [*answers.values(), *filter(None, [estimate.smoothed])])
+
+    reference = job.yardstick or _find_yardstick(job, data, replication)
+    answers = list(_answers(estimate, reference).values())
+    if estimate.smoothed:
+        answers.append(estimate.smoothed)
+    model.conclude(data, answers)
     if "marginals" in estimate.extra:
         estimate.notes = estimate.notes + _modes(model, estimate)
+
     scorer = Scorer(model, data)
-    metrics = scorer.metrics(estimate, found.exact, context.levels.tolist())
-    for prefix, answer in others.items():
-        metrics |= scorer.accuracy(answer, prefix)
-    curves = scorer.curves(answers) | estimate.curves | found.curves | job.bounds.curves
-    curves |= model.curves(data, estimate)
-    metrics |= found.metrics | job.bounds.metrics | estimate.metrics
-    if job.settings.reference:
-        metrics |= job.sampler.diagnose(model, data, context)
-    if job.automatic and job.sampler.uses_particles and not job.sampler.chooses_particles:
-        metrics.setdefault("particles", context.particles)
+    outcome = Outcome(replication, reference=reference.label)
+    metrics = _metrics(job, scorer, estimate, reference, context)
     metrics["seconds"] = seconds[0]
+    outcome.curves = _curves(job, scorer, estimate, reference)
     if job.metric:
-        job.metric.add(metrics, model, data, estimate, found.exact)
-    estimate.warnings.add(yardstick_warning(model, estimate, found))
+        job.metric.add(metrics, model, data, estimate, reference.exact)
+    outcome.metrics = {name: float(value) for name, value in metrics.items() if math.isfinite(value)}
+
+    estimate.warnings.add(yardstick_warning(model, estimate, reference))
     if not job.has_real_data:
         estimate.warnings.add(truth_warning(model, estimate))
-    fit = _checked(job, model, data, estimate, found.exact is not None) if context.detailed else {}
-    return Outcome(
-        replication,
-        {name: float(value) for name, value in metrics.items() if math.isfinite(value)},
-        {name: _thinned(values) for name, values in curves.items()},
-        Findings([*job.warnings, *estimate.warnings, *found.warnings]),
-        first_tables(model, data, estimate, found.exact, context.levels, not job.same_data_each_time)
-        if context.detailed
-        else {},
-        found.label,
-        notes=estimate.notes + job.notes,
-        fit=fit,
-        compared=compared_values(model, estimate) if job.same_data_each_time else None,
-    )
+    if context.detailed:
+        outcome.fit = _checked(job, model, data, estimate, has_exact=reference.exact is not None)
+        simulated = not job.same_data_each_time
+        outcome.tables = first_tables(model, data, estimate, reference.exact, context.levels, simulated)
+    if job.same_data_each_time:
+        outcome.compared = compared_values(model, estimate)
+    outcome.warnings = Findings([*job.warnings, *estimate.warnings, *reference.warnings])
+    outcome.notes = estimate.notes + job.notes
+    return outcome
 
 
 def replicate(job: Job, replication: int) -> Outcome:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
+_MOST_NAME_BYTES = 120  # file systems allow 255, and a name has other parts
 _TEXT_COLUMNS = ("variable", "label", "parameter", "metric", "error", "column")
 _FORMULA = re.compile(r"'|\s*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?")
@@ -24,11 +25,9 @@ _NUMBER = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?")
 
 def as_text(value: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running a user's text as a formula."""
-    return (
-        f"'{value}"
-        if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
-        else value
-    )
+    if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
+        return f"'{value}"
+    return value
 
 
 @contextmanager
@@ -98,29 +97,38 @@ def read_table(path: Path) -> "pd.DataFrame":
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in config.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        if isinstance(value, dict):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value
     return flat
 
 
 def flat_name(text: str) -> str:
     """Part of a folder's name: no separators, and short enough for any file system."""
-    return re.sub(r"[^\w=.,+-]+", "_", text).encode()[:120].decode(errors="ignore").strip("._")
+    safe = re.sub(r"[^\w=.,+-]+", "_", text)
+    short = safe.encode()[:_MOST_NAME_BYTES].decode(errors="ignore")
+    return short.strip("._")
+
+
+def _dated_folder(label: str) -> Path:
+    stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{flat_name(label)}"
+    Path("outputs").mkdir(exist_ok=True)
+    number = 1
+    while True:
+        folder = Path("outputs") / (stem if number == 1 else f"{stem}_{number}")
+        try:
+            folder.mkdir()
+            return folder
+        except FileExistsError:
+            number += 1
 
 
 def _new_folder(out: str | None, label: str, resume: bool, marker: str) -> tuple[Path, bool]:
     if out is None:
         if resume:
             raise PisError("resume=true needs out=, the folder of the run to finish.")
-        stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{flat_name(label)}"
-        number = 1
-        Path("outputs").mkdir(exist_ok=True)
-        while True:
-            folder = Path("outputs") / (stem if number == 1 else f"{stem}_{number}")
-            try:
-                folder.mkdir()
-                return folder, False
-            except FileExistsError:
-                number += 1
+        return _dated_folder(label), False
     folder = Path(out).expanduser()
     if folder.exists() and not folder.is_dir():
         raise PisError(f"out={out} is a file. Name a new or empty folder.")

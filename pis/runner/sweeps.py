@@ -4,6 +4,7 @@ import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from pis.core.errors import PisError
 from pis.runner.store import Results, read_json
@@ -22,13 +23,15 @@ class SweptJob:
         return tuple(summary.loc[name]) if name in summary.index else (math.nan, math.nan)
 
     def same_data(self, other: "SweptJob") -> bool:
-        mine, theirs = self.results.info, other.results.info
+        mine = self.results.info
+        theirs = other.results.info
         same = all(mine["config"][key] == theirs["config"][key] for key in ("model", "seed", "data"))
         return same and mine["inputs"] == theirs["inputs"]
 
     def difference(self, other: "SweptJob", name: str) -> tuple[float, float]:
         """This job's metric less the other's, over the replications that both finished."""
-        mine, theirs = (job.results.table("replications").set_index("replication") for job in (self, other))
+        mine = self.results.table("replications").set_index("replication")
+        theirs = other.results.table("replications").set_index("replication")
         if name not in mine or name not in theirs:
             return math.nan, math.nan
         gaps = (mine[name] - theirs[name]).dropna()
@@ -47,22 +50,21 @@ class Sweep:
         self.jobs: list[SweptJob] = []  # those that have results
         self.failures: list[str] = []
         for entry in self.info["jobs"]:
-            try:
-                if entry["error"]:
-                    raise PisError(entry["error"])
-                results = Results(self.folder / Path(entry["folder"]).name)
-            except PisError as error:
-                unfinished = not entry["error"] and self.info["status"] == "running"
-                reason = (
-                    f"not finished. Repeat the command with out={folder} resume=true."
-                    if unfinished
-                    else error
-                )
-                self.failures.append(f"{label(entry['values'])}: {reason}")
-                continue
-            self.jobs.append(SweptJob(entry["values"], results))
-            if results.info["failed_replications"]:
-                self.failures.append(f"{label(entry['values'])}: {results.warnings[-1]}")
+            if failure := self._open(entry):
+                self.failures.append(f"{label(entry['values'])}: {failure}")
+
+    def _open(self, entry: dict[str, Any]) -> str:
+        """Adds the job if it has results. Returns what went wrong with it, if anything."""
+        if entry["error"]:
+            return str(entry["error"])
+        try:
+            results = Results(self.folder / Path(entry["folder"]).name)
+        except PisError as error:
+            if self.info["status"] == "running":
+                return f"not finished. Repeat the command with out={self.folder} resume=true."
+            return str(error)
+        self.jobs.append(SweptJob(entry["values"], results))
+        return results.warnings[-1] if results.info["failed_replications"] else ""
 
     @property
     def warnings(self) -> list[str]:

@@ -8,11 +8,28 @@ from pis.core.types import Array, Dataset, Estimate, Table
 from pis.data.times import usual_gap
 
 _MOST_DETAILED = 12  # variables whose marginals and iterations are stored
+_EVEN_GAPS = 0.01  # gaps that differ by less than this share of the usual one count as even
 
 
 def quantile_name(level: float) -> str:
     """q05, q50, q975."""
     return "q" + f"{level:.10f}"[2:].rstrip("0").ljust(2, "0")
+
+
+def quantile_columns(quantiles: Array | None, levels: Array, cells: int) -> Table:
+    """From (steps, variables, levels), or empty columns for a method that gives none."""
+    columns = {}
+    for k, level in enumerate(levels):
+        columns[quantile_name(level)] = (
+            np.full(cells, np.nan) if quantiles is None else quantiles[..., k].ravel()
+        )
+    return columns
+
+
+def _has_uneven_times(times: Array, steps: int) -> bool:
+    if len(times) != steps or steps <= 2:
+        return False
+    return bool(np.ptp(np.diff(times)) > _EVEN_GAPS * usual_gap(times))
 
 
 def _estimates_table(
@@ -25,21 +42,15 @@ def _estimates_table(
         "mean": estimate.mean.ravel(),
         "sd": estimate.sd.ravel(),
     }
-    for k, level in enumerate(levels):
-        table[quantile_name(level)] = (
-            np.nan if estimate.quantiles is None else estimate.quantiles[..., k].ravel()
-        )
+    table |= quantile_columns(estimate.quantiles, levels, estimate.mean.size)
     if data.truth is not None:
         table["truth"] = data.truth.ravel()
     if exact is not None:
-        table["exact_mean"], table["exact_sd"] = exact.mean.ravel(), exact.sd.ravel()
+        table["exact_mean"] = exact.mean.ravel()
+        table["exact_sd"] = exact.sd.ravel()
     if data.labels and len(data.labels) == steps:
         table["label"] = [label for label in data.labels for _ in range(width)]
-    if (
-        data.times is not None
-        and len(data.times) == steps > 2
-        and np.ptp(np.diff(data.times)) > 0.01 * usual_gap(data.times)
-    ):
+    if data.times is not None and _has_uneven_times(data.times, steps):
         table["time"] = np.repeat(data.times, width)
     return table
 
@@ -50,6 +61,17 @@ def _long_table(model: Model, axis: str, positions: Array, columns: dict[str, Ar
     chosen = [model.variables.index(name) for name in names]
     table: Table = {"variable": np.repeat(names, len(positions)), axis: np.tile(positions, len(names))}
     return table | {name: values[:, chosen].T.ravel() for name, values in columns.items()}
+
+
+def _observations_table(data: Dataset) -> Table:
+    table: Table = {}
+    if data.times is not None:
+        table["time"] = data.times
+    if data.inputs is not None:
+        table |= dict(zip(data.input_names, data.inputs.T, strict=True))
+    if data.errors is not None:
+        table |= {f"{name}_sd": column for name, column in zip(data.columns, data.errors.T, strict=False)}
+    return table | dict(zip(data.columns, data.values.T, strict=True))
 
 
 def first_tables(
@@ -63,12 +85,7 @@ def first_tables(
             model, data, estimate.smoothed, exact and exact.smoothed, levels
         )
     if simulated and data.values.size:
-        known: Table = {} if data.times is None else {"time": data.times}
-        if data.inputs is not None:
-            known |= dict(zip(data.input_names, data.inputs.T, strict=True))
-        if data.errors is not None:
-            known |= {f"{name}_sd": column for name, column in zip(data.columns, data.errors.T, strict=False)}
-        tables["observations"] = known | dict(zip(data.columns, data.values.T, strict=True))
+        tables["observations"] = _observations_table(data)
     if "marginals" in estimate.extra:
         columns = {"value": estimate.extra["marginals"][0]}
         if exact is not None and "marginals" in exact.extra:

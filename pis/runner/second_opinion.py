@@ -1,0 +1,46 @@
+"""Where no exact answer exists, asks a more general sampler whether it finds the same."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+from pis.checks.agreement import second_opinion_warning
+from pis.contract.asking import offers
+from pis.contract.model import Model
+from pis.contract.protocols import StateSpace
+from pis.core.errors import NumericalError
+from pis.core.findings import Finding
+from pis.core.resampling import USUAL
+from pis.core.types import Dataset, Estimate
+from pis.runner.job import Job
+from pis.samplers.base import Context
+
+_FILTER_PARTICLES = 2000
+_STATIC_PARTICLES = 1000  # fewer, since each is moved many times
+_MOST_PROBLEMS = 10  # rows that are each a problem of their own, and each cost a whole run
+_MOST_VARIABLES = 40  # beyond this a general sampler is no judge
+_CLEARLY_HIGHER_NATS = 1.0
+
+
+def second_opinion(
+    job: Job, model: Model, data: Dataset, estimate: Estimate, context: Context
+) -> Finding | None:
+    other = job.second_opinion or job.sampler.second_opinion(model)
+    if other is None or len(model.variables) > _MOST_VARIABLES:
+        return None
+    if model.row_by_row and len(data.values) > _MOST_PROBLEMS:
+        return None
+    particles = _FILTER_PARTICLES if offers(model, StateSpace) else _STATIC_PARTICLES
+    plain = replace(context.bare(), particles=particles, policy=USUAL, own_resampler=None)
+    with suppress(NumericalError):
+        opinions = [other.run(model, data, plain) for _ in range(2)]
+        model.conclude(data, [replace(estimate, tables={}, extra={}), *opinions])
+        if not (job.sampler.uses_particles and _has_found_more(estimate, opinions)):
+            return second_opinion_warning(model, estimate, opinions)
+    return None
+
+
+def _has_found_more(estimate: Estimate, opinions: list[Estimate]) -> bool:
+    """An unbiased evidence is seldom much too high, so one above theirs has found what they missed."""
+    theirs = max(opinion.log_evidence or -math.inf for opinion in opinions)
+    return (estimate.log_evidence or -math.inf) > theirs + _CLEARLY_HIGHER_NATS
