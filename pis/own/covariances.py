@@ -13,6 +13,7 @@ from pis.core.types import Array
 COVARIANCES = ("initial_cov", "prior_cov", "transition_cov", "observation_cov")
 _MATRICES = ("transition_matrix", "observation_matrix")
 _NUDGE = 1e-3  # small enough that a model which accepts its start will accept this too
+_ROUNDING = 1e-10  # the relative change in an entry that only passes through a constructor
 
 
 def is_symmetric(value: Array) -> bool:
@@ -48,23 +49,33 @@ def _built(model: Any, key: str, value: Array) -> Any:
 
 def _shows_in(model: Any, names: Collection[str], value: Array) -> bool:
     """Whether one of those matrices of the model holds every entry of the value."""
-    held = [np.unique(vars(model)[name]) for name in names if name in vars(model)]
-    return any(
-        all(np.isclose(entries, entry, rtol=1e-10, atol=0).any() for entry in value.flat) for entries in held
-    )
+    for name in names:
+        if name in vars(model):
+            entries = np.unique(vars(model)[name])
+            if all(np.isclose(entries, entry, rtol=_ROUNDING, atol=0).any() for entry in value.flat):
+                return True
+    return False
+
+
+def _nudged(value: Array) -> tuple[Array, Array]:
+    """Two matrices near a symmetric one, with entries that can be recognised. Only the first is symmetric."""
+    sds = np.sqrt(np.abs(np.einsum("...ii->...i", value)))
+    sds[sds == 0] = 1.0
+    nudge = _NUDGE * sds[..., None] * sds[..., None, :] * np.random.default_rng(0).random(value.shape)
+    ridge = (
+        2 * _NUDGE * sds[..., None] ** 2 * np.eye(sds.shape[-1])
+    )  # offsets the nudge's loss of definiteness
+    symmetric = value + nudge + nudge.swapaxes(-1, -2) + ridge
+    return symmetric, symmetric + np.triu(nudge, 1)
 
 
 def acts_as_covariance(model: Any, key: str, value: Array) -> bool | None:
     """By what becomes of a symmetric key when it is nudged. None if that does not tell."""
-    sds = np.sqrt(np.abs(np.einsum("...ii->...i", value)))
-    sds[sds == 0] = 1.0
-    nudge = _NUDGE * sds[..., None] * sds[..., None, :] * np.random.default_rng(0).random(value.shape)
-    even = value + nudge + nudge.swapaxes(-1, -2) + _NUDGE * 2 * sds[..., None] ** 2 * np.eye(sds.shape[-1])
-    uneven = even + np.triu(nudge, 1)
-    with_even = _built(model, key, even)
-    with_uneven = _built(model, key, uneven)
-    if with_uneven and _shows_in(with_uneven, _MATRICES, uneven):
+    symmetric, lopsided = _nudged(value)
+    with_symmetric = _built(model, key, symmetric)
+    with_lopsided = _built(model, key, lopsided)
+    if with_lopsided and _shows_in(with_lopsided, _MATRICES, lopsided):
         return False
-    if with_even and (not with_uneven or _shows_in(with_even, COVARIANCES, even)):
+    if with_symmetric and (not with_lopsided or _shows_in(with_symmetric, COVARIANCES, symmetric)):
         return True
     return None

@@ -6,38 +6,47 @@ import sys
 from contextlib import suppress
 from importlib import import_module, util
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from pis.core.errors import PisError
 from pis.core.settings import suggest
 from pis.own.calls import guarded, read_properties
 
-_loaded: dict[str, tuple[Path, bytes]] = {}
+_loaded: dict[str, tuple[Path, bytes]] = {}  # each module's file and its content, as last seen
+
+
+def _top_level_imports(path: Path) -> set[str]:
+    try:
+        tree = ast.parse(path.read_bytes())
+    except (SyntaxError, ValueError):  # loading it will say where
+        return set()
+    names = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+            names.append(node.module)
+    return {name.partition(".")[0] for name in names}
+
+
+def _module_name(path: Path, folder: Path) -> str:
+    return ".".join(path.relative_to(folder).with_suffix("").parts).removesuffix(".__init__")
 
 
 def imported_files(source: Path) -> dict[str, Path]:
     """The modules beside a user's file that it imports, directly or through one another."""
-    found, waiting = dict[str, Path](), [source]
-    while waiting:
-        try:
-            nodes = list(ast.walk(ast.parse(waiting.pop().read_bytes())))
-        except (SyntaxError, ValueError):  # loading it will say where
-            continue
-        names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-        names += [
-            node.module
-            for node in nodes
-            if isinstance(node, ast.ImportFrom) and node.module and not node.level
-        ]
-        for top in sorted({name.partition(".")[0] for name in names} - {"pis"}):
-            for path in sorted([*source.parent.glob(f"{top}.py"), *source.parent.glob(f"{top}/**/*.py")]):
-                name = ".".join(path.relative_to(source.parent).with_suffix("").parts).removesuffix(
-                    ".__init__"
-                )
-                if name not in found and path != source:
-                    found[name] = path
-                    waiting.append(path)
-    return found
+    folder = source.parent
+    modules: dict[str, Path] = {}
+    unread = [source]
+    while unread:
+        for top in sorted(_top_level_imports(unread.pop()) - {"pis"}):
+            for path in sorted([*folder.glob(f"{top}.py"), *folder.glob(f"{top}/**/*.py")]):
+                name = _module_name(path, folder)
+                if name not in modules and path != source:
+                    modules[name] = path
+                    unread.append(path)
+    return modules
 
 
 def _forget_if_changed(modules: dict[str, Path]) -> None:
@@ -51,31 +60,40 @@ def _forget_if_changed(modules: dict[str, Path]) -> None:
     _loaded.update(contents)
 
 
-def _load_class(target: str, source: str | None) -> type:
+def _send_by_value(siblings: dict[str, Path]) -> None:
+    """So that workers need no copy of the modules beside the user's file."""
+    for name in siblings.keys() & sys.modules.keys():
+        if Path(sys.modules[name].__file__ or "") == siblings[name]:
+            import_module("cloudpickle").register_pickle_by_value(sys.modules[name])
 
+
+def _load_file(source: str) -> ModuleType:
+    """The module leaves sys.modules again, so that workers are sent its code and need no copy of the file."""
+    path = Path(source)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    siblings = imported_files(path)
+    _forget_if_changed(siblings)
+    spec: Any = util.spec_from_file_location(f"_pis_own_{path.stem}", source)
+    module = util.module_from_spec(spec)
+    sys.modules[spec.name] = module
+    try:
+        guarded(f"Loading {source}", lambda: exec(compile(path.read_bytes(), source, "exec"), vars(module)))
+    finally:
+        del sys.modules[spec.name]
+    _send_by_value(siblings)
+    return module
+
+
+def _load_class(target: str, source: str | None) -> type:
     name, _, class_name = target.rpartition(".")
-    if source is None:
+    if source is not None:
+        module = _load_file(source)
+    else:
         try:
             module = import_module(name)
         except ImportError as error:
             raise PisError(f"_target_: {target}: {error}. Put {name}.py beside the YAML file.") from None
-    else:
-        # The module leaves sys.modules again, so that workers are sent its code and need no copy of the file.
-        spec: Any = util.spec_from_file_location(f"_pis_own_{Path(source).stem}", source)
-        module = sys.modules[spec.name] = util.module_from_spec(spec)
-        if (folder := str(Path(source).parent)) not in sys.path:
-            sys.path.append(folder)
-        _forget_if_changed(siblings := imported_files(Path(source)))
-        try:
-            guarded(
-                f"Loading {source}",
-                lambda: exec(compile(Path(source).read_bytes(), source, "exec"), vars(module)),
-            )
-        finally:
-            del sys.modules[spec.name]
-        for sibling in siblings.keys() & sys.modules.keys():
-            if Path(sys.modules[sibling].__file__ or "") == siblings[sibling]:
-                import_module("cloudpickle").register_pickle_by_value(sys.modules[sibling])
     if not hasattr(module, class_name):
         classes = [key for key, value in vars(module).items() if isinstance(value, type)]
         raise PisError(
@@ -85,13 +103,14 @@ def _load_class(target: str, source: str | None) -> type:
 
 
 def build_own(node: dict[str, Any], arguments: dict[str, Any]) -> Any:
+    """The `_target_` is a class's name, or an object, which serves as it is unless a key has changed."""
     target = node["_target_"]
-    if not isinstance(target, str):
-        given = keys_of(target)
-        if all(key in given and repr(given[key]) == repr(value) for key, value in arguments.items()):
-            return target
-        return guarded(f"Building {type(target).__name__}", type(target), **arguments)
-    return guarded(f"Building {target}", _load_class(target, node.get("source")), **arguments)
+    if isinstance(target, str):
+        return guarded(f"Building {target}", _load_class(target, node.get("source")), **arguments)
+    held = keys_of(target)
+    if all(key in held and repr(held[key]) == repr(value) for key, value in arguments.items()):
+        return target
+    return guarded(f"Building {type(target).__name__}", type(target), **arguments)
 
 
 def keys_of(instance: Any) -> dict[str, Any]:

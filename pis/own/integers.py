@@ -11,7 +11,7 @@ from pis.core.types import Array
 class _Mixed(np.ndarray):
     """Floats, of which any selection that is wholly discrete comes out as integers."""
 
-    whole: Array | None = None
+    whole: Array | None = None  # which entries are discrete
 
     def __getitem__(self, key: Any) -> Any:
         values = np.asarray(self)[key]
@@ -48,24 +48,37 @@ class WithIntegers:
     """A method gets plain floats for as long as it accepts them, so models that cast for themselves are untouched.
     Once it needs integers, as an index or a count, the call is repeated from the same random state."""
 
-    def __init__(self, method: Callable[..., Any], places: list[int], discrete: Array) -> None:
-        self.method, self.places, self.discrete, self.needed = method, places, discrete, False
+    def __init__(self, method: Callable[..., Any], places: tuple[int, ...], discrete: Array) -> None:
+        self.method = method
+        self.places = places  # of the arguments that hold states
+        self.discrete = discrete  # for each variable
+        self.needs_integers = False
+
+    def _with_floats(self, arguments: tuple[Any, ...]) -> Any:
+        copies = list(arguments)  # the call may have to be repeated
+        for place in self.places:
+            copies[place] = copies[place].copy("K")
+        return self.method(*copies)
+
+    def _with_integers(self, arguments: tuple[Any, ...]) -> Any:
+        typed = list(arguments)
+        for place in self.places:
+            states = arguments[place]
+            typed[place] = _typed(states, np.broadcast_to(self.discrete, states.shape))
+        return self.method(*typed)
 
     def __call__(self, *arguments: Any) -> Any:
-        typed = list(arguments)
-        if not self.needed:
-            generators = [each.bit_generator for each in arguments if isinstance(each, np.random.Generator)]
-            states = [generator.state for generator in generators]
-            try:
-                return self.method(
-                    *(each.copy("K") if k in self.places else each for k, each in enumerate(typed))
-                )
-            except (TypeError, IndexError):
-                if any((typed[k][:, self.discrete] % 1).any() for k in self.places):
-                    raise
-            for generator, state in zip(generators, states, strict=True):
-                generator.state = state
-            self.needed = True
-        for k in self.places:
-            typed[k] = _typed(typed[k], np.broadcast_to(self.discrete, typed[k].shape))
-        return self.method(*typed)
+        if self.needs_integers:
+            return self._with_integers(arguments)
+        generators = [rng.bit_generator for rng in arguments if isinstance(rng, np.random.Generator)]
+        random_states = [generator.state for generator in generators]
+        try:
+            return self._with_floats(arguments)
+        except (TypeError, IndexError):
+            has_fractions = any((arguments[place][:, self.discrete] % 1).any() for place in self.places)
+            if has_fractions:
+                raise
+        for generator, state in zip(generators, random_states, strict=True):
+            generator.state = state
+        self.needs_integers = True
+        return self._with_integers(arguments)

@@ -9,17 +9,21 @@ from pis.core.errors import PisError
 from pis.core.linalg import root
 from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector
 from pis.core.types import Array
-from pis.own.calls import Told, guarded
+from pis.own.calls import guarded
+from pis.own.told import Told
 
 BY_STEP = [f"{part}_{kind}" for part in ("transition", "observation") for kind in ("matrix", "cov", "offset")]
 _FIXED = ("initial_mean", "initial_cov", "prior_mean", "prior_cov")
+_TELL_THE_SIZE = ("initial_mean", "prior_mean", "transition_matrix", "transition_cov")
 
 
 def _each_step(told: Told, steps: Steps, key: str) -> list[Array]:
-    """One that depends on dt alone is asked once for each length."""
-    alike = steps.dt if told.names in ([], ["dt"]) and told.omits_step else np.arange(len(steps.dt))
+    """One that depends on dt alone is asked once for each length. Steps that are alike share one array."""
+    by_length = told.names in ([], ["dt"]) and told.omits_step
+    alike = steps.dt if by_length else np.arange(len(steps.dt))
     _, first, which = np.unique(alike, return_index=True, return_inverse=True)
-    method = told if told.names or not told.omits_step else lambda _: told.method()
+    takes_nothing = told.omits_step and not told.names
+    method = (lambda _: told.method()) if takes_nothing else told
     values = [as_array(guarded(key, method, int(row) + 1), key) for row in first]
     for row, value in zip(first, values, strict=True):
         if value.shape != values[0].shape or not np.isfinite(value).all():
@@ -33,48 +37,64 @@ def _shaped(name: str, value: Array, size: int) -> Array:
         return value
     if name.endswith(("mean", "offset")):
         return as_vector(value.reshape(()) if value.size == 1 else value, size, key)
-    return (as_rows if name == "observation_matrix" else as_square)(value, size, key)
+    if name == "observation_matrix":
+        return as_rows(value, size, key)
+    return as_square(value, size, key)
+
+
+def _stacked(name: str, values: list[Array], size: int, steps: Steps | None) -> Array:
+    """One value in its full shape, or one a step if they differ."""
+    distinct = {id(value): value for value in values}
+    shaped = {identity: _shaped(name, value, size) for identity, value in distinct.items()}
+    stack = merged_if_alike(np.array([shaped[id(value)] for value in values]))
+    has_steps = stack.ndim == (2 if name.endswith("offset") else 3)
+    if steps is not None and has_steps and len(stack) != len(steps.dt):
+        raise PisError(
+            f"The model's {name} has {len(stack)} steps, but there are {len(steps.dt)}. Make it a method of t."
+        )
+    return stack
+
+
+def _as_given(
+    inner: Any, names: list[str], told: dict[str, Told], steps: Steps | None
+) -> dict[str, list[Array]]:
+    """An attribute's one value, or a method's for each step. Methods are left out until there are steps."""
+    given = {}
+    for name in names:
+        key = f"The model's {name}"
+        if name not in told:
+            given[name] = [as_array(getattr(inner, name), key)]
+        elif steps is not None:
+            given[name] = _each_step(told[name], steps, key)
+    return given
+
+
+def _principal_root(cov: Array) -> Array:
+    """A root whose columns are the principal axes, the largest variance first."""
+    spread = root(cov)
+    variances, axes = np.linalg.eigh(spread.T @ spread)
+    return spread @ axes[:, np.argsort(-variances)]
 
 
 def own_matrices(inner: Any, told: dict[str, Told], steps: Steps | None) -> dict[str, Array]:
     """Sizes come from the means; the rest may be numbers or diagonals, as in linear_gaussian."""
     names = [name for name in (*_FIXED, *BY_STEP) if hasattr(inner, name)]
-    given = {
-        name: [as_array(getattr(inner, name), f"The model's {name}")] for name in names if name not in told
-    }
-    if steps is not None:
-        given |= {
-            name: _each_step(told[name], steps, f"The model's {name}") for name in names if name in told
-        }
+    given = _as_given(inner, names, told, steps)
     lengths = {name: np.atleast_1d(values[0]).shape[-1] for name, values in given.items()}
-    sized = ("initial_mean", "prior_mean", "transition_matrix", "transition_cov")
-    size = len(getattr(inner, "variables", ())) or max(lengths.get(name, 1) for name in sized)
-    width, found = len(getattr(inner, "columns", None) or ()) or lengths.get("observation_cov", 1), {}
-    for name in (name for name in names if name in given):
-        count = width if name in ("observation_cov", "observation_offset") else size
-        shaped = {
-            id(value): _shaped(name, value, count)
-            for value in {id(each): each for each in given[name]}.values()
-        }
-        value = merged_if_alike(np.array([shaped[id(each)] for each in given[name]]))
-        if (
-            steps is not None
-            and value.ndim == (2 if name.endswith("offset") else 3)
-            and len(value) != len(steps.dt)
-        ):
-            raise PisError(
-                f"The model's {name} has {len(value)} steps, but there are {len(steps.dt)}. Make it a method of t."
-            )
-        if name == "observation_matrix":
-            width = value.shape[-2]
-        if name.endswith("cov"):  # only the Kalman filter can do without an observation's density
-            definite = name == "observation_cov" and not {"transition_matrix", "observation_matrix"} <= {
-                *names
-            }
-            value = as_covariance(value, count, f"The model's {name}", definite)
-        found[name] = value
-    if "prior_cov" in found:
-        spread = root(found["prior_cov"])
-        values, vectors = np.linalg.eigh(spread.T @ spread)
-        found["prior_root"] = spread @ vectors[:, np.argsort(-values)]  # largest variance first
-    return found
+    state_size = len(getattr(inner, "variables", ())) or max(lengths.get(name, 1) for name in _TELL_THE_SIZE)
+    observed_size = len(getattr(inner, "columns", None) or ()) or lengths.get("observation_cov", 1)
+    is_linear = "transition_matrix" in names and "observation_matrix" in names
+    matrices = {}
+    for name, values in given.items():
+        size = observed_size if name in ("observation_cov", "observation_offset") else state_size
+        matrix = _stacked(name, values, size, steps)
+        if name == "observation_matrix":  # it comes before the others of the observation
+            observed_size = matrix.shape[-2]
+        if name.endswith("cov"):
+            # Only the Kalman filter can do without an observation's density.
+            definite = name == "observation_cov" and not is_linear
+            matrix = as_covariance(matrix, size, f"The model's {name}", definite)
+        matrices[name] = matrix
+    if "prior_cov" in matrices:
+        matrices["prior_root"] = _principal_root(matrices["prior_cov"])
+    return matrices

@@ -13,11 +13,13 @@ from pis.core.errors import NumericalError, PisError
 from pis.core.findings import About, Finding, Gravity
 from pis.core.matrices import as_array
 from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
-from pis.own.calls import METHODS, Checked, NoData, Told, guarded, read_properties
+from pis.own.calls import guarded, read_properties
 from pis.own.covariances import COVARIANCES, declared_covariances
 from pis.own.integers import WithIntegers
 from pis.own.keys_only import KeysOnly, is_keys_only
 from pis.own.matrices import BY_STEP, own_matrices
+from pis.own.methods import METHODS, Checked, NoData
+from pis.own.told import FROM_COLUMNS, Told
 
 if TYPE_CHECKING:
     from pis.own.compiled.engines import Variation
@@ -33,12 +35,14 @@ _PASSED_ON = (
     "time_invariant",
     "noise_size",
 )
-_STATES_AT = {"sample_initial": [], "sample_prior": [], "log_likelihood": [1], "log_transition": [0, 1]}
+# For every method that may ask about its step: where t stands, and how many arguments pis gives it.
 _STEP_PLACES = (
-    {name: place[2:] for name, place in METHODS.items()}
-    | dict.fromkeys(BY_STEP, (0, 1))
-    | {"likelihood_derivatives": (2, 3), "sample_data": (2, 2)}
+    {name: (signature.step_at, signature.arity) for name, signature in METHODS.items()}
+    | dict.fromkeys(BY_STEP, (0, 1))  # (t)
+    | {"likelihood_derivatives": (2, 3)}  # (y, x, t)
+    | {"sample_data": (2, 2)}  # (x, rng), and all the rows at once
 )
+# Each mixin derives further methods from these members.
 _DERIVATIONS = (
     (derived.FromGaussianStart, {"initial_mean", "initial_cov"}),
     (derived.FromLinearDynamics, {"transition_matrix", "transition_cov"}),
@@ -52,10 +56,36 @@ _READ = (*_PASSED_ON, *BY_STEP, *COVARIANCES, "initial_mean", "prior_mean", "var
 
 
 def _with_or_without_data(method: Told, y: Array, x: Array) -> Any:
-    return method(x) if method.plain == ["x"] else method(y if y.size else NoData(), x)
+    if method.ordinary_names == ["x"]:
+        return method(x)
+    return method(y if y.size else NoData(), x)
+
+
+def _told_methods(inner: Any, is_static: bool, schedule: Steps | None) -> dict[str, Told]:
+    methods = {}
+    for name, (step_at, arity) in _STEP_PLACES.items():
+        method = getattr(inner, name, None)
+        if callable(method):
+            drops_t = is_static and step_at == arity - 1
+            methods[name] = Told(method, step_at, arity - 1 if drops_t else arity, schedule)
+    return methods
+
+
+def _not_the_files(name: str) -> Finding:
+    return Finding(
+        "untold",
+        About.FILE,
+        Gravity.CAUTION,
+        message=f"The model's {name} is not the file's, since it has a default or stands in the place of t.",
+        way_out="To follow the file's times, name it after t, without a default.",
+    )
 
 
 class OwnModel(Defaults):
+    """`original` is the user's object, and `arguments` built it. `inner` has the methods on arrays of particles: it is
+    that same object, unless that was written for one particle. `widths` is None until a probe has found the sizes.
+    """
+
     steps = 100
     is_own = True
 
@@ -67,54 +97,42 @@ class OwnModel(Defaults):
         schedule: Steps | None,
         original: Any,
     ) -> None:
-        self.inner, self.arguments, self.schedule, self.widths = (
-            inner,
-            arguments,
-            schedule,
-            widths or {"scores": 1},
-        )
-        self.is_static = not hasattr(inner, "sample_initial") and not hasattr(inner, "initial_mean")
-        vars(self).update({name: getattr(inner, name) for name in _PASSED_ON if hasattr(inner, name)})
+        self.inner = inner
         self.original = inner if original is None else original
+        self.arguments = arguments
+        self.schedule = schedule
+        self.widths = widths or {"scores": 1}
+        self.is_static = not hasattr(inner, "sample_initial") and not hasattr(inner, "initial_mean")
         self.is_per_particle = self.original is not inner
+        vars(self).update({name: getattr(inner, name) for name in _PASSED_ON if hasattr(inner, name)})
         if self.is_per_particle:
             vars(self).update(inner.compiled_step())
-        self.told = {
-            name: Told(
-                getattr(inner, name), step_at, given - (self.is_static and step_at == given - 1), schedule
-            )
-            for name, (step_at, given) in _STEP_PLACES.items()
-            if callable(getattr(inner, name, None))
-        }
+        self.told = _told_methods(inner, self.is_static, schedule)
         self._take_matrices()
-        for name in (name for name in METHODS if name in self.told):
-            setattr(self, name, Checked(name, self._method(name), self.widths).call)
-        for name in ("conditional", "jump"):
-            if hasattr(inner, name):
-                setattr(self, name, partial(guarded, f"The model's {name}", getattr(inner, name)))
-        if "likelihood_derivatives" in self.told:
-            self.likelihood_derivatives = self._derivatives
-        if self.is_static:
-            self.simulate: Callable[[Rng], Dataset] = self._simulate_static
-        elif hasattr(self, "sample_observation"):
-            self.simulate = lambda rng: derived.SimulatedSeries.simulate(self, rng)  # type: ignore[arg-type]
+        self._take_methods()
         if isinstance(self, KeysOnly):
             self.variables = []
             return
-        if widths is None and (schedule or not self.needs_steps):
+        if widths is None and self._is_whole:
             self._probe()
-        self.variables = list(
-            getattr(inner, "variables", None) or derived.numbered("x", self.widths.get("states", 0))
-        )
-        if "observations" in self.widths and not self.columns:
-            self.columns = derived.numbered("y", self.widths["observations"])
+        self._take_names()
         if schedule and not self.is_static:
             self._take_offsets()
 
     @cached_property
     def _asked(self) -> set[str]:
-        own = self.inner.asked if self.is_per_particle else set()
-        return own | {name for told in self.told.values() for name in told.names}
+        """The fields of Steps that its methods are told."""
+        names = {name for told in self.told.values() for name in told.names}
+        return names | self.inner.asked if self.is_per_particle else names
+
+    @property
+    def _untold(self) -> set[str]:
+        """The fields of Steps that its methods name, but are not told."""
+        return {name for told in self.told.values() for name in told.untold}
+
+    @property
+    def _is_whole(self) -> bool:
+        return bool(self.schedule) or not self.needs_steps
 
     @cached_property
     def needs_steps(self) -> bool:
@@ -124,18 +142,39 @@ class OwnModel(Defaults):
     @cached_property
     def follows(self) -> set[str]:
         """A default of None, say, makes inputs or errors optional."""
-        named = self._asked | {
-            name for told in self.told.values() for name in told.untold if name in ("inputs", "errors")
-        }
-        gaussian = hasattr(self.inner, "observation_cov") and "log_likelihood" not in self.told
-        return {"time" if name == "dt" else name for name in named} | ({"errors"} if gaussian else set())
+        named = self._asked | self._untold.intersection(FROM_COLUMNS)
+        followed = {"time" if name == "dt" else name for name in named}
+        if hasattr(self.inner, "observation_cov") and "log_likelihood" not in self.told:
+            followed.add("errors")  # they can take the place of that covariance
+        return followed
 
     def _take_matrices(self) -> None:
-        found, steps = own_matrices(self.inner, self.told, self.schedule), self.schedule
-        if steps and steps.errors.size and "observation_cov" in found and "observation_cov" not in self.told:
-            found["observation_cov"] = own_noise(steps.errors)
-        varies = self.needs_steps or any(value.ndim > 2 for value in found.values())
-        vars(self).update(found, time_invariant=self.time_invariant and not varies)
+        matrices = own_matrices(self.inner, self.told, self.schedule)
+        has_fixed_noise = "observation_cov" in matrices and "observation_cov" not in self.told
+        if has_fixed_noise and self.schedule and self.schedule.errors.size:
+            matrices["observation_cov"] = own_noise(self.schedule.errors)
+        varies = self.needs_steps or any(matrix.ndim > 2 for matrix in matrices.values())
+        vars(self).update(matrices, time_invariant=self.time_invariant and not varies)
+
+    def _take_methods(self) -> None:
+        for name in METHODS:
+            if name in self.told:
+                setattr(self, name, Checked(name, self._method(name), self.widths).call)
+        for name in ("conditional", "jump"):
+            if hasattr(self.inner, name):
+                setattr(self, name, partial(guarded, f"The model's {name}", getattr(self.inner, name)))
+        if "likelihood_derivatives" in self.told:
+            self.likelihood_derivatives = self._derivatives
+        if self.is_static:
+            self.simulate: Callable[[Rng], Dataset] = self._simulate_static
+        elif hasattr(self, "sample_observation"):
+            self.simulate = lambda rng: derived.SimulatedSeries.simulate(self, rng)  # type: ignore[arg-type]
+
+    def _take_names(self) -> None:
+        named = getattr(self.inner, "variables", None)
+        self.variables = list(named or derived.numbered("x", self.widths.get("states", 0)))
+        if "observations" in self.widths and not self.columns:
+            self.columns = derived.numbered("y", self.widths["observations"])
 
     def _take_offsets(self) -> None:
         """A mean of the user's own, beside the matrix, may add a constant, which the Kalman filter must know of."""
@@ -146,14 +185,14 @@ class OwnModel(Defaults):
                 setattr(self, f"{part}_offset", merged_if_alike(np.array(means)))
 
     def _method(self, name: str) -> Callable[..., Any]:
-        told, places = self.told[name], _STATES_AT.get(name, [0])
+        told = self.told[name]
+        places = METHODS[name].states_at
         method = told if told.names else told.method
         if self.is_static and name == "log_likelihood":
             method = partial(_with_or_without_data, told)
         if self.discrete and places and hasattr(self.inner, "variables"):
-            return WithIntegers(
-                method, places, np.array([each in self.discrete for each in self.inner.variables])
-            )
+            is_discrete = np.array([variable in self.discrete for variable in self.inner.variables])
+            return WithIntegers(method, places, is_discrete)
         return method
 
     def given(self, data: Dataset) -> "OwnModel":
@@ -166,27 +205,16 @@ class OwnModel(Defaults):
         steps = steps_of(data, "time" in self.follows)
         if steps.same_as(self.schedule):
             return self
-        for name in (
-            name for name in ("inputs", "errors") if name in self._asked and not getattr(steps, name).size
-        ):
-            raise PisError(
-                f"The model's methods take {name}. Name their columns with data.path and data.{name}; on a file with "
-                "inputs and no observations, it simulates them."
-            )
-        whole = self.schedule or not self.needs_steps
-        model = adopt(self.original, self.arguments, self.widths if whole else None, steps)
-        untold = {name for told in self.told.values() for name in told.untold} & {"time", "dt"}
-        if untold and data.times is not None and data.uneven:
-            data.warnings.add(
-                Finding(
-                    "untold",
-                    About.FILE,
-                    Gravity.CAUTION,
-                    message=f"The model's {untold.pop()} is not the file's, since it has a default or "
-                    "stands in the place of t.",
-                    way_out="To follow the file's times, name it after t, without a default.",
+        for name in FROM_COLUMNS:
+            if name in self._asked and not getattr(steps, name).size:
+                raise PisError(
+                    f"The model's methods take {name}. Name their columns with data.path and data.{name}; on a file "
+                    "with inputs and no observations, it simulates them."
                 )
-            )
+        model = adopt(self.original, self.arguments, self.widths if self._is_whole else None, steps)
+        untold = [name for name in ("dt", "time") if name in self._untold]
+        if untold and data.times is not None and data.uneven:
+            data.warnings.add(_not_the_files(untold[0]))
         return model
 
     def _probe(self) -> None:
@@ -212,55 +240,52 @@ class OwnModel(Defaults):
 
     def _derivatives(self, y: Array, x: Array, *t: int) -> tuple[Array, Array]:
         what = "The model's likelihood_derivatives"
-        found = guarded(
-            what,
-            lambda: [
-                np.asarray(part, float) for part in self.told["likelihood_derivatives"](y, x.copy(), *t)
-            ],
-        )
-        shapes = [part.shape for part in found]
-        if shapes not in ([x.shape, x.shape], [x.shape, (*x.shape, x.shape[1])]):
+        method = self.told["likelihood_derivatives"]
+        derivatives = guarded(what, lambda: [np.asarray(array, float) for array in method(y, x.copy(), *t)])
+        shapes = [array.shape for array in derivatives]
+        full_hessians = (*x.shape, x.shape[1])
+        if shapes not in ([x.shape, x.shape], [x.shape, full_hessians]):
             raise PisError(
-                f"{what} returned shapes {shapes}; they should be {x.shape} and that or "
-                f"{(*x.shape, x.shape[1])}."
+                f"{what} returned shapes {shapes}; they should be {x.shape} and that or {full_hessians}."
             )
-        if not all(np.isfinite(part).all() for part in found):
-            raise NumericalError(f"{what} returned NaN or an infinity{f' at step {t[0]}' if t else ''}.")
-        return found[0], found[1]
+        if not all(np.isfinite(array).all() for array in derivatives):
+            where = f" at step {t[0]}" if t else ""
+            raise NumericalError(f"{what} returned NaN or an infinity{where}.")
+        first, second = derivatives
+        return first, second
 
     @property
     def holds_data(self) -> bool:
         return isinstance(self, KeysOnly) or (self.is_static and not hasattr(self.inner, "sample_data"))
 
+    def _sample_data(self, x: Array, rng: Rng) -> Array:
+        drawn = guarded("The model's sample_data", self.told["sample_data"], x.copy(), rng)
+        return as_array(drawn, "sample_data")
+
     def _simulate_static(self, rng: Rng) -> Dataset:
         if self.holds_data:
             return Dataset(np.empty((0, 0)), [])
         truth = self.sample_prior(1, rng)  # type: ignore[attr-defined]
-        drawn = guarded("The model's sample_data", self.told["sample_data"], truth[0].copy(), rng)
-        values = np.atleast_1d(as_array(drawn, "sample_data"))
+        values = np.atleast_1d(self._sample_data(truth[0], rng))
         values = values.reshape(len(values), -1)
         data = Dataset(values, list(self.columns or derived.numbered("y", values.shape[1])), truth)
-        return self.schedule.attach(data, self.input_columns) if self.schedule and self.needs_steps else data
+        if self.schedule and self.needs_steps:
+            return self.schedule.attach(data, self.input_columns)
+        return data
 
     def replicates(self, data: Dataset, x: Array, rng: Rng) -> Array | None:
         if "sample_data" not in self.told:
             return None
-        drawn = [
-            as_array(
-                guarded("The model's sample_data", self.told["sample_data"], row.copy(), rng), "sample_data"
-            )
-            for row in x
-        ]
-        return (
-            np.reshape(drawn, (len(x), *data.values.shape))
-            if all(each.size == data.values.size for each in drawn)
-            else None
-        )
+        drawn = [self._sample_data(row, rng) for row in x]
+        if any(values.size != data.values.size for values in drawn):
+            return None
+        return np.reshape(drawn, (len(x), *data.values.shape))
 
     def yardstick(self, data: Dataset, rng: Rng) -> Yardstick | None:
         def call() -> Estimate:
             mean, sd, log_evidence = self.inner.exact(data.values.copy())
-            shape = (len(data.values) if hasattr(self, "sample_transition") else 1, len(self.variables))
+            rows = len(data.values) if hasattr(self, "sample_transition") else 1
+            shape = (rows, len(self.variables))
             return Estimate(np.reshape(mean, shape), np.reshape(sd, shape), None, log_evidence)
 
         if not hasattr(self.inner, "exact"):
@@ -290,19 +315,18 @@ class OwnModel(Defaults):
         return self.inner.compiled_numbers() if self.is_per_particle else None
 
     def holds_shares(self, key: str) -> bool:
+        """Whether each row of that matrix is a set of probabilities, not all of them 0 or 1."""
         value = self.in_full(key)
-        return bool(
-            value.ndim == 2 and (value >= 0).all() and (value % 1).any() and np.allclose(value.sum(axis=1), 1)
-        )
+        if value.ndim != 2 or not (value >= 0).all():
+            return False
+        return bool((value % 1).any() and np.allclose(value.sum(axis=1), 1))
 
     def _built(self, arguments: dict[str, Any]) -> Any:
-        # A key that was an array reaches the class as one again.
-        typed = {
-            key: np.array(value)
-            if isinstance(getattr(self.original, key, None), np.ndarray) and isinstance(value, list)
-            else value
-            for key, value in arguments.items()
-        }
+        """A key that was an array reaches the class as one again."""
+        typed = dict(arguments)
+        for key, value in arguments.items():
+            if isinstance(value, list) and isinstance(getattr(self.original, key, None), np.ndarray):
+                typed[key] = np.array(value)
         return guarded("Building the model", type(self.original), **typed)
 
     def rebuilt(self, changes: dict[str, Any]) -> "OwnModel":
@@ -318,7 +342,8 @@ class OwnModel(Defaults):
             return self._built(self.arguments | {key: row[particle].item() for key, row in changes.items()})
 
         arguments = self.arguments | changes
-        variation = self.inner.variation(len(next(iter(changes.values()))), model_of)
+        count = len(next(iter(changes.values())))
+        variation = self.inner.variation(count, model_of)
         return adopt(self._built(arguments), arguments, self.widths, self.schedule, variation)
 
 
@@ -329,7 +354,8 @@ def _mixins(inner: Any) -> tuple[type, ...]:
 
 
 @cache
-def _kind(mixins: tuple[type, ...]) -> type:
+def _class_with(mixins: tuple[type, ...]) -> type:
+    """Mixins that another inherits from are left out."""
     needed = [
         mixin
         for mixin in mixins
@@ -354,6 +380,6 @@ def adopt(
         original = inner
         inner = PerParticle(original, schedule, variation)
     model: OwnModel = guarded(
-        "The model", _kind(_mixins(inner)), inner, arguments, widths, schedule, original
+        "The model", _class_with(_mixins(inner)), inner, arguments, widths, schedule, original
     )
     return model

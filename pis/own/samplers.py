@@ -11,7 +11,8 @@ from pis.contract.protocols import StateSpace, Static, TransitionDensity
 from pis.core.errors import NumericalError, PisError
 from pis.core.settings import Settings
 from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.own.calls import METHODS, as_result, guarded
+from pis.own.calls import as_result, guarded
+from pis.own.methods import METHODS
 from pis.samplers.base import Context, Sampler
 from pis.samplers.filters.bootstrap import PlainProposal, is_missing
 from pis.samplers.filters.loop import Proposal
@@ -39,12 +40,13 @@ class ModelView:
         raise AttributeError(f"the model has no {name}. It has: {', '.join(vars(self))}")
 
 
-def _shaped(what: str, value: Any, shape: tuple[int, ...], may_be_zero: bool = False) -> Array:
-    """A trailing axis of one may be left out."""
+def _shaped(what: str, value: Any, shape: tuple[int, ...], is_log: bool = False) -> Array:
+    """A trailing axis of one may be left out. A logarithm may be -inf."""
     array = as_result(value, what)
     if array.shape != shape and array.shape != tuple(size for size in shape if size != 1):
         raise PisError(f"{what} has shape {array.shape}; it should be {shape}.")
-    if not (array < np.inf if may_be_zero else np.isfinite(array)).all():
+    valid = array < np.inf if is_log else np.isfinite(array)
+    if not valid.all():
         raise NumericalError(f"{what} holds NaN or an infinity.")
     return array.reshape(shape)
 
@@ -55,19 +57,18 @@ class _Plugged(Settings):
 
     def objection(self, model: Model) -> str | None:
         wanted = getattr(self.plugin, "needs", ())
-        missing = [
-            name
-            for name in ([wanted] if isinstance(wanted, str) else wanted)
-            if name not in vars(ModelView(model))
-        ]
+        if isinstance(wanted, str):
+            wanted = [wanted]
+        missing = [name for name in wanted if name not in vars(ModelView(model))]
         return ", ".join(missing) or super().objection(model)  # type: ignore[misc]
 
     def call(self, method: str, results: str, *arguments: Any) -> tuple[Any, ...]:
+        """`results` names what the method should return, with commas between."""
         what = f"sampler={self.name}: {method}"
-        found = guarded(what, getattr(self.plugin, method), *arguments)
-        if not isinstance(found, tuple) or len(found) != len(results.split(", ")):
+        returned = guarded(what, getattr(self.plugin, method), *arguments)
+        if not isinstance(returned, tuple) or len(returned) != len(results.split(", ")):
             raise PisError(f"{what} should return a tuple: {results}.")
-        return found
+        return returned
 
 
 class _OwnProposal(PlainProposal):
@@ -75,18 +76,21 @@ class _OwnProposal(PlainProposal):
 
     def __init__(self, sampler: "OwnFilter", model: TransitionDensity, rng: Rng) -> None:
         super().__init__(model, rng)
-        self.sampler, self.view = sampler, ModelView(model)
+        self.sampler = sampler
+        self.view = ModelView(model)
 
     def advance(
         self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
     ) -> None:
-        model, x = self.model, previous.T
+        model = self.model
+        x = previous.T
         if is_missing(y):
             state[:] = model.sample_transition(x, t, self.rng).T
             return
         new, log_q = self.sampler.call("propose", "new, log_q", self.view, y.copy(), x.copy(), t, self.rng)
         what = f"sampler={self.sampler.name}: at step {t}, propose's"
-        new, log_q = _shaped(f"{what} new", new, x.shape), _shaped(f"{what} log_q", log_q, log_weights.shape)
+        new = _shaped(f"{what} new", new, x.shape)
+        log_q = _shaped(f"{what} log_q", log_q, log_weights.shape)
         state[:] = new.T
         log_weights += model.log_transition(new, x, t) + model.log_likelihood(y, new, t) - log_q
 
@@ -100,11 +104,12 @@ class OwnFilter(_Plugged, PlainFilter[TransitionDensity]):
 
 class OwnImportance(_Plugged, StaticSampler[Static]):
     def solve(self, model: Static, y: Array, context: Context) -> Posterior:
-        count = context.particles
-        x, log_weights = self.call("sample", "x, log_weights", ModelView(model), y.copy(), count, context.rng)
-        what, count = f"sampler={self.name}: sample's", np.size(log_weights)
+        arguments = ModelView(model), y.copy(), context.particles, context.rng
+        x, log_weights = self.call("sample", "x, log_weights", *arguments)
+        what = f"sampler={self.name}: sample's"
+        count = np.size(log_weights)
         x = _shaped(f"{what} x", x, (count, len(model.variables)))
-        return weigh(x, _shaped(f"{what} log_weights", log_weights, (count,), may_be_zero=True))
+        return weigh(x, _shaped(f"{what} log_weights", log_weights, (count,), is_log=True))
 
 
 class OwnSampler(_Plugged, Sampler[Model]):
@@ -112,7 +117,8 @@ class OwnSampler(_Plugged, Sampler[Model]):
         arguments = ModelView(model), data.values.copy(), context.particles, context.rng
         mean, sd, log_evidence = self.call("run", "mean, sd, log_evidence or None", *arguments)
         rows = len(data.values) if offers(model, StateSpace) or model.row_by_row else 1
-        what, shape = f"sampler={self.name}: run's", (rows, len(model.variables))
+        what = f"sampler={self.name}: run's"
+        shape = (rows, len(model.variables))
         if log_evidence is not None:
             log_evidence = float(_shaped(f"{what} log_evidence", log_evidence, ()))
         sd = np.full(shape, np.nan) if sd is None else _shaped(f"{what} sd", sd, shape)
@@ -125,12 +131,12 @@ class OwnResampler:
     plugin: Any
 
     def __call__(self, weights: Array, rng: Rng) -> Array:
-        what, count = f"resampler={self.name}: resample", len(weights)
-        found = _shaped(
-            f"{what}'s result", guarded(what, self.plugin.resample, weights.copy(), rng), (count,)
-        )
-        ancestors = found.astype(np.int64)
-        if (ancestors != found).any() or ancestors.min() < 0 or ancestors.max() >= count:
+        what = f"resampler={self.name}: resample"
+        count = len(weights)
+        returned = guarded(what, self.plugin.resample, weights.copy(), rng)
+        numbers = _shaped(f"{what}'s result", returned, (count,))
+        ancestors = numbers.astype(np.int64)
+        if (ancestors != numbers).any() or ancestors.min() < 0 or ancestors.max() >= count:
             raise PisError(f"{what} should return whole numbers from 0 to {count - 1}.")
         if not weights[ancestors].all():
             raise PisError(f"{what} chose a particle of zero weight.")
