@@ -22,6 +22,14 @@ from pis.samplers.eis.unimodality import MOST_DIMENSIONS, Unimodality, unimodali
 __all__ = ["Results", "load", "run", "unimodality"]
 
 
+def _data_keys(data: Any) -> dict[str, Any]:
+    if isinstance(data, dict):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return {"path": data}
+    return {"table": data}
+
+
 def run(model: Any = None, sampler: Any = None, *, progress: bool = False, **keys: Any) -> Results:
     """Run one experiment and return its results.
 
@@ -30,21 +38,20 @@ def run(model: Any = None, sampler: Any = None, *, progress: bool = False, **key
     of keys with one as `table`. Such a run leaves no folder unless `out` names one, nor does any with `out=False`.
     Raises PisError for a mistake.
     """
-    data = keys.pop("data", None)
-    if not isinstance(data, dict):
-        data = {"path" if isinstance(data, str | os.PathLike) else "table": data}
-    fleeting = keys.get("out") is False or (keys.get("out") is None and data.get("table") is not None)
-    if fleeting and keys.get("resume"):
-        raise PisError("resume=true needs out=, the folder of the run to finish.")
-    scratch = TemporaryDirectory(prefix="pis-") if fleeting else None
-    job = build_job(
-        {"model": model, "sampler": sampler, "data": data, **keys}
-        | ({"out": scratch.name} if scratch else {})
-    )
+    data = _data_keys(keys.pop("data", None))
+    out = keys.get("out")
+    leaves_no_folder = out is False or (out is None and data.get("table") is not None)
+    scratch = None
+    if leaves_no_folder:
+        if keys.get("resume"):
+            raise PisError("resume=true needs out=, the folder of the run to finish.")
+        scratch = TemporaryDirectory(prefix="pis-")
+        keys["out"] = scratch.name
+    job = build_job({"model": model, "sampler": sampler, "data": data, **keys})
     results = Results(execute(job, progress).folder)
     if scratch:
         weakref.finalize(results, scratch.cleanup)
-    write_report(results, job.settings.plots and not fleeting)
+    write_report(results, job.settings.plots and not leaves_no_folder)
     if job.settings.strict and results.warnings:
         raise PisError("\n".join(["strict=true, and the run has warnings:", *results.warnings]))
     return results
@@ -64,7 +71,8 @@ def unimodality(model: Any, y: Any, x_s: Sequence[float] = ()) -> Unimodality:
     built = instantiate("model", node_of("model", model))
     if lacking := unmet(built, GaussianPrior):
         raise PisError(f"The test needs {lacking}.")
-    root, values = built.prior_root, np.array(y, dtype=float)
+    root = built.prior_root
+    values = np.array(y, dtype=float)
     if not 0 < root.shape[1] - len(x_s) <= MOST_DIMENSIONS:
         raise PisError(
             f"The prior has {root.shape[1]} coordinates; x_s must fix all but 1 to {MOST_DIMENSIONS} of them."

@@ -22,17 +22,23 @@ from pis.config.own_yaml import find_yaml, own_node
 from pis.core.errors import PisError
 from pis.core.settings import suggest
 
-_PATH_KEY = re.compile(
-    r"(\+{0,2}(out|model|sampler|resampler|metric|experiment|scheduler|[\w.]*(path|history|map|positions)))=(.*)",
+_PATH_OVERRIDE = re.compile(
+    r"(?P<left>\+{0,2}(?P<key>out|model|sampler|resampler|metric|experiment|scheduler|[\w.]*(path|history|map|positions)))"
+    r"=(?P<text>.*)",
     re.DOTALL,
 )
+_MEANT_AS_GRAMMAR = re.compile(r"['\"\[]|null$|(choice|range)\(")
+_LIKE_A_NUMBER = re.compile(r"[-+\d_.,eE]+|true|false|inf|nan", re.IGNORECASE)
+_BARE_BACKSLASH = re.compile(r"\\(?![ ,()\[\]{}=:])")  # one that escapes nothing in Hydra's grammar
+_QUOTED_ITEM = re.compile("^['\"]|,['\"]")
+_HIDDEN_KEYS = ("_target_", "about", "recommended", "name", "source")
 
 # Hydra 1.3 warns without the first, and 1.4 with it and without the second.
 _BASE: dict[str, Any] = {"version_base": "1.3"} if hydra_version.startswith("1.3") else {}
 _REPLACING: dict[str, Any] = {} if _BASE else {"replace": True}
 
 
-def _first_line(error: BaseException) -> str:
+def first_line(error: BaseException) -> str:
     return str(error).strip().split("\n")[0]
 
 
@@ -43,35 +49,39 @@ def _parser() -> OverridesParser:
 
 def _quoted(text: str) -> str:
     """In Hydra's quotes, backslashes count only before a quote."""
-    return "'" + re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * bool(found[2]), text) + "'"
+    escaped = re.sub(r"(\\*)('|$)", r"\1\1\2", text).replace("'", "\\'")
+    return f"'{escaped}'"
 
 
-def _as_typed(key: str, text: str) -> str | None:
-    """A path in quotes, if Hydra's grammar would change it or take it for something else."""
-    if re.match(r"['\"\[]|null$|(choice|range)\(", text):
-        return None
-    names_a_file = key.endswith(("out", "path"))
-    if "," in text and (os.path.exists(text) or (key == "out" and "=" in text)):
+def _each_quoted(text: str) -> str:
+    return ",".join(map(_quoted, text.split(",")))
+
+
+def _as_typed(key: str, text: str) -> str:
+    """A path, in quotes if Hydra's grammar would change it or take it for something else."""
+    if _MEANT_AS_GRAMMAR.match(text):
+        return text
+    if "," in text and (os.path.exists(text) or (key == "out" and "=" in text)):  # one path, not a sweep
         return _quoted(text)
-    is_number = names_a_file and re.fullmatch(r"[-+\d_.,eE]+|true|false|inf|nan", text, re.IGNORECASE)
-    return (
-        ",".join(map(_quoted, text.split(",")))
-        if is_number or re.search(r"\\(?![ ,()\[\]{}=:])", text)
-        else None
-    )
+    names_a_file = key.endswith(("out", "path"))
+    if (names_a_file and _LIKE_A_NUMBER.fullmatch(text)) or _BARE_BACKSLASH.search(text):
+        return _each_quoted(text)
+    return text
 
 
 def parse(argument: str) -> Override:
     """Paths are quoted for the user where they need it, as with accents, backslashes or only digits."""
-    parser, path = _parser(), _PATH_KEY.fullmatch(argument)
+    parser = _parser()
+    path = _PATH_OVERRIDE.fullmatch(argument)
     try:
-        typed = path and _as_typed(path[2], path[4])
-        return parser.parse_override(f"{path[1]}={typed}" if path and typed else argument)
+        if path:
+            return parser.parse_override(f"{path['left']}={_as_typed(path['key'], path['text'])}")
+        return parser.parse_override(argument)
     except HydraException as error:
-        if path and not re.search("^['\"]|,['\"]", path[4]):
-            return parser.parse_override(f"{path[1]}=" + ",".join(map(_quoted, path[4].split(","))))
+        if path and not _QUOTED_ITEM.search(path["text"]):
+            return parser.parse_override(f"{path['left']}={_each_quoted(path['text'])}")
         raise PisError(
-            f"Cannot read '{argument}': {_first_line(error)}.\nWrite key=value. Quote text that has spaces or "
+            f"Cannot read '{argument}': {first_line(error)}.\nWrite key=value. Quote text that has spaces or "
             "symbols twice, as in \"data.columns=['flow (m3/s)']\"."
         ) from None
 
@@ -90,11 +100,12 @@ def _explain_key(key: str, known: DictConfig) -> PisError:
     node: Any = OmegaConf.to_container(known)
     prefix = ""
     for part in key.split("."):
-        if not isinstance(node, dict) or part not in node:
-            hidden = ("_target_", "about", "recommended", "name", "source")
-            keys = [prefix + name for name in node if name not in hidden] if isinstance(node, dict) else []
+        children = node if isinstance(node, dict) else {}
+        if part not in children:
+            keys = [prefix + name for name in children if name not in _HIDDEN_KEYS]
             return PisError(f"There is no key {key}. {suggest(prefix + part, keys, 'Keys')}")
-        node, prefix = node[part], f"{prefix}{part}."
+        node = children[part]
+        prefix += f"{part}."
     return PisError(f"{key} cannot take that value.")
 
 
@@ -105,19 +116,22 @@ def compose_config(arguments: list[str], with_hydra: bool = False) -> DictConfig
         group, _, name = str(error.missing_cfg_file).partition("/")
         if group in GROUPS:
             raise unknown_option(group, name) from None
-        hint = " The submitit launchers come with the [slurm] extra." * ("launcher" in name)
-        raise PisError(f"{_first_line(error)}.{hint}") from None
+        hint = " The submitit launchers come with the [slurm] extra." if "launcher" in name else ""
+        raise PisError(f"{first_line(error)}.{hint}") from None
     except (HydraException, OmegaConfBaseException, YAMLError, ValueError) as error:
         if refused := re.match(r"Could not override '([^']+)'\.\nTo append", str(error)):
             groups = [argument for argument in arguments if key_of(argument) in GROUPS]
             raise _explain_key(refused[1], compose("config", groups)) from None
-        raise PisError(_first_line(error)) from None
+        raise PisError(first_line(error)) from None
 
 
 def _register_own(argument: str, folder: str) -> str:
     """Hand a user's YAML file to Hydra, so that its keys can be overridden like any other."""
     group = key_of(argument)
-    if group not in GROUPS or not (path := find_yaml(group, str(parse(argument).value()), folder)):
+    if group not in GROUPS:
+        return argument
+    path = find_yaml(group, str(parse(argument).value()), folder)
+    if not path:
         return argument
     ConfigStore.instance().store("own", own_node(group, path), group, **_REPLACING)
     return f"{group}=own"
@@ -132,7 +146,7 @@ def resolve(arguments: list[str], folder: str = ".") -> dict[str, Any]:
     arguments = with_own_files(arguments, folder)
     keys = [key_of(argument) for argument in arguments]
     if "sampler" not in keys and any(key.startswith("sampler.") for key in keys):
-        model = compose_config([a for a, key in zip(arguments, keys, strict=True) if key == "model"]).model
+        model = compose_config([argument for argument in arguments if key_of(argument) == "model"]).model
         name = OmegaConf.select(model, "recommended.sampler")
         if name is None:
             raise PisError("Name the sampler too, as in sampler=bootstrap, to change its keys.")
@@ -140,5 +154,5 @@ def resolve(arguments: list[str], folder: str = ".") -> dict[str, Any]:
     try:
         config: Any = OmegaConf.to_container(compose_config(arguments), resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
-        raise PisError(f"{error.full_key}: {_first_line(error)}.") from None
+        raise PisError(f"{error.full_key}: {first_line(error)}.") from None
     return dict(config)

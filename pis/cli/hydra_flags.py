@@ -9,7 +9,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from pis.cli.composition import key_of, parse, with_own_files
+from pis.cli.composition import first_line, key_of, parse, with_own_files
 from pis.config.catalogue import GROUPS
 from pis.config.own_yaml import find_yaml, read_yaml
 from pis.core.errors import PisError
@@ -21,16 +21,21 @@ def _spelt(value: Any) -> str:
     """In Hydra's grammar."""
     if isinstance(value, list):
         return f"[{','.join(map(_spelt, value))}]"
-    return "'" + value.replace("'", "\\'") + "'" if isinstance(value, str) else json.dumps(value, default=str)
+    if isinstance(value, str):
+        return "'" + value.replace("'", "\\'") + "'"
+    return json.dumps(value, default=str)
 
 
 def _overrides(node: dict[str, Any], prefix: str) -> Iterator[str]:
     for key, value in node.items():
         if isinstance(value, dict):
             yield from _overrides(value, f"{prefix}{key}.")
+        elif not prefix and key in GROUPS:
+            yield f"{key}={value}"
+        elif prefix.endswith((".priors.", ".truth.")):  # the user names these keys, so they may be new
+            yield f"++{prefix}{key}={_spelt(value)}"
         else:
-            adds = "++" * prefix.endswith((".priors.", ".truth."))
-            yield f"{adds}{prefix}{key}={value if not prefix and key in GROUPS else _spelt(value)}"
+            yield f"{prefix}{key}={_spelt(value)}"
 
 
 def with_named_config(name: str, folder: str, arguments: list[str]) -> list[str]:
@@ -39,7 +44,8 @@ def with_named_config(name: str, folder: str, arguments: list[str]) -> list[str]
         if name == "config":  # our own
             return arguments
         raise PisError(f"--config-name {name}: there is no {name.removesuffix('.yaml')}.yaml in {folder}.")
-    node, typed = read_yaml(path, "--config-name"), set(map(key_of, arguments))
+    node = read_yaml(path, "--config-name")
+    typed = set(map(key_of, arguments))
     chosen = [
         f"{group.removeprefix('override ')}={option}"
         for entry in node.pop("defaults", [])
@@ -50,11 +56,18 @@ def with_named_config(name: str, folder: str, arguments: list[str]) -> list[str]
 
 
 def _log_verbosely(names: Any) -> None:
-    if names:
-        logging.basicConfig(format="%(name)s: %(message)s")
-    for library in _TALKATIVE * (names is True):
-        logging.getLogger(library).setLevel(logging.WARNING)
-    for name in [None] if names is True else [names] if isinstance(names, str) else names or []:
+    """`names` is true for every logger, or one's name, or a list of them."""
+    if not names:
+        return
+    logging.basicConfig(format="%(name)s: %(message)s")
+    if names is True:
+        logging.getLogger().setLevel(logging.DEBUG)
+        for library in _TALKATIVE:
+            logging.getLogger(library).setLevel(logging.WARNING)
+        return
+    if isinstance(names, str):
+        names = [names]
+    for name in names:
         logging.getLogger(name).setLevel(logging.DEBUG)
 
 
@@ -91,4 +104,4 @@ def ask_hydra(
         else:
             hydra.show_cfg("config", with_own_files(arguments, folder), answer, package, resolve)
     except (HydraException, OmegaConfBaseException, ValueError) as error:
-        raise PisError(str(error).strip().split("\n")[0]) from None
+        raise PisError(first_line(error)) from None

@@ -15,8 +15,10 @@ from pathlib import Path
 @contextmanager
 def illustrator() -> Iterator[Callable[[Path], bool]]:
     """Yield a function that reports on a run's folder. If it returns False, the caller must do so itself."""
-    command, silent = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
-    process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=silent, stderr=silent)
+    command = [sys.executable, "-P", "-m", __name__]
+    process = subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
 
     def report(folder: Path) -> bool:
         with suppress(OSError):

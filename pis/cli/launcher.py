@@ -9,7 +9,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 
-from pis.cli.composition import compose_config
+from pis.cli.composition import compose_config, first_line
 from pis.core.errors import PisError
 
 _QUIET = ["hydra.output_subdir=null", "hydra/job_logging=disabled", "hydra/hydra_logging=disabled"]
@@ -29,12 +29,10 @@ def launch(task: Callable[[int], str], numbers: list[int], overrides: list[str],
     context = HydraContext(config_loader=GlobalHydra.instance().config_loader(), callbacks=Callbacks())
     try:
         launcher = Plugins.instance().instantiate_launcher(context, lambda job: task(job.job), config)
-        return [
-            done.return_value for done in launcher.launch([[f"+job={n}"] for n in numbers], initial_job_idx=0)
-        ]
+        outcomes = launcher.launch([[f"+job={number}"] for number in numbers], initial_job_idx=0)
+        return [outcome.return_value for outcome in outcomes]
     except Exception as error:  # a plugin may raise anything
-        reason = str(error).strip().split("\n")[0]
         raise PisError(
-            f"The launcher failed: {reason}\nIts logs are in {folder / 'launcher'}. "
+            f"The launcher failed: {first_line(error)}\nIts logs are in {folder / 'launcher'}. "
             f"Add out={folder} resume=true to finish."
         ) from None

@@ -37,11 +37,13 @@ def _rebuild(folder: Path, formats: list[str]) -> None:
         for job in sweep.jobs:
             write_report(job.results, sweep.info["job_plots"], formats)
         write_sweep_report(sweep, True, formats)
-        text, warnings = terminal_comparison(sweep), sweep.failures + sweep.warnings
+        text = terminal_comparison(sweep)
+        warnings = sweep.failures + sweep.warnings
     else:
         results = Results(folder)
         write_report(results, True, formats)
-        text, warnings = terminal_summary(results), results.warnings
+        text = terminal_summary(results)
+        warnings = results.warnings
     print(text, end="\n\n")
     show_warnings(warnings)
     print(f"Report: {folder / 'report.html'}")
@@ -57,9 +59,10 @@ def _report(argv: list[str]) -> int:
     for name, what in _FORMATS.items():
         parser.add_argument(f"--{name}", action="store_true", help=f"also write the {what}")
     flags = parser.parse_args(argv)
-    folders, status = list(_stored(flags.folder)), 0
+    folders = list(_stored(flags.folder))
     if not folders:
         raise PisError(f"{flags.folder} holds no results of pis-run. Name the folder that a run printed.")
+    status = 0
     for folder in folders:
         try:
             _rebuild(folder, [name for name in _FORMATS if getattr(flags, name)])

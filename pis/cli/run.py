@@ -1,11 +1,10 @@
-"""pis-run."""
+"""pis-run. Heavy imports come late, so that --help is quick and the illustrator starts first."""
 
 import argparse
 import gc
 import os
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,6 +12,10 @@ from typing import Any, NoReturn
 from pis.cli.console import complain, exit_status
 from pis.cli.illustrator import illustrator
 from pis.core.errors import PisError
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 500_000  # so many that the imports pass with hardly a collection
+
+Reporter = Callable[[Path], bool]  # writes a run's report in another process, and says whether it did
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,7 +46,7 @@ def _parse_flags(argv: list[str]) -> argparse.Namespace:
     return parser.parse_intermixed_args(argv)
 
 
-def _run_one(arguments: list[str], folder: str, report_elsewhere: Callable[[Path], bool]) -> int:
+def _run_one(arguments: list[str], folder: str, report_elsewhere: Reporter) -> int:
     from pis.cli.composition import resolve
     from pis.config.build import build_job
     from pis.data.table import account
@@ -51,7 +54,9 @@ def _run_one(arguments: list[str], folder: str, report_elsewhere: Callable[[Path
     from pis.runner.execution import execute
 
     job = build_job(resolve(arguments, folder))
-    job.arguments = arguments + [f"--config-dir={folder}"] * (folder != ".")
+    job.arguments = list(arguments)
+    if folder != ".":
+        job.arguments.append(f"--config-dir={folder}")
     if job.read is not None:
         print(f"Read {job.config['data']['path']}: {account(job.read)}.", flush=True)
     results = execute(job, progress=True)
@@ -63,7 +68,8 @@ def _run_one(arguments: list[str], folder: str, report_elsewhere: Callable[[Path
     for warning in results.warnings:
         complain("Warning", warning)
     print(f"Results: {results.folder}")
-    return 1 if results.info["failed_replications"] or (job.settings.strict and results.warnings) else 0
+    failed = results.info["failed_replications"] or (job.settings.strict and results.warnings)
+    return 1 if failed else 0
 
 
 def _run(argv: list[str]) -> int:
@@ -76,19 +82,18 @@ def _run(argv: list[str]) -> int:
 
         print(f"pis {version('pis')}")
         return 0
-    draws_one_run = not (
-        flags.multirun
-        or flags.cfg
-        or flags.info
-        or flags.shell_completion
-        or "plots=false" in flags.overrides
-    )
-    with (
-        illustrator()
-        if draws_one_run and (os.cpu_count() or 1) > 1
-        else nullcontext(lambda _: False) as report_elsewhere
-    ):
-        return _dispatch(flags, report_elsewhere)
+    if _gains_from_illustrator(flags):
+        with illustrator() as report_elsewhere:
+            return _dispatch(flags, report_elsewhere)
+    return _dispatch(flags, lambda _: False)
+
+
+def _gains_from_illustrator(flags: argparse.Namespace) -> bool:
+    """A single run with plots does, if there is a second core."""
+    only_asks = flags.cfg or flags.info or flags.shell_completion
+    if only_asks or flags.multirun or "plots=false" in flags.overrides:
+        return False
+    return (os.cpu_count() or 1) > 1
 
 
 def _print_configs(jobs: list[list[str]], flags: argparse.Namespace) -> None:
@@ -106,37 +111,57 @@ def _print_configs(jobs: list[list[str]], flags: argparse.Namespace) -> None:
     print(yaml.safe_dump_all(configs, sort_keys=False, default_flow_style=None), end="")
 
 
-def _dispatch(flags: argparse.Namespace, report_elsewhere: Callable[[Path], bool]) -> int:
-    from pis.cli.composition import hydra_session, key_of, parse
-    from pis.cli.hydra_flags import ask_hydra, with_named_config, without_hydra_keys
+def _question_for_hydra(flags: argparse.Namespace) -> str | None:
+    if flags.shell_completion:
+        return "completion"
+    if flags.info:
+        return "info"
+    if flags.cfg in ("hydra", "all"):
+        return "cfg"
+    return None
+
+
+def _run_many(arguments: list[str], flags: argparse.Namespace) -> int:
     from pis.cli.plan import plan_sweep
 
-    folder, arguments = flags.config_dir, [str(parse(argument).input_line) for argument in flags.overrides]
+    plan = plan_sweep(arguments, flags.config_dir)
+    if flags.cfg:
+        _print_configs([job.arguments for job in plan.jobs], flags)
+        return 0
+    from pis.cli.sweep import run_sweep, show_sweep
+
+    return show_sweep(run_sweep(plan, flags.config_dir))
+
+
+def _refuse_sweep_overrides(arguments: list[str]) -> None:
+    from pis.cli.composition import parse
+
+    for override in map(parse, arguments):
+        line = override.input_line
+        if override.key_or_group.startswith("hydra"):
+            raise PisError(
+                f"{line}: of Hydra's other keys, pis takes only a launcher's, in a sweep run with -m."
+            )
+        if override.is_sweep_override():
+            raise PisError(f"{line} lists several values. Add -m to sweep them, or write [a,b] for a list.")
+
+
+def _dispatch(flags: argparse.Namespace, report_elsewhere: Reporter) -> int:
+    from pis.cli.composition import hydra_session, key_of, parse
+    from pis.cli.hydra_flags import ask_hydra, with_named_config, without_hydra_keys
+
+    folder = flags.config_dir
+    arguments = [str(parse(argument).input_line) for argument in flags.overrides]
     if flags.config_name:
         arguments = with_named_config(flags.config_name, folder, arguments)
     with hydra_session():
-        if flags.shell_completion or flags.info or flags.cfg in ("hydra", "all"):
-            question = "completion" if flags.shell_completion else "info" if flags.info else "cfg"
+        if question := _question_for_hydra(flags):
             ask_hydra(question, flags.info or flags.cfg, arguments, folder, flags.package, flags.resolve)
             return 0
         arguments = without_hydra_keys(arguments)
         if flags.multirun or "experiment" in map(key_of, arguments):
-            plan = plan_sweep(arguments, folder)
-            if flags.cfg:
-                _print_configs([job.arguments for job in plan.jobs], flags)
-                return 0
-            from pis.cli.sweep import run_sweep, show_sweep
-
-            return show_sweep(run_sweep(plan, folder))
-        for override in map(parse, arguments):
-            if override.key_or_group.startswith("hydra"):
-                raise PisError(
-                    f"{override.input_line}: of Hydra's other keys, pis takes only a launcher's, in a sweep run with -m."
-                )
-            if override.is_sweep_override():
-                raise PisError(
-                    f"{override.input_line} lists several values. Add -m to sweep them, or write [a,b] for a list."
-                )
+            return _run_many(arguments, flags)
+        _refuse_sweep_overrides(arguments)
         if flags.cfg:
             _print_configs([arguments], flags)
             return 0
@@ -147,7 +172,7 @@ def main(argv: list[str] | None = None) -> int:
     if argv is not None:
         return exit_status(lambda: _run(argv))
     # As a program of its own, spare the collector from walking the libraries' objects during imports and at exit.
-    gc.set_threshold(500_000)
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     status = exit_status(lambda: _run(sys.argv[1:]))
     gc.freeze()
     return status

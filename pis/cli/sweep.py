@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from pis.cli.composition import key_of, resolve
 from pis.cli.console import complain, show_warnings
-from pis.cli.plan import Plan
+from pis.cli.plan import Plan, PlannedJob
 from pis.config.build import build_job
 from pis.core.errors import PisError
 from pis.report.run_page import write_report
@@ -17,6 +17,8 @@ from pis.runner.execution import execute, locked
 from pis.runner.resuming import FREE_KEYS, check_same_run
 from pis.runner.store import FORMAT_VERSION, flat_name, new_folder, read_json, write_json
 from pis.runner.sweeps import Sweep
+
+_MOST_DIFFERENCES = 5  # named in a message
 
 
 def _run_job(configs: dict[int, dict[str, Any]], plots: bool, progress: bool, number: int) -> str:
@@ -31,19 +33,20 @@ def _run_job(configs: dict[int, dict[str, Any]], plots: bool, progress: bool, nu
     return ""
 
 
+def _describe_job(job: PlannedJob, number: str) -> dict[str, Any]:
+    label = ",".join(f"{key}={value}" for key, value in job.values.items())
+    return {
+        "folder": flat_name(f"{number}_{label}"),
+        "values": job.values,
+        "arguments": sorted(line for line in job.arguments if key_of(line) not in FREE_KEYS),
+        "error": "",
+    }
+
+
 def _describe(plan: Plan) -> dict[str, Any]:
-    width = len(str(len(plan.jobs)))
-    jobs = [
-        {
-            "folder": flat_name(
-                f"{number + 1:0{width}}_" + ",".join(f"{key}={value}" for key, value in job.values.items())
-            ),
-            "values": job.values,
-            "arguments": sorted(line for line in job.arguments if key_of(line) not in FREE_KEYS),
-            "error": "",
-        }
-        for number, job in enumerate(plan.jobs)
-    ]
+    """The content of sweep.json."""
+    digits = len(str(len(plan.jobs)))
+    jobs = [_describe_job(job, f"{number:0{digits}}") for number, job in enumerate(plan.jobs, start=1)]
     shown = plan.experiment.model_dump(include={"about", "x", "metrics", "job_plots"})
     return {
         "format_version": FORMAT_VERSION,
@@ -55,21 +58,24 @@ def _describe(plan: Plan) -> dict[str, Any]:
     }
 
 
+def _defining(info: dict[str, Any]) -> list[tuple[dict[str, str], list[str]]]:
+    """Each job's swept values and overrides. The launcher may change between two sittings."""
+    return [
+        (job["values"], [line for line in job["arguments"] if not key_of(line).startswith("hydra")])
+        for job in info["jobs"]
+    ]
+
+
 def _check_same_sweep(info: dict[str, Any], configs: dict[int, dict[str, Any]], folder: Path) -> None:
     """Before any job runs, so that a sweep never mixes two configs or two versions of a file."""
-    before, now = (
-        [
-            (job["values"], [line for line in job["arguments"] if not key_of(line).startswith("hydra")])
-            for job in each["jobs"]
-        ]
-        for each in (read_json(folder / "sweep.json"), info)
-    )
+    before = _defining(read_json(folder / "sweep.json"))
+    now = _defining(info)
     if before != now:
-        changed = sorted(
-            {line for _, lines in before for line in lines} ^ {line for _, lines in now for line in lines}
-        )
+        lines_before = {line for _, lines in before for line in lines}
+        lines_now = {line for _, lines in now for line in lines}
+        changed = sorted(lines_before ^ lines_now)[:_MOST_DIFFERENCES]
         raise PisError(
-            f"{folder} holds another sweep; it differs in {', '.join(changed[:5]) or 'the order of its jobs'}. "
+            f"{folder} holds another sweep; it differs in {', '.join(changed) or 'the order of its jobs'}. "
             "Repeat its command, or choose another out."
         )
     for config in configs.values():
@@ -78,6 +84,7 @@ def _check_same_sweep(info: dict[str, Any], configs: dict[int, dict[str, Any]], 
 
 
 def _compose_jobs(plan: Plan, info: dict[str, Any], config_folder: str) -> dict[int, dict[str, Any]]:
+    """By the job's number. A job whose config is at fault gets its error in `info` instead."""
     configs = {}
     for number, (job, entry) in enumerate(zip(plan.jobs, info["jobs"], strict=True)):
         try:
@@ -95,11 +102,8 @@ def run_sweep(plan: Plan, config_folder: str = ".", progress: bool = True) -> Sw
     if plan.launcher:
         from pis.cli.launcher import launch, launcher_config
 
-        launcher_config(plan.launcher)
-    out = plan.own["out"]
-    folder, resuming = new_folder(
-        None if out is None else str(out), plan.name, bool(plan.own["resume"]), "sweep.json"
-    )
+        launcher_config(plan.launcher)  # refuses bad keys before a folder is made
+    folder, resuming = new_folder(plan.out, plan.name, plan.resume, "sweep.json")
     for number, config in configs.items():
         config |= {"out": str(folder / info["jobs"][number]["folder"]), "resume": resuming}
     task = partial(_run_job, configs, plan.experiment.job_plots, progress)
@@ -111,7 +115,8 @@ def run_sweep(plan: Plan, config_folder: str = ".", progress: bool = True) -> Sw
             if plan.launcher:
                 errors = launch(task, list(configs), plan.launcher, folder)
             else:
-                errors = list(map(task, tqdm(configs, unit="job", leave=False, disable=not progress or None)))
+                hidden = None if progress else True  # None hides the bar only where there is no terminal
+                errors = [task(number) for number in tqdm(configs, unit="job", leave=False, disable=hidden)]
             for number, error in zip(configs, errors, strict=True):
                 info["jobs"][number]["error"] = error
             write_json(folder / "sweep.json", info | {"status": "complete"})

@@ -19,22 +19,38 @@ from pis.data.settings import DataSettings
 from pis.data.times import set_times
 from pis.data.transforms import TRANSFORMS
 
+_DECIMAL_MARKS = {"comma": ",", "point": "."}
+_CELLS_SEARCHED = 500  # for signs such as % or $, which only a note depends on
+_MOST_LISTED = 8  # names in a message
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > _MOST_LISTED:
+        names = [*names[:3], "...", names[-1]]
+    return ", ".join(names)
+
+
+def _notes_on_signs(texts: list[str]) -> list[str]:
+    sample = texts[:: 1 + len(texts) // _CELLS_SEARCHED]
+    signs = {without_sign(tidy(cell))[1] for cell in sample} - {""}
+    return ["5% is read as 5" if sign == "%" else f"the sign {sign} is left out" for sign in sorted(signs)]
+
 
 def _numbers(
     block: Columns, chosen: list[int], names: list[str], settings: DataSettings
 ) -> tuple[Array, str]:
     """The chosen columns, and their decimal mark."""
     texts = [cell for j in chosen if isinstance(block.cells[j], list) for cell in block.cells[j]]
-    mark = {"comma": ",", "point": "."}.get(settings.decimal or "") or decimal_mark(
-        texts, block.european, block.origin
-    )
+    stated_mark = _DECIMAL_MARKS.get(settings.decimal or "")
+    mark = stated_mark or decimal_mark(texts, block.european, block.origin)
 
     def place(name: str, row: int) -> str:
-        return f"{block.origin}, {block.unit} {block.lines[row]}, {name}"
+        return f"{block.origin}, {block.place(row)}, {name}"
 
     columns = [to_numbers(block.cells[j], mark, settings.missing, partial(place, names[j])) for j in chosen]
-    for sign in sorted({without_sign(tidy(cell))[1] for cell in texts[:: 1 + len(texts) // 500]} - {""}):
-        block.notes.append("5% is read as 5" if sign == "%" else f"the sign {sign} is left out")
+    block.notes += _notes_on_signs(texts)
+    if mark == ",":
+        block.notes.append("decimal comma")
     return np.column_stack(columns), mark
 
 
@@ -54,26 +70,39 @@ def _warn_of_codes(data: Dataset, values: Array, names: list[str]) -> None:
             )
 
 
-def _check_known(data: Dataset, block: Columns) -> None:
-    """Inputs and errors, in the file's order."""
-    if data.inputs is not None and (gaps := np.isnan(data.inputs).any(axis=1)).any():
+def _first_place(block: Columns, faulty: Array) -> str:
+    """Of the first row with a faulty cell."""
+    return f"{block.origin}, {block.place(int(np.argmax(faulty.any(axis=1))))}"
+
+
+def _check_inputs(inputs: Array, block: Columns) -> None:
+    missing = np.isnan(inputs)
+    if missing.any():
         raise PisError(
-            f"{block.origin}, {block.unit} {block.lines[int(np.argmax(gaps))]}: an input is missing. "
-            "Inputs are taken as known, so fill it in."
+            f"{_first_place(block, missing)}: an input is missing. Inputs are taken as known, so fill it in."
         )
-    if data.errors is None or not data.values.size:
-        return
-    if data.errors.shape[1] not in (1, data.values.shape[1]):
+
+
+def _errors_in_full(errors: Array, data: Dataset, block: Columns) -> Array:
+    """A positive one for every cell. Where nothing was observed, any will do."""
+    if errors.shape[1] not in (1, data.values.shape[1]):
         raise PisError(f"data.errors needs one column, or one for each of {_listed(data.columns)}.")
-    if (bad := (~(data.errors > 0) & ~np.isnan(data.values)).any(axis=1)).any():
+    known = errors > 0
+    lacking = ~known & ~np.isnan(data.values)
+    if lacking.any():
         raise PisError(
-            f"{block.origin}, {block.unit} {block.lines[int(np.argmax(bad))]}: data.errors must be a positive "
+            f"{_first_place(block, lacking)}: data.errors must be a positive "
             "standard deviation wherever there is an observation."
         )
-    known = data.errors > 0
-    data.errors = np.where(
-        known, data.errors, np.median(data.errors[known]) if known.any() else 1.0
-    ) + np.zeros(data.values.shape)
+    stand_in = np.median(errors[known]) if known.any() else 1.0
+    return np.where(known, errors, stand_in) + np.zeros(data.values.shape)
+
+
+def _notes_on_roles(block: Columns, names: list[str], roles: Roles) -> list[str]:
+    used = {*roles.observed, *roles.truths, *roles.inputs, *roles.errors, *roles.index}
+    unused = [j for j, kind in enumerate(block.kinds) if j not in used and kind != MISSING]
+    noted = {"inputs": roles.inputs, "errors": roles.errors, "not used": unused}
+    return [f"{role}: {_listed([names[j] for j in columns])}" for role, columns in noted.items() if columns]
 
 
 def _from_columns(
@@ -83,26 +112,50 @@ def _from_columns(
     groups = [roles.observed, roles.truths, roles.inputs, roles.errors]
     chosen = [j for group in groups for j in group]
     numbers, mark = _numbers(block, chosen, names, settings)
-    values, *others = np.split(numbers, np.cumsum([len(group) for group in groups[:-1]]), axis=1)
-    data = Dataset(
-        values, [names[j] for j in roles.observed], notes=block.notes + ["decimal comma"] * (mark == ",")
-    )
-    data.truth, data.inputs, data.errors = (part if part.size else None for part in others)
+    ends = np.cumsum([len(group) for group in groups])
+    values, truth, inputs, errors = np.split(numbers, ends[:-1], axis=1)
+
+    notes = block.notes + _notes_on_roles(block, names, roles)
+    data = Dataset(values, [names[j] for j in roles.observed], notes=notes)
     data.input_names = [names[j] for j in roles.inputs]
-    _check_known(data, block)
+    if truth.size:
+        data.truth = truth
+    if inputs.size:
+        _check_inputs(inputs, block)
+        data.inputs = inputs
+    if errors.size:
+        data.errors = _errors_in_full(errors, data, block) if values.size else errors
     _warn_of_codes(data, numbers, [names[j] for j in chosen])
     if roles.index:
-        data.labels = list(map(" ".join, zip(*map(block.texts, roles.index), strict=True)))
+        index_columns = [block.texts(j) for j in roles.index]
+        data.labels = [" ".join(cells) for cells in zip(*index_columns, strict=True)]
         data.label_name = " ".join(names[j] for j in roles.index)
-    unused = [j for j, kind in enumerate(block.kinds) if j not in chosen + roles.index and kind != MISSING]
-    for role, columns in (("inputs", roles.inputs), ("errors", roles.errors), ("not used", unused)):
-        if columns:
-            data.notes.append(f"{role}: {_listed([names[j] for j in columns])}")
     return data, mark
 
 
-def _listed(names: list[str]) -> str:
-    return ", ".join(names if len(names) <= 8 else [*names[:3], "...", names[-1]])
+def _warn_of_no_order(data: Dataset, reason: Unreadable) -> None:
+    data.time_problem = f"In {data.label_name}, {reason}."
+    data.warnings.add(
+        Finding(
+            "unordered",
+            About.FILE,
+            Gravity.CAUTION,
+            message=f"{data.time_problem} The rows were taken in the file's order, as equal steps.",
+        )
+    )
+
+
+def _check_width(data: Dataset, width: int, origin: str) -> None:
+    if len(data.columns) == width:
+        return
+    if len(data.values) == width:
+        hint = "data.transpose=true if the file's rows are the variables"
+    else:
+        hint = "change the model's size"
+    raise WidthError(
+        f"The model observes {width} value(s) a row, but {origin} gives {len(data.columns)}: "
+        f"{_listed(data.columns)}. Choose with data.columns=[name, ...], or {hint}."
+    )
 
 
 def read_table(
@@ -117,46 +170,25 @@ def read_table(
     `truth` holds the columns of data.truth, in its order. A file of inputs alone gives no columns.
     """
     block = read_columns(settings, key)
-    path, names = (
-        block.origin,
-        [name or f"column {j}" for j, name in enumerate(block.names or [""] * len(block.kinds))],
-    )
+    header = block.names or [""] * len(block.kinds)
+    names = [name or f"column {j}" for j, name in enumerate(header)]
     roles = find_roles(block, names, settings, expected, inputs)
     data, mark = _from_columns(block, names, roles, settings)
-    try:
-        if (
-            key == "data.path"
-            and roles.index
-            and (clock := read_clock(block, roles.index, names, mark, settings))
-        ):
-            set_times(data, clock, settings.time_unit, time_unit)
-    except Unreadable as reason:
-        data.time_problem = f"In {data.label_name}, {reason}."
-        data.warnings.add(
-            Finding(
-                "unordered",
-                About.FILE,
-                Gravity.CAUTION,
-                message=f"{data.time_problem} The rows were taken in the file's order, as equal steps.",
-            )
-        )
+    if key == "data.path" and roles.index:
+        try:
+            if clock := read_clock(block, roles.index, names, mark, settings):
+                set_times(data, clock, settings.time_unit, time_unit)
+        except Unreadable as reason:
+            _warn_of_no_order(data, reason)
     if not data.columns:
         return data
     for name in settings.transform:
         TRANSFORMS[name](data)
-    if expected and len(data.columns) != len(expected):
-        hint = (
-            "data.transpose=true if the file's rows are the variables"
-            if len(data.values) == len(expected)
-            else "change the model's size"
-        )
-        raise WidthError(
-            f"The model observes {len(expected)} value(s) a row, but {path} gives {len(data.columns)}: "
-            f"{_listed(data.columns)}. Choose with data.columns=[name, ...], or {hint}."
-        )
+    if expected:
+        _check_width(data, len(expected), block.origin)
     if np.isnan(data.values).all():
         raise PisError(
-            f"{path}: every cell of {_listed(data.columns)} is missing. Choose other data.columns."
+            f"{block.origin}: every cell of {_listed(data.columns)} is missing. Choose other data.columns."
         )
     data.values = np.ascontiguousarray(data.values)
     return data
@@ -165,9 +197,8 @@ def read_table(
 def account(data: Dataset) -> str:
     """What was read, in one line."""
     rows, width = data.values.shape
-    parts = [
-        f"{rows} rows, {width} column(s) ({_listed(data.columns)}), {np.isnan(data.values).sum()} missing cells"
-    ]
+    missing = np.isnan(data.values).sum()
+    remarks = [f"{rows} rows, {width} column(s) ({_listed(data.columns)}), {missing} missing cells"]
     if data.labels:
-        parts.append(f"rows labelled by {data.label_name} ({data.labels[0]} to {data.labels[-1]})")
-    return "; ".join(parts + data.notes)
+        remarks.append(f"rows labelled by {data.label_name} ({data.labels[0]} to {data.labels[-1]})")
+    return "; ".join(remarks + data.notes)

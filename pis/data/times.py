@@ -7,10 +7,11 @@ import numpy as np
 from pis.core.errors import PisError
 from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array, Dataset
-from pis.data.calendars import are_working_days
+from pis.data.calendars import are_whole_days, are_working_days
 from pis.data.clocks import SECONDS_IN, Clock
 
-_JITTER = 0.25  # of the usual gap
+_JITTER = 0.25  # of the usual gap; rows that stray less from it count as evenly spaced
+_CALENDAR_UNITS = ("days", "weeks", "months", "years")
 
 
 def usual_gap(times: Array) -> float:
@@ -29,56 +30,66 @@ def _in_unit(clock: Clock, unit: str | None) -> Clock:
     return replace(clock, times=clock.times * (SECONDS_IN[clock.unit] / SECONDS_IN[unit]), unit=unit)
 
 
+def _counts_whole_dates(clock: Clock) -> bool:
+    if clock.moments is not None:
+        return are_whole_days(clock.moments)
+    return clock.unit in _CALENDAR_UNITS and not (clock.times % 1).any()
+
+
+def _mixed_series(label_name: str, repeats: int) -> Finding:
+    return Finding(
+        "mixed_series",
+        About.FILE,
+        Gravity.CAUTION,
+        message=f"{label_name} runs back and {repeats} time(s) repeat, as when a "
+        "file holds several series or the clocks go back.",
+        way_out="The rows were sorted into one series; data.index=[] keeps the file's order.",
+    )
+
+
 def _sort(data: Dataset, times: Array) -> None:
     gaps = np.diff(times)
     repeats = len(times) - len(np.unique(times))
-    if (gaps < 0).any():
-        newest_first = (gaps <= 0).all()
-        data.keep(np.arange(len(times))[::-1] if newest_first else np.argsort(times, kind="stable"))
-        data.notes.append("newest first, so reversed" if newest_first else "out of order, so sorted by time")
-        if repeats and not newest_first:
-            data.warnings.add(
-                Finding(
-                    "mixed_series",
-                    About.FILE,
-                    Gravity.CAUTION,
-                    message=f"{data.label_name} runs back and {repeats} time(s) repeat, as when a "
-                    "file holds several series or the clocks go back.",
-                    way_out="The rows were sorted into one series; data.index=[] keeps the file's order.",
-                )
-            )
+    runs_back = (gaps < 0).any()
+    if runs_back and (gaps <= 0).all():
+        data.keep(np.arange(len(times))[::-1])
+        data.notes.append("newest first, so reversed")
+    elif runs_back:
+        data.keep(np.argsort(times, kind="stable"))
+        data.notes.append("out of order, so sorted by time")
+        if repeats:
+            data.warnings.add(_mixed_series(data.label_name, repeats))
     if repeats:
         data.notes.append(f"{repeats} repeated time(s)")
+
+
+def _note_spacing(data: Dataset, clock: Clock) -> None:
+    times = np.sort(clock.times)
+    gaps = np.diff(times)
+    usual = usual_gap(times)
+    unit = clock.unit or f"units of {data.label_name}"
+    on_working_days = clock.moments is not None and are_working_days(clock.moments)
+    if (np.abs(gaps / usual - 1) > _JITTER).any() and not on_working_days:
+        data.uneven = f"from {gaps.min():.4g} to {gaps.max():.4g} {unit}, usually {usual:.4g}"
+    if clock.unit or (gaps != 1).any():
+        spacing = f"gaps {data.uneven}" if data.uneven else f"time in {unit}, usually {usual:.4g} apart"
+        data.notes.append(f"{spacing}, {clock.remark}" if clock.remark else spacing)
 
 
 def set_times(data: Dataset, clock: Clock, unit: str | None, model_unit: str | None) -> None:
     """A model's own unit applies where the file's is known and finer than whole dates."""
     clock = _in_unit(clock, unit)
-    coarse = clock.moments is not None and (clock.moments == clock.moments.astype("datetime64[D]")).all()
-    if (
-        clock.unit
-        and not coarse
-        and not (
-            clock.unit in ("days", "weeks", "months", "years")
-            and not (clock.times % 1).any()
-            and clock.moments is None
-        )
-    ):
+    if clock.unit and not _counts_whole_dates(clock):
         clock = _in_unit(clock, model_unit)
-    data.times, data.time_unit = clock.times, clock.unit
+    data.times = clock.times
+    data.time_unit = clock.unit
     _sort(data, clock.times)
     if clock.doubt:
-        data.times, data.time_problem = None, f"In {data.label_name}, {clock.doubt}."
+        data.times = None
+        data.time_problem = f"In {data.label_name}, {clock.doubt}."
         data.notes.append("the dates' order is clear but their gaps are not (see data.date_order)")
-        return
-    gaps, usual = np.diff(data.times), usual_gap(data.times)
-    words = clock.unit or f"units of {data.label_name}"
-    ordinary = clock.moments is not None and are_working_days(clock.moments)
-    if (np.abs(gaps / usual - 1) > _JITTER).any() and not ordinary:
-        data.uneven = f"from {gaps.min():.4g} to {gaps.max():.4g} {words}, usually {usual:.4g}"
-    if clock.unit or (gaps != 1).any():
-        spacing = f"gaps {data.uneven}" if data.uneven else f"time in {words}, usually {usual:.4g} apart"
-        data.notes.append(", ".join(filter(None, [spacing, clock.remark])))
+    else:
+        _note_spacing(data, clock)
 
 
 def sample_times(data: Dataset) -> Array:
