@@ -11,8 +11,8 @@ from pis.core.errors import PisError
 from pis.core.types import Dataset
 from pis.own.keys_only import KeysOnly
 from pis.samplers.base import Sampler
+from pis.samplers.learning.entries import split_name
 from pis.samplers.learning.exact import Exact
-from pis.samplers.learning.family import split_name
 from pis.samplers.learning.learner import Learner, LikelihoodLearner
 
 _NO_UNBIASED_EVIDENCE = {"pmmh", "liu_west", "learn", "mle", "eis_mt", "multi_pmc", "multi_mpmc"}

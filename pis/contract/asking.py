@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from functools import cache
 from numbers import Real
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,15 +17,23 @@ if TYPE_CHECKING:
 
 P = TypeVar("P")
 _ABSENT = object()
+_COMMON_BASES = (Model, Protocol, Generic, object)  # of every protocol, so not worth asking about
+_MOST_SUGGESTED = 30  # names, since a field has hundreds
+
+
+def _declared(protocol: type) -> list[str]:
+    """The public attributes and methods in its own body."""
+    body = vars(protocol)
+    names = [*body.get("__annotations__", ()), *body]
+    return [name for name in names if not name.startswith("_")]
 
 
 @cache
 def _members(protocol: Any) -> list[tuple[str, list[str]]]:
-    """Each part's description and members: the kind of model first, then from the most particular."""
-    parts = [part for part in protocol.__mro__[:-3] if part is not Model]
-    declared = {part: [*vars(part).get("__annotations__", ()), *vars(part)] for part in parts}
-    parts.sort(key=lambda part: Model not in part.__bases__)
-    return [(part.__doc__, [name for name in declared[part] if name[0] != "_"]) for part in parts]
+    """Each base's description and members: the kind of model first, then from the most particular."""
+    bases = [base for base in protocol.__mro__ if base not in _COMMON_BASES]
+    bases.sort(key=lambda base: Model not in base.__bases__)
+    return [(base.__doc__, _declared(base)) for base in bases]
 
 
 def _first_missing(model: object, names: Iterable[str]) -> str | None:
@@ -74,7 +82,9 @@ def snapshots(model: Model, data: Dataset) -> list[Array]:
 
 def observed_periods(model: Model) -> Array | None:
     """The same for each observed column; None if none is an angle."""
-    periods = [model.periods.get(name, 0.0) for name in model.columns or ()] if model.periods else []
+    if not model.periods:
+        return None
+    periods = [model.periods.get(name, 0.0) for name in model.columns or ()]
     return np.array(periods, dtype=float) if any(periods) else None
 
 
@@ -82,9 +92,8 @@ def check_periods(model: Model) -> None:
     known = [*model.variables, *(model.columns or ())]
     for name, period in model.periods.items():
         if name not in known:
-            raise PisError(
-                f"periods names {name}, which is no variable or observed column. {suggest(name, known[:30], 'Names')}"
-            )
+            hint = suggest(name, known[:_MOST_SUGGESTED], "Names")
+            raise PisError(f"periods names {name}, which is no variable or observed column. {hint}")
         if not isinstance(period, Real) or not 0 <= float(period) < np.inf:
             raise PisError(
                 f"periods gives {name} the period {period}; it should be a positive number, such as 360."

@@ -32,7 +32,8 @@ class SimulatedSeries:
         x = self.sample_initial(1, rng)
         for t in range(1, len(truth) + 1):
             x = self.sample_transition(x, t, rng)
-            truth[t - 1], values[t - 1] = x[0], self.sample_observation(x, t, rng)[0]
+            truth[t - 1] = x[0]
+            values[t - 1] = self.sample_observation(x, t, rng)[0]
         data = Dataset(values, list(self.columns), truth)
         return self.schedule.attach(data, self.input_columns) if self.schedule else data
 
@@ -49,6 +50,7 @@ class FromGaussianStart:
 
     @cached_property
     def log_initial(self: Any) -> Any:
+        """Withdrawn if the covariance is singular."""
         return self._log_initial if self.initial_root.shape[1] == len(self.initial_mean) else None
 
     def _log_initial(self: Any, x: Array) -> Array:
@@ -78,11 +80,14 @@ class FromAdditiveNoise(FromPropagate):
 
     @cached_property
     def log_transition(self: Any) -> Any:
+        """Withdrawn if the covariance is singular."""
         return self._log_transition if has_full_rank(self.transition_root) else None
 
     def _log_transition(self: Any, new: Array, x: Array, t: int) -> Array:
         gaps = new - self.transition_mean(x, t)
-        return log_normal(wrap(gaps, periods_of(self)) if self.periods else gaps, at(self.transition_cov, t))
+        if self.periods:
+            gaps = wrap(gaps, periods_of(self))
+        return log_normal(gaps, at(self.transition_cov, t))
 
 
 class FromGaussianObservation:
@@ -102,7 +107,8 @@ class FromGaussianObservation:
         return y if self._angles is None else wrap(y, self._angles)
 
     def log_likelihood(self: Any, y: Array, x: Array, t: int) -> Array:
-        scores, expected = np.zeros(len(x)), near(self.observation_mean(x, t), y, self._angles)
+        scores = np.zeros(len(x))
+        expected = near(self.observation_mean(x, t), y, self._angles)
         add_gaussian_score(y, by_variable(expected).copy(), at(self.observation_cov, t), scores)
         return scores
 
@@ -155,8 +161,8 @@ class VariedScalarModel:
 def plane_errors(names: Sequence[str], errors: Array) -> dict[str, float]:
     """Errors of position and velocity as distances, where the variables have the usual names."""
     pairs = {"position_rmse": ("x", "y"), "velocity_rmse": ("vx", "vy")}
-    return {
-        metric: rms(np.hypot(*(errors[:, names.index(name)] for name in pair)))
-        for metric, pair in pairs.items()
-        if set(pair) <= set(names)
-    }
+    metrics = {}
+    for metric, (east, north) in pairs.items():
+        if east in names and north in names:
+            metrics[metric] = rms(np.hypot(errors[:, names.index(east)], errors[:, names.index(north)]))
+    return metrics

@@ -167,7 +167,7 @@ class Scheduled(BuiltIn):
 
     @cached_property
     def idle_parameters(self) -> Collection[str]:
-        return ["R"] * (self.errors is not None)
+        return [] if self.errors is None else ["R"]
 
     def given(self, data: Dataset) -> Model:
         steps = steps_of(data, "time" in self.follows)
@@ -178,8 +178,11 @@ class WithData(Defaults):
     """A built-in model together with one data set."""
 
     def __init__(self, settings: Model, data: Dataset) -> None:
-        self.settings, self.data = settings, data
-        self.variables, self.scored, self.periods = settings.variables, settings.scored, settings.periods
+        self.settings = settings
+        self.data = data
+        self.variables = settings.variables
+        self.scored = settings.scored
+        self.periods = settings.periods
 
     def parameter_values(self) -> dict[str, Any]:
         return self.settings.parameter_values()

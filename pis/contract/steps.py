@@ -9,6 +9,8 @@ import numpy as np
 from pis.core.types import Array, Dataset
 from pis.data.times import sample_times, usual_gap
 
+_SURE_DIGITS = 14  # of a float's 16, after reading and subtracting times
+
 
 class Steps(NamedTuple):
     """Step t is row t - 1 of each field."""
@@ -23,8 +25,10 @@ class Steps(NamedTuple):
 
     def attach(self, data: Dataset, input_names: Sequence[str] | None) -> Dataset:
         """To simulated data, so that they are filtered on the steps that made them."""
-        data.times = None if (self.time == np.arange(len(self.time)) + 1).all() else self.time
-        data.inputs, data.errors = (part if part.size else None for part in (self.inputs, self.errors))
+        is_counted = (self.time == np.arange(len(self.time)) + 1).all()
+        data.times = None if is_counted else self.time
+        data.inputs = self.inputs if self.inputs.size else None
+        data.errors = self.errors if self.errors.size else None
         data.input_names = list(input_names or [f"u{k + 1}" for k in range(self.inputs.shape[1])])
         return data
 
@@ -34,11 +38,11 @@ def steps_of(data: Dataset, timed: bool = True) -> Steps:
     rows = len(data.values)
     time = sample_times(data) if timed else np.arange(1.0, rows + 1)
     # Differences of large times carry rounding errors, which would make even steps look uneven.
-    digits = 14 - math.ceil(math.log10(max(np.abs(time).max(initial=0), 1)))
-    dt = np.round(np.append(usual_gap(time), np.diff(time)), digits)
-    return Steps(
-        time, dt, *(np.empty((rows, 0)) if part is None else part for part in (data.inputs, data.errors))
-    )
+    whole_digits = math.ceil(math.log10(max(np.abs(time).max(initial=0), 1)))
+    dt = np.round(np.append(usual_gap(time), np.diff(time)), _SURE_DIGITS - whole_digits)
+    inputs = np.empty((rows, 0)) if data.inputs is None else data.inputs
+    errors = np.empty((rows, 0)) if data.errors is None else data.errors
+    return Steps(time, dt, inputs, errors)
 
 
 def counted_steps(rows: int) -> Steps:

@@ -11,6 +11,11 @@ from pis.contract.protocols import Conditional, GaussianPrior, Jumping, OwnTarge
 from pis.core.types import Array, Rng, Table
 from pis.machine.vector_math import LOG_2PI
 
+_SCALE_DRAWS = 500  # from the prior, which give its width to about 5%
+_ONE_SD_LEVELS = [0.16, 0.84]  # a Gaussian's quantiles at one sd either side of its mean
+_LEAST_SCALE = 1e-12  # for a coordinate that the prior fixes
+_WHOLENESS_DRAWS = 20  # from the prior, to see whether discrete variables are whole numbers
+
 
 class Target:
     """By default the coordinates are a model's variables. Points are (n, size)."""
@@ -24,7 +29,9 @@ class Target:
     """A Gaussian's mean and sd for one coordinate given the others."""
 
     def __init__(self, model: Static, y: Array) -> None:
-        self.model, self.y, self.size = model, y, len(model.variables)
+        self.model = model
+        self.y = y
+        self.size = len(model.variables)
         if offers(model, Conditional):
             self.conditional = partial(model.conditional, y)
         if offers(model, Jumping):
@@ -60,7 +67,8 @@ class Target:
 
     def tempered_scores(self, points: Array) -> Array:
         """For points (size, n): the two rows of log pi = log base + power * log(prior * likelihood / base)."""
-        scores, ratios = np.array(self.score(points.T)), self.log_base_ratio(points.T)
+        scores = np.array(self.score(points.T))
+        ratios = self.log_base_ratio(points.T)
         scores[0] += ratios
         scores[1] -= ratios
         return scores
@@ -88,8 +96,8 @@ class Target:
 
     def scales(self, rng: Rng) -> Array:
         """The sd of each coordinate's widest kernel. Quantiles serve priors that have no variance."""
-        low, high = np.quantile(self.sample_prior(500, rng), [0.16, 0.84], axis=0)
-        return np.maximum((high - low) / 2, 1e-12)
+        low, high = np.quantile(self.sample_prior(_SCALE_DRAWS, rng), _ONE_SD_LEVELS, axis=0)
+        return np.maximum((high - low) / 2, _LEAST_SCALE)
 
     def start(self, method: str) -> Array | None:
         """A first guess; None to start from the prior."""
@@ -102,7 +110,9 @@ class WhitenedTarget(Target):
     model: GaussianPrior
 
     def __init__(self, model: GaussianPrior, y: Array) -> None:
-        self.model, self.y, self.size = model, y, model.prior_root.shape[1]
+        self.model = model
+        self.y = y
+        self.size = model.prior_root.shape[1]
 
     def sample_prior(self, n: int, rng: Rng) -> Array:
         return rng.standard_normal((n, self.size))
@@ -123,9 +133,10 @@ class RoundedTarget(Target):
 
     def __init__(self, model: Static, y: Array, whole: Array) -> None:
         super().__init__(model, y)
-        self.whole, self.jump, self.conditional = whole, None, None
+        self.whole = whole
+        self.conditional = None
         if offers(model, Jumping):
-            self.jump = lambda points, rng: self._jump(model, points, rng)
+            self.jump = partial(self._jump, model)
 
     def _jump(self, model: Jumping, points: Array, rng: Rng) -> tuple[Array, Array]:
         rounded = self.report(points, None)
@@ -145,6 +156,11 @@ class RoundedTarget(Target):
         return np.where(self.whole, np.round(points), points)
 
 
+def _draws_whole_numbers(model: Static, variables: Array) -> bool:
+    draws = model.sample_prior(_WHOLENESS_DRAWS, np.random.default_rng(0))
+    return not (draws[:, variables] % 1).any()
+
+
 def target_of(model: Static | OwnTarget, y: Array, marginal: bool) -> Target:
     """With `marginal`, conditionally linear parameters are integrated out if the model can do that."""
     if offers(model, OwnTarget):
@@ -152,6 +168,6 @@ def target_of(model: Static | OwnTarget, y: Array, marginal: bool) -> Target:
     if offers(model, GaussianPrior) and not offers(model, PriorDensity):
         return WhitenedTarget(model, y)
     whole = np.array([name in model.discrete for name in model.variables])
-    if whole.any() and not (model.sample_prior(20, np.random.default_rng(0))[:, whole] % 1).any():
+    if whole.any() and _draws_whole_numbers(model, whole):
         return RoundedTarget(model, y, whole)
     return Target(model, y)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,31 +19,49 @@ Build = Callable[[Array], Any]  # from values (parameters, particles) to a model
 Row = tuple[Array, Array, int]  # the states before a step, its observation, and its number
 
 _PARTICLES = 11  # unlikely to equal another of the model's sizes
-_ROWS = 8
-_NEAR, _FAR = 2, 3  # points beside the start, and from the priors
-_NEAR_SD = 0.3
+_ROWS = 8  # of the data, on which a user's model is tried
+_NEAR_POINTS = 2  # beside the start, where the model is likely to run
+_NEAR_SD = 0.3  # of their free coordinates
+_FAR_POINTS = 3  # from the priors, where it may take other branches
+# Arrays and lone numbers may round differently: by this share of each value, and of its column's largest.
+_ROUNDING = 1e-7
+_ROUNDING_OF_LARGEST = 1e-12
+_CONSTRUCTOR_ROUNDING = 1e-9  # the same for the numbers that a compiled model holds
+
+
+class _Trial(NamedTuple):
+    """Values at which the plain model runs."""
+
+    values: Array
+    model: Any
+    outcome: Array
 
 
 def step(model: StateSpace, x: Array, y: Array, t: int, rng: Rng) -> tuple[Array, Array]:
+    """The new states, and their log-likelihoods."""
     new = model.sample_transition(x, t, rng)
-    return new, np.zeros(len(x)) if is_missing(y) else model.log_likelihood(y, new, t)
+    if is_missing(y):
+        return new, np.zeros(len(x))
+    return new, model.log_likelihood(y, new, t)
 
 
 def fullest_row(data: Dataset) -> Array:
     return data.values[np.argmin(np.isnan(data.values).sum(axis=1))]
 
 
-def _outcome(model: StateSpace, rows: list[Row], kind: Callable[[int], Rng] = np.random.default_rng) -> Array:
+def _outcome(
+    model: StateSpace, rows: list[Row], seeded: Callable[[int], Rng] = np.random.default_rng
+) -> Array:
     """(rows, particles, variables and then the score)."""
-    return np.array([np.column_stack(step(model, x, y, t, kind(t))) for x, y, t in rows])
+    return np.array([np.column_stack(step(model, x, y, t, seeded(t))) for x, y, t in rows])
 
 
-def _same(found: Array, expected: Array) -> bool:
+def _same(outcome: Array, expected: Array) -> bool:
     """To rounding, in each column's own units."""
-    sizes = np.abs(np.where(np.isfinite(expected), expected, 0)).max(axis=-2, keepdims=True)
-    return found.shape == expected.shape and bool(
-        np.isclose(found, expected, rtol=1e-7, atol=1e-12 * sizes).all()
-    )
+    if outcome.shape != expected.shape:
+        return False
+    largest = np.abs(np.where(np.isfinite(expected), expected, 0)).max(axis=-2, keepdims=True)
+    return bool(np.isclose(outcome, expected, rtol=_ROUNDING, atol=_ROUNDING_OF_LARGEST * largest).all())
 
 
 def _for_all(values: Array) -> Array:
@@ -62,17 +80,16 @@ def _trial_rows(model: StateSpace, data: Dataset, count: int) -> list[Row]:
     return rows
 
 
-def _trial_points(family: Family[StateSpace], rows: list[Row]) -> list[tuple[Array, Any, Array]]:
-    """Values at which the plain model runs, with that model and its outcome."""
+def _trials(family: Family[StateSpace], rows: list[Row]) -> list[_Trial]:
     rng = np.random.default_rng(0)
-    offsets = _NEAR_SD * rng.standard_normal((len(family.start), _NEAR))
-    points = np.column_stack([family.start, family.start[:, None] + offsets, family.draw(_FAR, rng)])
-    found = []
-    for values in family.values(points).T:
+    near = family.start[:, None] + _NEAR_SD * rng.standard_normal((len(family.start), _NEAR_POINTS))
+    far = family.draw(_FAR_POINTS, rng)
+    trials = []
+    for values in family.values(np.column_stack([family.start, near, far])).T:
         if model := family.with_values(values.tolist()):
             with suppress(PisError):  # the learner reports it, if it goes there
-                found.append((values, model, _outcome(model, rows)))
-    return found
+                trials.append(_Trial(values, model, _outcome(model, rows)))
+    return trials
 
 
 def _same_numbers(mixed: dict[str, Any], plain: list[dict[str, Any]]) -> bool:
@@ -81,28 +98,29 @@ def _same_numbers(mixed: dict[str, Any], plain: list[dict[str, Any]]) -> bool:
         expected = np.array([numbers[name] for numbers in plain], float)
         if np.shape(held) not in (expected.shape, expected.shape[1:]):
             return False
-        if not np.allclose(held, expected, rtol=1e-9, atol=0, equal_nan=True):
+        if not np.allclose(held, expected, rtol=_CONSTRUCTOR_ROUNDING, atol=0, equal_nan=True):
             return False
     return all(numbers.keys() == mixed.keys() for numbers in plain)
 
 
-def _keeps_particles_apart(build: Build, points: list[tuple[Array, Any, Array]], rows: list[Row]) -> bool:
+def _keeps_particles_apart(build: Build, trials: list[_Trial], rows: list[Row]) -> bool:
     """Equal values must give the plain model's numbers, and a particle must not notice its neighbours' values."""
-    if len(points) < 2:
+    if len(trials) < 2:
         return False
-    alike = [build(_for_all(values)) for values, _, _ in points]
-    for model, (_, _, expected) in zip(alike, points, strict=True):
-        if not _same(_outcome(model, rows), expected):
+    uniform_models = [build(_for_all(trial.values)) for trial in trials]
+    for model, trial in zip(uniform_models, trials, strict=True):
+        if not _same(_outcome(model, rows), trial.outcome):
             return False
-    owners = np.arange(_PARTICLES) % len(points)
-    mixed = build(np.column_stack([points[k][0] for k in owners]))
-    if (numbers := mixed.compiled_numbers()) is not None:
-        return _same_numbers(numbers, [points[k][1].compiled_numbers() for k in owners])
-    found = _outcome(mixed, rows, SeparateDraws)
-    return all(
-        _same(found[:, owners == k], _outcome(model, rows, SeparateDraws)[:, owners == k])
-        for k, model in enumerate(alike)
-    )
+    owners = np.arange(_PARTICLES) % len(trials)  # whose values each particle takes
+    mixed_model = build(np.column_stack([trials[k].values for k in owners]))
+    if (numbers := mixed_model.compiled_numbers()) is not None:
+        return _same_numbers(numbers, [trials[k].model.compiled_numbers() for k in owners])
+    mixed = _outcome(mixed_model, rows, SeparateDraws)
+    for k, model in enumerate(uniform_models):
+        uniform = _outcome(model, rows, SeparateDraws)
+        if not _same(mixed[:, owners == k], uniform[:, owners == k]):
+            return False
+    return True
 
 
 def _agrees_at_start(build: Build, family: Family[StateSpace], rows: list[Row]) -> bool:
@@ -125,10 +143,12 @@ def vectorised(family: Family[StateSpace], data: Dataset) -> Build | None:
     with family.naming(family.values(family.start).tolist()):
         rows = _trial_rows(family.at(family.start) or model, data, _ROWS if model.is_own else 1)
     if model.is_own:
-        passes = partial(_keeps_particles_apart, points=_trial_points(family, rows), rows=rows)
+        passes = partial(_keeps_particles_apart, trials=_trials(family, rows), rows=rows)
     else:
         passes = partial(_agrees_at_start, family=family, rows=rows)
-    for way in (partial(build, (-1,)), partial(build, (-1, 1))):
+    as_vectors = partial(build, (-1,))
+    as_columns = partial(build, (-1, 1))
+    for way in (as_vectors, as_columns):
         with suppress(Exception):  # code that was written for numbers can fail on arrays in any way
             if passes(way):
                 return way

@@ -5,7 +5,8 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,13 @@ from pis.core.settings import suggest
 from pis.core.types import Array, Rng
 from pis.machine.vector_math import LOG_2PI
 
+_START_MARGIN = 1e-4  # a start on the support's edge is moved this far inside, where a search can still leave
+
 
 @dataclass(frozen=True)
 class Prior:
+    """The support is an interval (u is a logit), the positive numbers (u is a log) or the line."""
+
     low: float
     high: float
     log_density: Callable[[Array], Array]  # of u; normalised, unless the prior is improper
@@ -27,12 +32,14 @@ class Prior:
             return self.low + (self.high - self.low) / (1 + np.exp(-u))
         return np.exp(u) if self.low == 0 else u
 
-    def free(self, value: Array, margin: float = 1e-4) -> Array:
+    def free(self, value: Array, margin: float = _START_MARGIN) -> Array:
         """Values on or outside the support's edge are moved inside."""
         if math.isfinite(self.high):
             share = np.clip((value - self.low) / (self.high - self.low), margin, 1 - margin)
             return np.log(share / (1 - share))
-        return np.log(np.where(value > 0, value, margin)) if self.low == 0 else value
+        if self.low == 0:
+            return np.log(np.where(value > 0, value, margin))
+        return value
 
 
 def _positive(log_density: Callable[[Array], Array], draw: Callable[[Rng, int], Array] | None) -> Prior:
@@ -60,65 +67,90 @@ def _normal(mean: float, sd: float) -> Prior:
     )
 
 
-def _gamma_of_power(power: float) -> Callable[[float, float], Prior]:
+def _lognormal(mean: float, sd: float) -> Prior:
+    return _positive(_normal(mean, sd).log_density, lambda rng, n: rng.lognormal(mean, sd, n))
+
+
+def _gamma_of_power(power: float, shape: float, rate: float) -> Prior:
     """value^power is gamma."""
-    return lambda shape, rate: _positive(
-        lambda u: (
-            shape * (power * u + math.log(rate))
-            - rate * np.exp(power * u)
-            + math.log(abs(power))
-            - math.lgamma(shape)
-        ),
-        lambda rng, n: rng.gamma(shape, 1 / rate, n) ** (1 / power),
-    )
+
+    def log_density(u: Array) -> Array:
+        kernel = shape * (power * u + math.log(rate)) - rate * np.exp(power * u)
+        return kernel + math.log(abs(power)) - math.lgamma(shape)
+
+    return _positive(log_density, lambda rng, n: rng.gamma(shape, 1 / rate, n) ** (1 / power))
 
 
-# name -> its arguments (those after | are optional; those marked + are positive), and its builder
-FAMILIES: dict[str, tuple[str, Callable[..., Prior]]] = {
-    "normal": ("mean, sd+", _normal),
-    "uniform": ("low, high", lambda low, high: _beta(1, 1, low, high)),
-    "beta": ("a+, b+ | low, high", _beta),
-    "lognormal": (
-        "mean, sd+",
-        lambda mean, sd: _positive(_normal(mean, sd).log_density, lambda rng, n: rng.lognormal(mean, sd, n)),
-    ),
-    "half_normal": ("sd+", lambda sd: _gamma_of_power(2)(0.5, 0.5 / sd**2)),
-    "gamma": ("shape+, rate+", _gamma_of_power(1)),
-    "inverse_gamma": ("shape+, scale+", _gamma_of_power(-1)),
-    "inverse_gamma_of_square": ("shape+, scale+", _gamma_of_power(-2)),
-    "flat_log": ("", lambda: _positive(lambda u: 0 * u, None)),
-    "flat_root": ("", lambda: _positive(lambda u: u / 2 - math.log(2), None)),
+def _half_normal(sd: float) -> Prior:
+    return _gamma_of_power(2, shape=0.5, rate=0.5 / sd**2)
+
+
+class _Law(NamedTuple):
+    arguments: str  # those after | are optional; those marked + are positive
+    build: Callable[..., Prior]
+
+
+FAMILIES = {
+    "normal": _Law("mean, sd+", _normal),
+    "uniform": _Law("low, high", partial(_beta, 1, 1)),
+    "beta": _Law("a+, b+ | low, high", _beta),
+    "lognormal": _Law("mean, sd+", _lognormal),
+    "half_normal": _Law("sd+", _half_normal),
+    "gamma": _Law("shape+, rate+", partial(_gamma_of_power, 1)),
+    "inverse_gamma": _Law("shape+, scale+", partial(_gamma_of_power, -1)),
+    "inverse_gamma_of_square": _Law("shape+, scale+", partial(_gamma_of_power, -2)),
+    "flat_log": _Law("", lambda: _positive(lambda u: 0 * u, None)),
+    "flat_root": _Law("", lambda: _positive(lambda u: u / 2 - math.log(2), None)),
 }
-
-
+# Their arguments alone: blocks.py builds these from several of the above.
 MATRIX_FAMILIES = {"dirichlet": "a+ | diagonal+", "inverse_wishart": "freedom+, scale+", "lkj": "shape+, sd+"}
+_SIGNATURES = {family: law.arguments for family, law in FAMILIES.items()} | MATRIX_FAMILIES
+
+
+def prior_of(family: str, *numbers: float) -> Prior:
+    return FAMILIES[family].build(*numbers)
+
+
+def _as_list(spec: Any) -> list[Any]:
+    """A family without arguments may be given by its bare name."""
+    return spec if isinstance(spec, list) and spec else [spec]
+
+
+def family_of(spec: Any) -> str:
+    return str(_as_list(spec)[0])
+
+
+def _arguments(signature: str) -> list[str]:
+    return re.findall(r"[\w+]+", signature)
+
+
+def _suits(numbers: list[float], signature: str) -> bool:
+    arguments = _arguments(signature)
+    required = _arguments(signature.partition("|")[0])
+    if not len(required) <= len(numbers) <= len(arguments) or not np.isfinite(numbers).all():
+        return False
+    pairs = zip(arguments, numbers, strict=False)
+    return all(number > 0 for argument, number in pairs if argument.endswith("+"))
 
 
 def checked_spec(name: str, spec: Any) -> tuple[str, list[float]]:
     """spec is [family, arguments...]."""
-    family, *numbers = spec if isinstance(spec, list) and spec else [spec]
-    signatures = {key: signature for key, (signature, _) in FAMILIES.items()} | MATRIX_FAMILIES
-    if str(family) not in signatures:
+    family = family_of(spec)
+    if family not in _SIGNATURES:
         raise PisError(
             f"model.priors.{name}={spec} should be [family, numbers...]. "
-            f"{suggest(str(family), [*signatures, 'fixed'], 'Families')}"
+            f"{suggest(family, [*_SIGNATURES, 'fixed'], 'Families')}"
         )
-    required, arguments = (
-        re.findall(r"[\w+]+", text) for text in (signatures[family].split("|")[0], signatures[family])
-    )
     with suppress(TypeError, ValueError, ZeroDivisionError):
-        values = [float(number) for number in numbers]
-        positive = [
-            value > 0 for argument, value in zip(arguments, values, strict=False) if argument.endswith("+")
-        ]
-        if len(required) <= len(values) <= len(arguments) and all(positive) and np.isfinite(values).all():
+        numbers = [float(number) for number in _as_list(spec)[1:]]
+        if _suits(numbers, _SIGNATURES[family]):
             if family in FAMILIES:
-                FAMILIES[family][1](*values)
-            return family, values
-    usage = ", ".join([family, *arguments]).replace("+", " > 0")
+                prior_of(family, *numbers)  # it refuses an empty interval
+            return family, numbers
+    usage = ", ".join([family, *_arguments(_SIGNATURES[family])]).replace("+", " > 0")
     raise PisError(f"model.priors.{name}={spec} should be [{usage}].")
 
 
 def parse_prior(name: str, spec: Any) -> Prior:
     family, numbers = checked_spec(name, spec)
-    return FAMILIES[family][1](*numbers)
+    return prior_of(family, *numbers)

@@ -40,17 +40,12 @@ class SeparateDraws(np.random.Generator):
     def __init__(self, seed: int) -> None:
         super().__init__(np.random.PCG64(seed))
 
-    def separately(self, name: str, given: dict[str, Any]) -> Any:
+    def separately(self, name: str, arguments: dict[str, Any]) -> Any:
+        """What the generator's method of that name would give, drawn one element at a time."""
         bits = np.random.PCG64(self.integers(2**63))
         origin = bits.state
         draw = getattr(np.random.Generator(bits), name)
-        size = given.pop("size", None)
-        arrays = {key: np.asarray(value) for key, value in given.items()}
-        # A row of probabilities belongs to one element.
-        own = {key: array.shape[-1:] if key == "pvals" else () for key, array in arrays.items()}
-        shapes = [array.shape[: array.ndim - len(own[key])] for key, array in arrays.items()]
-        shape = np.broadcast_shapes(*shapes, () if size is None else size)
-        arrays = {key: np.broadcast_to(array, shape + own[key]) for key, array in arrays.items()}
+        shape, arrays = _broadcast(arguments)
         drawn = []
         for k, index in enumerate(np.ndindex(shape)):
             bits.state = origin
@@ -60,9 +55,22 @@ class SeparateDraws(np.random.Generator):
         return result.reshape(shape + result.shape[1:])[()]
 
 
+def _broadcast(arguments: dict[str, Any]) -> tuple[tuple[int, ...], dict[str, Array]]:
+    """The shape of a draw's elements, and each parameter spread over it. A row of `pvals` belongs to one element."""
+    size = arguments.get("size")
+    arrays = {key: np.asarray(value) for key, value in arguments.items() if key != "size"}
+    shapes = [array.shape[:-1] if key == "pvals" else array.shape for key, array in arrays.items()]
+    shape = np.broadcast_shapes(*shapes, () if size is None else size)
+    for key, array in arrays.items():
+        row_shape = array.shape[-1:] if key == "pvals" else ()
+        arrays[key] = np.broadcast_to(array, shape + row_shape)
+    return shape, arrays
+
+
 def _method(name: str) -> Callable[..., Any]:
     def draw(self: SeparateDraws, *arguments: Any, **keywords: Any) -> Any:
-        return self.separately(name, dict(zip((*_UNEVEN[name], "size"), arguments, strict=False)) | keywords)
+        by_name = dict(zip((*_UNEVEN[name], "size"), arguments, strict=False))
+        return self.separately(name, by_name | keywords)
 
     return draw
 
