@@ -18,6 +18,7 @@ from pis.core.resampling import Policy, Resampler
 from pis.core.settings import suggest, validate
 from pis.own.keys_only import KeysOnly
 from pis.own.model import OwnModel
+from pis.own.rebuilding import check_rebuilds
 from pis.runner.job import Job, RunSettings
 from pis.samplers.base import Sampler
 from pis.samplers.learning.learner import Learner
@@ -75,6 +76,7 @@ def build_job(choices: Keys) -> Job:
     )
     check_new_keys(config, stored)
     job.inputs = input_digests(job, nodes, reading)
+    _check_rebuilding(job, nodes["model"]["_target_"])
     _try_out(job)
     return job
 
@@ -134,6 +136,14 @@ def _second_opinion(sampler: Sampler[Any], nodes: dict[str, Keys]) -> Sampler[An
     if name in (None, nodes["sampler"]["name"]) or isinstance(sampler, Learner):
         return None
     return instantiate("sampler", node_of("sampler", name))
+
+
+def _check_rebuilding(job: Job, target: Any) -> None:
+    """A model that came as an object is built again if it is learnt, or if a key was changed."""
+    if isinstance(target, str) or not isinstance(job.model, OwnModel):
+        return
+    if isinstance(job.sampler, Learner) or job.model.original is not target:
+        check_rebuilds(target, job.dataset(0))
 
 
 def _try_out(job: Job) -> None:
