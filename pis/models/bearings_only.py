@@ -1,5 +1,7 @@
 """A target of nearly constant velocity, of which a moving observer measures the direction alone.
 
+The problem is that of Ristic, Arulampalam and Gordon (2004, chapter 6).
+
 The prior and the noise are laid out along the first line of sight, so turning the scene turns the answer.
 """
 
@@ -17,7 +19,16 @@ from pis.core.errors import PisError
 from pis.core.settings import Positive
 from pis.core.types import Array, Dataset, Estimate, Rng
 
-_SIMULATED_BEARING, _OBSERVER_SPEED = 1.0, 8.0
+_LARGEST_BEARING = 2.1 * math.pi  # a full turn, and some noise
+
+# The simulated scene.
+_SIMULATED_BEARING = 1.0  # radians
+_OBSERVER_SPEED = 8.0
+_LEG_STEPS = 10  # between the observer's turns
+_LEG_ANGLE = 1.5  # radians from the line of sight: moving nearly across it says most about range
+_SHORTEST_GAP = 0.25  # of model.gap
+_GAP_SPAN = 2 * (1 - _SHORTEST_GAP)  # so that the mean gap is model.gap
+_GOLDEN_FRACTION = 0.618034  # its multiples fill the unit interval evenly, without random draws
 
 
 class BearingsOnly(
@@ -45,6 +56,7 @@ class BearingsOnly(
 
     @property
     def _radian(self) -> float:
+        """In the bearings' unit."""
         return 180 / math.pi if self.compass else 1.0
 
     @cached_property
@@ -53,31 +65,37 @@ class BearingsOnly(
 
     @cached_property
     def idle_parameters(self) -> list[str]:
-        return ["bearing_sd"] * (self.errors is not None)
+        return [] if self.errors is None else ["bearing_sd"]
 
     @cached_property
     def _steps(self) -> Steps:
         """In simulations the gaps are uneven, and the observer zigzags, without which range cannot be found."""
         if self.schedule is not None:
             return self.schedule
-        number = np.arange(self.steps)
-        times = np.cumsum(self.gap * (0.25 + 1.5 * (number * 0.618034 % 1)))
-        courses = self._direction + np.where(number // 10 % 2, -1.5, 1.5)
-        places = np.cumsum(_OBSERVER_SPEED * np.diff(times, prepend=times[0]) * np.exp(1j * courses))
-        return steps_of(
-            Dataset(places[:, None], [], times=times, inputs=np.column_stack([places.real, places.imag]))
-        )
+        step = np.arange(self.steps)
+        gaps = self.gap * (_SHORTEST_GAP + _GAP_SPAN * (step * _GOLDEN_FRACTION % 1))
+        times = np.cumsum(gaps)
+        on_odd_leg = step // _LEG_STEPS % 2
+        courses = self._direction + np.where(on_odd_leg, -_LEG_ANGLE, _LEG_ANGLE)
+        distances = _OBSERVER_SPEED * np.diff(times, prepend=times[0])
+        places = np.cumsum(distances * np.exp(1j * courses))  # east + i north
+        observer = np.column_stack([places.real, places.imag])
+        return steps_of(Dataset(places[:, None], [], times=times, inputs=observer))
 
     @cached_property
     def _direction(self) -> float:
         """Of the first line of sight, in radians anticlockwise from the x axis."""
         if self.first_bearing is None:
             return _SIMULATED_BEARING
-        return math.radians(90 - self.first_bearing) if self.compass else self.first_bearing
+        if self.compass:
+            return math.radians(90 - self.first_bearing)
+        return self.first_bearing
 
     @cached_property
     def _frame(self) -> Array:
-        cosine, sine = math.cos(self._direction), math.sin(self._direction)
+        """Turns a state from axes along and across the first line of sight to x and y."""
+        cosine = math.cos(self._direction)
+        sine = math.sin(self._direction)
         return np.kron(np.eye(2), [[cosine, -sine], [sine, cosine]])
 
     def given(self, data: Dataset) -> Model:
@@ -86,26 +104,31 @@ class BearingsOnly(
                 "model=bearings_only needs the observer's place in each row: data.inputs=[east,north]."
             )
         seen = data.values[~np.isnan(data.values)]
-        if np.abs(seen).max(initial=0) > 2.1 * math.pi * self._radian:
+        if np.abs(seen).max(initial=0) > _LARGEST_BEARING * self._radian:
             raise PisError(
                 "The bearings exceed a full turn. If they are degrees from north, set model.compass=true."
             )
-        simulated = "simulated" in data.extra
-        first = seen[0] if self.first_bearing is None and len(seen) and not simulated else self.first_bearing
-        return self.rebuilt({"schedule": steps_of(data), "first_bearing": first})
+        first_bearing = self.first_bearing
+        if first_bearing is None and len(seen) and "simulated" not in data.extra:
+            first_bearing = seen[0]
+        return self.rebuilt({"schedule": steps_of(data), "first_bearing": first_bearing})
 
     def simulate(self, rng: Rng) -> Dataset:
         data = derived.SimulatedSeries.simulate(self.rebuilt({"schedule": self._steps}), rng)
-        data.extra["simulated"], data.time_unit = True, self.time_unit
+        data.extra["simulated"] = True
+        data.time_unit = self.time_unit
         return data
 
     @cached_property
     def initial_mean(self) -> Array:
-        return np.append(self._steps.inputs[0] + self.range * self._frame[:2, 0], [0, 0])
+        observer = self._steps.inputs[0]
+        line_of_sight = self._frame[:2, 0]
+        return np.append(observer + self.range * line_of_sight, [0, 0])
 
     @cached_property
     def initial_root(self) -> Array:
-        return self._frame * [self.range_sd, self.range * self.first_bearing_sd, self.speed_sd, self.speed_sd]
+        across_sd = self.range * self.first_bearing_sd
+        return self._frame * [self.range_sd, across_sd, self.speed_sd, self.speed_sd]
 
     @cached_property
     def initial_cov(self) -> Array:
@@ -117,11 +140,14 @@ class BearingsOnly(
 
     @cached_property
     def transition_root(self) -> Array:
+        """White acceleration gives each axis the covariance diffusion [[dt^3 / 3, dt^2 / 2], [dt^2 / 2, dt]]."""
         dt = self._steps.dt
-        along = np.sqrt(self.diffusion * dt) * np.array(
-            [[dt / math.sqrt(3), 0 * dt], [0 * dt + math.sqrt(0.75), 0 * dt + 0.5]]
-        )
-        return self._frame @ np.kron(along.transpose(2, 0, 1), np.eye(2))
+        axis_root = np.zeros((len(dt), 2, 2))
+        axis_root[:, 0, 0] = dt / math.sqrt(3)
+        axis_root[:, 1, 0] = math.sqrt(3) / 2
+        axis_root[:, 1, 1] = 1 / 2
+        axis_root *= np.sqrt(self.diffusion * dt)[:, None, None]
+        return self._frame @ np.kron(axis_root, np.eye(2))
 
     @cached_property
     def transition_cov(self) -> Array:
@@ -129,15 +155,17 @@ class BearingsOnly(
 
     @cached_property
     def observation_cov(self) -> Array:
-        return (
-            np.array([[(self.bearing_sd * self._radian) ** 2]])
-            if self.errors is None
-            else own_noise(self.errors)
-        )
+        if self.errors is not None:
+            return own_noise(self.errors)
+        return np.array([[(self.bearing_sd * self._radian) ** 2]])
 
     def observation_mean(self, x: Array, t: int) -> Array:
         east, north = (x[:, :2] - self._steps.inputs[t - 1]).T
-        return (np.degrees(np.arctan2(east, north)) if self.compass else np.arctan2(north, east))[:, None]
+        if self.compass:
+            return np.degrees(np.arctan2(east, north))[:, None]
+        return np.arctan2(north, east)[:, None]
 
     def metrics(self, data: Dataset, estimate: Estimate) -> dict[str, float]:
-        return {} if data.truth is None else plane_errors(self.variables, estimate.mean - data.truth)
+        if data.truth is None:
+            return {}
+        return plane_errors(self.variables, estimate.mean - data.truth)

@@ -1,5 +1,6 @@
-"""x_t = x / 2 + 25 x / (1 + x^2) + 8 cos(1.2 (t - 1)) + N(0, Q) with x = x_{t-1}; y_t = x_t^2 / 20 + N(0, R).
+"""The nonlinear growth benchmark (Gordon, Salmond and Smith 1993).
 
+x_t = x / 2 + 25 x / (1 + x^2) + 8 cos(1.2 (t - 1)) + N(0, Q) with x = x_{t-1}; y_t = x_t^2 / 20 + N(0, R).
 The observation hides the sign of the state, so the posterior often has two modes.
 """
 
@@ -46,7 +47,9 @@ class NonlinearGrowth(
 
     @cached_property
     def observation_cov(self) -> Array:
-        return own_noise(self.errors) if self.errors is not None else np.array([[self.R]])
+        if self.errors is not None:
+            return own_noise(self.errors)
+        return np.array([[self.R]])
 
     def transition_mean(self, x: Array, t: int) -> Array:
         return x * (0.5 + 25 / (1 + x * x)) + 8 * math.cos(1.2 * (t - 1))
@@ -57,7 +60,7 @@ class NonlinearGrowth(
     def varied(self, arrays: dict[str, Array]) -> derived.VariedScalarModel | None:
         if self.errors is not None:
             return None
-        each = self.model_copy(update=arrays)
+        models = self.model_copy(update=arrays)  # its parameters are arrays
         return derived.VariedScalarModel(
-            self.transition_mean, each.Q, lambda x: (self.observation_mean(x, 0), each.R)
+            self.transition_mean, models.Q, lambda x: (self.observation_mean(x, 0), models.R)
         )

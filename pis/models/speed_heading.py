@@ -38,6 +38,7 @@ class SpeedHeading(
     time_unit: ClassVar[str] = "seconds"
 
     def model_post_init(self, _: object) -> None:
+        # Building these checks their keys, before any work.
         _ = self.observation_cov, self.initial_mean, self.initial_cov
 
     @cached_property
@@ -65,8 +66,11 @@ class SpeedHeading(
     def propagate(self, x: Array, noise: Array, t: int) -> Array:
         dt = self.schedule.dt[t - 1] if self.schedule else 1.0
         noise = noise * math.sqrt(dt)
-        log_speed, heading = x[:, 2] + self.speed_sd * noise[:, 0], x[:, 3] + self.heading_sd * noise[:, 1]
-        old, new = np.exp(x[:, 2]) * (dt / 2), np.exp(log_speed) * (dt / 2)
-        east = x[:, 0] + old * np.cos(x[:, 3]) + new * np.cos(heading)
-        north = x[:, 1] + old * np.sin(x[:, 3]) + new * np.sin(heading)
+        old_east, old_north, old_log_speed, old_heading = x.T
+        log_speed = old_log_speed + self.speed_sd * noise[:, 0]
+        heading = old_heading + self.heading_sd * noise[:, 1]
+        first_half = np.exp(old_log_speed) * (dt / 2)
+        second_half = np.exp(log_speed) * (dt / 2)
+        east = old_east + first_half * np.cos(old_heading) + second_half * np.cos(heading)
+        north = old_north + first_half * np.sin(old_heading) + second_half * np.sin(heading)
         return np.array([east, north, log_speed, heading]).T

@@ -1,5 +1,6 @@
-"""A switching linear Gaussian model: a Markov chain picks each step's matrices and input.
+"""A switching linear Gaussian model (Doucet, Gordon and Krishnamurthy 2001).
 
+A Markov chain picks each step's matrices and input.
 With mode k, x_t = A_k x_{t-1} + B_k + N(0, Q_k) and y_t = C_k x_t + N(0, R_k). Modes count from 1, and a
 particle's last variable is its mode.
 """
@@ -23,11 +24,31 @@ from pis.core.summaries import by_variable, rms
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.models.continuous import step_ratios, stretch, stretch_chain, velocity_step
 
-_WIDEST_PRIOR = 1e12
+_WIDEST_PRIOR = 1e12  # times the observations' variance: an update then keeps about four of sixteen digits
 
 
 def _depth(value: Any) -> int:
-    return 1 + _depth(value[0]) if isinstance(value, list) and value else 0
+    """How deeply lists are nested in it."""
+    if isinstance(value, list) and value:
+        return 1 + _depth(value[0])
+    return 0
+
+
+def _lists_matrices(value: Any) -> bool:
+    return _depth(value) >= 3
+
+
+def _mode_indices(x: Array) -> Array:
+    """Each particle's mode, counted from 0."""
+    return x[:, -1].astype(int) - 1
+
+
+def _noise_of_rows(R: Any, rows: list[int], all_rows: int) -> Array:
+    """R may be given for all rows of C, or for the observed ones alone."""
+    is_for_observed_rows = isinstance(R, list) and len(R) == len(rows) and len(rows) != all_rows
+    if not is_for_observed_rows:
+        R = as_square(R, all_rows, "model.R")[np.ix_(rows, rows)]
+    return as_covariance(R, len(rows), "model.R", definite=True)
 
 
 class Switching(SimulatedSeries, Scheduled):
@@ -51,6 +72,7 @@ class Switching(SimulatedSeries, Scheduled):
             raise PisError(
                 "model.B needs one row for each mode, and model.names a different name for each variable."
             )
+        # Building these checks their keys, before any work.
         _ = self.modes, self.mode_transitions, self.mode_start, self.state_mean, self.state_cov
 
     @cached_property
@@ -61,15 +83,16 @@ class Switching(SimulatedSeries, Scheduled):
     def scored(self) -> list[str]:
         return self.names
 
-    def _each(self, key: str) -> list[Any]:
+    def _for_each_mode(self, key: str) -> list[Any]:
         value = getattr(self, key)
-        if _depth(value) < 3:
+        if not _lists_matrices(value):
             return [value] * len(self.B)
         if len(value) != len(self.B):
             raise PisError(f"model.{key} lists {len(value)} matrices, but model.B has {len(self.B)} modes.")
         return list(value)
 
     def _kept_rows(self, matrix: Array) -> list[int]:
+        """The rows of C that model.observed chooses."""
         names = self._row_names(matrix)
         for wanted in self.observed or []:
             if wanted not in names and wanted not in range(len(names)):
@@ -81,15 +104,19 @@ class Switching(SimulatedSeries, Scheduled):
     def _row_names(self, matrix: Array) -> list[str]:
         """A row of C that picks out one variable is named after it."""
         names = [self.names[j] for j in matrix.argmax(axis=1)]
-        picks = (np.sort(matrix, axis=1) == np.eye(len(self.names))[-1]).all() and len(set(names)) == len(
-            names
-        )
-        return names if picks else numbered("y", len(matrix))
+        sorted_unit_row = np.eye(len(self.names))[-1]
+        picks_variables = (np.sort(matrix, axis=1) == sorted_unit_row).all()
+        if picks_variables and len(set(names)) == len(names):
+            return names
+        return numbered("y", len(matrix))
 
     @cached_property
     def follows(self) -> list[str]:
-        steps = {velocity_step(mode.A) for mode in self._plain_modes}
-        return ["errors"] + ["time"] * (self.follow_times and len(steps) == 1 and None not in steps)
+        """Times too, if all modes are constant-velocity steps of one length."""
+        lengths = {velocity_step(mode.A) for mode in self._plain_modes}
+        if self.follow_times and len(lengths) == 1 and None not in lengths:
+            return ["errors", "time"]
+        return ["errors"]
 
     @cached_property
     def time_unit(self) -> str:
@@ -100,15 +127,15 @@ class Switching(SimulatedSeries, Scheduled):
 
     def in_full(self, key: str) -> Array:
         plain = self.rebuilt({"schedule": None})
-        shares = {"transitions": plain.mode_transitions, "initial_modes": plain.mode_start}
-        if (
-            key in Mode._fields
-            and key != "B"
-            and _depth(getattr(self, key)) < 3
-            and (key != "C" or not self.observed)
-        ):
+        if key == "transitions":
+            return plain.mode_transitions
+        if key == "initial_modes":
+            return plain.mode_start
+        is_shared_matrix = key in ("A", "Q", "C", "R") and not _lists_matrices(getattr(self, key))
+        has_lost_rows = key == "C" and self.observed
+        if is_shared_matrix and not has_lost_rows:
             return getattr(plain.modes[0], key)
-        return shares[key] if key in shares else super().in_full(key)
+        return super().in_full(key)
 
     @cached_property
     def _ratios(self) -> Array | None:
@@ -117,32 +144,34 @@ class Switching(SimulatedSeries, Scheduled):
     @cached_property
     def modes(self) -> list[Mode]:
         """A mode holds for the whole of a step, however long that is."""
-        modes = []
-        for mode in self._plain_modes:
-            if self._ratios is not None:
-                A, gain, Q = stretch(mode.A, mode.Q, self._ratios)
-                mode = mode._replace(
-                    A=merged_if_alike(A), B=merged_if_alike(gain @ mode.B), Q=merged_if_alike(Q)
-                )
-            modes.append(mode._replace(R=own_noise(self.errors)) if self.errors is not None else mode)
-        return modes
+        return [self._over_the_steps(mode) for mode in self._plain_modes]
+
+    def _over_the_steps(self, mode: Mode) -> Mode:
+        """With the file's gaps and errors, where it has them."""
+        if self._ratios is not None:
+            A, gain, Q = stretch(mode.A, mode.Q, self._ratios).merged()
+            mode = mode._replace(A=A, B=merged_if_alike(gain @ mode.B), Q=Q)
+        if self.errors is not None:
+            mode = mode._replace(R=own_noise(self.errors))
+        return mode
+
+    def _checked_mode(self, A: Any, B: Any, Q: Any, C: Any, R: Any) -> Mode:
+        size = len(self.names)
+        observation_matrix = as_rows(C, size, "model.C")
+        rows = self._kept_rows(observation_matrix)
+        return Mode(
+            C=observation_matrix[rows],
+            R=_noise_of_rows(R, rows, len(observation_matrix)),
+            A=as_square(A, size, "model.A"),
+            B=as_vector(B, size, "a row of model.B"),
+            Q=as_covariance(Q, size, "model.Q"),
+        )
 
     @cached_property
     def _plain_modes(self) -> list[Mode]:
-        size, modes = len(self.names), []
-        for A, B, Q, C, R in zip(self._each("A"), self.B, *map(self._each, "QCR"), strict=True):
-            matrix = as_rows(C, size, "model.C")
-            rows = self._kept_rows(matrix)
-            if isinstance(R, list) and len(R) == len(rows) != len(
-                matrix
-            ):  # given for the observed rows alone
-                noise = as_covariance(R, len(rows), "model.R", definite=True)
-            else:
-                noise = as_covariance(
-                    as_square(R, len(matrix), "model.R")[np.ix_(rows, rows)], len(rows), "model.R", True
-                )
-            dynamics = as_square(A, size, "model.A"), as_vector(B, size, "a row of model.B")
-            modes.append(Mode(*dynamics, as_covariance(Q, size, "model.Q"), matrix[rows], noise))
+        """As the keys give them, whatever the file's gaps and errors."""
+        A, Q, C, R = (self._for_each_mode(key) for key in "AQCR")
+        modes = [self._checked_mode(*keys) for keys in zip(A, self.B, Q, C, R, strict=True)]
         if len({len(mode.C) for mode in modes}) > 1:
             raise PisError("model.C must have the same number of rows in every mode.")
         return modes
@@ -158,14 +187,16 @@ class Switching(SimulatedSeries, Scheduled):
             matrix = as_square(self.transitions, count, "model.transitions")
         else:
             stay = self.transitions if count > 1 else 1.0
-            matrix = np.where(np.eye(count), stay, (1 - stay) / max(count - 1, 1))
+            switch = (1 - stay) / max(count - 1, 1)
+            matrix = np.where(np.eye(count), stay, switch)
         if not np.allclose(matrix.sum(axis=1), 1):
             raise PisError("Each row of model.transitions, the next mode's probabilities, must add up to 1.")
         return matrix if self._ratios is None else stretch_chain(matrix, self._ratios)
 
     @cached_property
     def mode_start(self) -> Array:
-        start = as_array(self.initial_modes or [1 / len(self.B)] * len(self.B), "model.initial_modes")
+        uniform = [1 / len(self.B)] * len(self.B)
+        start = as_array(self.initial_modes or uniform, "model.initial_modes")
         if len(start) != len(self.B) or not np.isclose(start.sum(), 1):
             raise PisError(f"model.initial_modes needs {len(self.B)} probabilities that add up to 1.")
         return start
@@ -179,10 +210,15 @@ class Switching(SimulatedSeries, Scheduled):
         return as_covariance(self.P0, len(self.names), "model.P0")
 
     @cached_property
-    def _roots(self) -> list[tuple[Array, Array]]:
-        return [(root(mode.Q), root(mode.R)) for mode in self.modes]
+    def _transition_roots(self) -> list[Array]:
+        return [root(mode.Q) for mode in self.modes]
+
+    @cached_property
+    def _observation_roots(self) -> list[Array]:
+        return [root(mode.R) for mode in self.modes]
 
     def _groups(self, x: Array) -> list[tuple[int, Array]]:
+        """The index of each mode that has particles, and their rows."""
         groups = [(k, np.flatnonzero(x[:, -1] == k + 1)) for k in range(len(self.B))]
         return [(k, rows) for k, rows in groups if len(rows)]
 
@@ -194,52 +230,52 @@ class Switching(SimulatedSeries, Scheduled):
 
     def sample_transition(self, x: Array, t: int, rng: Rng) -> Array:
         new = np.empty_like(x)
-        chances = at(self.mode_transitions, t).T.take(x[:, -1].astype(int) - 1, axis=1)
+        chances = at(self.mode_transitions, t).T.take(_mode_indices(x), axis=1)
         new[:, -1] = draw_categories(chances, rng.random(len(x))) + 1
         for k, rows in self._groups(new):
-            mode, spread = self.modes[k].at(t), at(self._roots[k][0], t)
-            new[rows, :-1] = (
-                x[rows, :-1] @ mode.A.T
-                + mode.B
-                + rng.standard_normal((len(rows), spread.shape[1])) @ spread.T
-            )
+            mode = self.modes[k].at(t)
+            noise_root = at(self._transition_roots[k], t)
+            noise = rng.standard_normal((len(rows), noise_root.shape[1])) @ noise_root.T
+            new[rows, :-1] = x[rows, :-1] @ mode.A.T + mode.B + noise
         return new
 
     def sample_observation(self, x: Array, t: int, rng: Rng) -> Array:
         y = rng.standard_normal((len(x), len(self.columns)))
         for k, rows in self._groups(x):
-            y[rows] = x[rows, :-1] @ self.modes[k].C.T + y[rows] @ at(self._roots[k][1], t).T
+            noise = y[rows] @ at(self._observation_roots[k], t).T
+            y[rows] = x[rows, :-1] @ self.modes[k].C.T + noise
         return y
 
     def log_likelihood(self, y: Array, x: Array, t: int) -> Array:
         scores = np.empty(len(x))
         for k, rows in self._groups(x):
-            group = np.zeros(len(rows))
-            add_gaussian_score(
-                y, by_variable(x[rows, :-1] @ self.modes[k].C.T), at(self.modes[k].R, t), group
-            )
-            scores[rows] = group
+            predicted = by_variable(x[rows, :-1] @ self.modes[k].C.T)
+            group_scores = np.zeros(len(rows))
+            add_gaussian_score(y, predicted, at(self.modes[k].R, t), group_scores)
+            scores[rows] = group_scores
         return scores
 
     @property
     def log_transition(self) -> Any:
-        return self._log_transition if all(has_full_rank(spread) for spread, _ in self._roots) else None
+        """Only noise of full rank has a density."""
+        if all(has_full_rank(noise_root) for noise_root in self._transition_roots):
+            return self._log_transition
+        return None
 
     def _log_transition(self, new: Array, x: Array, t: int) -> Array:
-        scores = np.log(at(self.mode_transitions, t)[x[:, -1].astype(int) - 1, new[:, -1].astype(int) - 1])
+        scores = np.log(at(self.mode_transitions, t)[_mode_indices(x), _mode_indices(new)])
         for k, rows in self._groups(new):
             mode = self.modes[k].at(t)
             scores[rows] += log_normal(new[rows, :-1] - x[rows, :-1] @ mode.A.T - mode.B, mode.Q)
         return scores
 
     def expectations(self, y: Array, x: Array, weights: Array) -> dict[str, Array]:
-        return {"modes": np.bincount(x[:, -1].astype(int) - 1, weights, len(self.B))}
+        return {"modes": np.bincount(_mode_indices(x), weights, len(self.B))}
 
     def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
         """Modes are labels, so the estimate of one is the most probable, with no spread."""
-        if self.state_cov.max() > _WIDEST_PRIOR * min(
-            np.einsum("...ii->...i", mode.R).min() for mode in self.modes
-        ):
+        least_noise = min(np.diagonal(mode.R, axis1=-2, axis2=-1).min() for mode in self.modes)
+        if self.state_cov.max() > _WIDEST_PRIOR * least_noise:
             answers[0].warnings.add(
                 Finding(
                     "wide_prior",
@@ -261,10 +297,11 @@ class Switching(SimulatedSeries, Scheduled):
         if data.truth is None:
             return {}
         errors = estimate.mean - data.truth
-        found = plane_errors(self.names, errors)
+        metrics = plane_errors(self.names, errors)
         if "modes" in estimate.extra:
-            found["misclassification"] = rms(np.sign(errors[:, -1])) ** 2
-        return found
+            is_wrong = np.sign(errors[:, -1])  # NaN where the true mode is unknown, which rms leaves out
+            metrics["misclassification"] = rms(is_wrong) ** 2
+        return metrics
 
     def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
         if "modes" not in estimate.extra:

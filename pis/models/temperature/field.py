@@ -1,0 +1,193 @@
+"""What the static and the evolving model share: the field's prior, and the sensors that read it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from pis.contract.derived import numbered
+from pis.contract.model import BuiltIn
+from pis.core.errors import PisError
+from pis.core.matrices import as_array, as_vector
+from pis.core.settings import Count, NonNegative, Positive, Share, Vector
+from pis.core.summaries import by_variable
+from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.data.settings import DataSettings
+from pis.data.table import read_table
+from pis.models.temperature.priors import from_basis, from_history, from_kernel
+from pis.models.temperature.readings import ReadingLaw, log_peak, reading_derivatives, score_readings
+
+SUSPECT_ABOVE = 0.5  # a reading is flagged if its sensor more likely failed than not
+_MOST_SENSORS = 5000  # a covariance of more no longer fits easily in memory
+_FAILURE_VARIANCE_FACTOR = 10  # times a working sensor's, unless model.failure_var is given
+
+
+class SensorField(BuiltIn):
+    sensors: Annotated[Count, Field(le=_MOST_SENSORS)]
+    mean: Vector
+    prior_sd: NonNegative | list[NonNegative] | None
+    basis: Literal["dct", "identity"] | list[list[float]]
+    rank: Count | None
+    positions: str | list[float] | list[list[float]] | None
+    kernel: Literal["squared_exponential", "matern32", "exponential"]
+    length_scale: Positive | None
+    field_sd: Positive
+    history: str | None
+    history_transpose: bool
+    p_working: Share
+    gain: float
+    noise_sd: Positive
+    failure_var: Positive | None
+    inject_failures: Share | None
+
+    def model_post_init(self, _: object) -> None:
+        if (self.history or self.inject_failures is not None) and self.gain == 0:
+            raise PisError(
+                "model.gain=0 reads nothing, so readings cannot stand for the field. Use model.gain=1."
+            )
+        if self.sensor_positions is not None and len(self.sensor_positions) != len(self.prior_mean):
+            raise PisError(
+                f"model.positions has {len(self.sensor_positions)} rows, but model.history "
+                f"{len(self.prior_mean)} sensors."
+            )
+        _ = self.prior_root  # building it checks its keys, before any work
+
+    @cached_property
+    def files(self) -> dict[str, Any]:
+        return {
+            "model.history": self.history,
+            "model.positions": self.positions if isinstance(self.positions, str) else None,
+        }
+
+    @cached_property
+    def variables(self) -> list[str]:
+        return numbered("c", len(self.prior_mean))
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return numbered("y", len(self.prior_mean))
+
+    @cached_property
+    def sensor_positions(self) -> Array | None:
+        if self.positions is None:
+            return None
+        if isinstance(self.positions, str):
+            values = read_table(DataSettings(path=self.positions), key="model.positions").values
+        else:
+            values = as_array(self.positions, "model.positions")
+        if not 0 < len(values) <= _MOST_SENSORS or np.isnan(values).any():
+            raise PisError(
+                f"model.positions needs a whole row of coordinates for each of 1 to {_MOST_SENSORS} sensors."
+            )
+        return values.reshape(len(values), -1)
+
+    @cached_property
+    def _prior(self) -> tuple[Array, Array]:
+        """A history wins over positions, and positions over the basis. Either sets the number of sensors."""
+        if self.history:
+            settings = DataSettings(path=self.history, transpose=self.history_transpose)
+            readings = read_table(settings, key="model.history").values
+            if readings.shape[1] > _MOST_SENSORS:
+                raise PisError(
+                    f"model.history has over {_MOST_SENSORS} columns. "
+                    "If its rows are the sensors, set model.history_transpose=true."
+                )
+            return from_history(readings / self.gain, self.rank)
+        if self.sensor_positions is None:
+            root = from_basis(self.sensors, self.basis, self.prior_sd, self.rank)
+        else:
+            root = from_kernel(
+                self.sensor_positions, self.kernel, self.length_scale, self.field_sd, self.rank
+            )
+        return as_vector(self.mean, len(root), "model.mean"), root
+
+    @property
+    def prior_mean(self) -> Array:
+        return self._prior[0]
+
+    @property
+    def prior_root(self) -> Array:
+        return self._prior[1]
+
+    @cached_property
+    def _law(self) -> ReadingLaw:
+        variance = self.noise_sd**2
+        failure_variance = self.failure_var or _FAILURE_VARIANCE_FACTOR * variance
+        return ReadingLaw(
+            gain=self.gain,
+            variance=variance,
+            failure_variance=failure_variance,
+            log_working_peak=log_peak(self.p_working, variance),
+            log_failed_peak=log_peak(1 - self.p_working, failure_variance),
+        )
+
+    @property
+    def log_p_working(self) -> float:
+        return math.log(self.p_working) if self.p_working else -math.inf
+
+    def log_failed(self, y: Array) -> Array:
+        """For each sensor, log P(it has failed, and reads y)."""
+        return self._law.log_failed_peak - y * y / (2 * self._law.failure_variance)
+
+    def log_likelihood(self, y: Array, x: Array, t: int = 0) -> Array:
+        return score_readings(y, by_variable(x), tuple(self._law))
+
+    def likelihood_derivatives(self, y: Array, x: Array, t: int = 0) -> tuple[Array, Array]:
+        gradient, curvature, _ = reading_derivatives(y, by_variable(x), tuple(self._law))
+        return gradient.T, curvature.T
+
+    def expectations(self, y: Array, x: Array, weights: Array) -> dict[str, Array]:
+        _, _, p_working = reading_derivatives(y, by_variable(x), tuple(self._law))
+        return {"p_failed": np.where(np.isnan(y), np.nan, 1 - p_working @ weights)}
+
+    def _with_failures(self, clean: Dataset, share: float, rng: Rng) -> Dataset:
+        failed = (rng.random(clean.values.shape) < share) & ~np.isnan(clean.values)
+        noise = math.sqrt(self._law.failure_variance) * rng.standard_normal(failed.shape)
+        return replace(clean, values=np.where(failed, noise, clean.values), extra={"failed": failed})
+
+    def read_sensors(self, truth: Array, rng: Rng) -> Dataset:
+        readings = self.gain * truth + self.noise_sd * rng.standard_normal(truth.shape)
+        share = 1 - self.p_working if self.inject_failures is None else self.inject_failures
+        return self._with_failures(Dataset(readings, self.columns, truth), share, rng)
+
+    def sample_observation(self, x: Array, t: int, rng: Rng) -> Array:
+        readings = self.gain * x + self.noise_sd * rng.standard_normal(x.shape)
+        return self._with_failures(Dataset(readings, []), 1 - self.p_working, rng).values
+
+    @property
+    def corrupt(self) -> Callable[[Dataset, Rng], Dataset] | None:
+        """With inject_failures, each replication fails its own share of a file's readings, which are the truth."""
+        return None if self.inject_failures is None else self._corrupt
+
+    def _corrupt(self, data: Dataset, rng: Rng) -> Dataset:
+        clean = replace(data, truth=data.values / self.gain)
+        return self._with_failures(clean, self.inject_failures or 0.0, rng)
+
+    def metrics(self, data: Dataset, estimate: Estimate) -> dict[str, float]:
+        if "failed" not in data.extra or "p_failed" not in estimate.extra:
+            return {}
+        flagged = estimate.extra["p_failed"] > SUSPECT_ABOVE
+        failed = data.extra["failed"]
+        groups = {"failures_found": failed, "false_alarms": ~failed & ~np.isnan(data.values)}
+        return {name: flagged[group].mean() for name, group in groups.items() if group.any()}
+
+    def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
+        steps, size = data.values.shape
+        table: Table = {
+            "step": np.repeat(np.arange(steps) + 1, size),
+            "sensor": np.tile(np.arange(size) + 1, steps),
+            "reading": data.values.ravel(),
+            "p_failed": estimate.extra["p_failed"].ravel().clip(0, 1),
+        }
+        if exact is not None and "p_failed" in exact.extra:
+            table["exact_p_failed"] = exact.extra["p_failed"].ravel().clip(0, 1)
+        if "failed" in data.extra:
+            table["failed"] = data.extra["failed"].ravel().astype(int)
+        if self.sensor_positions is not None:
+            for axis, coordinates in enumerate(self.sensor_positions.T, 1):
+                table[f"position{axis}"] = np.tile(coordinates, steps)
+        return {"sensors": table}
