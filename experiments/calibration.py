@@ -13,7 +13,9 @@ from pis.core.types import Array
 from pis.report.tables import as_markdown, as_terminal, with_error
 from pis.samplers.learning.family import Family
 
+_COVERAGE = 0.9
 _LINEAR = {"A": ["uniform", -1, 1], "Q": ["lognormal", 0, 0.7], "R": ["lognormal", 0, 0.7]}
+# Each model, and the number of data sets.
 PROBLEMS: dict[str, tuple[dict[str, Any], int]] = {
     "Linear, 30 steps": ({"name": "linear_gaussian", "steps": 30, "priors": _LINEAR}, 200),
     "Volatility, 150 steps": (
@@ -32,39 +34,40 @@ PROBLEMS: dict[str, tuple[dict[str, Any], int]] = {
 def calibrate(model: dict[str, Any], number: int, draws: int = 500) -> tuple[Array, float]:
     """Each true parameter's rank, from 0 to 1, and the share of true states inside their intervals."""
     job: Any = build_job({"model": model, "sampler": {"name": "learn", "draws": draws}, "seed": number})
-    family, rng = Family(job.model, job.sampler.priors), np.random.default_rng(number)
+    family = Family(job.model, job.sampler.priors)
+    rng = np.random.default_rng(number)
     truth = family.draw(1, rng)[:, 0]
     data = family.at(truth).simulate(rng)  # type: ignore[union-attr]
     with np.errstate(all="ignore"):
-        found = job.sampler.run(job.model.given(data), data, job.context(0))
-    table = found.tables["draws"]
+        estimate = job.sampler.run(job.model.given(data), data, job.context(0))
+    table = estimate.tables["draws"]
     ranks = [
         table["weight"] @ (table[name] < value)
         for name, value in zip(family.names, family.values(truth), strict=True)
     ]
-    return np.array(ranks), float(
-        np.mean((found.quantiles[..., 0] <= data.truth) & (data.truth <= found.quantiles[..., 1]))
-    )
+    low, high = estimate.quantiles[..., 0], estimate.quantiles[..., 1]
+    inside = (low <= data.truth) & (data.truth <= high)
+    return np.array(ranks), float(inside.mean())
+
+
+def _row(title: str, model: dict[str, Any], count: int) -> list[str]:
+    results = Parallel(-1)(delayed(calibrate)(model, number) for number in range(count))
+    ranks = np.array([parameter_ranks for parameter_ranks, _ in results])
+    states_covered = np.array([share for _, share in results])
+    parameters_covered = (np.abs(ranks - 0.5) < _COVERAGE / 2).mean(axis=1)
+    least_p_value = min(stats.kstest(column, "uniform").pvalue for column in ranks.T)
+    return [
+        title,
+        str(count),
+        f"{least_p_value:.2f}",
+        with_error(parameters_covered.mean(), stats.sem(parameters_covered)),
+        with_error(states_covered.mean(), stats.sem(states_covered)),
+    ]
 
 
 def main() -> None:
     rows = [["Model", "Data sets", "Least p-value of uniform ranks", "Parameters covered", "States covered"]]
-    for title, (model, count) in PROBLEMS.items():
-        ranks, states = map(
-            np.array, zip(*Parallel(-1)(delayed(calibrate)(model, n) for n in range(count)), strict=True)
-        )
-        covered = [
-            with_error(each.mean(), stats.sem(each))
-            for each in ((np.abs(ranks - 0.5) < 0.45).mean(axis=1), states)
-        ]
-        rows.append(
-            [
-                title,
-                str(count),
-                f"{min(stats.kstest(each, 'uniform').pvalue for each in ranks.T):.2f}",
-                *covered,
-            ]
-        )
+    rows += [_row(title, model, count) for title, (model, count) in PROBLEMS.items()]
     print(as_terminal(rows))
     (ROOT / "outputs/tables/calibration.md").write_text(as_markdown(rows))
 

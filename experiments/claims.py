@@ -46,7 +46,7 @@ CLAIMS: dict[str, list[tuple[str, Judge]]] = {
         (
             f"Sobol points have less error at equal time for {name}",
             at_equal_time(
-                "distance_to_exact", *(f"sampler={name} sampler.qmc={flag}" for flag in ("false", "true"))
+                "distance_to_exact", f"sampler={name} sampler.qmc=false", f"sampler={name} sampler.qmc=true"
             ),
         )
         for name in ("eis", "is_gaussian")

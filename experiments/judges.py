@@ -12,8 +12,14 @@ from pis.runner.sweeps import Sweep, SweptJob
 
 Verdict = tuple[str, str]  # and the evidence for it
 Judge = Callable[[Sweep], Verdict]
-YES, PARTLY, TIED, NO = "reproduces", "in part", "inconclusive", "does not reproduce"
+YES = "reproduces"
+PARTLY = "in part"
+TIED = "inconclusive"
+NO = "does not reproduce"
 FOR_OUR_OWN = {YES: "holds", NO: "does not hold"}
+_STANDARD_ERRORS = 2
+_NEAR_DECIBELS = 1
+_COLLAPSED_ESS = 5
 
 
 def select(sweep: Sweep, selector: str) -> list[SweptJob]:
@@ -29,20 +35,27 @@ def select(sweep: Sweep, selector: str) -> list[SweptJob]:
 
 
 def _verdict(held: int, total: int) -> str:
-    return YES if held == total else PARTLY if held else NO
+    if held == total:
+        return YES
+    return PARTLY if held else NO
+
+
+def _mean(job: SweptJob, metric: str) -> float:
+    return job.metric(metric)[0]
+
+
+def _pairs(sweep: Sweep, first: str, second: str) -> list[tuple[SweptJob, SweptJob]]:
+    return list(zip(select(sweep, first), select(sweep, second), strict=True))
 
 
 def lower(metric: str, first: str, second: str) -> Judge:
     def judge(sweep: Sweep) -> Verdict:
-        gaps = [
-            a.difference(b, metric) for a, b in zip(select(sweep, first), select(sweep, second), strict=True)
-        ]
-        below, above = (sum(sign * gap > 2 * error for gap, error in gaps) for sign in (-1, 1))
-        return (
-            _verdict(below, len(gaps)) if below or above else TIED,
-            f"of {len(gaps)} pair(s), {below} as claimed, {above} reversed, {len(gaps) - below - above} "
-            "within error",
-        )
+        gaps = [job.difference(other, metric) for job, other in _pairs(sweep, first, second)]
+        below = sum(gap < -_STANDARD_ERRORS * error for gap, error in gaps)
+        above = sum(gap > _STANDARD_ERRORS * error for gap, error in gaps)
+        tied = len(gaps) - below - above
+        verdict = _verdict(below, len(gaps)) if below or above else TIED
+        return verdict, f"of {len(gaps)} pair(s), {below} as claimed, {above} reversed, {tied} within error"
 
     return judge
 
@@ -50,10 +63,12 @@ def lower(metric: str, first: str, second: str) -> Judge:
 def at_most(metric: str, selector: str, limit: float) -> Judge:
     def judge(sweep: Sweep) -> Verdict:
         [(value, error)] = [job.metric(metric) for job in select(sweep, selector)]
-        return (
-            YES if value <= limit else TIED if value - 2 * error <= limit else NO,
-            f"{value:.3g}, against {limit:g}",
-        )
+        evidence = f"{value:.3g}, against {limit:g}"
+        if value <= limit:
+            return YES, evidence
+        if value - _STANDARD_ERRORS * error <= limit:
+            return TIED, evidence
+        return NO, evidence
 
     return judge
 
@@ -62,14 +77,12 @@ def near_bound(metric: str, selector: str) -> Judge:
     """Within 1 dB above the CRLB, or below it."""
 
     def judge(sweep: Sweep) -> Verdict:
-        ratios = [
-            job.metric(metric)[0] / job.metric(metric.replace("mse", "crlb"))[0]
-            for job in select(sweep, selector)
+        bound = metric.replace("mse", "crlb")
+        decibels = [
+            10 * math.log10(_mean(job, metric) / _mean(job, bound)) for job in select(sweep, selector)
         ]
-        decibels = [10 * math.log10(ratio) for ratio in ratios]
-        return _verdict(
-            sum(gap <= 1 for gap in decibels), len(ratios)
-        ), f"{min(decibels):+.1f} to {max(decibels):+.1f} dB from the CRLB"
+        near = sum(gap <= _NEAR_DECIBELS for gap in decibels)
+        return _verdict(near, len(decibels)), f"{min(decibels):+.1f} to {max(decibels):+.1f} dB from the CRLB"
 
     return judge
 
@@ -80,8 +93,8 @@ def grows(metric: str, selector: str, key: str, least: float, most: float) -> Ju
     def judge(sweep: Sweep) -> Verdict:
         first, *_, last = select(sweep, selector)
         sizes = [float(job.values[key].rpartition("_")[2]) for job in (first, last)]
-        power = math.log(last.metric(metric)[0] / first.metric(metric)[0]) / math.log(sizes[1] / sizes[0])
-        return _verdict(least <= power <= most, 1), f"grows as the power {power:.1f}"
+        power = math.log(_mean(last, metric) / _mean(first, metric)) / math.log(sizes[1] / sizes[0])
+        return YES if least <= power <= most else NO, f"grows as the power {power:.1f}"
 
     return judge
 
@@ -89,7 +102,8 @@ def grows(metric: str, selector: str, key: str, least: float, most: float) -> Ju
 def collapses(selector: str) -> Judge:
     def judge(sweep: Sweep) -> Verdict:
         ends = [curve(job.results, "ess_by_step")["value"].iloc[-1] for job in select(sweep, selector)]
-        return _verdict(sum(end < 5 for end in ends), len(ends)), f"mean final ESS at most {max(ends):.1f}"
+        collapsed = sum(end < _COLLAPSED_ESS for end in ends)
+        return _verdict(collapsed, len(ends)), f"mean final ESS at most {max(ends):.1f}"
 
     return judge
 
@@ -98,14 +112,12 @@ def at_equal_time(metric: str, plain: str, quasi: str) -> Judge:
     """Plain Monte Carlo's error is scaled to the other's time by the square-root law."""
 
     def judge(sweep: Sweep) -> Verdict:
-        ratios = [
-            b.metric(metric)[0]
-            / a.metric(metric)[0]
-            * math.sqrt(b.metric("seconds")[0] / a.metric("seconds")[0])
-            for a, b in zip(select(sweep, plain), select(sweep, quasi), strict=True)
-        ]
-        return _verdict(sum(ratio < 1 for ratio in ratios), len(ratios)), "error ratios " + ", ".join(
-            f"{r:.2f}" for r in ratios
-        )
+        ratios = []
+        for plain_job, quasi_job in _pairs(sweep, plain, quasi):
+            error_ratio = _mean(quasi_job, metric) / _mean(plain_job, metric)
+            time_ratio = _mean(quasi_job, "seconds") / _mean(plain_job, "seconds")
+            ratios.append(error_ratio * math.sqrt(time_ratio))
+        better = sum(ratio < 1 for ratio in ratios)
+        return _verdict(better, len(ratios)), "error ratios " + ", ".join(f"{ratio:.2f}" for ratio in ratios)
 
     return judge

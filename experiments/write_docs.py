@@ -44,8 +44,8 @@ def help_text() -> str:
     lines = [_USAGE, "Models, and the samplers that fit each (* is the default):"]
     for name in options("model"):
         node = option("model", name)
-        fitting = listed_samplers(node)
-        marked = [sampler + "*" * (sampler == node["recommended"]["sampler"]) for sampler in fitting]
+        default = node["recommended"]["sampler"]
+        marked = [f"{sampler}*" if sampler == default else sampler for sampler in listed_samplers(node)]
         lines += [f"  {name}: {node['about']}", _wrapped(", ".join(marked), 6)]
     lines += [
         "",
@@ -61,43 +61,54 @@ def help_text() -> str:
 
 def _documented_keys(file: str, prefix: str) -> Rows:
     """Each line `key: value  # meaning` of a config file."""
-    rows, section = [["Key", "Default", "Meaning"]], ""
+    rows = [["Key", "Default", "Meaning"]]
+    section = ""
     for line in files("pis.conf").joinpath(file).read_text(encoding="utf-8").splitlines():
-        if found := re.fullmatch(r"( *)(\w+):(.*?)(?:  # (.*))?", line):
-            indent, key, value, meaning = found.groups()
-            section = section if indent else f"{key}." * (not value.strip())
+        if match := re.fullmatch(r"( *)(\w+):(.*?)(?:  # (.*))?", line):
+            indent, key, value, meaning = match.groups()
+            if not indent:
+                section = "" if value.strip() else f"{key}."
             if value.strip() and key not in (*DESCRIPTIVE_KEYS, "defaults", "scheme"):
                 rows.append([prefix + section + key, value.strip(), meaning or ""])
     return rows
 
 
+def _option_section(group: str, name: str) -> list[str]:
+    """A file whose name starts with an underscore holds the keys that a family of options shares."""
+    text = files("pis.conf").joinpath(group, f"{name}.yaml").read_text(encoding="utf-8")
+    heading = f"Keys of every {name[1:]}" if name.startswith("_") else f"{group}={name}"
+    about = re.findall(r"^about: (.*)", text, re.MULTILINE)[0].strip('"')
+    if parents := re.findall(r"^defaults: \[(\w+)", text, re.MULTILINE):
+        parent = parents[0]
+        owner = f"every {parent[1:]}" if parent.startswith("_") else f"`{parent}`"
+        about += f". It has the keys of {owner}"
+    paragraphs = [f"### {heading}\n\n{about}.\n"]
+    rows = _documented_keys(f"{group}/{name}.yaml", f"{group}.")
+    if len(rows) > 1:
+        paragraphs.append(as_markdown(rows))
+    return paragraphs
+
+
 def config_page() -> str:
-    parts = [_CONFIG_INTRO, "## Run and data\n", as_markdown(_documented_keys("config.yaml", ""))]
+    paragraphs = [_CONFIG_INTRO, "## Run and data\n", as_markdown(_documented_keys("config.yaml", ""))]
     for group in GROUPS:
-        parts.append(f"## {group.capitalize()}s\n")
-        shared = [path.name for path in files("pis.conf").joinpath(group).iterdir() if path.name[0] == "_"]
-        for name in [*sorted(name.removesuffix(".yaml") for name in shared), *options(group)]:
-            text = files("pis.conf").joinpath(group, f"{name}.yaml").read_text(encoding="utf-8")
-            about = re.findall(r"^about: (.*)", text, re.MULTILINE)[0].strip('"')
-            parent = re.findall(r"^defaults: \[(\w+)", text, re.MULTILINE)
-            heading = f"### Keys of every {name[1:]}" if name[0] == "_" else f"### {group}={name}"
-            if parent:
-                about += f". It has the keys of {'every ' + parent[0][1:] if parent[0][0] == '_' else f'`{parent[0]}`'}"
-            parts.append(f"{heading}\n\n{about}.\n")
-            if len(rows := _documented_keys(f"{group}/{name}.yaml", f"{group}.")) > 1:
-                parts.append(as_markdown(rows))
-    return "\n".join(parts)
+        paragraphs.append(f"## {group.capitalize()}s\n")
+        names = [path.name.removesuffix(".yaml") for path in files("pis.conf").joinpath(group).iterdir()]
+        shared = sorted(name for name in names if name.startswith("_"))
+        for name in [*shared, *options(group)]:
+            paragraphs += _option_section(group, name)
+    return "\n".join(paragraphs)
 
 
 def _filled(page: str) -> str:
     """Between <!-- file: PATH --> and <!-- end --> stands that file: Markdown as it is, the rest as code."""
 
-    def block(found: re.Match[str]) -> str:
-        path = ROOT / found[1]
+    def block(match: re.Match[str]) -> str:
+        path = ROOT / match[1]
         text = path.read_text(encoding="utf-8")
         language = {".py": "python", ".yaml": "yaml"}.get(path.suffix)
         body = f"`{path.name}`:\n\n```{language}\n{text}```\n" if language else text
-        return f"<!-- file: {found[1]} -->\n{body}<!-- end -->"
+        return f"<!-- file: {match[1]} -->\n{body}<!-- end -->"
 
     return re.sub(r"<!-- file: (\S+) -->.*?<!-- end -->", block, page, flags=re.DOTALL)
 

@@ -8,8 +8,8 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections import defaultdict
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from experiments.bench.races import Entry, Race, races
+from experiments.bench.races import Entry, Race, Rival, races
 from pis.report.tables import Rows, as_markdown, as_terminal
 
 ROOT = Path(__file__).parents[2]
@@ -37,91 +37,120 @@ _AVX2 = {
 _MAIN_RACES = "^Bootstrap|^A user's volatility|^SIR"
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _ONE_THREAD["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
+_LEAST_P_VALUE = 1e-4  # low, since a whole table makes hundreds of tests
+_DIFFER = "ANSWERS DIFFER"
+
+
+def _python_for(module: str) -> str:
+    if module in _ENVIRONMENTS:
+        return str(ROOT / ".bench" / _ENVIRONMENTS[module] / "bin/python")
+    return sys.executable
 
 
 class Contenders:
+    """A process for each module of works, started when it is first needed."""
+
     def __init__(self, stack: ExitStack, cache: str, avx2: bool) -> None:
-        self.stack, self.processes = stack, dict[str, Any]()
+        self.stack = stack
+        self.processes: dict[str, Any] = {}
         self.environment = os.environ | _ONE_THREAD | {"NUMBA_CACHE_DIR": cache}
         if avx2:
             self.environment |= _AVX2 | {"XLA_FLAGS": _ONE_THREAD["XLA_FLAGS"] + " --xla_cpu_max_isa=AVX2"}
 
-    def run(self, entry: Entry, arguments: dict[str, Any], seed: int) -> dict[str, Any]:
-        module, work = entry
+    def _process(self, module: str) -> Any:
         if module not in self.processes:
-            python = (
-                ROOT / ".bench" / _ENVIRONMENTS[module] / "bin/python"
-                if module in _ENVIRONMENTS
-                else sys.executable
-            )
-            command, pipe = [str(python), "-m", "experiments.bench.serve", module], subprocess.PIPE
+            command = [_python_for(module), "-m", "experiments.bench.serve", module]
             process = subprocess.Popen(
-                command, stdin=pipe, stdout=pipe, text=True, cwd=ROOT, env=self.environment
+                command,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+                cwd=ROOT,
+                env=self.environment,
             )
             self.processes[module] = self.stack.enter_context(process)
+        return self.processes[module]
+
+    def run(self, entry: Entry, arguments: dict[str, Any], seed: int) -> dict[str, Any]:
+        module, work = entry
+        process = self._process(module)
         print(
-            json.dumps({"work": work, "arguments": arguments, "seed": seed}),
-            file=self.processes[module].stdin,
-            flush=True,
+            json.dumps({"work": work, "arguments": arguments, "seed": seed}), file=process.stdin, flush=True
         )
-        return dict(json.loads(self.processes[module].stdout.readline()))
+        return dict(json.loads(process.stdout.readline()))
 
 
 def _agree(ours: list[list[float]], theirs: list[list[float]]) -> bool:
     """By Welch's test on each number; a floor has none."""
     if not np.ptp(ours, axis=0).any():  # both are deterministic
         return bool(np.allclose(ours, theirs))
-    return not theirs[0] or bool(stats.ttest_ind(ours, theirs, equal_var=False).pvalue.min() > 1e-4)
+    return not theirs[0] or bool(stats.ttest_ind(ours, theirs, equal_var=False).pvalue.min() > _LEAST_P_VALUE)
 
 
-def run_race(race: Race, contenders: Contenders, rounds: int) -> Rows:
-    entries = [("ours", race.work), *(entry for rival in race.rivals for entry in rival.entries)]
-    first, seconds, answers = {}, defaultdict(list), defaultdict(list)
+@dataclass
+class Showing:
+    """How one entry did in a race."""
+
+    first_call: float  # seconds, with compiling
+    seconds: list[float] = field(default_factory=list)
+    answers: list[list[float]] = field(default_factory=list)
+
+    @property
+    def median(self) -> float:
+        return float(np.median(self.seconds))
+
+
+def _run_rounds(
+    entries: list[Entry], race: Race, contenders: Contenders, rounds: int
+) -> dict[Entry, Showing]:
+    showings = {}
     for entry in entries:
         start = perf_counter()
-        contenders.run(entry, race.arguments, rounds)
-        first[entry] = perf_counter() - start
+        contenders.run(entry, race.arguments, seed=rounds)  # a seed that no round has
+        showings[entry] = Showing(first_call=perf_counter() - start)
     for seed in range(rounds):
         for entry in entries:
             result = contenders.run(entry, race.arguments, seed)
-            seconds[entry].append(result["seconds"])
-            answers[entry].append(result["answer"])
-    ours, medians, rows = entries[0], {entry: float(np.median(seconds[entry])) for entry in entries}, []
-    for rival in race.rivals:
-        best = min(rival.entries, key=medians.__getitem__)
-        ratio, agree = (
-            medians[best] / medians[ours],
-            all(_agree(answers[ours], answers[entry]) for entry in rival.entries),
-        )
-        verdict = (
-            "ANSWERS DIFFER"
-            if not agree
-            else "aim met"
-            if ratio >= rival.aim
-            else "met"
-            if ratio >= rival.least
-            else "short"
-        )
-        name = rival.name + f" ({best[1]})" * (len(rival.entries) > 1)
-        times = [f"{1e3 * medians[entry]:.4g}" for entry in (ours, best)]
-        rows.append(
-            [
-                race.title,
-                name,
-                *times,
-                f"{ratio:.3g}",
-                f"{rival.least:.3g} / {rival.aim:.3g}",
-                verdict,
-                f"{first[ours]:.1f} / {first[best]:.1f}",
-            ]
-        )
-    return rows
+            showings[entry].seconds.append(result["seconds"])
+            showings[entry].answers.append(result["answer"])
+    return showings
+
+
+def _verdict(ratio: float, rival: Rival) -> str:
+    if ratio >= rival.aim:
+        return "aim met"
+    return "met" if ratio >= rival.least else "short"
+
+
+def _cells(ours: Showing, rival: Rival, showings: dict[Entry, Showing]) -> list[str]:
+    fastest = min(rival.entries, key=lambda entry: showings[entry].median)
+    theirs = showings[fastest]
+    ratio = theirs.median / ours.median
+    agree = all(_agree(ours.answers, showings[entry].answers) for entry in rival.entries)
+    return [
+        f"{rival.name} ({fastest[1]})" if len(rival.entries) > 1 else rival.name,
+        f"{1e3 * ours.median:.4g}",
+        f"{1e3 * theirs.median:.4g}",
+        f"{ratio:.3g}",
+        f"{rival.least:.3g} / {rival.aim:.3g}",
+        _verdict(ratio, rival) if agree else _DIFFER,
+        f"{ours.first_call:.1f} / {theirs.first_call:.1f}",
+    ]
+
+
+def run_race(race: Race, contenders: Contenders, rounds: int) -> Rows:
+    ours = ("ours", race.work)
+    entries = [ours, *(entry for rival in race.rivals for entry in rival.entries)]
+    showings = _run_rounds(entries, race, contenders, rounds)
+    return [[race.title, *_cells(showings[ours], rival, showings)] for rival in race.rivals]
 
 
 def machine() -> str:
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = next(iter(re.findall(r"model name\s*: (.*)", info)), platform.processor())
-    return f"{name}{' with AVX-512' * ('avx512f' in info)}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    if "avx512f" in info:
+        name += " with AVX-512"
+    return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
 
 
 def main() -> int:
@@ -134,21 +163,22 @@ def main() -> int:
     parser.add_argument("--avx2", action="store_true", help="the main races, without AVX-512")
     flags = parser.parse_args()
     rows = [["Work", "Against", "pis, ms", "Rival, ms", "Ratio", "Least / aim", "Verdict", "First call, s"]]
+    pattern = flags.only or (_MAIN_RACES if flags.avx2 else "")
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        contenders = Contenders(
-            stack, folder if not flags.only else os.environ.get("NUMBA_CACHE_DIR", ""), flags.avx2
-        )
+        # The docs' table starts from an empty cache, so that its first calls include compiling.
+        cache = os.environ.get("NUMBA_CACHE_DIR", "") if flags.only else folder
+        contenders = Contenders(stack, cache, flags.avx2)
         for race in races(Path(folder), flags.returns):
-            if re.search(flags.only or _MAIN_RACES * flags.avx2, race.title):
-                race.rivals = race.rivals[: 1 if flags.avx2 else None]
+            if re.search(pattern, race.title):
+                if flags.avx2:
+                    race.rivals = race.rivals[:1]
                 print(race.title, file=sys.stderr)
                 rows += run_race(race, contenders, flags.rounds)
     print(as_terminal(rows))
     if not flags.only:
-        (ROOT / f"outputs/tables/bench{'_avx2' * flags.avx2}.md").write_text(
-            f"{as_markdown(rows)}\nMedians of {flags.rounds} rounds on {machine()}.\n"
-        )
-    return int(any("ANSWERS DIFFER" in row for row in rows))
+        path = ROOT / "outputs/tables" / ("bench_avx2.md" if flags.avx2 else "bench.md")
+        path.write_text(f"{as_markdown(rows)}\nMedians of {flags.rounds} rounds on {machine()}.\n")
+    return int(any(_DIFFER in row for row in rows))
 
 
 if __name__ == "__main__":

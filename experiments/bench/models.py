@@ -28,7 +28,8 @@ class CompiledVolatility:
     sigma: float = 1.0
     compiled: bool = True
 
-    variables, columns = ("x",), ("y",)
+    variables = ("x",)
+    columns = ("y",)
 
     def start(self, rng: Rng) -> float:
         return rng.normal(self.nu / (1 - self.phi), self.sigma / math.sqrt(1 - self.phi**2))
@@ -47,7 +48,10 @@ class City:
     steps: int = 104
     compiled: bool = True
 
-    variables, columns, counters, substeps = ("S", "E", "In", "H"), ("cases",), ("H",), 7
+    variables = ("S", "E", "In", "H")
+    columns = ("cases",)
+    counters = ("H",)
+    substeps = 7
 
     def start(self) -> tuple[int, int, int, int]:
         return 180_000, 1500, 1000, 0
@@ -58,12 +62,11 @@ class City:
         contact = 23 * (1 + 0.1 * math.cos(2 * math.pi * time / 52))
         exposure = rng.gamma(dt / 0.01, 0.01)
         exposed = rng.binomial(S, -math.expm1(-contact * (In + 3) / 3e6 * exposure))
-        infectious, recovered = (
-            rng.binomial(E, -math.expm1(-0.9 * dt)),
-            rng.binomial(In, -math.expm1(-1.4 * dt)),
-        )
+        infectious = rng.binomial(E, -math.expm1(-0.9 * dt))
+        recovered = rng.binomial(In, -math.expm1(-1.4 * dt))
+        born = rng.poisson(1150 * dt)
         return (
-            S + rng.poisson(1150 * dt) - exposed,
+            S + born - exposed,
             E + exposed - infectious,
             In + infectious - recovered,
             H + recovered,

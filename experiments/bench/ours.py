@@ -25,9 +25,8 @@ def _sampler(data: str, answer: Any, **choices: Any) -> Run:
     model = job.model.given(dataset)
 
     def run(seed: int) -> tuple[list[float], float]:
-        context = replace(
-            job.context(seed + 1), levels=np.array(job.settings.quantiles, float)
-        )  # as the first has
+        # Only the first replication is asked for quantiles, so each timed one is given its levels.
+        context = replace(job.context(seed + 1), levels=np.array(job.settings.quantiles, float))
         with np.errstate(all="ignore"), stopwatch() as seconds:
             estimate = job.sampler.run(model, dataset, context)
         return answer(estimate), seconds[0]
@@ -78,7 +77,16 @@ def sir(data: str, particles: int) -> Run:
 
 
 def sir_compiled(data: str, particles: int) -> Run:
-    return _epidemic(data, particles, Epidemic(3.788052948, 2, 0.0578516364, 10, 0.5884615385, 38000, 42))
+    model = Epidemic(
+        contact=3.788052948,
+        recovery=2,
+        reported=0.0578516364,
+        dispersion=10,
+        susceptible=0.5884615385,
+        population=38000,
+        steps=42,
+    )
+    return _epidemic(data, particles, model)
 
 
 def city(data: str, particles: int) -> Run:
@@ -106,7 +114,8 @@ def kalman(data: str) -> Run:
             "model": {"name": "structural", "slope": True, "seasons": 12, "m0": 0, "P0": 10},
         }
     )
-    dataset, context = job.dataset(0), job.context(1)
+    dataset = job.dataset(0)
+    context = job.context(1)
     model = job.model.given(dataset)
     return lambda seed: [round(job.sampler.log_evidence(model, dataset, context), 5)]
 
@@ -119,10 +128,11 @@ def linear(data: str, particles: int, A: list[list[float]]) -> Run:
 def pmmh(data: str, particles: int, iterations: int) -> Run:
     """One chain without warm-up. The time of the noise estimate and the final filter is charged to it too."""
     model = {"name": "stochastic_volatility", "nu": 0, "phi": 0.978, "sigma": 0.16, "beta": 0.65}
-    sampler = {"name": "pmmh", "iterations": 20 * iterations, "chains": 1, "warm_up": 0}
+    length = 20 * iterations  # our iterations are that much quicker than the peer's
+    sampler = {"name": "pmmh", "iterations": length, "chains": 1, "warm_up": 0}
     chain = _sampler(data, lambda estimate: [], model=model, sampler=sampler, particles=particles)
     likelihood = _sampler(data, lambda estimate: [estimate.log_evidence], model=model, particles=particles)
-    return lambda seed: (likelihood(seed)[0], chain(seed)[1] / (20 * iterations))
+    return lambda seed: (likelihood(seed)[0], chain(seed)[1] / length)
 
 
 def learn(data: str) -> Run:
@@ -130,8 +140,8 @@ def learn(data: str) -> Run:
     job = build_job({"data": {"path": data}, "model": "stochastic_volatility", "sampler": "learn"})
 
     def run(seed: int) -> tuple[list[float], float]:
-        found = replicate(job, seed + 1).metrics
-        return [found["mean_phi"], found["mean_sigma"]], 1000 * found["seconds"] / found["ess"]
+        metrics = replicate(job, seed + 1).metrics
+        return [metrics["mean_phi"], metrics["mean_sigma"]], 1000 * metrics["seconds"] / metrics["ess"]
 
     return run
 
@@ -163,10 +173,12 @@ def eis_mt(data: str, particles: int) -> Run:
 
 def resampler(scheme: str, count: int) -> Run:
     weights = np.random.default_rng(0).dirichlet(np.ones(count))
-    work, ancestors = np.empty(count + 1), np.empty(count, np.int64)
+    work = np.empty(count + 1)
+    ancestors = np.empty(count, np.int64)
 
     def run(seed: int) -> tuple[list[float], float]:
-        lanes, start = random.seed_lanes(np.random.default_rng(seed)), perf_counter()
+        lanes = random.seed_lanes(np.random.default_rng(seed))
+        start = perf_counter()
         resampling.resample(resampling.SCHEMES.index(scheme), weights, 1.0, lanes, work, ancestors)
         seconds = perf_counter() - start
         return [count * weights[ancestors].mean()], seconds

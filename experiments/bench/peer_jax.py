@@ -26,7 +26,7 @@ def smcjax_filter(data: str, particles: int) -> Run:
 
     @jax.jit
     def run(seed: int) -> Any:
-        found = smcjax.bootstrap_filter(
+        filtered = smcjax.bootstrap_filter(
             jax.random.key(seed),
             lambda key, count: _stationary(key, (count, 1)),
             lambda key, x: 0.1 + 0.9 * x + jax.random.normal(key, (1,)),
@@ -34,10 +34,11 @@ def smcjax_filter(data: str, particles: int) -> Run:
             y,
             particles,
         )
-        weights, x = jnp.exp(found.filtered_log_weights), found.filtered_particles[..., 0]
+        weights = jnp.exp(filtered.filtered_log_weights)
+        x = filtered.filtered_particles[..., 0]
         mean = (weights * x).sum(axis=1)
         return jnp.array(
-            [found.marginal_loglik, mean.mean(), (weights * (x - mean[:, None]) ** 2).sum(axis=1).mean()]
+            [filtered.marginal_loglik, mean.mean(), (weights * (x - mean[:, None]) ** 2).sum(axis=1).mean()]
         )
 
     return lambda seed: np.asarray(run(seed))
@@ -51,7 +52,8 @@ def _scan_filter(y: Any, count: int, key: Any) -> Any:
         return x[jnp.minimum(ancestors, count - 1)], jnp.full(count, -jnp.log(count))
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        (x, weights, log_weights), (datum, keys) = carry, inputs
+        x, weights, log_weights = carry
+        datum, keys = inputs
         due = 1 / (weights @ weights) < count / 2
         x, log_weights = jax.lax.cond(
             due, resample, lambda _, x, w, lw: (x, lw), keys[0], x, weights, log_weights
@@ -60,7 +62,8 @@ def _scan_filter(y: Any, count: int, key: Any) -> Any:
         log_weights += _score(datum, x)
         peak = log_weights.max()
         weights = jnp.exp(log_weights - peak)
-        increment, weights = peak + jnp.log(weights.sum()), weights / weights.sum()
+        increment = peak + jnp.log(weights.sum())
+        weights = weights / weights.sum()
         mean = weights @ x
         return (x, weights, log_weights - increment), (increment, mean, weights @ (x - mean) ** 2)
 
@@ -76,11 +79,9 @@ def scan(data: str, particles: int, batch: int = 1) -> Run:
     @jax.jit
     def filters(seed: int) -> Any:
         keys = jax.random.split(jax.random.key(seed), batch)
-        return (
-            _scan_filter(y, particles, keys[0])[None]
-            if batch == 1
-            else jax.vmap(lambda key: _scan_filter(y, particles, key))(keys)
-        )
+        if batch == 1:
+            return _scan_filter(y, particles, keys[0])[None]
+        return jax.vmap(lambda key: _scan_filter(y, particles, key))(keys)
 
     def run(seed: int) -> tuple[Any, float]:
         start = perf_counter()
@@ -110,12 +111,13 @@ def cuthbert(data: str, particles: int) -> Run:
     @jax.jit
     def run(seed: int) -> Any:
         first, rest = jax.random.split(jax.random.key(seed))
-        found = library.filter(method, y, method.init_prepare(key=first), key=rest)
-        weights, x = jax.nn.softmax(found.log_weights[1:]), found.particles[1:]
+        filtered = library.filter(method, y, method.init_prepare(key=first), key=rest)
+        weights = jax.nn.softmax(filtered.log_weights[1:])
+        x = filtered.particles[1:]
         mean = (weights * x).sum(axis=1)
         return jnp.array(
             [
-                found.log_normalizing_constant[-1],
+                filtered.log_normalizing_constant[-1],
                 mean.mean(),
                 (weights * (x - mean[:, None]) ** 2).sum(axis=1).mean(),
             ]

@@ -17,7 +17,8 @@ from scipy import special, stats
 from experiments.bench.serve import Run
 
 numpyro.enable_x64()
-_WARM_UP, _DRAWS = 500, 2000
+_WARM_UP = 500
+_DRAWS = 2000
 
 
 def _volatility(y: Any) -> None:
@@ -25,26 +26,26 @@ def _volatility(y: Any) -> None:
     sigma = jnp.sqrt(numpyro.sample("variance", laws.InverseGamma(2.5, 0.025)))
     log_beta = numpyro.sample("log_beta", laws.ImproperUniform(laws.constraints.real, (), ()))
     shocks = sigma * numpyro.sample("shocks", laws.Normal().expand(y.shape))
-    x = jax.lax.scan(
-        lambda last, shock: (phi * last + shock,) * 2, 0.0, shocks.at[0].divide(jnp.sqrt(1 - phi**2))
-    )[1]
+    shocks = shocks.at[0].divide(jnp.sqrt(1 - phi**2))  # a stationary start
+
+    def step(last: Any, shock: Any) -> tuple[Any, Any]:
+        new = phi * last + shock
+        return new, new
+
+    _, x = jax.lax.scan(step, 0.0, shocks)
     numpyro.sample("y", laws.Normal(0, jnp.exp(log_beta + x / 2)), obs=y)
 
 
 def _bulk_ess(draws: Any) -> float:
-    return float(
-        effective_sample_size(special.ndtri((stats.rankdata(draws) - 0.375) / (len(draws) + 0.25))[None])
-    )
+    """Of the ranks' normal scores, with Blom's offsets (Vehtari et al. 2021)."""
+    scores = special.ndtri((stats.rankdata(draws) - 0.375) / (len(draws) + 0.25))
+    return float(effective_sample_size(scores[None]))
 
 
 def learn(data: str) -> Run:
+    y = np.load(data)[:, 0]
     start = init_to_value(
-        values={
-            "share": 0.98,
-            "variance": 0.025,
-            "log_beta": -0.4,
-            "shocks": np.zeros(len(y := np.load(data)[:, 0])),
-        }
+        values={"share": 0.98, "variance": 0.025, "log_beta": -0.4, "shocks": np.zeros(len(y))}
     )
     setup = initialize_model(
         jax.random.key(0), _volatility, model_args=(jnp.asarray(y),), init_strategy=start
@@ -66,8 +67,8 @@ def learn(data: str) -> Run:
         began = perf_counter()
         free = np.asarray(compiled(jax.random.PRNGKey(seed))).T
         seconds = perf_counter() - began
-        return [np.mean(2 * special.expit(free[0]) - 1), np.exp(free[1] / 2).mean()], 1000 * seconds / min(
-            map(_bulk_ess, free)
-        )
+        phi = 2 * special.expit(free[0]) - 1
+        sigma = np.exp(free[1] / 2)
+        return [phi.mean(), sigma.mean()], 1000 * seconds / min(map(_bulk_ess, free))
 
     return run

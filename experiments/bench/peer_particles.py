@@ -34,7 +34,8 @@ class _Volatility(library.FeynmanKac):
     """The same NumPy as our user's model, which is over twice as fast as the library's distribution classes."""
 
     def __init__(self, y: Any) -> None:
-        self.y, self.T = y, len(y)
+        self.y = y
+        self.T = len(y)
 
     def M0(self, N: int) -> Any:
         return 1 + _RNG.standard_normal(N) / np.sqrt(0.19)
@@ -65,7 +66,9 @@ class _Optimal(library.FeynmanKac):
     """The optimal proposal for identity noises, with its constant matrices worked out beforehand."""
 
     def __init__(self, y: Any, A: Any) -> None:
-        self.y, self.T, self.A = y, len(y), A.T.copy()
+        self.y = y
+        self.T = len(y)
+        self.A = A.T.copy()
 
     def M0(self, N: int) -> Any:
         return self.M(0, np.zeros((N, 4)))
@@ -89,7 +92,8 @@ def linear(data: str, particles: int, A: list[list[float]]) -> Run:
 
 
 def pmmh(data: str, particles: int, iterations: int) -> Run:
-    y, start = np.load(data)[:, 0], {"mu": 2 * np.log(0.65), "rho": 0.978, "sigma": 0.16}
+    y = np.load(data)[:, 0]
+    start = {"mu": 2 * np.log(0.65), "rho": 0.978, "sigma": 0.16}
     prior = distributions.StructDist(
         {
             "mu": distributions.Normal(scale=10),

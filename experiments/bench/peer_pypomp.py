@@ -49,10 +49,10 @@ def _filter(
 
     @jax.jit
     def run(seed: int) -> Any:
-        found = functional.pfilter(
+        filtered = functional.pfilter(
             problem, jnp.array([[reported]]), particles, jax.random.key(seed)[None, None], filter_mean=True
         )
-        return jnp.array([found["logLik"].sum(), found["filter_mean"][..., 0].mean()])
+        return jnp.array([filtered["logLik"].sum(), filtered["filter_mean"][..., 0].mean()])
 
     return lambda seed: np.asarray(run(seed))
 
@@ -63,12 +63,15 @@ def sir(data: str, particles: int) -> Run:
         infected, recovered = fast_binomial(key, jnp.array([X_["S"], X_["I"]]), chances)
         return {"S": X_["S"] - infected, "I": X_["I"] + infected - recovered, "H": X_["H"] + recovered}
 
-    return _filter(data, particles, {"S": 22362.0, "I": 1.0, "H": 0.0}, step, 10.0, 0.0578516364)
+    return _filter(
+        data, particles, {"S": 22362.0, "I": 1.0, "H": 0.0}, step, size=10.0, reported=0.0578516364
+    )
 
 
 def city(data: str, particles: int) -> Run:
     def step(X_: Any, theta_: Any, key: Any, covars: Any, t: Any, dt: Any) -> Any:
-        keys, contact = jax.random.split(key, 3), 23 * (1 + 0.1 * jnp.cos(2 * jnp.pi * (t + dt) / 52))
+        keys = jax.random.split(key, 3)
+        contact = 23 * (1 + 0.1 * jnp.cos(2 * jnp.pi * (t + dt) / 52))
         force = contact * (X_["I"] + 3) / 3e6 * 0.01 * fast_gamma(keys[0], dt / 0.01)
         chances = -jnp.expm1(-jnp.array([force, 0.9 * dt, 1.4 * dt]))
         exposed, infectious, recovered = fast_binomial(
@@ -81,4 +84,6 @@ def city(data: str, particles: int) -> Run:
             "H": X_["H"] + recovered,
         }
 
-    return _filter(data, particles, {"S": 180_000.0, "E": 1500.0, "I": 1000.0, "H": 0.0}, step, 20.0, 0.5)
+    return _filter(
+        data, particles, {"S": 180_000.0, "E": 1500.0, "I": 1000.0, "H": 0.0}, step, size=20.0, reported=0.5
+    )

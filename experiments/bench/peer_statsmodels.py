@@ -11,9 +11,11 @@ def kalman(data: str, univariate: bool = False) -> Run:
     model = UnobservedComponents(np.load(data)[:, 0], "local linear trend", seasonal=12)
     model.update([1.0, 1.0, 0.01, 0.1])
     peer = model.ssm
-    A, loading = peer["transition"], peer["selection"]
+    A = peer["transition"]
+    loading = peer["selection"]
     peer.initialize_known(np.zeros(13), 10 * A @ A.T + loading @ peer["state_cov"] @ loading.T)
-    peer.loglikelihood_burn, peer.filter_univariate = 0, univariate
+    peer.loglikelihood_burn = 0
+    peer.filter_univariate = univariate
     return lambda seed: [round(peer.loglike(), 5)]
 
 

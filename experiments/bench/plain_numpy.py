@@ -22,30 +22,30 @@ def _systematic(weights: Array, rng: Rng) -> Array:
 
 def rbpf(data: str, particles: int) -> Run:
     """With the optimal mode proposal and, like ours, a Kalman filter for each particle and mode."""
-    y, model = np.load(data), _model(data, "maneuvering_target")
-    A, B, Q, C, R = (np.array(each)[:, None] for each in zip(*model.modes, strict=True))
+    y = np.load(data)
+    model = _model(data, "maneuvering_target")
+    A, B, Q, C, R = (np.array(by_mode)[:, None] for by_mode in zip(*model.modes, strict=True))
     everyone = np.arange(particles)
 
     def run(seed: int) -> list[float]:
         rng = np.random.default_rng(seed)
-        means, covs = np.zeros((particles, 4, 1)), np.tile(model.state_cov, (particles, 1, 1))
-        modes, weights, log_evidence, moments = (
-            rng.integers(3, size=particles),
-            np.full(particles, 1 / particles),
-            0.0,
-            [],
-        )
+        means = np.zeros((particles, 4, 1))
+        covs = np.tile(model.state_cov, (particles, 1, 1))
+        modes = rng.integers(3, size=particles)
+        weights = np.full(particles, 1 / particles)
+        log_evidence = 0.0
+        moments = []
         for row in y:
             if 1 / (weights @ weights) < particles / 2:
                 chosen = _systematic(weights, rng)
-                means, covs, modes, weights = (
-                    means[chosen],
-                    covs[chosen],
-                    modes[chosen],
-                    np.full(particles, 1 / particles),
-                )
-            centres, predicted = A @ means + B[..., None], A @ covs @ A.swapaxes(2, 3) + Q
-            cross, innovations = C @ predicted, row[:, None] - C @ centres
+                means = means[chosen]
+                covs = covs[chosen]
+                modes = modes[chosen]
+                weights = np.full(particles, 1 / particles)
+            centres = A @ means + B[..., None]
+            predicted = A @ covs @ A.swapaxes(2, 3) + Q
+            cross = C @ predicted
+            innovations = row[:, None] - C @ centres
             spreads = cross @ C.swapaxes(2, 3) + R
             solved = np.linalg.solve(spreads, np.concatenate([innovations, cross], axis=3))
             scores = -0.5 * (
@@ -54,10 +54,8 @@ def rbpf(data: str, particles: int) -> Run:
             edges = np.cumsum(model.mode_transitions[modes].T * np.exp(scores), axis=0)
             modes = (edges[:-1] < rng.random(particles) * edges[-1]).sum(axis=0)
             change = cross[modes, everyone].swapaxes(1, 2) @ solved[modes, everyone]
-            means, covs = (
-                centres[modes, everyone] + change[..., :1],
-                predicted[modes, everyone] - change[..., 1:],
-            )
+            means = centres[modes, everyone] + change[..., :1]
+            covs = predicted[modes, everyone] - change[..., 1:]
             log_evidence += np.log(weights @ edges[-1])
             weights = weights * edges[-1] / (weights @ edges[-1])
             mean = weights @ means[..., 0]
@@ -69,27 +67,29 @@ def rbpf(data: str, particles: int) -> Run:
 
 def mpmc(data: str, particles: int, count: int, noise_var: float) -> Run:
     """It is handed our starting point, whose search is timed on our side alone."""
-    y, times, ridge = np.load(data) @ [1, 1j], np.arange(1, 26), noise_var / 5
-    target = _model(
-        data, {"name": "sinusoids", "count": count, "noise_var": noise_var, "amplitude_var": 5}
-    ).target(True)
-    start, sds = target.start("periodogram"), 0.1 * 0.1 ** np.arange(5)
+    y = np.load(data) @ [1, 1j]
+    times = np.arange(1, 26)
+    amplitude_var = 5
+    ridge = noise_var / amplitude_var
+    keys = {"name": "sinusoids", "count": count, "noise_var": noise_var, "amplitude_var": amplitude_var}
+    target = _model(data, keys).target(True)
+    start = target.start("periodogram")
+    sds = 0.1 * 0.1 ** np.arange(5)
 
     def log_likelihood(f: Array) -> Array:
         waves = np.exp(-2j * np.pi * f[:, :, None] * times)
-        gram, projections = waves @ waves.conj().swapaxes(1, 2) + ridge * np.eye(count), waves @ y
+        gram = waves @ waves.conj().swapaxes(1, 2) + ridge * np.eye(count)
+        projections = waves @ y
         explained = (
             (projections.conj() * np.linalg.solve(gram, projections[..., None])[..., 0]).sum(axis=1).real
         )
         return explained / noise_var - np.linalg.slogdet(gram)[1]
 
     def run(seed: int) -> Array:
-        rng, parents, shares, means = (
-            np.random.default_rng(seed),
-            np.tile(start, (particles, 1)),
-            np.full((count, 5), 0.2),
-            [],
-        )
+        rng = np.random.default_rng(seed)
+        parents = np.tile(start, (particles, 1))
+        shares = np.full((count, 5), 0.2)
+        means = []
         for _ in range(20):
             kernels = (rng.random((particles, count, 1)) > np.cumsum(shares, axis=1)[:, :-1]).sum(axis=2)
             edges = np.pad(parents, ((0, 0), (1, 1)), constant_values=((0, 0), target.interval))
@@ -97,13 +97,10 @@ def mpmc(data: str, particles: int, count: int, noise_var: float) -> Run:
                 special.ndtr((side - parents) / sds[kernels]) for side in (edges[:, :-2], edges[:, 2:])
             )
             z = special.ndtri(low + (high - low) * rng.random(parents.shape))
-            f, log_q = (
-                parents + sds[kernels] * z,
-                -(0.5 * z**2 + np.log(sds[kernels] * (high - low))).sum(axis=1),
-            )
-            weights = special.softmax(
-                np.where((np.diff(f, axis=1) >= 0).all(axis=1), log_likelihood(f), -np.inf) - log_q
-            )
+            f = parents + sds[kernels] * z
+            log_q = -(0.5 * z**2 + np.log(sds[kernels] * (high - low))).sum(axis=1)
+            in_order = (np.diff(f, axis=1) >= 0).all(axis=1)
+            weights = special.softmax(np.where(in_order, log_likelihood(f), -np.inf) - log_q)
             shares = 0.05 + 0.75 * np.array([np.bincount(column, weights, 5) for column in kernels.T])
             means.append(weights @ f)
             parents = f[_systematic(weights, rng)]
@@ -114,7 +111,8 @@ def mpmc(data: str, particles: int, count: int, noise_var: float) -> Run:
 
 def eis_mt(data: str, particles: int) -> Run:
     """BFGS with the analytic gradient for each particle; the split is 1/2/4."""
-    snapshots, root = np.load(data), _model(data, "temperature").prior_root
+    snapshots = np.load(data)
+    root = _model(data, "temperature").prior_root
     rest = root[:, 1:]
 
     def terms(z: Array, centre: Array, y: Array) -> tuple[Array, Array, Array]:
@@ -128,7 +126,8 @@ def eis_mt(data: str, particles: int) -> Run:
         return z @ z / 2 - both.sum(), z - (share * slope) @ rest
 
     def solve(y: Array, rng: Rng) -> Array:
-        points, scores = [], []
+        points = []
+        scores = []
         for draw in rng.standard_normal((particles, 3)):
             centre = 25 + draw[0] * root[:, 0]
             mode = optimize.minimize(cost, np.zeros(6), (centre, y), jac=True).x

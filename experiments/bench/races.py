@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from experiments.bench.models import City
 from experiments.write_docs import ROOT
@@ -20,7 +21,7 @@ Entry = tuple[str, str]  # a module of this package, and a work in it
 class Rival:
     name: str
     entries: list[Entry]  # the fastest counts
-    least: float
+    least: float  # ratio of its time to ours
     aim: float
 
 
@@ -39,13 +40,15 @@ def _simulated(folder: Path, model: str, **keys: Any) -> str:
 
 
 def _volatility(data: str, particles: int) -> list[Race]:
-    peer, plain, small = [("peer_particles", "volatility")], [("ours", "volatility")], particles == 500
+    peer = [("peer_particles", "volatility")]
+    plain = [("ours", "volatility")]
+    least, aim = (25, 35) if particles == 500 else (7, 10)
     jax = [("peer_jax", name) for name in ("scan", "scan_vmapped", "smcjax_filter")]
     entrants = {
         "Bootstrap, volatility, 1000 steps": (
             "volatility",
             [
-                Rival("particles", peer, *((25, 35) if small else (7, 10))),
+                Rival("particles", peer, least, aim),
                 Rival("JAX", jax, 3, 5),
                 Rival("cuthbert", [("peer_jax", "cuthbert")], 3, 5),
                 Rival("floor: our own normals and exps", [("ours", "own_floor")], 1 / 2, 1 / 1.3),
@@ -67,7 +70,8 @@ def _volatility(data: str, particles: int) -> list[Race]:
 def _epidemics(folder: Path) -> list[Race]:
     """The outbreak is the first simulated one that takes off."""
     job = build_job({"model": ROOT / "tests/cases/sir.yaml"})
-    np.save(folder / "sir.npy", next(y for n in range(100) if (y := job.dataset(n).values).sum() > 200))
+    outbreaks = (job.dataset(number).values for number in range(100))
+    np.save(folder / "sir.npy", next(cases for cases in outbreaks if cases.sum() > 200))
     np.save(folder / "city.npy", build_job({"model": City()}).dataset(0).values)
     entrants = [
         ("SIR in NumPy, 42 weeks", "sir", "sir", 1.5, 3),
@@ -92,124 +96,81 @@ def _returns(folder: Path, path: str | None) -> tuple[str, str]:
     return Path(path).name, str(folder / "returns.npy")
 
 
-def races(folder: Path, returns_path: str | None) -> list[Race]:
-    def against(
-        title: str, work: str, rival: Entry, name: str, least: float, aim: float, **arguments: Any
-    ) -> Race:
-        return Race(title, work, arguments, [Rival(name, [rival], least, aim)])
-
-    series, (source, returns) = _simulated(folder, "stochastic_volatility"), _returns(folder, returns_path)
-    A = (0.4 ** (1 + np.abs(np.subtract.outer(range(4), range(4))))).tolist()
-    linear = _simulated(folder, "linear_gaussian", A=A, Q=1, C=1, R=1, P0=0, steps=200)
-    switching, field = (
-        _simulated(folder, "maneuvering_target"),
-        _simulated(folder, "temperature", snapshots=5),
-    )
-    found = [*_volatility(series, 500), *_volatility(series, 10_000), *_epidemics(folder)]
-    seasonal = {"data": _simulated(folder, "structural", slope=True, seasons=12, steps=1000)}
+def _kalman(folder: Path) -> Race:
+    data = _simulated(folder, "structural", slope=True, seasons=12, steps=1000)
     peers = [("peer_statsmodels", "kalman"), ("peer_statsmodels", "kalman_univariate")]
-    found.append(
-        Race(
-            "Kalman likelihood, 13 states, 1000 steps",
-            "kalman",
-            seasonal,
-            [Rival("statsmodels", peers, 1, 3)],
-        )
+    rival = Rival("statsmodels", peers, least=1, aim=3)
+    return Race("Kalman likelihood, 13 states, 1000 steps", "kalman", {"data": data}, [rival])
+
+
+def _unscented(folder: Path) -> Race:
+    arguments = {"data": _simulated(folder, "nonlinear_growth"), "particles": 1000}
+    rival = Rival("our bootstrap", [("ours", "growth")], least=1 / 4, aim=1 / 2)
+    return Race("Unscented proposal, growth model, N=1000", "growth_unscented", arguments, [rival])
+
+
+def _optimal(folder: Path) -> Race:
+    A = linalg.toeplitz(0.4 ** np.arange(1, 5)).tolist()
+    data = _simulated(folder, "linear_gaussian", A=A, Q=1, C=1, R=1, P0=0, steps=200)
+    arguments = {"data": data, "particles": 1000, "A": A}
+    rival = Rival("particles", [("peer_particles", "linear")], least=5, aim=10)
+    return Race("Optimal proposal, 4 dimensions, 200 steps, N=1000", "linear", arguments, [rival])
+
+
+def _pmmh(source: str, returns: str) -> Race:
+    arguments = {"data": returns, "particles": 300, "iterations": 20}
+    rival = Rival("particles", [("peer_particles", "pmmh")], least=20, aim=40)
+    return Race(f"PMMH iteration, {source}, N=300", "pmmh", arguments, [rival])
+
+
+def _learn(source: str, returns: str) -> Race:
+    rival = Rival("NumPyro's NUTS", [("peer_numpyro", "learn")], least=30, aim=80)
+    return Race(
+        f"1000 effective draws of the volatility parameters, {source}", "learn", {"data": returns}, [rival]
     )
-    growth = _simulated(folder, "nonlinear_growth")
-    found.append(
-        against(
-            "Unscented proposal, growth model, N=1000",
-            "growth_unscented",
-            ("ours", "growth"),
-            "our bootstrap",
-            1 / 4,
-            1 / 2,
-            data=growth,
-            particles=1000,
-        )
-    )
-    found += [
-        against(
-            "Optimal proposal, 4 dimensions, 200 steps, N=1000",
-            "linear",
-            ("peer_particles", "linear"),
-            "particles",
-            5,
-            10,
-            data=linear,
-            particles=1000,
-            A=A,
-        ),
-        against(
-            f"PMMH iteration, {source}, N=300",
-            "pmmh",
-            ("peer_particles", "pmmh"),
-            "particles",
-            20,
-            40,
-            data=returns,
-            particles=300,
-            iterations=20,
-        ),
-        against(
-            f"1000 effective draws of the volatility parameters, {source}",
-            "learn",
-            ("peer_numpyro", "learn"),
-            "NumPyro's NUTS",
-            30,
-            80,
-            data=returns,
-        ),
-        against(
-            "RBPF, 100 steps, N=500",
-            "rbpf",
-            ("plain_numpy", "rbpf"),
-            "batched NumPy",
-            5,
-            15,
-            data=switching,
-            particles=500,
-        ),
+
+
+def _rbpf(folder: Path) -> Race:
+    arguments = {"data": _simulated(folder, "maneuvering_target"), "particles": 500}
+    rival = Rival("batched NumPy", [("plain_numpy", "rbpf")], least=5, aim=15)
+    return Race("RBPF, 100 steps, N=500", "rbpf", arguments, [rival])
+
+
+def _mpmc(folder: Path, count_in_words: str, count: int, particles: int) -> Race:
+    data = _simulated(folder, f"{count_in_words}_sinusoids")
+    arguments = {"data": data, "particles": particles, "count": count, "noise_var": 10**-0.5}
+    rival = Rival("batched NumPy", [("plain_numpy", "mpmc")], least=5, aim=15)
+    return Race(f"MPMC, {count_in_words} sinusoids, 20 iterations, N={particles}", "mpmc", arguments, [rival])
+
+
+def _eis_mt(folder: Path) -> Race:
+    arguments = {"data": _simulated(folder, "temperature", snapshots=5), "particles": 100}
+    rival = Rival("scipy.optimize.minimize", [("plain_numpy", "eis_mt")], least=100, aim=300)
+    return Race("EIS-MT, 7 sensors, 5 snapshots, N=100", "eis_mt", arguments, [rival])
+
+
+def _resampling(scheme: str) -> Race:
+    arguments = {"scheme": scheme, "count": 10**6}
+    rival = Rival("particles", [("peer_particles", "resampler")], least=1, aim=2)
+    return Race(f"{scheme.capitalize()} resampling, a million weights", "resampler", arguments, [rival])
+
+
+def races(folder: Path, returns_path: str | None) -> list[Race]:
+    """Their data are written to the folder."""
+    series = _simulated(folder, "stochastic_volatility")
+    source, returns = _returns(folder, returns_path)
+    return [
+        *_volatility(series, particles=500),
+        *_volatility(series, particles=10_000),
+        *_epidemics(folder),
+        _kalman(folder),
+        _unscented(folder),
+        _optimal(folder),
+        _pmmh(source, returns),
+        _learn(source, returns),
+        _rbpf(folder),
+        _mpmc(folder, "three", count=3, particles=600),
+        _mpmc(folder, "ten", count=10, particles=900),
+        _eis_mt(folder),
+        *map(_resampling, ("systematic", "stratified", "residual", "multinomial")),
     ]
-    for name, count, particles in (("three", 3, 600), ("ten", 10, 900)):
-        arguments = {
-            "data": _simulated(folder, f"{name}_sinusoids"),
-            "particles": particles,
-            "count": count,
-            "noise_var": 10**-0.5,
-        }
-        found.append(
-            Race(
-                f"MPMC, {name} sinusoids, 20 iterations, N={particles}",
-                "mpmc",
-                arguments,
-                [Rival("batched NumPy", [("plain_numpy", "mpmc")], 5, 15)],
-            )
-        )
-    found.append(
-        against(
-            "EIS-MT, 7 sensors, 5 snapshots, N=100",
-            "eis_mt",
-            ("plain_numpy", "eis_mt"),
-            "scipy.optimize.minimize",
-            100,
-            300,
-            data=field,
-            particles=100,
-        )
-    )
-    for scheme in ("systematic", "stratified", "residual", "multinomial"):
-        found.append(
-            against(
-                f"{scheme.capitalize()} resampling, a million weights",
-                "resampler",
-                ("peer_particles", "resampler"),
-                "particles",
-                1,
-                2,
-                scheme=scheme,
-                count=10**6,
-            )
-        )
-    return found

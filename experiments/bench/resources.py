@@ -13,32 +13,30 @@ from pis.report.tables import Rows, as_markdown, as_terminal
 
 _HEADLINE = "sampler=eis_mt model=temperature"
 _BARE = "model=stochastic_volatility plots=false reference=false workers=1"
+_RSS_UNITS_IN_MB = 1e6 if sys.platform == "darwin" else 1e3  # macOS counts bytes, and Linux kilobytes
 
 
 class Commands:
     """All share one kernel cache, which starts empty."""
 
     def __init__(self, folder: str) -> None:
-        self.folder, self.environment = folder, os.environ | {"NUMBA_CACHE_DIR": folder}
+        self.folder = folder
+        self.environment = os.environ | {"NUMBA_CACHE_DIR": folder}
 
     def measure(self, arguments: str, repeats: int = 1) -> tuple[float, float]:
         """The median wall time in seconds, and peak resident memory in MB."""
+        command = [str(Path(sys.executable).with_name("pis-run")), *arguments.split()]
+        silent = subprocess.DEVNULL
         runs = []
         for _ in range(repeats):
-            command, start = (
-                [str(Path(sys.executable).with_name("pis-run")), *arguments.split()],
-                perf_counter(),
-            )
-            silent = subprocess.DEVNULL
+            start = perf_counter()
             process = subprocess.Popen(
                 command, cwd=self.folder, env=self.environment, stdout=silent, stderr=silent
             )
             _, process.returncode, usage = os.wait4(process.pid, 0)
             if process.returncode:
                 raise SystemExit(f"pis-run {arguments} failed")
-            runs.append(
-                (perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
-            )
+            runs.append((perf_counter() - start, usage.ru_maxrss / _RSS_UNITS_IN_MB))
         return median(seconds for seconds, _ in runs), median(memory for _, memory in runs)
 
 
@@ -53,7 +51,7 @@ def _start_up(commands: Commands) -> Rows:
 def _scaling(commands: Commands) -> Rows:
     least = f"{_BARE} particles=10 model.steps=10 replications=1"
     commands.measure(least)
-    (idle_seconds, idle_memory), rows = commands.measure(least, 3), []
+    idle_seconds, idle_memory = commands.measure(least, 3)
     # The base must outlast the drift in start-up time, which is subtracted from it.
     sizes = {"particles": 20_000, "model.steps": 1000, "replications": 40}
 
@@ -64,6 +62,7 @@ def _scaling(commands: Commands) -> Rows:
         return seconds - idle_seconds, memory - idle_memory
 
     usual = extra({}, 5)[0]
+    rows = []
     for key, size in sizes.items():
         seconds, memory = extra({key: 10 * size})
         rows.append(

@@ -19,7 +19,8 @@ _BRIEF_SECONDS = 0.1  # a shorter run is followed by one with another seed, whic
 def serve(module_name: str) -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    module, prepared = import_module(f"experiments.bench.{module_name}"), {}
+    module = import_module(f"experiments.bench.{module_name}")
+    prepared = {}
     for line in sys.stdin:
         request = json.loads(line)
         key = json.dumps([request["work"], request["arguments"]])
@@ -31,7 +32,9 @@ def serve(module_name: str) -> None:
             result = prepared[key](seed)
             if (seconds := perf_counter() - start) > _BRIEF_SECONDS or is_new:
                 break
-        answer, seconds = result if isinstance(result, tuple) else (result, seconds)
+        answer = result
+        if isinstance(result, tuple):  # the work has timed itself
+            answer, seconds = result
         print(json.dumps({"seconds": seconds, "answer": [float(value) for value in answer]}), flush=True)
 
 

@@ -31,7 +31,8 @@ def with_particles(problem: Problem, seed: int) -> tuple[float, int]:
     import particles
     from particles import smc_samplers
 
-    rng, calls = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    calls = []
     np.random.seed(seed)  # noqa: NPY002
 
     class Prior:

@@ -10,34 +10,20 @@ from joblib import Parallel, delayed
 
 from experiments.mutants.faults import FAULTS, ROOT
 
+_LEAST_SHARE_CAUGHT = 0.95
+# The empty -m lets slow tests run too.
+_PYTEST = [sys.executable, "-m", "pytest", "-xq", "--tb=line", "-m", ""]
+_PLUGINS = ["-p", "experiments.mutants.plant", "-p", "no:cacheprovider"]
+
 
 def is_caught(number: int) -> bool:
     fault = FAULTS[number]
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-xq",
-        "--tb=line",
-        "-m",
-        "",
-        "-p",
-        "experiments.mutants.plant",
-        "-p",
-        "no:cacheprovider",
-    ]
+    command = [*_PYTEST, *_PLUGINS, f"tests/{fault.tests}.py", "-k", fault.chosen]
+    environment = os.environ | {"PIS_MUTANT": str(number)}
     with tempfile.TemporaryDirectory() as cache:
-        # Cached kernels hold copies of the core's.
-        keys = {"PIS_MUTANT": str(number)} | (
-            {"NUMBA_CACHE_DIR": cache} if fault.module.startswith("core.") else {}
-        )
-        done = subprocess.run(
-            [*command, f"tests/{fault.tests}.py", "-k", fault.chosen],
-            cwd=ROOT,
-            env=os.environ | keys,
-            capture_output=True,
-            text=True,
-        )
+        if fault.module.startswith("core."):  # cached kernels hold copies of the core's
+            environment["NUMBA_CACHE_DIR"] = cache
+        done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     # A crash shows only that the fault was badly written.
     if done.returncode not in (0, 1) or re.search(r"(Name|Syntax|Type|Attribute|Typing)Error", done.stdout):
         raise RuntimeError(f"{fault.title}:\n{done.stdout[-1500:]}")
@@ -46,10 +32,11 @@ def is_caught(number: int) -> bool:
 
 
 def main() -> int:
-    numbers = [k for k, fault in enumerate(FAULTS) if re.search("".join(sys.argv[1:]), fault.title)]
+    pattern = "".join(sys.argv[1:])
+    numbers = [number for number, fault in enumerate(FAULTS) if re.search(pattern, fault.title)]
     caught = sum(Parallel(-1, prefer="threads")(map(delayed(is_caught), numbers)))
     print(f"{caught} of {len(numbers)} faults were caught.")
-    return int(caught < 0.95 * len(numbers))
+    return int(caught < _LEAST_SHARE_CAUGHT * len(numbers))
 
 
 if __name__ == "__main__":
