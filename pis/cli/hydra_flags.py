@@ -67,6 +67,10 @@ def _log_verbosely(names: Any) -> None:
         return
     if isinstance(names, str):
         names = [names]
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise PisError(
+            "hydra.verbose takes true, a logger's name, or a list of names. Try hydra.verbose=true."
+        )
     for name in names:
         logging.getLogger(name).setLevel(logging.DEBUG)
 

@@ -91,6 +91,12 @@ def test_a_named_config(cli):
     )
 
 
+@pytest.mark.parametrize("value", ["1", "[1]"])
+def test_verbose_refuses_what_names_no_logger(value, capsys):
+    assert main([*_QUICK.split(), f"hydra.verbose={value}"]) == 1
+    assert "Try hydra.verbose=true" in capsys.readouterr().err
+
+
 def test_verbose_logs_each_replication(caplog):
     assert main([*_QUICK.split(), "hydra.verbose=true"]) == 0
     assert "Replication 1" in caplog.text
