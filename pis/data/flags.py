@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import partial
 
 from pis.data.cells import MISSING, NUMBER, TEXT, kind_of
 from pis.data.rows import CELLS_JUDGED, Rows, head_and_spread
@@ -35,6 +36,14 @@ def _detach(rows: Rows) -> list[str]:
     return marks
 
 
+def _has_shape(shape: Shape, row: list[str]) -> bool:
+    """Whether the row starts that way. A missing cell may stand for a word or a number."""
+    if len(row) < len(shape) or not any(row):
+        return False
+    pairs = zip(map(kind_of, row), shape, strict=False)
+    return all(kind == MISSING or (kind == TEXT) == is_word for kind, is_word in pairs)
+
+
 def _cut(rows: Rows) -> list[str]:
     """Removes and returns marks in cells of their own.
 
@@ -44,13 +53,7 @@ def _cut(rows: Rows) -> list[str]:
     if shape is None:
         return []
     width = len(shape)
-
-    def is_data(row: list[str]) -> bool:
-        if len(row) < width or not any(row):
-            return False
-        pairs = zip(map(kind_of, row), shape, strict=False)
-        return all(kind == MISSING or (kind == TEXT) == is_word for kind, is_word in pairs)
-
+    is_data = partial(_has_shape, shape)
     flagged = [row for row in rows.cells if any(row[width:]) and is_data(row)]
     marks = [cell for row in flagged for cell in row[width:] if cell]
     if not marks or not all(map(_FLAG.fullmatch, marks)):

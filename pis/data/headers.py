@@ -206,7 +206,8 @@ def _merged(names: list[str], above: list[list[str]], kinds: list[int]) -> Heade
         choices = [*levels, names]
     elif not is_index_name(names[0]):
         choices.sort(key=lambda row: not (row[0] and is_index_name(row[0])))
-    chosen = list(next(filter(_is_distinct, choices), _joined(levels)))
+    distinct = [row for row in choices if _is_distinct(row)]
+    chosen = list(distinct[0]) if distinct else _joined(levels)
     if index_has_own_row:
         chosen[0] = filled[-1][0]
     return Header(chosen, [*levels, _joined(levels), _joined(levels[::-1])], len(taken))

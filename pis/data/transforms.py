@@ -46,10 +46,10 @@ def latlon_to_metres(data: Dataset) -> None:
         )
     latitude = np.radians(fixes[0, 0])
     north, east = np.radians((data.values - fixes[0] + 180) % 360 - 180).T
-    # The ellipsoid's radii of curvature at the first fix, across the meridian and along it.
-    flattening = 1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
-    across = _EQUATOR_RADIUS / np.sqrt(flattening)
-    along = across * (1 - _ECCENTRICITY_SQUARED) / flattening
+    # The ellipsoid's radii of curvature at the first fix, across the meridian and along it (W is geodesy's name).
+    w_squared = 1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
+    across = _EQUATOR_RADIUS / np.sqrt(w_squared)
+    along = across * (1 - _ECCENTRICITY_SQUARED) / w_squared
     data.values = np.column_stack([east * across * np.cos(latitude), north * along])
     data.columns = ["east", "north"]
 

@@ -181,6 +181,8 @@ def test_an_earlier_model_runs_unchanged_and_hears_of_it():
     found = answer(Earlier(), None, TABLE[["t", "y"]])
     assert found.estimates["mean"].tolist() == pytest.approx([0.25, 0.75, 1.5])
     assert {"untold", "uneven"} <= set(found.warnings.kinds)
+    # Both are untold, and which one is named must not depend on the order of a set.
+    assert any("The model's dt is not the file's" in warning.message for warning in found.warnings)
 
 
 class Slope:
