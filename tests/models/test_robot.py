@@ -10,9 +10,9 @@ from scipy.stats import multivariate_normal
 from pis.core.errors import PisError
 from pis.core.summaries import wrap
 from pis.data.settings import DataSettings
+from pis.models.robot.landmark_filters import absorb
 from pis.models.robot.maps import read_map
 from pis.models.robot.pose_grid import pose_grid_filter
-from pis.models.robot.slam import absorb
 from pis.models.robot.world import cast_beams, corridor
 from tests.helpers import (
     assert_less,

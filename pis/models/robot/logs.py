@@ -2,150 +2,191 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from pis.contract.derived import numbered
 from pis.core.errors import PisError
 from pis.core.summaries import wrap
 from pis.core.types import Array, Dataset
 from pis.data.settings import DataSettings
 from pis.data.table import read_table
-from pis.models.robot.motion import ODOMETRY, TURN, compose, relative, sighting_columns
+from pis.models.robot.motion import ODOMETRY, SIGHTING_WIDTH, TURN, compose, relative, sighting_columns
 from pis.models.robot.world import landmark_map
 
-_MOST_STEPS = 2e6
-# A file's role: the pattern of its name, and its columns.
+_MOST_STEPS = 2e6  # a log that is longer most likely counts milliseconds
+_UNLISTED = -1  # the landmark's number for a barcode that the list lacks
+
+
+class _Log(NamedTuple):
+    name_pattern: str
+    columns: str
+
+
+# By role. A file has the first role whose pattern is in its name.
 _LOGS = {
-    "landmarks": ("landmark", "number, x, y"),
-    "odometry": ("odometry", "time, speed, turn rate"),
-    "sightings": ("measurement|sighting", "time, landmark, range, bearing"),
-    "scans": ("scan", "time, range"),
-    "barcodes": ("barcode", "number, barcode"),
-    "truth": ("truth", "time, x, y, heading"),
+    "landmarks": _Log("landmark", "number, x, y"),
+    "odometry": _Log("odometry", "time, speed, turn rate"),
+    "sightings": _Log("measurement|sighting", "time, landmark, range, bearing"),
+    "scans": _Log("scan", "time, range"),
+    "barcodes": _Log("barcode", "number, barcode"),
+    "truth": _Log("truth", "time, x, y, heading"),
 }
 
 
+def _role_of(path: Path) -> str | None:
+    if not path.is_file() or path.name.startswith("."):
+        return None
+    for role, log in _LOGS.items():
+        if re.search(log.name_pattern, path.name, re.IGNORECASE):
+            return role
+    return None
+
+
 def _find_logs(folder: Path) -> dict[str, Path]:
-    found: dict[str, Path] = {}
-    for path in sorted(entry for entry in folder.iterdir() if entry.is_file() and entry.name[0] != "."):
-        role = next(
-            (role for role, (pattern, _) in _LOGS.items() if re.search(pattern, path.name, re.IGNORECASE)),
-            None,
-        )
-        if role and found.setdefault(role, path) != path:
+    files: dict[str, Path] = {}
+    for path in sorted(folder.iterdir()):
+        role = _role_of(path)
+        if role is None:
+            continue
+        if role in files:
             raise PisError(
-                f"{folder} has two files of {role}: {found[role].name} and {path.name}. "
+                f"{folder} has two files of {role}: {files[role].name} and {path.name}. "
                 "Keep one robot's files in a folder."
             )
-    if "odometry" not in found or not found.keys() & {"sightings", "scans"}:
+        files[role] = path
+    has_readings = "sightings" in files or "scans" in files
+    if "odometry" not in files or not has_readings:
         raise PisError(
-            f"{folder} needs a file with 'odometry' in its name ({_LOGS['odometry'][1]}), and one with "
-            f"'measurement' ({_LOGS['sightings'][1]}) or 'scan' (time, then the ranges)."
+            f"{folder} needs a file with 'odometry' in its name ({_LOGS['odometry'].columns}), and one with "
+            f"'measurement' ({_LOGS['sightings'].columns}) or 'scan' (time, then the ranges)."
         )
-    return found
+    return files
+
+
+def _complete_rows(values: Array) -> Array:
+    return values[~np.isnan(values).any(axis=1)]
 
 
 def _read_log(path: Path, role: str) -> Array:
     """Columns go by position, and rows are put in order of their first."""
-    wanted = len(_LOGS[role][1].split(", "))
+    columns = _LOGS[role].columns
+    count = len(columns.split(", "))
     try:
-        values = read_table(DataSettings(path=str(path), columns=list(range(wanted))), key=role).values
+        values = read_table(DataSettings(path=str(path), columns=list(range(count))), key=role).values
     except PisError as error:
-        raise PisError(f"{error}\n{path.name} should have the columns {_LOGS[role][1]}.") from None
+        raise PisError(f"{error}\n{path.name} should have the columns {columns}.") from None
     if role == "scans":
-        values = np.column_stack(
-            [values[:, 0], read_table(DataSettings(path=str(path), index=[0]), key=role).values]
-        )
-    filled = ~np.isnan(values).all(axis=1)
-    if (slipped := filled & np.isnan(values[:, 0])).any():
+        ranges = read_table(DataSettings(path=str(path), index=[0]), key=role).values
+        values = np.column_stack([values[:, 0], ranges])
+    is_filled = ~np.isnan(values).all(axis=1)
+    lacks_first = is_filled & np.isnan(values[:, 0])
+    if lacks_first.any():
         raise PisError(
-            f"{path}, row {np.argmax(slipped) + 1}: the first column is empty. Fill it in, or remove the row."
+            f"{path}, row {np.argmax(lacks_first) + 1}: the first column is empty. Fill it in, or remove the row."
         )
-    values = values[filled]
-    if role in ("odometry", "truth") and np.isnan(values).any(axis=1).all():
-        raise PisError(f"{path} has no complete row. It should have the columns {_LOGS[role][1]}.")
+    values = values[is_filled]
+    if role in ("odometry", "truth") and not len(_complete_rows(values)):
+        raise PisError(f"{path} has no complete row. It should have the columns {columns}.")
     return values[np.argsort(values[:, 0], kind="stable")]
 
 
 def _integrate(odometry: Array) -> Array:
     """(time, x, y, heading) at each row; a row's speeds hold until the next."""
-    time, speed, rate = odometry[~np.isnan(odometry).any(axis=1)].T
-    heading = np.append(0, np.cumsum(rate[:-1] * np.diff(time)))
-    position = np.append(
-        0, np.cumsum(speed[:-1] * np.diff(time) * np.exp(0.5j * (heading[1:] + heading[:-1])))
-    )
+    time, speed, turn_rate = _complete_rows(odometry).T
+    gaps = np.diff(time)
+    heading = np.append(0, np.cumsum(turn_rate[:-1] * gaps))
+    midway_heading = (heading[1:] + heading[:-1]) / 2
+    moves = speed[:-1] * gaps * np.exp(1j * midway_heading)  # east + i north
+    position = np.append(0, np.cumsum(moves))
     return np.column_stack([time, position.real, position.imag, heading])
 
 
-def _poses_at(times: Array, path: Array) -> Array:
-    path = path[~np.isnan(path).any(axis=1)]
-    columns = path[:, 1], path[:, 2], np.unwrap(path[:, 3])
-    return np.array([np.interp(times, path[:, 0], column, left=np.nan, right=np.nan) for column in columns])
+def _poses_at(times: Array, track: Array) -> Array:
+    """(3, times), from rows of (time, x, y, heading). NaN outside their span."""
+    logged_times, east, north, heading = _complete_rows(track).T
+    columns = east, north, np.unwrap(heading)
+    return np.array([np.interp(times, logged_times, column, left=np.nan, right=np.nan) for column in columns])
 
 
-def _by_step(sightings: Array, ends: Array, path: Array) -> Array:
+def _sightings_by_step(sightings: Array, ends: Array, track: Array) -> Array:
     """Each sighting is carried by the odometry from its own moment to the end of its step."""
-    sightings = sightings[
-        (sightings[:, 0] > ends[0]) & (sightings[:, 0] <= ends[-1]) & ~np.isnan(sightings[:, 2:]).any(axis=1)
-    ]
-    time, number, distance, bearing = sightings.T
+    is_in_time = (sightings[:, 0] > ends[0]) & (sightings[:, 0] <= ends[-1])
+    is_whole = ~np.isnan(sightings[:, 2:]).any(axis=1)
+    time, number, distance, bearing = sightings[is_in_time & is_whole].T
     steps = np.searchsorted(ends, time) - 1
-    seen = compose(
-        _poses_at(time, path), np.array([distance * np.cos(bearing), distance * np.sin(bearing), 0 * time])
-    )
-    ahead = relative(_poses_at(ends[steps + 1], path), seen)
-    slots = np.arange(len(steps)) - np.searchsorted(steps, steps)
-    rows = np.full((len(ends) - 1, slots.max(initial=0) + 1, 3), np.nan)
-    rows[steps, slots] = np.column_stack([number, np.hypot(*ahead), np.arctan2(ahead[1], ahead[0])])
+    offsets = np.array([distance * np.cos(bearing), distance * np.sin(bearing), np.zeros(len(time))])
+    places = compose(_poses_at(time, track), offsets)
+    ahead, left = relative(_poses_at(ends[steps + 1], track), places)
+    first_of_its_step = np.searchsorted(steps, steps)
+    slots = np.arange(len(steps)) - first_of_its_step
+    rows = np.full((len(ends) - 1, slots.max(initial=0) + 1, SIGHTING_WIDTH), np.nan)
+    rows[steps, slots] = np.column_stack([number, np.hypot(ahead, left), np.arctan2(left, ahead)])
     return rows.reshape(len(rows), -1)
 
 
+def _scans_by_step(scans: Array, ends: Array, step_seconds: float) -> Array:
+    """Each step takes the scan nearest its end, if there is one within half a step."""
+    fractional_rows = np.interp(ends[1:], scans[:, 0], np.arange(len(scans)))
+    nearest = scans[np.round(fractional_rows).astype(int)]
+    is_near = np.abs(nearest[:, 0] - ends[1:]) < step_seconds / 2
+    return np.where(is_near[:, None], nearest[:, 1:], np.nan)
+
+
 def _landmark_sightings(files: dict[str, Path], data: Dataset) -> Array:
+    """Without those of other things, such as robots. The folder's map, if it has one, goes into the data."""
     sightings = _read_log(files["sightings"], "sightings")
     if "barcodes" in files:
-        subjects = {code: number for number, code in _read_log(files["barcodes"], "barcodes")}
-        sightings[:, 1] = [subjects.get(code, -1) for code in sightings[:, 1]]
+        numbers = {code: number for number, code in _read_log(files["barcodes"], "barcodes")}
+        sightings[:, 1] = [numbers.get(code, _UNLISTED) for code in sightings[:, 1]]
     if "landmarks" in files:
         data.extra["landmarks"] = landmark_map(files["landmarks"], str(files["landmarks"]))
         known = np.isin(sightings[:, 1], data.extra["landmarks"][:, 0])
         data.notes.append(f"{known.sum()} sightings of landmarks; {(~known).sum()} of other things left out")
         return sightings[known]
-    return sightings[sightings[:, 1] != -1]
+    return sightings[sightings[:, 1] != _UNLISTED]
+
+
+def _step_ends(times: Array, step_seconds: float, path: Path) -> Array:
+    """The odometry's first time, then the end of each whole step."""
+    count = (times[-1] - times[0]) / step_seconds
+    if not 1 <= count <= _MOST_STEPS:
+        raise PisError(
+            f"{path} spans {count:.3g} steps of model.step_seconds={step_seconds}. Its times must be in seconds."
+        )
+    return np.minimum(times[0] + step_seconds * np.arange(int(count) + 1), times[-1])
+
+
+def _add_truth(data: Dataset, path: Path, ends: Array) -> None:
+    poses = _poses_at(ends, _read_log(path, "truth")).T
+    poses[:, 2] = wrap(poses[:, 2], TURN)
+    data.truth = poses[1:]
+    data.extra["start"] = None if np.isnan(poses[0]).any() else poses[0]
 
 
 def _read_folder(folder: Path, step_seconds: float) -> Dataset:
     files = _find_logs(folder)
-    path = _integrate(_read_log(files["odometry"], "odometry"))
-    if not 1 <= (count := (path[-1, 0] - path[0, 0]) / step_seconds) <= _MOST_STEPS:
-        raise PisError(
-            f"{files['odometry']} spans {count:.3g} steps of model.step_seconds={step_seconds}. "
-            "Its times must be in seconds."
-        )
-    ends = np.minimum(path[0, 0] + step_seconds * np.arange(int(count) + 1), path[-1, 0])
-    poses = _poses_at(ends, path)
+    track = _integrate(_read_log(files["odometry"], "odometry"))
+    ends = _step_ends(track[:, 0], step_seconds, files["odometry"])
+    poses = _poses_at(ends, track)
     odometry = np.vstack([relative(poses[:, :-1], poses[:, 1:]), np.diff(poses[2])]).T
     labels = [f"{end - ends[0]:g}" for end in ends[1:]]
     data = Dataset(odometry, list(ODOMETRY), labels=labels, label_name="seconds", extra={"logged": True})
     if "sightings" in files:
-        readings = _by_step(_landmark_sightings(files, data), ends, path)
-        data.columns += sighting_columns(readings.shape[1] // 3)
+        readings = _sightings_by_step(_landmark_sightings(files, data), ends, track)
+        data.columns += sighting_columns(readings.shape[1] // SIGHTING_WIDTH)
         data.notes.append("a step's unused slots for sightings count as missing")
-    else:  # each step takes the scan nearest its end, if there is one within half a step
-        scans = _read_log(files["scans"], "scans")
-        nearest = scans[np.round(np.interp(ends[1:], scans[:, 0], np.arange(len(scans)))).astype(int)]
-        readings = np.where(
-            np.abs(nearest[:, :1] - ends[1:, None]) < step_seconds / 2, nearest[:, 1:], np.nan
-        )
-        data.columns += [f"beam{k + 1}" for k in range(readings.shape[1])]
+    else:
+        readings = _scans_by_step(_read_log(files["scans"], "scans"), ends, step_seconds)
+        data.columns += numbered("beam", readings.shape[1])
     if np.isnan(readings).all():
         raise PisError(
             f"No usable reading in {folder} falls within the odometry's times. The logs must share one clock."
         )
     data.values = np.hstack([odometry, readings])
     if "truth" in files:
-        truth = _poses_at(ends, _read_log(files["truth"], "truth")).T
-        truth[:, 2] = wrap(truth[:, 2], TURN)
-        data.truth, data.extra["start"] = truth[1:], None if np.isnan(truth[0]).any() else truth[0]
+        _add_truth(data, files["truth"], ends)
     return data
 
 
@@ -153,17 +194,20 @@ def has_sightings(data: Dataset) -> bool:
     return data.columns[len(ODOMETRY)].lower().startswith("landmark")
 
 
+def _has_robot_columns(data: Dataset) -> bool:
+    leading = [name.lower() for name in data.columns[: len(ODOMETRY)]]
+    readings = len(data.columns) - len(ODOMETRY)
+    if leading != ODOMETRY or readings < 1:
+        return False
+    return not has_sightings(data) or readings % SIGHTING_WIDTH == 0
+
+
 def read_robot_data(settings: DataSettings, step_seconds: float) -> Dataset:
     path = Path(str(settings.path)).expanduser()
     if path.is_dir():
         return _read_folder(path, step_seconds)
     data = read_table(settings)
-    width = len(data.columns) - len(ODOMETRY)
-    if (
-        [name.lower() for name in data.columns[: len(ODOMETRY)]] != ODOMETRY
-        or width < 1
-        or (has_sightings(data) and width % 3)
-    ):
+    if not _has_robot_columns(data):
         raise PisError(
             f"{path} needs the columns {', '.join(ODOMETRY)}, then beam1, beam2, ... "
             "or landmark1, range1, bearing1, ... Or name a folder of logs."

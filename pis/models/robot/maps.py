@@ -64,7 +64,8 @@ def _ros_map(path: Path) -> Grid:
         occupancy = (grey if keys.negate else 255 - grey) / 255
     free = (occupancy < keys.free_thresh) & (occupancy <= keys.occupied_thresh)
     if keys.mode == "scale":
-        free &= pixels[..., 3] == 255
+        is_opaque = pixels[..., 3] == 255
+        free &= is_opaque
     if not free.any():
         raise PisError(f"model.map={path} has no free cell. Check its negate and free_thresh.")
     return Grid(free, keys.resolution, keys.origin, str(image))
@@ -72,8 +73,11 @@ def _ros_map(path: Path) -> Grid:
 
 def read_map(name: str) -> Grid:
     path = Path(name).expanduser()
-    ros = path.suffix.lower() in (".yaml", ".yml")
-    grid = _ros_map(path) if ros else Grid(np.asarray(open_image(path, "model.map", "L")) > _FREE_ABOVE)
+    if path.suffix.lower() in (".yaml", ".yml"):
+        grid = _ros_map(path)
+    else:
+        grey = np.asarray(open_image(path, "model.map", "L"))
+        grid = Grid(grey > _FREE_ABOVE)
     if not grid.free.any():
         raise PisError(f"model.map={name} has no free cell. Free space must be white, and walls black.")
     return replace(grid, free=np.ascontiguousarray(grid.free[::-1]))

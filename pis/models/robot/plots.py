@@ -8,7 +8,8 @@ from pis.runner.store import Results
 
 def surroundings(axis: Any, results: Results) -> None:
     if results.has("walls"):
-        axis.plot(*(results.table("walls")[name] for name in "xy"), "s", color=MUTED, ms=2.5, label="walls")
+        walls = results.table("walls")
+        axis.plot(walls["x"], walls["y"], "s", color=MUTED, ms=2.5, label="walls")
     if results.has("landmarks"):
         axis.plot("true_x", "true_y", "*", data=results.table("landmarks"), color=TRUTH, label="landmarks")
     if results.has("map"):

@@ -5,6 +5,7 @@ colours inside it and those inside the first frame's box. A data row is a frame'
 """
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import ClassVar
 
@@ -23,7 +24,10 @@ from pis.models.visual import annotation, scene
 
 _LEVELS = 8  # of each colour channel
 _SAMPLES = 16  # along each side of a box, however large it is
-_SHOWN = 150  # particles
+_SHOWN = 150  # particles, in the GIF
+_START_SPEED_FACTOR = (
+    3  # the first velocity's sd, over that of one step's change: the target may be moving already
+)
 
 
 @kernel
@@ -33,8 +37,11 @@ def _fill_histogram(bins: Array, x: float, y: float, width: float, height: float
     total = 0.0
     for i in range(_SAMPLES):
         for j in range(_SAMPLES):
-            down, across = (i + 0.5) / _SAMPLES - 0.5, (j + 0.5) / _SAMPLES - 0.5
-            weight, row, column = 1 - 4 * (down**2 + across**2), y + down * height, x + across * width
+            down = (i + 0.5) / _SAMPLES - 0.5  # from the centre, as shares of the box
+            across = (j + 0.5) / _SAMPLES - 0.5
+            weight = 1 - 4 * (down**2 + across**2)  # Epanechnikov's kernel
+            row = y + down * height
+            column = x + across * width
             if weight > 0:
                 total += weight
                 if 0 <= row < bins.shape[0] and 0 <= column < bins.shape[1]:
@@ -45,13 +52,28 @@ def _fill_histogram(bins: Array, x: float, y: float, width: float, height: float
 @kernel
 def bhattacharyya(bins: Array, centres: Array, size: Array, reference: Array) -> Array:
     """The coefficient, from 0 to 1, of the box at each centre (2 or more, n) with the reference histogram."""
-    coefficients, histogram = np.empty(centres.shape[1]), np.empty(reference.size)
+    coefficients = np.empty(centres.shape[1])
+    histogram = np.empty(reference.size)
     for n in range(coefficients.size):
-        total, overlap = _fill_histogram(bins, centres[0, n], centres[1, n], size[0], size[1], histogram), 0.0
+        total = _fill_histogram(bins, centres[0, n], centres[1, n], size[0], size[1], histogram)
+        overlap = 0.0
         for b in range(reference.size):
             overlap += math.sqrt(histogram[b] * reference[b])
         coefficients[n] = overlap / math.sqrt(total)
     return coefficients
+
+
+def _frame_numbers(count: int) -> Array:
+    return np.arange(count, dtype=float)[:, None]
+
+
+def _frame_labels(frames: list[tuple[Path, int]]) -> list[str]:
+    """Each file's name, and the page if one file holds all frames."""
+    first_path, _ = frames[0]
+    last_path, _ = frames[-1]
+    if len(frames) > 1 and first_path == last_path:
+        return [f"{path.name} {page + 1}" for path, page in frames]
+    return [path.name for path, _ in frames]
 
 
 class VisualTracking(BuiltIn):
@@ -68,16 +90,15 @@ class VisualTracking(BuiltIn):
 
     def simulate(self, rng: Rng) -> Dataset:
         box = self.box or scene.DEFAULT_BOX
-        if box[2] >= scene.WIDTH or box[3] >= scene.HEIGHT or self.steps > 10_000:
+        _, _, width, height = box
+        if width >= scene.WIDTH or height >= scene.HEIGHT or self.steps > scene.MOST_FRAMES:
             raise PisError(
-                f"A generated scene is {scene.WIDTH} by {scene.HEIGHT} pixels and at most 10000 frames. "
+                f"A generated scene is {scene.WIDTH} by {scene.HEIGHT} pixels and at most {scene.MOST_FRAMES} frames. "
                 "Shrink model.box or model.steps."
             )
         frames, path = scene.generate(box, self.steps, self.clutter, self.distractor, rng)
         truth = np.hstack([path, np.diff(path, axis=0, prepend=np.nan)])
-        return Dataset(
-            np.arange(self.steps, dtype=float)[:, None], ["frame"], truth, extra={"frames": frames}
-        )
+        return Dataset(_frame_numbers(self.steps), ["frame"], truth, extra={"frames": frames})
 
     def read(self, settings: DataSettings) -> Dataset:
         frames = list_frames(Path(str(settings.path)).expanduser())
@@ -86,12 +107,12 @@ class VisualTracking(BuiltIn):
                 "Frames need model.box=[left,top,width,height], the target in the first frame in pixels, "
                 "and take no data.truth."
             )
-        labels = [
-            path.name + f" {page + 1}" * (len(frames) > 1 and frames[0][0] == frames[-1][0])
-            for path, page in frames
-        ]
         return Dataset(
-            np.arange(len(frames), dtype=float)[:, None], ["frame"], None, labels, "frame", {"files": frames}
+            _frame_numbers(len(frames)),
+            ["frame"],
+            labels=_frame_labels(frames),
+            label_name="frame",
+            extra={"files": frames},
         )
 
     @property
@@ -108,16 +129,24 @@ class Tracker(WithData):
         super().__init__(settings, data)
         left, top, *size = settings.box or scene.DEFAULT_BOX
         self.size = np.array(size)
-        self.shape: tuple[int, ...] = ()
-        self.centre, self.latest = np.array([left, top]) + self.size / 2, (-1, np.empty(0))
-        first, self.reference = self._bins(0), np.empty(_LEVELS**3)
-        if not (0 <= self.centre[0] < first.shape[1] and 0 <= self.centre[1] < first.shape[0]):
+        self.centre = np.array([left, top]) + self.size / 2
+        self.shape: tuple[int, ...] = ()  # of the first frame that was read from a file
+        self.binned_row: int | None = None
+        self.binned = np.empty(0)
+        self.reference = self._first_histogram()
+
+    def _first_histogram(self) -> Array:
+        bins = self._bins(0)
+        height, width = bins.shape
+        x, y = self.centre
+        if not (0 <= x < width and 0 <= y < height):
             raise PisError(
-                f"model.box={settings.box} lies outside the first frame, of {first.shape[1]} by "
-                f"{first.shape[0]} pixels. Give [left,top,width,height]."
+                f"model.box={self.settings.box} lies outside the first frame, of {width} by {height} pixels. "
+                "Give [left,top,width,height]."
             )
-        _fill_histogram(first, self.centre[0], self.centre[1], self.size[0], self.size[1], self.reference)
-        self.reference /= self.reference.sum()
+        histogram = np.empty(_LEVELS**3)
+        _fill_histogram(bins, x, y, self.size[0], self.size[1], histogram)
+        return histogram / histogram.sum()
 
     def frame(self, row: int) -> Array:
         if "frames" in self.data.extra:
@@ -132,27 +161,32 @@ class Tracker(WithData):
         return pixels
 
     def _bins(self, row: int) -> Array:
-        if self.latest[0] != row:
-            red, green, blue = np.moveaxis(self.frame(row).astype(np.uint16) * _LEVELS // 256, 2, 0)
-            self.latest = row, (red * _LEVELS + green) * _LEVELS + blue
-        return self.latest[1]
+        """Each pixel's bin of the histogram. The latest frame's are kept."""
+        if row != self.binned_row:
+            levels = self.frame(row).astype(np.uint16) * _LEVELS // 256
+            red, green, blue = np.moveaxis(levels, 2, 0)
+            self.binned = (red * _LEVELS + green) * _LEVELS + blue
+            self.binned_row = row
+        return self.binned
 
     def sample_initial(self, n: int, rng: Rng) -> Array:
         """One step before the first frame, so that the first step ends about the given box."""
-        velocity = 3 * self.settings.velocity_sd * self.size.mean() * rng.standard_normal((n, 2))
+        speed_sd = _START_SPEED_FACTOR * self.settings.velocity_sd * self.size.mean()
+        velocity = speed_sd * rng.standard_normal((n, 2))
         return np.hstack([self.centre - velocity, velocity])
 
     def sample_transition(self, x: Array, t: int, rng: Rng) -> Array:
+        position, velocity = x[:, :2], x[:, 2:]
         sds = self.size.mean() * np.repeat([self.settings.position_sd, self.settings.velocity_sd], 2)
-        return np.hstack([x[:, :2] + x[:, 2:], x[:, 2:]]) + sds * rng.standard_normal(x.shape)
+        return np.hstack([position + velocity, velocity]) + sds * rng.standard_normal(x.shape)
 
     def log_likelihood(self, y: Array, x: Array, t: int) -> Array:
-        return (bhattacharyya(self._bins(t - 1), by_variable(x), self.size, self.reference) - 1) / (
-            2 * self.settings.distance_sd**2
-        )
+        squared_distance = 1 - bhattacharyya(self._bins(t - 1), by_variable(x), self.size, self.reference)
+        return -squared_distance / (2 * self.settings.distance_sd**2)
 
     def expectations(self, y: Array, x: Array, weights: Array) -> dict[str, Array]:
-        shown = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(_SHOWN) + 0.5) / _SHOWN)
+        even_shares = (np.arange(_SHOWN) + 0.5) / _SHOWN
+        shown = np.searchsorted(np.cumsum(weights)[:-1], even_shares)
         return {"peaks": two_peaks(by_variable(x), weights, self.size.mean() / 2), "cloud": x[shown, :2]}
 
     def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
@@ -162,18 +196,16 @@ class Tracker(WithData):
         if data.truth is None:
             return peak_metrics(estimate)
         errors = (estimate.mean - data.truth)[:, :2]
-        held = float(np.mean((np.abs(errors) < self.size / 2).all(axis=1)))
-        return {"position_rmse": rms(np.hypot(*errors.T)), "on_target_rate": held} | peak_metrics(estimate)
+        is_on_target = (np.abs(errors) < self.size / 2).all(axis=1)
+        return {
+            "position_rmse": rms(np.hypot(*errors.T)),
+            "on_target_rate": float(np.mean(is_on_target)),
+            **peak_metrics(estimate),
+        }
 
     def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
-        tables = {
-            "peaks": peaks_table(estimate),
-            "tracking.gif": {
-                "write": lambda path: annotation.write_gif(path, self.frame, estimate, self.size)
-            },
-        }
+        write_gif = partial(annotation.write_gif, frame=self.frame, estimate=estimate, size=self.size)
+        tables = {"peaks": peaks_table(estimate), "tracking.gif": {"write": write_gif}}
         if "frames" in data.extra:
-            tables["frames.tiff"] = {
-                "write": lambda path: annotation.write_frames(path, data.extra["frames"])
-            }
+            tables["frames.tiff"] = {"write": partial(annotation.write_frames, frames=data.extra["frames"])}
         return tables
