@@ -176,7 +176,7 @@ FAULTS = [
     ),
     Fault(
         "The RBPF halves its log-weights",
-        "samplers.filters.rao_blackwell",
+        "samplers.filters.mode_proposals",
         "+= log_densities[modes, everyone]",
         "+= log_densities[modes, everyone] / 2",
         "samplers/test_filters",
@@ -184,7 +184,7 @@ FAULTS = [
     ),
     Fault(
         "The IMM mixes without the spread of the means",
-        "samplers.filters.gaussian",
+        "samplers.filters.imm",
         "gaps, gaps, mixing)",
         "gaps, 0 * gaps, mixing)",
         "samplers/test_filters",
@@ -192,7 +192,7 @@ FAULTS = [
     ),
     Fault(
         "The UKF drops what its line does not explain",
-        "samplers.filters.gaussian",
+        "samplers.filters.nonlinear_kalman",
         " + rest @ rest.T",
         " + 0 * rest @ rest.T",
         "samplers/test_filters",
@@ -217,8 +217,8 @@ FAULTS = [
     Fault(
         "EIS weights lack their determinant",
         "samplers.eis.split",
-        "z, z)) - log_determinants",
-        "z, z))",
+        "_squares(z)) - log_determinants",
+        "_squares(z))",
         "samplers/test_importance",
         "consistent",
     ),
@@ -329,8 +329,8 @@ FAULTS = [
     Fault(
         "The grid filter drops each step's peak",
         "reference.grid",
-        "increments[t] = peak + math.log(total)",
-        "increments[t] = 0.99 * peak + math.log(total)",
+        "return peak + math.log(total)",
+        "return 0.99 * peak + math.log(total)",
         "reference/test_exact_answers",
         "grid_filter",
     ),
@@ -393,7 +393,7 @@ FAULTS = [
     Fault(
         "Pareto k is not shrunk",
         "samplers.diagnostics",
-        "(size * shape + 5) / (size + 10)",
+        "(size * shape + _PRIOR_DRAWS * _PRIOR_SHAPE) / (size + _PRIOR_DRAWS)",
         "shape",
         "samplers/test_diagnostics",
         "arviz",

@@ -81,7 +81,7 @@ def snapshots(model: Model, data: Dataset) -> list[Array]:
 
 
 def observed_periods(model: Model) -> Array | None:
-    """The same for each observed column; None if none is an angle."""
+    """For each observed column, the length of its circle or zero; None if none is an angle."""
     if not model.periods:
         return None
     periods = [model.periods.get(name, 0.0) for name in model.columns or ()]
@@ -89,6 +89,7 @@ def observed_periods(model: Model) -> Array | None:
 
 
 def check_periods(model: Model) -> None:
+    """Refuse a period that belongs to nothing, or is no length."""
     known = [*model.variables, *(model.columns or ())]
     for name, period in model.periods.items():
         if name not in known:

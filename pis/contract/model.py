@@ -144,7 +144,8 @@ class Model(Protocol):
 if TYPE_CHECKING:
     Defaults = Model
 else:  # pydantic's classes cannot inherit from a protocol, so they get its members alone
-    Defaults = type("Defaults", (), {key: value for key, value in vars(Model).items() if key[0] != "_"})
+    _PUBLIC = {name: member for name, member in vars(Model).items() if not name.startswith("_")}
+    Defaults = type("Defaults", (), _PUBLIC)
 
 
 class BuiltIn(Settings, Defaults):
@@ -170,7 +171,7 @@ class Scheduled(BuiltIn):
         return [] if self.errors is None else ["R"]
 
     def given(self, data: Dataset) -> Model:
-        steps = steps_of(data, "time" in self.follows)
+        steps = steps_of(data, timed="time" in self.follows)
         return self if steps.same_as(self.schedule) else self.rebuilt({"schedule": steps})
 
 

@@ -1,4 +1,7 @@
-"""The Kalman filter and smoother in square-root form: exact for linear Gaussian models.
+"""The Kalman (1960) filter and its smoother in square-root form: exact for linear Gaussian models.
+
+The model is x_t = A x_{t-1} + b + N(0, Q) and y_t = C x_t + d + N(0, R). The state is held as mean + spread @ z,
+with z standard normal, and is updated as by Carlson (1973).
 
 The smoother works on each step's standard normal coordinates, which the filter carries along as further rows. It
 therefore inverts nothing, and cannot amplify rounding errors.
@@ -19,6 +22,9 @@ from pis.core.square_root import condition, factor_noise, multiply, triangularis
 from pis.core.types import Array, Estimate
 from pis.machine.jit import kernel, lean_kernel
 
+_CANCELLED = 1e-14  # a sum this far below its terms is rounding error, and is taken as zero
+_SDS_IN_A_TURN = 8  # with fewer, an observed angle may belong to another turn than the nearest
+
 
 class _System(NamedTuple):
     """Each has a leading axis of all the steps, or of one."""
@@ -38,7 +44,7 @@ class _Path(NamedTuple):
     sd: Array
     log_increments: Array
     predicted: Array  # (steps, 2, columns): the mean and sd of y_t given the past
-    roots: Array
+    roots: Array  # the spreads
     links: Array  # (steps, d, 1 + 2 d): the last step's coordinates, from one, this step's, and fresh noise
 
 
@@ -50,102 +56,156 @@ def _length(row: Array) -> float:
     return math.sqrt(squares)
 
 
+@lean_kernel
+def _terms(row: Array, spread: Array, column: int) -> float:
+    """The sum of the sizes of the terms in (row @ spread)[column]."""
+    total = 0.0
+    for k in range(row.size):
+        total += abs(row[k] * spread[k, column])
+    return total
+
+
+@lean_kernel
+def _predict_mean(A: Array, b: Array, old: Array, state: Array) -> None:
+    for i in range(state.size):
+        old[i] = state[i]
+    for i in range(state.size):
+        total = b[i]
+        for j in range(state.size):
+            total += A[i, j] * old[j]
+        state[i] = total
+
+
+@lean_kernel
+def _predict_spread(A: Array, noise: Array, spread: Array, wide: Array, narrow: Array) -> None:
+    """narrow becomes the triangular form of [A spread, noise], with [I, 0] below that if smoothing."""
+    size = len(spread)
+    multiply(A, spread, wide)
+    for i in range(size):
+        for j in range(noise.shape[1]):
+            wide[i, size + j] = noise[i, j]
+    for i in range(size, len(wide)):
+        wide[i] = 0.0
+        wide[i, i - size] = 1.0
+    triangularise(wide, narrow)
+
+
+@lean_kernel
+def _note_present(y: Array, seen: Array) -> tuple[int, bool]:
+    """List the columns that are present in `seen`. Returns their number, and whether R needs factoring for them."""
+    count = 0
+    changed = False
+    for i in range(y.size):
+        if not math.isnan(y[i]):
+            changed = changed or seen[count] != i
+            seen[count] = i
+            count += 1
+    if changed:
+        seen[count:] = -1
+    return count, changed
+
+
+@lean_kernel
+def _record(path: _Path, t: int, mean: Array, joint: Array, narrow: Array) -> None:
+    """mean and joint hold the state's rows, and then the last step's coordinates if smoothing."""
+    size = joint.shape[1]
+    for i in range(size):
+        path.mean[t, i] = mean[i]
+        path.sd[t, i] = _length(joint[i])
+    if len(path.links):
+        for i in range(size):
+            path.links[t, i, 0] = mean[size + i]
+            for j in range(size):
+                path.roots[t, i, j] = joint[i, j]
+                path.links[t, i, 1 + j] = joint[size + i, j]
+                path.links[t, i, 1 + size + j] = narrow[size + i, size + j]
+
+
 @kernel
 def _filter(system: _System, y: Array, periods: Array, start: Array, start_root: Array, path: _Path) -> None:
-    size, width = start.size, y.shape[1]
-    rows = 2 * size if len(path.links) else size
+    size = start.size
+    width = y.shape[1]
+    carried = 2 * size if len(path.links) else size
     # Rows of the joint Gaussian: the observations, the state, and the last step's coordinates if smoothing.
-    mean, joint = np.zeros(width + rows), np.zeros((width + rows, size))
-    wide, narrow = np.zeros((rows, size + system.noise.shape[2])), np.zeros((rows, rows))
-    state, spread, old = mean[width : width + size], joint[width : width + size], start.copy()
-    seen, lower, turns, slopes = (
-        np.full(width, -1),
-        np.zeros((width, width)),
-        np.empty((2, size)),
-        np.empty((width, size)),
-    )
+    mean = np.zeros(width + carried)
+    joint = np.zeros((width + carried, size))
+    state = mean[width : width + size]
+    spread = joint[width : width + size]
+    # Room to work in.
+    old = np.empty(size)
+    wide = np.zeros((carried, size + system.noise.shape[2]))
+    narrow = np.zeros((carried, carried))
+    slopes = np.empty((width, size))
+    seen = np.full(width, -1)
+    noise_factor = np.zeros((width, width))
+    turns = np.empty((2, size))
+
     for i in range(size):
+        state[i] = start[i]
         for j in range(start_root.shape[1]):
             spread[i, j] = start_root[i, j]
     for t in range(len(y)):
-        A, b, noise = (
-            system.A[t % len(system.A)],
-            system.b[t % len(system.b)],
-            system.noise[t % len(system.noise)],
-        )
-        C, d, R = system.C[t % len(system.C)], system.d[t % len(system.d)], system.R[t % len(system.R)]
-        multiply(A, spread, wide)
-        for i in range(size):
-            total = b[i]
-            for j in range(size):
-                total += A[i, j] * old[j]
-            state[i] = total
-            for j in range(noise.shape[1]):
-                wide[i, size + j] = noise[i, j]
-        for i in range(size, rows):
-            wide[i], mean[width + i] = 0.0, 0.0
-            wide[i, i - size] = 1.0
-        triangularise(wide, narrow)
-        for i in range(rows):
+        A = system.A[t % len(system.A)]
+        b = system.b[t % len(system.b)]
+        noise = system.noise[t % len(system.noise)]
+        C = system.C[t % len(system.C)]
+        d = system.d[t % len(system.d)]
+        R = system.R[t % len(system.R)]
+
+        _predict_mean(A, b, old, state)
+        _predict_spread(A, noise, spread, wide, narrow)
+        for i in range(carried):
             for j in range(size):
                 joint[width + i, j] = narrow[i, j]
+        for i in range(size, carried):
+            mean[width + i] = 0.0
+
+        count, changed = _note_present(y[t], seen)
+        if changed or len(system.R) > 1:
+            factor_noise(R, seen[:count], noise_factor)
+
+        # The observations that are present take the rows just above the state's.
         multiply(C, spread, slopes)
-        count, changed = 0, len(system.R) > 1
-        for i in range(width):
-            if not math.isnan(y[t, i]):
-                changed, seen[count] = changed or seen[count] != i, i
-                count += 1
-        if changed:
-            seen[count:] = -1
-            factor_noise(R, seen[:count], lower)
-        slot = width - count
+        first = width - count
+        slot = first
         for i in range(width):
             expected = d[i]
             for j in range(size):
                 expected += C[i, j] * state[j]
             if len(path.predicted):
-                path.predicted[t, 0, i], path.predicted[t, 1, i] = (
-                    expected,
-                    math.sqrt(_length(slopes[i]) ** 2 + R[i, i]),
-                )
+                path.predicted[t, 0, i] = expected
+                path.predicted[t, 1, i] = math.sqrt(_length(slopes[i]) ** 2 + R[i, i])
+            if math.isnan(y[t, i]):
+                continue
             gap = expected - y[t, i]
-            if not math.isnan(y[t, i]):
-                mean[slot] = gap - periods[i] * np.floor(gap / periods[i] + 0.5) if periods[i] else gap
-                for j in range(size):
-                    joint[slot, j] = (
-                        slopes[i, j] if abs(slopes[i, j]) > 1e-14 * _terms(C[i], spread, j) else 0.0
-                    )
-                slot += 1
-        path.log_increments[t] = condition(mean[width - count :], joint[width - count :], count, lower, turns)
-        for i in range(size):
-            old[i] = state[i]
-        for i in range(size if len(path.mean) else 0):
-            path.mean[t, i], path.sd[t, i] = state[i], _length(spread[i])
-        for i in range(rows - size):
-            path.links[t, i, 0] = mean[width + size + i]
+            if periods[i]:
+                gap -= periods[i] * np.floor(gap / periods[i] + 0.5)
+            mean[slot] = gap
             for j in range(size):
-                path.roots[t, i, j], path.links[t, i, 1 + j] = spread[i, j], joint[width + size + i, j]
-                path.links[t, i, 1 + size + j] = narrow[size + i, size + j]
+                is_real = abs(slopes[i, j]) > _CANCELLED * _terms(C[i], spread, j)
+                joint[slot, j] = slopes[i, j] if is_real else 0.0
+            slot += 1
 
-
-@lean_kernel
-def _terms(row: Array, root: Array, column: int) -> float:
-    total = 0.0
-    for k in range(row.size):
-        total += abs(row[k] * root[k, column])
-    return total
+        path.log_increments[t] = condition(mean[first:], joint[first:], count, noise_factor, turns)
+        if len(path.mean):
+            _record(path, t, mean[width:], joint[width:], narrow)
 
 
 @kernel
 def _smooth(path: _Path, means: Array, sds: Array) -> None:
+    """Backwards. Given all the data, step t's coordinates are centre + spread @ (standard normals)."""
     size = means.shape[1]
-    centre, spread = np.zeros((size, 1)), np.eye(size)
-    shift, product, wide = np.empty((size, 1)), np.empty((size, size)), np.empty((size, 2 * size))
+    centre = np.zeros((size, 1))
+    spread = np.eye(size)
+    shift = np.empty((size, 1))
+    product = np.empty((size, size))
+    wide = np.empty((size, 2 * size))
     for t in range(len(means) - 1, -1, -1):
         multiply(path.roots[t], centre, shift)
         multiply(path.roots[t], spread, product)
         for i in range(size):
-            means[t, i], sds[t, i] = path.mean[t, i] + shift[i, 0], _length(product[i])
+            means[t, i] = path.mean[t, i] + shift[i, 0]
+            sds[t, i] = _length(product[i])
         link = path.links[t, :, 1 : 1 + size].copy()
         multiply(link, centre, shift)
         multiply(link, spread, wide)
@@ -156,34 +216,42 @@ def _smooth(path: _Path, means: Array, sds: Array) -> None:
         triangularise(wide, spread)
 
 
+def _system_of(model: LinearGaussian) -> _System:
+    return _System(
+        A=stacked(model.transition_matrix),
+        b=stacked(model.transition_offset, 1),
+        noise=stacked(model.transition_root),
+        C=stacked(model.observation_matrix),
+        d=stacked(model.observation_offset, 1),
+        R=stacked(model.observation_cov),
+    )
+
+
+def _empty_path(steps: int, width: int, size: int, recorded: bool, smooth: bool) -> _Path:
+    kept = steps if recorded else 0
+    linked = steps if smooth else 0
+    return _Path(
+        mean=np.empty((kept, size)),
+        sd=np.empty((kept, size)),
+        log_increments=np.empty(steps),
+        predicted=np.empty((kept, 2, width)),
+        roots=np.empty((linked, size, size)),
+        links=np.empty((linked, size, 1 + 2 * size)),
+    )
+
+
 def _run(model: LinearGaussian, y: Array, recorded: bool, smooth: bool) -> _Path:
-    size, (steps, width) = len(model.initial_mean), y.shape
-    system = _System(
-        *(
-            stacked(model.transition_matrix),
-            stacked(model.transition_offset, 1),
-            stacked(model.transition_root),
-        ),
-        *(
-            stacked(model.observation_matrix),
-            stacked(model.observation_offset, 1),
-            stacked(model.observation_cov),
-        ),
+    steps, width = y.shape
+    path = _empty_path(steps, width, len(model.initial_mean), recorded, smooth)
+    periods = observed_periods(model)
+    if periods is None:
+        periods = np.zeros(width)
+    _filter(
+        _system_of(model), np.ascontiguousarray(y), periods, model.initial_mean, root(model.initial_cov), path
     )
-    kept, linked, periods = steps * recorded, steps * smooth, observed_periods(model)
-    shapes = (
-        (kept, size),
-        (kept, size),
-        steps,
-        (kept, 2, width),
-        (linked, size, size),
-        (linked, size, 1 + 2 * size),
-    )
-    path = _Path(*map(np.empty, shapes))
-    start = model.initial_mean, root(model.initial_cov)
-    _filter(system, np.ascontiguousarray(y), np.zeros(width) if periods is None else periods, *start, path)
-    if np.isnan(path.log_increments).any():
-        raise no_density(int(np.argmax(np.isnan(path.log_increments))) + 1)
+    failed = np.isnan(path.log_increments)
+    if failed.any():
+        raise no_density(int(np.argmax(failed)) + 1)
     return path
 
 
@@ -194,30 +262,32 @@ def no_density(t: int) -> ZeroWeightError:
     )
 
 
+def _vague_angle_warning(y: Array, predicted_sds: Array, periods: Array | None) -> Finding | None:
+    if periods is None:
+        return None
+    vague = (periods > 0) & ~np.isnan(y) & (_SDS_IN_A_TURN * predicted_sds > periods)
+    if not vague.any():
+        return None
+    step = np.argmax(vague.any(axis=1)) + 1
+    return Finding(
+        "vague_angle",
+        About.SAMPLING,
+        Gravity.GRAVE,
+        message=f"At step {step} an angle is predicted to no better than an eighth of a turn. The Kalman filter "
+        "takes the nearest turn alone, so its evidence and estimates there are approximate.",
+    )
+
+
 def kalman_log_evidence(model: LinearGaussian, y: Array) -> float:
-    return float(_run(model, y, False, False).log_increments.sum())
+    return float(_run(model, y, recorded=False, smooth=False).log_increments.sum())
 
 
 def kalman_filter(model: LinearGaussian, y: Array, smooth: bool = False) -> Estimate:
-    path = _run(model, y, True, smooth)
-    estimate = Estimate(path.mean, path.sd, None, float(path.log_increments.sum()))
+    path = _run(model, y, recorded=True, smooth=smooth)
+    estimate = Estimate(path.mean, path.sd, log_evidence=float(path.log_increments.sum()))
     estimate.extra = {"log_increments": path.log_increments, "predicted": path.predicted}
     if smooth:
         estimate.smoothed = Estimate(np.empty_like(path.mean), np.empty_like(path.sd))
         _smooth(path, estimate.smoothed.mean, estimate.smoothed.sd)
-    periods = observed_periods(model)
-    if (
-        periods is not None
-        and (vague := (8 * path.predicted[:, 1] > periods) & (periods > 0) & ~np.isnan(y)).any()
-    ):
-        estimate.warnings.add(
-            Finding(
-                "vague_angle",
-                About.SAMPLING,
-                Gravity.GRAVE,
-                message=f"At step {np.argmax(vague.any(axis=1)) + 1} an angle is predicted to no "
-                "better than an eighth of a turn. The Kalman filter takes the nearest turn "
-                "alone, so its evidence and estimates there are approximate.",
-            )
-        )
+    estimate.warnings.add(_vague_angle_warning(y, path.predicted[:, 1], observed_periods(model)))
     return estimate

@@ -1,4 +1,7 @@
-"""The best available exact answer or bound for a model, chosen by what the model offers."""
+"""The best available exact answer or bound for a model, chosen by what the model offers.
+
+The imports are late because each brings kernels that other models do not use.
+"""
 
 import numpy as np
 
@@ -12,12 +15,12 @@ from pis.core.types import Dataset, Rng, Yardstick
 def _switching(model: has.SwitchingLinear, data: Dataset) -> Yardstick:
     from pis.reference.switching import MOST_PATHS, enumerate_modes, known_modes
 
-    found = Yardstick()
+    answers = Yardstick()
     if len(data.values) * np.log(len(model.modes)) <= np.log(MOST_PATHS):
-        found = Yardstick("exact enumeration", enumerate_modes(model, data.values))
+        answers = Yardstick("exact enumeration", enumerate_modes(model, data.values))
     if data.truth is not None and np.isin(data.truth[:, -1], range(1, len(model.modes) + 1)).all():
-        found.others["known_modes"] = known_modes(model, data.values, data.truth[:, -1])
-    return found
+        answers.others["known_modes"] = known_modes(model, data.values, data.truth[:, -1])
+    return answers
 
 
 def bounds(model: Model, rng: Rng) -> Yardstick:
@@ -31,31 +34,37 @@ def bounds(model: Model, rng: Rng) -> Yardstick:
     return Yardstick(metrics={"pcrlb_mse": least.mean()}, curves={"pcrlb_mse_by_step": least.mean(axis=1)})
 
 
-def yardstick(model: Model, data: Dataset, rng: Rng, smooth: bool = False) -> Yardstick:
-    """The imports are late because each brings kernels that other models do not use."""
-    if own := model.yardstick(data, rng):
-        return own
-    if offers(model, has.LinearGaussian):
-        from pis.reference.kalman import kalman_filter
+def _kalman(model: has.LinearGaussian, data: Dataset, smooth: bool) -> Yardstick:
+    from pis.reference.kalman import kalman_filter
 
-        kalman = kalman_filter(model, data.values, smooth)
-        return Yardstick(
-            "Kalman filter" + " (approximate)" * bool(kalman.warnings), kalman, warnings=kalman.warnings
-        )
+    exact = kalman_filter(model, data.values, smooth)
+    name = "Kalman filter (approximate)" if exact.warnings else "Kalman filter"
+    return Yardstick(name, exact, warnings=exact.warnings)
+
+
+def _grid(model: has.TransitionDensity, data: Dataset, rng: Rng, smooth: bool) -> Yardstick:
+    from pis.reference.grid import grid_filter
+
+    if exact := grid_filter(model, data.values, rng, smooth):
+        return Yardstick("grid filter", exact)
+    unsettled = Finding(
+        "no_reference",
+        About.CHECKS,
+        Gravity.CAUTION,
+        message="The grid filter did not converge within its limits of size, so there is no exact answer "
+        "to compare with.",
+    )
+    return Yardstick(warnings=Findings([unsettled]))
+
+
+def yardstick(model: Model, data: Dataset, rng: Rng, smooth: bool = False) -> Yardstick:
+    if from_model := model.yardstick(data, rng):
+        return from_model
+    if offers(model, has.LinearGaussian):
+        return _kalman(model, data, smooth)
     if offers(model, has.SwitchingLinear):
         return _switching(model, data)
-    starts = offers(model, has.InitialDensity) or offers(model, has.GaussianStart)
-    if starts and len(model.variables) == 1 and offers(model, has.TransitionDensity):
-        from pis.reference.grid import grid_filter
-
-        if exact := grid_filter(model, data.values, rng, smooth):
-            return Yardstick("grid filter", exact)
-        unsettled = Finding(
-            "no_reference",
-            About.CHECKS,
-            Gravity.CAUTION,
-            message="The grid filter did not converge within its limits of size, so there is no exact answer "
-            "to compare with.",
-        )
-        return Yardstick(warnings=Findings([unsettled]))
+    has_known_start = offers(model, has.InitialDensity) or offers(model, has.GaussianStart)
+    if has_known_start and len(model.variables) == 1 and offers(model, has.TransitionDensity):
+        return _grid(model, data, rng, smooth)
     return Yardstick()

@@ -12,11 +12,35 @@ from pis.machine.jit import lean_kernel
 from pis.machine.vector_math import log1p
 
 _STORED_WEIGHTS = 10_000
-_PARETO_LIMIT, _AMPLE_ESS = 0.7, 30
+
+# An ESS below 5 is a collapse. A small filter, whose ESS is always low, must come nearer to 1.
+_COLLAPSED_ESS = 5.0
+_PARTICLES_FOR_EACH_ESS = 30
+
+_SURPRISING_DROP = 50  # in log-density: ten standard deviations of a Gaussian
+_SURPRISING_DEVIATIONS = 20  # median absolute ones, since wide observations' log-densities vary more
+
+# Vehtari et al. (2024)
+_PARETO_LIMIT = 0.7
+_PRIOR_SHAPE = 0.5  # towards which the fit is shrunk,
+_PRIOR_DRAWS = 10  # as if by so many more draws
+_LEAST_GRID = 30  # of rates
+_LEAST_TAIL = 20  # weights; fewer say little of a shape
+_AMPLE_ESS = 30
+# As shares of the largest weight. Below them the tail is tied, or all but its top has underflowed.
+_LEAST_QUARTILE = 1e-200
+_LEAST_RANGE = 1e-6
+
+_DENSITY_WINDOW = 10  # levels of a marginal, over which its density is averaged
+_LEAST_ESS_FOR_MODES = 50
+_VALLEY_DEPTH = 3  # a peak's height over its valley's, given endless draws
+_CHANCE_DEPTH = 3000  # over the ESS is added to that, since few draws make valleys by chance
+_MOST_NAMED = 5
 
 
 def collapse_warning(ess: Array, particles: int, advice: str, unit: str = "step") -> Finding | None:
-    collapsed = np.flatnonzero(ess < min(5.0, 1 + particles / 30))
+    limit = min(_COLLAPSED_ESS, 1 + particles / _PARTICLES_FOR_EACH_ESS)
+    collapsed = np.flatnonzero(ess < limit)
     if not len(collapsed):
         return None
     worst = collapsed[np.argmin(ess[collapsed])]
@@ -34,12 +58,16 @@ def collapse_warning(ess: Array, particles: int, advice: str, unit: str = "step"
 
 
 def surprise_warning(log_increments: Array, doubt: str = "") -> Finding | None:
-    """An observation whose predictive log-density is far below the usual: by 50 is ten standard deviations."""
+    """An observation whose predictive log-density is far below the usual."""
     middle = len(log_increments) // 2
     usual = np.partition(log_increments, middle)[middle]
-    drop, step = usual - log_increments.min(), np.argmin(log_increments) + 1
-    if drop < 50 or drop < 20 * np.quantile(np.abs(log_increments - usual), 0.5, method="lower"):
+    drop = usual - log_increments.min()
+    if drop < _SURPRISING_DROP:
         return None
+    usual_deviation = np.quantile(np.abs(log_increments - usual), 0.5, method="lower")
+    if drop < _SURPRISING_DEVIATIONS * usual_deviation:
+        return None
+    step = np.argmin(log_increments) + 1
     return Finding(
         "outlier",
         About.MODEL,
@@ -52,7 +80,9 @@ def surprise_warning(log_increments: Array, doubt: str = "") -> Finding | None:
 
 @lean_kernel
 def _mean_log(rate: float, largest: Array) -> float:
-    total, slope = 0.0, -rate / largest[-1]
+    """The likeliest shape at this rate: the mean of log(1 - rate * excess), with the largest weight as 1."""
+    slope = -rate / largest[-1]
+    total = 0.0
     for n in range(1, largest.size):
         total += log1p(slope * (largest[np.uint64(n)] - largest[0]))
     return total / (largest.size - 1)
@@ -64,20 +94,27 @@ def _tail_shape(largest: Array) -> float:
     size = largest.size - 1
     quartile = (largest[int(size / 4 + 0.5)] - largest[0]) / largest[-1]
     widest = (largest[-1] - largest[0]) / largest[-1]
-    if not (quartile >= 1e-200 and widest >= 1e-6):
+    if not (quartile >= _LEAST_QUARTILE and widest >= _LEAST_RANGE):
         return math.nan
-    count, peak, total, weighted = 30 + int(math.sqrt(size)), -math.inf, 0.0, 0.0
-    for j in range(count):  # the rate's posterior mean, on a grid
+    # The rate's posterior mean, on Zhang and Stephens's grid. The sums are relative to the highest point so far.
+    count = _LEAST_GRID + int(math.sqrt(size))
+    peak = -math.inf
+    total = 0.0
+    weighted = 0.0
+    for j in range(count):
         rate = 1 / widest + (1 - math.sqrt(count / (j + 0.5))) / (3 * quartile)
         shape = _mean_log(rate, largest)
         profile = size * (math.log(-rate / shape) - shape - 1)
         if profile > peak:
-            fade, peak = math.exp(peak - profile), profile
-            total, weighted = fade * total, fade * weighted
+            fade = math.exp(peak - profile)
+            total *= fade
+            weighted *= fade
+            peak = profile
         share = math.exp(profile - peak)
-        total, weighted = total + share, weighted + share * rate
+        total += share
+        weighted += share * rate
     shape = _mean_log(weighted / total, largest)
-    return (size * shape + 5) / (size + 10)  # shrunk towards 0.5, as if by ten more draws
+    return (size * shape + _PRIOR_DRAWS * _PRIOR_SHAPE) / (size + _PRIOR_DRAWS)
 
 
 def pareto_k(weights: Array) -> float:
@@ -86,17 +123,19 @@ def pareto_k(weights: Array) -> float:
     The tail is that of Vehtari et al. (2024), and the fit is Zhang and Stephens's (2009).
     """
     size = int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
-    if size < 20:
+    if size < _LEAST_TAIL:
         return math.nan
-    return _tail_shape(np.sort(np.partition(weights, -size - 1)[-size - 1 :]))
+    largest = np.partition(weights, -size - 1)[-size - 1 :]
+    return _tail_shape(np.sort(largest))
 
 
 def pareto_limit(draws: int) -> float:
+    """The largest shape at which so many draws are reliable, by Vehtari et al."""
     return min(1 - 1 / math.log10(max(draws, 10)), _PARETO_LIMIT)
 
 
 def tail_warning(shape: float, ess: float, draws: int, advice: str) -> Finding | None:
-    """The limit is Vehtari et al.'s. Many weights near the largest show that the tail is bounded after all."""
+    """Many weights near the largest show that the tail is bounded after all."""
     limit = pareto_limit(draws)
     if not shape > limit or ess > min(_AMPLE_ESS, draws / 4):
         return None
@@ -117,16 +156,24 @@ def weights_table(weights: Array) -> Table:
     return {"rank": ranks + 1, "weight": ordered[ranks], "cumulative": np.cumsum(ordered)[ranks]}
 
 
-def modes_note(names: Sequence[str], marginals: Array, ess: float) -> list[str]:
-    """marginals is (200 levels, variables). Few draws make shallow valleys by chance, so they need deeper ones."""
+def _has_several_modes(quantiles: Array, ess: float) -> bool:
     with np.errstate(divide="ignore"):
-        densities = 1 / (marginals[10:] - marginals[:-10])
-    split = [
-        name
-        for name, density in zip(names, densities.T, strict=True)
-        if ess > 50 and np.isfinite(density).all() and valleys(density, 3 + 3000 / ess)
-    ]
-    listed = ", ".join(split[:5]) + " and others" * (len(split) > 5)
+        density = 1 / (quantiles[_DENSITY_WINDOW:] - quantiles[:-_DENSITY_WINDOW])
+    if not np.isfinite(density).all():
+        return False
+    return bool(valleys(density, _VALLEY_DEPTH + _CHANCE_DEPTH / ess))
+
+
+def modes_note(names: Sequence[str], marginals: Array, ess: float) -> list[str]:
+    """marginals is (levels, variables): quantiles at even levels."""
+    if not ess > _LEAST_ESS_FOR_MODES:
+        return []
+    split = [name for name, column in zip(names, marginals.T, strict=True) if _has_several_modes(column, ess)]
+    if not split:
+        return []
+    listed = ", ".join(split[:_MOST_NAMED])
+    if len(split) > _MOST_NAMED:
+        listed += " and others"
     return [
         f"The posterior of {listed} has several modes, which a mean and sd do not describe. See draws.csv."
-    ] * bool(split)
+    ]

@@ -1,4 +1,7 @@
-"""Pitt and Shephard's auxiliary filter: resample by how well each particle predicts the next observation."""
+"""The auxiliary filter (Pitt and Shephard 1999): resample by how well each particle predicts the next observation.
+
+Where that prediction is known exactly the filter is fully adapted. Elsewhere it is a guess, which the weights undo.
+"""
 
 import math
 
@@ -9,7 +12,7 @@ from pis.contract.protocols import Conjugate, GaussianNoises, NoiseDriven, State
 from pis.core.types import Array, Dataset
 from pis.samplers.base import Context
 from pis.samplers.filters.bootstrap import BootstrapProposal, is_missing
-from pis.samplers.filters.guided import unscented_view
+from pis.samplers.filters.linear_views import unscented_view
 from pis.samplers.filters.loop import Proposal
 from pis.samplers.filters.optimal import OptimalProposal
 from pis.samplers.filters.particle_filter import PlainFilter
@@ -20,16 +23,19 @@ _FLOOR = 0.2  # of the mean score. A guess that is too sharp would otherwise giv
 
 class _GuessingProposal(BootstrapProposal):
     def _guess(self, t: int, y: Array, x: Array) -> Array:
+        """At log p(y_t | x_{t-1}), as well as the model allows."""
         model = self.model
         if not offers(model, NoiseDriven):
             return model.log_likelihood(y, model.sample_transition(x, t, self.rng), t)
         if offers(model, GaussianNoises):
             return log_predictive(*unscented_view(model, y, x, t))
-        return model.log_likelihood(y, model.propagate(x, np.zeros((len(x), model.noise_size)), t), t)
+        no_noise = np.zeros((len(x), model.noise_size))
+        return model.log_likelihood(y, model.propagate(x, no_noise, t), t)
 
     def look_ahead(self, t: int, y: Array, state: Array) -> Array:  # type: ignore[override]
         scores = np.zeros(state.shape[1]) if is_missing(y) else self._guess(t, y, state.T)
-        if not math.isfinite(peak := scores.max()):
+        peak = scores.max()
+        if not math.isfinite(peak):
             return np.zeros(len(scores))
         relative = np.exp(scores - peak)
         return np.log(relative + _FLOOR * relative.mean())

@@ -1,4 +1,7 @@
-"""The bootstrap proposal: move by the model's own dynamics and weigh by the likelihood."""
+"""The bootstrap proposal: move by the model's own dynamics and weigh by the likelihood.
+
+Gordon, Salmond and Smith (1993).
+"""
 
 import math
 
@@ -14,6 +17,7 @@ from pis.samplers.filters.loop import Proposal
 
 
 def is_missing(y: Array) -> bool:
+    """Whether the whole row is. Its first cell settles most rows at little cost."""
     return math.isnan(y[0]) and bool(np.isnan(y).all())
 
 
@@ -21,7 +25,8 @@ class PlainProposal(Proposal):
     """A proposal whose particles are the model's states."""
 
     def __init__(self, model: StateSpace, rng: Rng) -> None:
-        self.model, self.rng = model, rng
+        self.model = model
+        self.rng = rng
         self.reported = len(model.variables)
 
     def start(self, count: int) -> Array:
@@ -32,26 +37,28 @@ class BootstrapProposal(PlainProposal):
     def __init__(self, model: StateSpace, rng: Rng) -> None:
         super().__init__(model, rng)
         if offers(model, CompiledStep):
-            self.noise_size, self.parameters = (
-                model.noise_size,
-                model.seeded_parameters(rng) if offers(model, DrawingStep) else model.kernel_parameters,
-            )
+            self.noise_size = model.noise_size
+            if offers(model, DrawingStep):
+                self.parameters = model.seeded_parameters(rng)
+            else:
+                self.parameters = model.kernel_parameters
             self.advance = as_step(model.step_kernel)  # type: ignore[method-assign]
         elif offers(model, NoiseDriven):
-            self.noise_size, self.propagate = model.noise_size, model.propagate
+            self.noise_size = model.noise_size
+            self.propagate = model.propagate
 
     def fault(self) -> NumericalError | None:
         return self.model.fault_in(self.parameters) if offers(self.model, DrawingStep) else None
 
+    def _moved(self, x: Array, noise: Array, t: int) -> Array:
+        if self.noise_size:
+            return self.propagate(x, noise, t)
+        return self.model.sample_transition(x, t, self.rng)
+
     def advance(
         self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
     ) -> None:
-        model = self.model
-        x = (
-            self.propagate(previous.T, noise.T, t)
-            if len(noise)
-            else model.sample_transition(previous.T, t, self.rng)
-        )
+        x = self._moved(previous.T, noise.T, t)
         state[:] = x.T
         if not is_missing(y):
             log_weights += self.model.log_likelihood(y, x, t)

@@ -1,4 +1,7 @@
-"""Filters for models that integrate part of their state out themselves, and sequential imputation."""
+"""Filters for models that integrate part of their state out themselves, and sequential imputation.
+
+The model moves and weighs its own particles, as in Kong, Liu and Wong (1994). Only the loop is supplied here.
+"""
 
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -11,13 +14,16 @@ from pis.core.resampling import NEVER
 from pis.core.types import Array, Dataset, Estimate, FinalParticles
 from pis.samplers.base import Context
 from pis.samplers.diagnostics import collapse_warning, tail_warning
+from pis.samplers.filters.collectors import Collector, collectors_for
 from pis.samplers.filters.loop import Proposal
-from pis.samplers.filters.particle_filter import Collector, ModelSummaries, ParticleFilter
+from pis.samplers.filters.particle_filter import ParticleFilter
 
 
 class CollapsedProposal(Proposal, Collector):
     def __init__(self, model: Collapsed, context: Context) -> None:
-        self.model, self.context, self.reported = model, context, model.reported
+        self.model = model
+        self.context = context
+        self.reported = model.reported
         if context.policy != NEVER and offers(model, Foreseeing):
             self.look_ahead = model.foresee
 
@@ -31,7 +37,8 @@ class CollapsedProposal(Proposal, Collector):
         log_weights += self.model.advance_particles(y, state, t, self.context.rng)
 
     def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
-        self.state, self.weights = state, weights
+        self.state = state
+        self.weights = weights
 
     def finish(self, estimate: Estimate) -> None:
         final = FinalParticles(self.state, self.weights, self.context.levels, self.context.summary_rng)
@@ -42,7 +49,7 @@ def assemble_collapsed(
     model: CollapsedModel, data: Dataset, context: Context
 ) -> tuple[Proposal, list[Collector]]:
     proposal = CollapsedProposal(model, context)
-    return proposal, [*ModelSummaries.if_needed(model, data, context), proposal]
+    return proposal, [*collectors_for(model, data, context), proposal]
 
 
 class SequentialImputation(ParticleFilter[Ordered]):
@@ -56,19 +63,23 @@ class SequentialImputation(ParticleFilter[Ordered]):
         return max(part.floats_a_particle for part in model.independent_parts())
 
     def run(self, model: Ordered, data: Dataset, context: Context) -> Estimate:
-        if not (model.prefers_resampling if self.resample is None else self.resample):
+        resamples = model.prefers_resampling if self.resample is None else self.resample
+        if not resamples:
             context = replace(context, policy=NEVER)
-        parts = [(CollapsedProposal(part, context), part.sequence()) for part in model.independent_parts()]
-        estimate = model.combine([self.filter(part, [part], rows, context) for part, rows in parts])
-        advice = "Use more particles or another model.order." + " Or set sampler.resample=true." * (
-            context.policy == NEVER
-        )
-        estimate.warnings.add(
-            collapse_warning(np.array([estimate.metrics["ess"]]), context.particles, advice)
-        )
-        estimate.warnings.add(
-            tail_warning(
-                estimate.metrics.get("pareto_k", 0.0), estimate.metrics["ess"], context.particles, advice
-            )
-        )
+        estimates = []
+        for part in model.independent_parts():
+            proposal = CollapsedProposal(part, context)
+            estimates.append(self.filter(proposal, [proposal], part.sequence(), context))
+        estimate = model.combine(estimates)
+        _judge_final_weights(estimate, context)
         return estimate
+
+
+def _judge_final_weights(estimate: Estimate, context: Context) -> None:
+    advice = "Use more particles or another model.order."
+    if context.policy == NEVER:
+        advice += " Or set sampler.resample=true."
+    ess = estimate.metrics["ess"]
+    tail_shape = estimate.metrics.get("pareto_k", 0.0)
+    estimate.warnings.add(collapse_warning(np.array([ess]), context.particles, advice))
+    estimate.warnings.add(tail_warning(tail_shape, ess, context.particles, advice))

@@ -1,4 +1,8 @@
-"""The locally optimal proposal p(x_t | x_{t-1}, y_t), for Gaussian dynamics under a linear observation."""
+"""The locally optimal proposal p(x_t | x_{t-1}, y_t), for Gaussian dynamics under a linear observation.
+
+Each particle takes one Kalman update from its own predicted mean, and its weight is p(y_t | x_{t-1}), whatever it
+draws (Doucet, Godsill and Andrieu 2000).
+"""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -24,7 +28,24 @@ class _Conditioning(NamedTuple):
     white_matrix: Array  # -W C
     gain: Array  # from white innovations to the state
     spread: Array  # from standard noise to the state
-    constant: float
+    constant: float  # of the innovations' log-density
+
+
+def _conditioning(model: Conjugate, seen: Array, t: int) -> _Conditioning:
+    root = at(model.transition_root, t)
+    matrix = at(model.observation_matrix, t)[seen]
+    noise = at(model.observation_cov, t)[np.ix_(seen, seen)]
+    slopes = matrix @ root
+    inverse = np.linalg.inv(np.linalg.cholesky(noise + slopes @ slopes.T))
+    # In the noise's space the posterior precision is definite even when Q is singular.
+    precision = np.eye(model.noise_size) + slopes.T @ np.linalg.solve(noise, slopes)
+    return _Conditioning(
+        whitener=inverse @ np.eye(len(seen))[seen],
+        white_matrix=-inverse @ matrix,
+        gain=root @ (inverse @ slopes).T,
+        spread=root @ np.linalg.inv(np.linalg.cholesky(precision)).T,
+        constant=float(np.log(np.diag(inverse)).sum() - 0.5 * len(inverse) * LOG_2PI),
+    )
 
 
 @kernel
@@ -50,53 +71,43 @@ class OptimalProposal(PlainProposal):
 
     def __init__(self, model: Conjugate, rng: Rng) -> None:
         super().__init__(model, rng)
-        self.noise_size, self.angles = model.noise_size, observed_periods(model)
-        self.varies = (
-            max(model.transition_root.ndim, model.observation_matrix.ndim, model.observation_cov.ndim) > 2
-        )
-        self._patterns: dict[bytes, _Conditioning] = {}
+        self.noise_size = model.noise_size
+        self.periods = observed_periods(model)
+        matrices = (model.transition_root, model.observation_matrix, model.observation_cov)
+        self.varies_by_step = any(matrix.ndim > 2 for matrix in matrices)
+        self._by_pattern: dict[bytes, _Conditioning] = {}
 
-    def _conditioning(self, y: Array, t: int) -> _Conditioning:
+    def _conditioning_at(self, t: int, y: Array) -> _Conditioning:
         missing = np.isnan(y)
-        key = missing.tobytes()
-        if self.varies or key not in self._patterns:
-            model, seen = self.model, ~missing
-            root, matrix = at(model.transition_root, t), at(model.observation_matrix, t)[seen]
-            noise, slopes = at(model.observation_cov, t)[np.ix_(seen, seen)], matrix @ root
-            inverse = np.linalg.inv(np.linalg.cholesky(noise + slopes @ slopes.T))
-            # In the noise's space the posterior precision is definite even when Q is singular.
-            precision = np.eye(self.noise_size) + slopes.T @ np.linalg.solve(noise, slopes)
-            self._patterns[key] = _Conditioning(
-                inverse @ np.eye(len(y))[seen],
-                -inverse @ matrix,
-                root @ (inverse @ slopes).T,
-                root @ np.linalg.inv(np.linalg.cholesky(precision)).T,
-                float(np.log(np.diag(inverse)).sum() - 0.5 * len(inverse) * LOG_2PI),
-            )
-        return self._patterns[key]
+        pattern = missing.tobytes()
+        if self.varies_by_step or pattern not in self._by_pattern:
+            self._by_pattern[pattern] = _conditioning(self.model, ~missing, t)
+        return self._by_pattern[pattern]
 
-    def _innovations(self, t: int, y: Array, parts: _Conditioning, means: Array, scores: Array) -> Array:
-        model = self.model
-        if self.angles is None:
-            centred = y - at(model.observation_offset, t, 1)
-            return _innovate(centred, means, parts.whitener, parts.white_matrix, parts.constant, scores)
-        expected = by_variable(np.nan_to_num(near(model.observation_mean(means.T, t), y, self.angles)))
-        return _innovate(y, expected, parts.whitener, -parts.whitener, parts.constant, scores)
+    def _innovations(self, t: int, y: Array, update: _Conditioning, means: Array, scores: Array) -> Array:
+        if self.periods is None:
+            centred = y - at(self.model.observation_offset, t, 1)
+            return _innovate(centred, means, update.whitener, update.white_matrix, update.constant, scores)
+        # Each particle compares an angle the short way round, which no shared matrix can do.
+        expected = near(self.model.observation_mean(means.T, t), y, self.periods)
+        expected = by_variable(np.nan_to_num(expected))
+        return _innovate(y, expected, update.whitener, -update.whitener, update.constant, scores)
 
     def predictive(self, t: int, y: Array, state: Array) -> Array:
         """log p(y_t | x_{t-1})."""
-        means, scores = by_variable(self.model.transition_mean(state.T, t)), np.zeros(state.shape[1])
-        self._innovations(t, y, self._conditioning(y, t), means, scores)
+        means = by_variable(self.model.transition_mean(state.T, t))
+        scores = np.zeros(state.shape[1])
+        self._innovations(t, y, self._conditioning_at(t, y), means, scores)
         return scores
 
     def advance(
         self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
     ) -> None:
-        parts = self._conditioning(y, t)
+        update = self._conditioning_at(t, y)
         state[:] = self.model.transition_mean(previous.T, t).T
-        white = self._innovations(t, y, parts, state, log_weights)
-        add_product(parts.gain, white, state)
-        add_product(parts.spread, noise, state)
+        white = self._innovations(t, y, update, state, log_weights)
+        add_product(update.gain, white, state)
+        add_product(update.spread, noise, state)
 
 
 class Optimal(PlainFilter[Conjugate]):

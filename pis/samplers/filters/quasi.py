@@ -14,27 +14,30 @@ from pis.samplers.filters.loop import Proposal
 
 
 def add_quasi_random_draws(proposal: Proposal, model: StateSpace, rng: Rng) -> None:
-    plain_start, plain_advance = proposal.start, proposal.advance
+    plain_start = proposal.start
+    plain_advance = proposal.advance
     next_noise = np.empty((1, 0))
 
     def start(count: int) -> Array:
         nonlocal next_noise
         first, next_noise = to_normals(sobol_uniforms(count, 2, rng))[:, None]
-        return (
-            model.initial_mean + np.sqrt(model.initial_cov) * first
-            if offers(model, GaussianStart)
-            else plain_start(count)
-        )
+        if offers(model, GaussianStart):
+            return model.initial_mean + np.sqrt(model.initial_cov) * first
+        return plain_start(count)
 
     def choose(state: Array, weights: Array, total: float, ancestors: Array) -> None:
         picks, moves = sobol_uniforms(len(weights), 2, rng)
-        by_state, by_pick = np.argsort(state[0]), np.argsort(picks)
+        by_state = np.argsort(state[0])
+        by_pick = np.argsort(picks)
         invert_cdf(weights[by_state], 1 / total, picks[by_pick], ancestors)
-        ancestors[:], next_noise[0] = by_state[ancestors], to_normals(moves[by_pick])
+        ancestors[:] = by_state[ancestors]
+        next_noise[0] = to_normals(moves[by_pick])
 
     def advance(
         parameters: Array, t: int, y: Array, previous: Array, _: Array, state: Array, log_weights: Array
     ) -> None:
         plain_advance(parameters, t, y, previous, next_noise, state, log_weights)
 
-    proposal.start, proposal.choose, proposal.advance = start, choose, advance  # type: ignore[method-assign]
+    proposal.start = start  # type: ignore[method-assign]
+    proposal.choose = choose
+    proposal.advance = advance

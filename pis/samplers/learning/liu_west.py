@@ -1,4 +1,7 @@
-"""Liu and West's online learning: parameters ride along as state, with shrunken artificial noise."""
+"""Online learning (Liu and West 2001): parameters ride along as state, with shrunken artificial noise.
+
+Before each step the parameters are shrunk towards their mean and jittered, which keeps their mean and covariance.
+"""
 
 import math
 from dataclasses import replace
@@ -12,11 +15,12 @@ from pis.contract.model import Model
 from pis.contract.protocols import StateSpace, Varied
 from pis.core.resampling import draw_ancestors
 from pis.core.summaries import describe
-from pis.core.types import Array, Dataset, Estimate, Rng
+from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.core.weights import normalise
 from pis.samplers.base import Context
+from pis.samplers.filters.collectors import Collector, collectors_for
 from pis.samplers.filters.loop import Proposal
-from pis.samplers.filters.particle_filter import Collector, ModelSummaries, ParticleFilter
+from pis.samplers.filters.particle_filter import ParticleFilter
 from pis.samplers.filters.rejuvenation import shrink_and_jitter
 from pis.samplers.learning.carried import CarryingProposal
 from pis.samplers.learning.family import Family
@@ -25,12 +29,17 @@ from pis.samplers.learning.tables import BAND, add_parameters, parameter_table
 from pis.samplers.learning.walls import wall_warning_of_draws
 from pis.samplers.twisted.sampler import ordinary_filter
 
+_SUMMARIES = ("mean", "sd", "q05", "q95")
+_KEPT_MODELS = 32  # draws of the parameters, under which the model is checked and forecast
+_FEW_PARTICLES = 200  # where each needs a model built for it
+
 
 class _LearningProposal(CarryingProposal, Collector):
     def __init__(self, family: Family[StateSpace], data: Dataset, bandwidth: float, rng: Rng) -> None:
         super().__init__(family, data, rng)
-        self.bandwidth, self.reported = bandwidth, self.size
-        self.history = np.empty((len(data.values), len(family.names), 4))
+        self.bandwidth = bandwidth
+        self.reported = self.size
+        self.history = np.empty((len(data.values), len(family.names), len(_SUMMARIES)))
 
     def first_parameters(self, count: int) -> Array:
         return self.family.draw(count, self.rng)
@@ -39,23 +48,28 @@ class _LearningProposal(CarryingProposal, Collector):
         return shrink_and_jitter(free, normalise(log_weights)[0], self.bandwidth, self.rng)
 
     def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
-        mean, variance, band = describe(self.family.values(state[self.reported :]).T, weights, BAND)
-        self.last = state[self.size :], weights
+        self.free = state[self.size :]
+        self.weights = weights
+        mean, variance, band = describe(self.family.values(self.free).T, weights, BAND)
         self.history[t - 1] = np.column_stack([mean, np.sqrt(variance), band])
 
+    def _learning_table(self) -> Table:
+        names = self.family.names
+        steps = len(self.history)
+        table: Table = {"step": np.repeat(np.arange(steps) + 1, len(names)), "variable": names * steps}
+        for k, summary in enumerate(_SUMMARIES):
+            table[summary] = self.history[..., k].ravel()
+        return table
+
     def finish(self, estimate: Estimate) -> None:
-        names, steps, columns = self.family.names, len(self.history), ("mean", "sd", "q05", "q95")
-        last, (free, weights) = self.history[-1], self.last
-        models = map(self.family.at, free.T[draw_ancestors(weights, self.rng, 32)])
+        chosen = draw_ancestors(self.weights, self.rng, _KEPT_MODELS)
+        models = map(self.family.at, self.free.T[chosen])
         estimate.learnt = ordinary_filter(self.family.model), [model for model in models if model]
-        add_parameters(estimate, parameter_table(names, last[:, 0], last[:, 1], last[:, 2:]))
-        estimate.warnings.add(wall_warning_of_draws(self.family, free, weights))
-        path = dict(zip(columns, self.history.reshape(-1, 4).T, strict=True))
-        estimate.tables["learning"] = {
-            "step": np.repeat(np.arange(steps) + 1, len(names)),
-            "variable": names * steps,
-            **path,
-        }
+        last = self.history[-1]
+        table = parameter_table(self.family.names, mean=last[:, 0], sd=last[:, 1], band=last[:, 2:])
+        add_parameters(estimate, table)
+        estimate.warnings.add(wall_warning_of_draws(self.family, self.free, self.weights))
+        estimate.tables["learning"] = self._learning_table()
 
 
 class LiuWest(Learner[StateSpace], ParticleFilter[StateSpace]):
@@ -65,7 +79,9 @@ class LiuWest(Learner[StateSpace], ParticleFilter[StateSpace]):
 
     def sizes(self, model: StateSpace) -> dict[str, Any]:
         """A built-in model that must be built anew for each particle is a thousand times as slow."""
-        return {} if offers(model, Varied) and model.varied({}) else {"particles": 200, "replications": 1}
+        if offers(model, Varied) and model.varied({}):
+            return {}
+        return {"particles": _FEW_PARTICLES, "replications": 1}
 
     def assemble(
         self, model: StateSpace, data: Dataset, context: Context
@@ -76,4 +92,4 @@ class LiuWest(Learner[StateSpace], ParticleFilter[StateSpace]):
             cast(Family[Model], family), ordinary_filter(model), data, replace(context, particles=200)
         ).find_scale()
         proposal = _LearningProposal(family, data, math.sqrt(1 - shrinkage**2), context.rng)
-        return proposal, [proposal, *ModelSummaries.if_needed(model, data, context)]
+        return proposal, [proposal, *collectors_for(model, data, context)]

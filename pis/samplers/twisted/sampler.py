@@ -31,8 +31,9 @@ from pis.machine.step_call import KernelStep, as_step
 from pis.samplers.base import Context, Sampler, or_impossible
 from pis.samplers.filters.auxiliary import Auxiliary
 from pis.samplers.filters.bootstrap import BootstrapProposal
+from pis.samplers.filters.collectors import Collector
 from pis.samplers.filters.loop import Loop, Proposal
-from pis.samplers.filters.particle_filter import Bootstrap, Collector, ParticleFilter, PlainFilter
+from pis.samplers.filters.particle_filter import Bootstrap, ParticleFilter, PlainFilter
 from pis.samplers.filters.smoothers import BackwardSampling, Ffbs
 from pis.samplers.twisted.path_mode import Guide, find_twist, fit_trend, guide_from
 from pis.samplers.twisted.runs import twisted_evidences
