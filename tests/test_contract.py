@@ -23,6 +23,13 @@ APPLICATIONS = {
     ),
     "visual": (["model/visual_tracking"], r"visual|bhattacharyya|tracking\.gif"),
     "missing_normal": (["model/missing_normal"], "missing_normal|jeffreys"),
+    "sinusoids": (
+        [
+            *(f"model/{path.stem}" for path in (ROOT / "conf/model").glob("*sinusoid*.yaml")),
+            *(f"sampler/{name}" for name in ("periodogram", "music", "yule_walker")),
+        ],
+        r"sinusoid|amplitude|periodogram|music|yule|tones?\b|spectra\b|snr|mse_sum|mse_f1|outlier_rate",
+    ),
     "temperature": (
         ["model/temperature", "model/temperature_dynamic", "model/_field", "sampler/indicators"],
         "temperature|p_failed|known_failures",
@@ -51,6 +58,12 @@ def test_an_application_is_mentioned_in_its_own_folder_alone(name):
     assert [path.name for path in outside if words.search(path.read_text())] == []
 
 
+def test_no_general_code_speaks_of_frequencies():
+    """Other applications have frequencies of their own, such as those of alleles."""
+    general = [*GENERAL, *(ROOT / "pis/report").glob("*.py"), *(ROOT / "pis/contract").glob("*.py")]
+    assert [path.name for path in general if "frequenc" in path.read_text().lower()] == []
+
+
 @pytest.mark.slow
 def test_the_rest_works_without_the_applications(tmp_path):
     shutil.copytree(ROOT / "pis", "pis", ignore=shutil.ignore_patterns(*APPLICATIONS))
@@ -61,7 +74,7 @@ def test_the_rest_works_without_the_applications(tmp_path):
     code = (
         "import pis; from pis.config.parts import fitting_samplers, instantiate, option, options\n"
         "assert all(fitting_samplers(instantiate('model', option('model', name))) for name in options('model'))\n"
-        "pis.run({'name': 'speed_heading', 'steps': 3}, 'ekf', replications=1, reference=False, out='run')\n"
+        "repr(pis.run({'name': 'speed_heading', 'steps': 3}, 'ekf', replications=1, reference=False, out='run'))\n"
         "print(pis.__file__)"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}

@@ -9,6 +9,7 @@ from tqdm import tqdm
 from pis.cli.composition import key_of, resolve
 from pis.cli.console import complain, show_warnings
 from pis.cli.plan import Plan, PlannedJob
+from pis.cli.shared_options import excuse_shared_options
 from pis.config.build import build_job
 from pis.core.errors import PisError
 from pis.report.run_page import write_report
@@ -25,6 +26,7 @@ def _run_job(configs: dict[int, dict[str, Any]], plots: bool, progress: bool, nu
     """The job's error, or an empty text. Whatever goes wrong, the other jobs go on."""
     try:
         job = build_job(configs[number])
+        excuse_shared_options(job, configs[number], configs.values())
         write_report(execute(job, progress), plots and job.settings.plots)
     except PisError as error:
         return str(error)

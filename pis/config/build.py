@@ -5,6 +5,7 @@ from typing import Any
 from pis.config.catalogue import GROUPS, default_options, merged, options, top_level
 from pis.config.data import data_settings, with_data
 from pis.config.feasibility import check_density, check_memory, check_requests, check_smoother
+from pis.config.idle import idle_warnings
 from pis.config.inputs import input_digests
 from pis.config.learning import with_priors
 from pis.config.own_priors import find_covariances, try_priors, with_class_priors
@@ -77,7 +78,8 @@ def build_job(choices: Keys) -> Job:
     check_new_keys(config, stored)
     job.inputs = input_digests(job, nodes, reading)
     _check_rebuilding(job, nodes["model"]["_target_"])
-    _try_out(job)
+    model_with_data = _try_out(job)
+    job.warnings.add(*idle_warnings(job, model_with_data, nodes, choices))
     return job
 
 
@@ -146,8 +148,8 @@ def _check_rebuilding(job: Job, target: Any) -> None:
         check_rebuilds(target, job.dataset(0))
 
 
-def _try_out(job: Job) -> None:
-    """Raises whatever would stop the run, and notes what the user should know of it."""
+def _try_out(job: Job) -> Model:
+    """Raises whatever would stop the run, and notes what the user should know of it. Returns the model tried."""
     check_memory(job, 0, 0)  # simulating a data set must itself be affordable
     model = job.model
     if job.data or model.given_type:
@@ -163,6 +165,7 @@ def _try_out(job: Job) -> None:
     job.sampler.check(model, job.context(0))
     check_density(job, model)
     check_requests(job)
+    return model
 
 
 def _try_own_priors(job: Job, model: Model) -> None:

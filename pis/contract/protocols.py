@@ -8,7 +8,7 @@ axis of steps, so read it with `steps.at`.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
 from pis.contract.model import Model
 from pis.contract.steps import at
@@ -253,7 +253,9 @@ class Jumping(Static, Protocol):
 
 
 class PointEstimator(Model, Protocol):
-    """frequencies to estimate"""
+    """classical estimators of its own"""
+
+    point_methods: ClassVar[tuple[str, ...]]
 
     def point_estimate(self, method: str) -> Array: ...
 

@@ -22,6 +22,7 @@ class Target:
 
     ordered = 0  # this many leading coordinates increase, within `interval`
     interval = (-np.inf, np.inf)
+    starts: tuple[str, ...] = ()  # the methods that `start` knows
     stage = ""  # what the sampler is doing, for a slow target's progress bar
     jump: Callable[[Array, Rng], tuple[Array, Array]] | None = None
     """A far-reaching proposal: the new points, and log q(old | new) - log q(new | old)."""

@@ -113,6 +113,9 @@ class OwnImportance(_Plugged, StaticSampler[Static]):
 
 
 class OwnSampler(_Plugged, Sampler[Model]):
+    def idle_options(self, model: Model, context: Context) -> dict[str, str]:
+        return dict.fromkeys(("resampler", "quantiles"), "a plug-in's `run` is not told of it")
+
     def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
         arguments = ModelView(model), data.values.copy(), context.particles, context.rng
         mean, sd, log_evidence = self.call("run", "mean, sd, log_evidence or None", *arguments)

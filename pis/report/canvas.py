@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -101,13 +100,6 @@ def in_blocks(values: Any, reduce: Any = np.add) -> Array:
 def save(figure: Figure, path: Path) -> None:
     with atomic(path) as partial:
         figure.savefig(partial, format=path.suffix[1:], dpi=100)
-
-
-def brought_by_models(name: str) -> list[Any]:
-    """From each model's module `plots`. A plot draws only if the run has its tables."""
-    paths = sorted((Path(__file__).parents[1] / "models").glob("*/plots.py"))
-    modules = [import_module(f"pis.models.{path.parent.name}.plots") for path in paths]
-    return [vars(module)[name] for module in modules if name in vars(module)]
 
 
 def of_table(name: str) -> Callable[[Callable[..., Figure | None]], Callable[[Results], Figure | None]]:

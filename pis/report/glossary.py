@@ -1,15 +1,17 @@
 """What the metrics mean, for the page."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
+from pis.report.habits import model_habits
 from pis.report.tables import Rows
 
+_LONGEST_CELL = 80
 _MEANINGS = {
     "rmse": "Root mean square error of the posterior mean against the truth.",
     "nrmse": "rmse over the truth's own root mean square.",
     "mse": "The square of rmse.",
-    r"mse_\w+": "Mean square error of that variable, or summed over the frequencies.",
+    r"mse_\w+": "Mean square error of that variable.",
     r"\w+_rmse": "The same kind of error, for that quantity or that other estimator.",
     "coverage": "Share of true values inside the 90% interval.",
     "distance_to_exact": "Root mean square distance from the yardstick's mean: the sampler's own error.",
@@ -30,7 +32,6 @@ _MEANINGS = {
     r"(advised_)?particles": "Particles that were chosen, or are advised.",
     "stages": "Rounds of adaptation, or stages of tempering.",
     "likelihood_calls": "Times that the likelihood was evaluated.",
-    r"\w*outlier_rate": "Share of replications with a frequency far off: by 0.1, or for the bin rate by one Fourier bin.",
     "misclassification": "Share of steps whose likeliest mode is wrong.",
     "unimodal_rate_.*": "How often one mode was left, given the sampled directions.",
     "twisted": "1 if the twisted filter ran, 0 if an ordinary one took over.",
@@ -45,9 +46,17 @@ ABOUT_FIT = (
 
 
 def meanings(metrics: Iterable[str]) -> Rows:
-    named = [name for name in metrics if not name.startswith("exact_")]
-    found = {
-        ", ".join(name for name in named if re.fullmatch(pattern, name)): text
-        for pattern, text in _MEANINGS.items()
+    """A row for each pattern that some metrics match. What a model says of its own overrules the general."""
+    general = [name for name in metrics if not name.startswith("exact_")]
+    models_own = model_habits().meanings
+    special = [name for name in general if any(re.fullmatch(pattern, name) for pattern in models_own)]
+    general = [name for name in general if name not in special]
+    return [["metric", "meaning"], *_explained(special, models_own), *_explained(general, _MEANINGS)]
+
+
+def _explained(metrics: list[str], texts: Mapping[str, str]) -> Rows:
+    by_names = {
+        ", ".join(name for name in metrics if re.fullmatch(pattern, name)): text
+        for pattern, text in texts.items()
     }
-    return [["metric", "meaning"], *([names[:80], text] for names, text in found.items() if names)]
+    return [[names[:_LONGEST_CELL], text] for names, text in by_names.items() if names]

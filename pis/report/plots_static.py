@@ -1,4 +1,4 @@
-"""Plots for static posteriors: spectra, marginal distributions, and progress by iteration or stage."""
+"""Plots for static posteriors: marginal distributions, and progress by iteration or stage."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pis.report.canvas import ESTIMATE, EXACT, TRUTH, colour_of, legend_below, log_scale, of_table, panels
+from pis.report.habits import model_habits
 from pis.report.plots_common import curve
 from pis.runner.store import Results
 
@@ -17,7 +18,8 @@ def _truths(results: Results) -> dict[str, float]:
 
 @of_table("marginals")
 def marginals(results: Results, table: Any) -> Figure:
-    groups, truths = list(table.groupby("variable", sort=False)), _truths(results)
+    groups = list(table.groupby("variable", sort=False))
+    truths = _truths(results)
     title = "Marginal CDFs in the first replication"
     figure, axes = panels(len(groups), title, min(len(groups), 4), 1.8, sharey=True)
     for axis, (name, rows) in zip(axes, groups, strict=True):
@@ -27,32 +29,41 @@ def marginals(results: Results, table: Any) -> Figure:
             axis.plot(cells.index, cells, "--", color=EXACT, lw=1, label=results.info["reference"])
         if name in truths:
             axis.axvline(truths[str(name)], color=TRUTH, ls=":", lw=0.8, label="truth")
-        axis.set(xlabel=str(name)[:30], ylabel="probability below" * axis.get_subplotspec().is_first_col())
+        axis.set_xlabel(str(name)[:30])
+        if axis.get_subplotspec().is_first_col():
+            axis.set_ylabel("probability below")
         axis.xaxis.set_major_locator(MaxNLocator(3))
     legend_below(figure)
     return figure
 
 
+def _error_by_iteration(axis: Any, results: Results, metric: str) -> None:
+    errors = curve(results, f"{metric}_by_iteration")
+    axis.plot(errors["position"], errors["value"], color=ESTIMATE)
+    if (bound := metric.replace("mse", "crlb")) in results.summary.index:
+        axis.axhline(results.summary.loc[bound, "value"], color=EXACT, ls="--", label="CRLB")
+    axis.set_ylabel(metric)
+    log_scale(axis)
+
+
 @of_table("iterations")
 def iterations(results: Results, table: Any) -> Figure:
     truths = _truths(results)
-    name = next((name for name in ("mse_sum", "mse_f1") if len(curve(results, f"{name}_by_iteration"))), None)
-    figure, axes = panels(3 if name else 2, "Progress by iteration", columns=3 if name else 2, height=2.8)
+    followed = [name for name in model_habits().main_errors if len(curve(results, f"{name}_by_iteration"))]
+    count = 3 if followed else 2
+    figure, axes = panels(count, "Progress by iteration", columns=count, height=2.8)
     for k, (variable, rows) in enumerate(table.groupby("variable", sort=False)):
         axes[0].plot(rows["iteration"], rows["mean"], color=colour_of(k))
         if variable in truths:
             axes[0].axhline(truths[str(variable)], color=colour_of(k), ls=":", lw=0.8)
-    axes[0].set_ylabel("estimates, first replication" + " (truth dotted)" * bool(truths))
+    axes[0].set_ylabel(
+        "estimates, first replication (truth dotted)" if truths else "estimates, first replication"
+    )
     ess = curve(results, "ess_by_iteration")
     axes[1].plot(ess["position"], ess["value"], color=ESTIMATE)
     axes[1].set(ylabel="mean ESS", ylim=(0, None))
-    if name:
-        errors, bound = curve(results, f"{name}_by_iteration"), name.replace("mse", "crlb")
-        axes[2].plot(errors["position"], errors["value"], color=ESTIMATE)
-        if bound in results.summary.index:
-            axes[2].axhline(results.summary.loc[bound, "value"], color=EXACT, ls="--", label="CRLB")
-        axes[2].set_ylabel(name)
-        log_scale(axes[2])
+    if followed:
+        _error_by_iteration(axes[2], results, followed[0])
     for axis in axes:
         axis.set_xlabel("iteration")
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pis.report.canvas import PALETTE, TRUTH, colour_of, legend_below, log_scale, panels
+from pis.report.habits import model_habits
 from pis.report.plots_common import curve
 from pis.report.sweep_tables import bound_of, compared_metrics
 from pis.runner.sweeps import Sweep, SweptJob
 
 _MOST_CURVES = 8
-_CURVES = ("mse_sum_by_iteration", "mse_f1_by_iteration", "ess_by_iteration", "mse_by_step", "ess_by_step")
+_CURVES = ("ess_by_iteration", "mse_by_step", "ess_by_step")
 
 
 def _is_number(text: str) -> bool:
@@ -35,11 +37,14 @@ def _position(job: SweptJob, key: str) -> float:
     return float(job.values[key].rpartition("_")[2])
 
 
+def _in_decibels(key: str) -> bool:
+    return key.endswith("_db")
+
+
 def _x_key(sweep: Sweep) -> str | None:
     numeric = [key for key in sweep.keys if _quantity(sweep, key)]
-    return next(
-        (key for key in (sweep.info["x"], "model.snr_db", "particles", *numeric) if key in numeric), None
-    )
+    by_preference = (sweep.info["x"], *filter(_in_decibels, numeric), "particles", *numeric)
+    return next((key for key in by_preference if key in numeric), None)
 
 
 def _name(job: SweptJob, without: str | None = None) -> str:
@@ -73,7 +78,7 @@ def _against(axis: Any, sweep: Sweep, key: str, metric: str) -> None:
             axis.plot(x, values, "--", color=TRUTH, lw=1, label=bound, zorder=5)
     axis.set(xlabel=_quantity(sweep, key), ylabel=metric)
     positions = sorted({_position(job, key) for job in sweep.jobs})
-    if "snr" not in key:
+    if not _in_decibels(key):  # which are logarithms already
         _scale(axis, positions, "x")
     if len(positions) <= 8:
         axis.set_xticks(positions, [f"{x:g}" for x in positions])
@@ -134,9 +139,13 @@ def error_against_time(sweep: Sweep) -> Figure | None:
     return figure
 
 
+def _present_curves(sweep: Sweep, names: Iterable[str]) -> list[str]:
+    return [name for name in names if any(len(curve(job.results, name)) for job in sweep.jobs)]
+
+
 def curves(sweep: Sweep) -> Figure | None:
-    names = [name for name in _CURVES if any(len(curve(job.results, name)) for job in sweep.jobs)]
-    names = [name for name in names if name != "mse_f1_by_iteration" or "mse_sum_by_iteration" not in names]
+    errors = _present_curves(sweep, [f"{name}_by_iteration" for name in model_habits().main_errors])
+    names = errors[:1] + _present_curves(sweep, _CURVES)
     if not names or len(sweep.jobs) > _MOST_CURVES:
         return None
     figure, axes = panels(len(names), "Means over the replications", columns=2, height=3)

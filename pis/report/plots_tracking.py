@@ -11,12 +11,12 @@ from pis.report.canvas import (
     MOST_POINTS,
     MUTED,
     TRUTH,
-    brought_by_models,
     in_blocks,
     legend_below,
     of_table,
     panels,
 )
+from pis.report.habits import brought_by_models
 from pis.report.plots_common import label_steps
 from pis.runner.store import Results
 
@@ -42,7 +42,7 @@ def track(results: Results) -> Figure | None:
     thin = slice(None, None, 1 + len(x) // (2 * MOST_POINTS))
     x, y, mode = x[thin], y[thin], mode[thin]
     figure, (axis,) = panels(1, "Track in the first replication", height=5)
-    for surroundings in brought_by_models("surroundings"):
+    for surroundings in brought_by_models("plots", "surroundings"):
         surroundings(axis, results)
     if results.has("peaks") and len(split := results.table("peaks").query("weight1 > 0.1 and weight2 > 0.1")):
         east, north = ([*split[f"{name}1"], *split[f"{name}2"]] for name in "xy")

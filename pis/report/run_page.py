@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pis.report.glossary import ABOUT_FIT, meanings
+from pis.report.habits import brought_by_models, model_habits
 from pis.report.page import Page
 from pis.report.tables import (
     Rows,
@@ -20,32 +21,39 @@ from pis.runner.store import Results, flatten, write_text
 
 _MOST_ROWS = 12
 _PLOT_MODULES = ("checks", "common", "learning", "static", "tracking")
-_NOT_IN_TERMINAL = ("resampling_rate", "log_evidence_mse", "inlier_mse_sum", "smoothed_mse", "smoothed_nrmse")
+_NOT_IN_TERMINAL = ("resampling_rate", "log_evidence_mse", "smoothed_mse", "smoothed_nrmse")
+
+
+def _last_estimates(results: Results) -> dict[str, Rows]:
+    """Of many variables, only those that the model would show."""
+    table = results.table("estimates")
+    last_step = table["step"].max()
+    last = table[table["step"] == last_step].drop(columns=["step", "label", "time", "truth"], errors="ignore")
+    if len(last) > _MOST_ROWS and (shown := last["variable"].isin(results.info["shown"])).any():
+        last = last[shown]
+    name = "last_state" if last_step > 1 else "posterior"
+    return {name: number_rows(last[:_MOST_ROWS])}
+
+
+def _forecast_ends(results: Results) -> Rows:
+    """Its first and last step: of the observations, if they are predicted, and else of the states."""
+    table = results.table("forecast")
+    ends = table[table["step"].isin(table["step"].iloc[[0, -1]])]
+    if results.has("predictions"):
+        ends = ends[~ends["variable"].isin(results.table("estimates")["variable"])]
+    return number_rows(ends[:_MOST_ROWS])
 
 
 def run_tables(results: Results) -> dict[str, Rows]:
     """The user's answer comes before the Monte Carlo metrics."""
-    tables = {
-        name: number_rows(results.table(name))
-        for name in ("parameters", "counts", "tones")
-        if results.has(name)
-    }
-    if results.info.get("verdict") and results.has("estimates") and not results.has("tones"):
-        table = results.table("estimates")
-        last = table[table["step"] == table["step"].max()].drop(
-            columns=["step", "label", "time", "truth"], errors="ignore"
-        )
-        shown = last[last["variable"].isin(results.info["shown"])] if len(last) > _MOST_ROWS else last
-        tables["last_state" if table["step"].max() > 1 else "posterior"] = number_rows(
-            (shown if len(shown) else last)[:_MOST_ROWS]
-        )
+    habits = model_habits()
+    answers = ("parameters", *habits.answer_tables, *habits.posterior_tables)
+    tables = {name: number_rows(results.table(name)) for name in answers if results.has(name)}
+    has_own_posterior = any(name in tables for name in habits.posterior_tables)
+    if results.info.get("verdict") and results.has("estimates") and not has_own_posterior:
+        tables |= _last_estimates(results)
     if results.has("forecast"):
-        table = results.table("forecast")
-        ends = table[
-            table["step"].isin(table["step"].iloc[[0, -1]])
-            & ~(table["variable"].isin(results.table("estimates")["variable"]) & results.has("predictions"))
-        ]
-        tables["forecast"] = number_rows(ends[:_MOST_ROWS])
+        tables["forecast"] = _forecast_ends(results)
     return tables | {"summary": summary_rows(results)}
 
 
@@ -74,10 +82,8 @@ def draw(plots: Iterable[Callable[[Any], Any]], stored: Any, pdf: bool) -> list[
 
 def run_plots() -> list[Callable[[Results], Any]]:
     """Imported late, since Matplotlib is slow to load."""
-    from pis.report.canvas import brought_by_models
-
     general = [import_module(f"pis.report.plots_{name}").PLOTS for name in _PLOT_MODULES]
-    return [plot for plots in general + brought_by_models("PLOTS") for plot in plots]
+    return [plot for plots in general + brought_by_models("plots", "PLOTS") for plot in plots]
 
 
 def plots_for(results: Results) -> list[Callable[[Results], Any]]:
@@ -122,15 +128,25 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
     export_tables(tables, results.folder, formats)
 
 
-def terminal_summary(results: Results) -> str:
-    """Shorter than the page: mse repeats rmse unless a bound stands beside it, and a learnt mean its table."""
-    tables, info = run_tables(results), results.info
-    hidden = [*_NOT_IN_TERMINAL, *["mse"] * ("pcrlb_mse" not in results.summary.index)]
-    if "parameters" in tables and info["config"]["replications"] == 1:
+def _hidden_in_terminal(results: Results, tables: dict[str, Rows]) -> list[str]:
+    """mse repeats rmse unless a bound stands beside it, and a learnt mean repeats its table."""
+    hidden = [*_NOT_IN_TERMINAL, *model_habits().not_in_terminal]
+    if "pcrlb_mse" not in results.summary.index:
+        hidden.append("mse")
+    if "parameters" in tables and results.info["config"]["replications"] == 1:
         hidden += [f"mean_{row[0]}" for row in tables["parameters"]]
+    return hidden
+
+
+def terminal_summary(results: Results) -> str:
+    """Shorter than the page."""
+    tables = run_tables(results)
+    hidden = _hidden_in_terminal(results, tables)
     tables["summary"] = [row for row in tables["summary"] if row[0] not in hidden]
     captions = {"last_state": "At the last row:\n", "forecast": "Forecast:\n"}
-    parts = ["\n".join(info.get("verdict", [])), "\n".join([title(results), *info.get("notes", [])])]
-    return "\n\n".join(
-        filter(None, parts + [captions.get(name, "") + as_terminal(rows) for name, rows in tables.items()])
-    )
+    paragraphs = [
+        "\n".join(results.info.get("verdict", [])),
+        "\n".join([title(results), *results.info.get("notes", [])]),
+        *(captions.get(name, "") + as_terminal(rows) for name, rows in tables.items()),
+    ]
+    return "\n\n".join(filter(None, paragraphs))

@@ -104,6 +104,13 @@ class Sampler(Settings, Generic[M]):
     def check(self, model: M, context: Context) -> None:
         """Refuse options that do not suit this model, before any work."""
 
+    def idle_options(self, model: M, context: Context) -> dict[str, str]:
+        """The config keys that it ignores here, each with the reason. A group's name stands for all its keys."""
+        if self.uses_particles:
+            return {}
+        reasons = dict.fromkeys(("particles", "resampler"), "no particles are needed here")
+        return reasons | {"smoother": "the smoothing is exact, and given all the data"}
+
     def floats_a_particle(self, model: M, steps: int) -> float:
         """About how many numbers are held at once for each particle."""
         return 5 + 4 * len(model.variables)

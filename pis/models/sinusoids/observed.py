@@ -1,6 +1,6 @@
 """A recording with a given or an unknown number of tones: its target, yardstick and reported answers."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -54,6 +54,8 @@ class CountedSinusoids(Recording):
 
 class ObservedSinusoids(Recording):
     """With a given number of tones."""
+
+    point_methods: ClassVar[tuple[str, ...]] = (*ESTIMATORS, "refined")
 
     def __init__(self, settings: "Sinusoids", data: Dataset) -> None:
         super().__init__(settings, data)

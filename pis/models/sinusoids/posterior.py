@@ -34,6 +34,8 @@ def _uniform_if_ordered(f: Array, low: float, high: float, log_density: float) -
 class MarginalTarget(Target):
     """Coordinates: the frequencies."""
 
+    starts = ("periodogram", "fft", "yule_walker", "yule_walker_only")
+
     def __init__(self, signal: Signal, prior: Prior) -> None:
         self.signal, self.prior, self.ridge = signal, prior, partial(prior.ridges, signal)
         self.size = self.ordered = self.count = prior.count

@@ -53,6 +53,13 @@ class Eis(StaticSampler[GaussianPrior | AdditiveNoise]):
         if self.split != "auto":
             leading_split(self.split, self._root(model).shape[1])
 
+    def idle_options(self, model: GaussianPrior | AdditiveNoise, context: Context) -> dict[str, str]:
+        is_filter = offers(model, AdditiveNoise)
+        reasons = {} if is_filter else super().idle_options(model, context)
+        if self.split != "auto" and not leading_split(self.split, self._root(model).shape[1]).tracked:
+            reasons["sampler.tracking"] = "sampler.split leaves nothing to track"
+        return reasons
+
     def floats_a_particle(self, model: GaussianPrior | AdditiveNoise, steps: int) -> float:
         size, rank = self._root(model).shape
         floats = _COPIES_OF_STATE * size + _COPIES_OF_HESSIAN * rank**2

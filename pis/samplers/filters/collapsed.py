@@ -59,12 +59,19 @@ class SequentialImputation(ParticleFilter[Ordered]):
 
     needs: ClassVar[tuple[Any, ...]] = (Ordered,)
 
+    def _resamples(self, model: Ordered) -> bool:
+        return model.prefers_resampling if self.resample is None else self.resample
+
+    def idle_options(self, model: Ordered, context: Context) -> dict[str, str]:
+        if context.policy == NEVER:
+            return {"sampler.resample": "resampler=none never resamples"} if self.resample else {}
+        return {} if self._resamples(model) else {"resampler": "it is used only with sampler.resample=true"}
+
     def floats_a_particle(self, model: Ordered, steps: int) -> float:
         return max(part.floats_a_particle for part in model.independent_parts())
 
     def run(self, model: Ordered, data: Dataset, context: Context) -> Estimate:
-        resamples = model.prefers_resampling if self.resample is None else self.resample
-        if not resamples:
+        if not self._resamples(model):
             context = replace(context, policy=NEVER)
         estimates = []
         for part in model.independent_parts():

@@ -144,6 +144,15 @@ class PlainFilter(ParticleFilter[S]):
                 "Leave out resampler=, sampler.moves and sampler.regularize."
             )
 
+    def idle_options(self, model: S, context: Context) -> dict[str, str]:
+        if self.qmc:
+            return {"resampler": "sampler.qmc=true resamples at every step in its own way"}
+        if context.policy == NEVER:
+            return dict.fromkeys(
+                ("sampler.moves", "sampler.regularize"), "it follows a resampling, and none is made"
+            )
+        return {}
+
     def proposal(self, model: S, data: Dataset, context: Context) -> Proposal:
         raise NotImplementedError
 

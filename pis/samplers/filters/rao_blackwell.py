@@ -96,6 +96,16 @@ class RaoBlackwell(ParticleFilter[SwitchingLinear | CollapsedModel]):
                 "Set sampler.moves=0."
             )
 
+    def idle_options(self, model: SwitchingLinear | CollapsedModel, context: Context) -> dict[str, str]:
+        if offers(model, CollapsedModel):
+            return {"sampler.mode_proposal": "this model draws its particles in its own way"}
+        if self.selection == "fearnhead":
+            reason = "sampler.selection=fearnhead selects among all the children itself"
+            return dict.fromkeys(("resampler", "sampler.mode_proposal"), reason)
+        if context.policy == NEVER:
+            return {"sampler.moves": "it follows a resampling, and none is made"}
+        return {}
+
     def floats_a_particle(self, model: SwitchingLinear | CollapsedModel, steps: int) -> float:
         if offers(model, CollapsedModel):
             return model.floats_a_particle

@@ -244,6 +244,9 @@ class LikelihoodLearner(Learner[Model]):
     def objection(self, model: Model) -> str | None:
         return None if offers(model, Static) or offers(model, WholeLikelihood) else unmet(model, StateSpace)
 
+    def idle_options(self, model: Model, context: Context) -> dict[str, str]:
+        return self.inner.idle_options(model, context)
+
     def floats_a_particle(self, model: Model, steps: int) -> float:
         return self.inner.floats_a_particle(model, steps)
 

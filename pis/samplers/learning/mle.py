@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Literal, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -197,7 +197,7 @@ def _wald(family: Family[Model], u: Array, cov: Array) -> tuple[Array, Array]:
 
 
 class MaximumLikelihood(LikelihoodLearner):
-    method: Literal["periodogram", "music", "yule_walker", "mle"]
+    method: str  # for a model that has estimators of its own
     starts: Count
     profile: list[str]
 
@@ -212,6 +212,10 @@ class MaximumLikelihood(LikelihoodLearner):
                 "This model has no keys to profile. Leave out sampler.profile, or use sampler=tempered."
             )
         return PointEstimate(method=self.method) if offers(model, PointEstimator) else self
+
+    def idle_options(self, model: Model, context: Context) -> dict[str, str]:
+        reason = "this model has no estimators of its own to choose from"
+        return super().idle_options(model, context) | {"sampler.method": reason}
 
     def sizes(self, model: Model) -> dict[str, Any]:
         return {"particles": "auto", "replications": 1}

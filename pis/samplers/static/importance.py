@@ -12,7 +12,7 @@ from pis.contract.protocols import Expecting, GaussianPrior, OwnTarget, PriorDen
 from pis.contract.targets import Target, target_of
 from pis.core.errors import PisError
 from pis.core.findings import Findings
-from pis.core.resampling import draw_ancestors
+from pis.core.resampling import NEVER, draw_ancestors
 from pis.core.sobol import standard_normals
 from pis.core.summaries import MARGINAL_LEVELS, describe, near
 from pis.core.types import Array, Dataset, Estimate, Table
@@ -76,6 +76,9 @@ class StaticSampler(Sampler[M]):
 
     def solve(self, model: M, y: Array, context: Context) -> Posterior:
         raise NotImplementedError
+
+    def idle_options(self, model: M, context: Context) -> dict[str, str]:
+        return {"resampler": "this sampler has no use for one"}
 
     def second_opinion(self, model: M) -> Sampler[Any] | None:
         """Tempering starts from the whole prior, so it is the least likely to miss a mode."""
@@ -144,6 +147,14 @@ class TargetSampler(StaticSampler[Static | OwnTarget]):
 
     def passes(self, model: Static | OwnTarget) -> float:
         return 1000
+
+
+def idle_when_always_resampling(context: Context) -> dict[str, str]:
+    """For a sampler that takes the resampler's scheme, but not its advice on when to resample."""
+    reason = "this sampler resamples every time that it weighs"
+    if context.policy == NEVER:
+        return {"resampler": reason}
+    return dict.fromkeys(("resampler.trigger", "resampler.threshold"), reason)
 
 
 def reported(

@@ -9,19 +9,19 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from pis.contract.asking import unmet
+from pis.contract.asking import offers, unmet
 from pis.contract.model import Model
-from pis.contract.protocols import OwnTarget, Static
+from pis.contract.protocols import Conditional, OwnTarget, Static
 from pis.contract.targets import Target, target_of
 from pis.core.errors import PisError
 from pis.core.resampling import draw_ancestors
-from pis.core.settings import Count, Positive, Share
+from pis.core.settings import Count, Positive, Share, suggest
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
 from pis.core.weights import normalise
 from pis.samplers.base import Context
 from pis.samplers.diagnostics import pareto_k
-from pis.samplers.static.importance import Posterior, TargetSampler, reported
+from pis.samplers.static.importance import Posterior, TargetSampler, idle_when_always_resampling, reported
 from pis.samplers.static.kernels import KernelProposal
 
 _CONDITIONED = (
@@ -82,13 +82,13 @@ class PopulationMonteCarlo(TargetSampler):
     mixture_size: Count
     pooling: Literal["iteration", "all"]
     estimate: Literal["mmse", "map"]
-    start: Literal["periodogram", "fft", "yule_walker", "yule_walker_only", "prior"]
+    start: str  # "prior", or one of the target's starts
     relocate: Share
 
     def model_post_init(self, _: object) -> None:
         if self.relocate and self.multiple:
             raise PisError(
-                "sampler.relocate moves a frequency past the others, which blocks cannot do. Use sampler=mpmc."
+                "sampler.relocate moves a coordinate past the others, which blocks cannot do. Use sampler=mpmc."
             )
         if (self.floor or 0) * len(self.kernels) > 1:
             raise PisError(
@@ -98,6 +98,32 @@ class PopulationMonteCarlo(TargetSampler):
 
     def objection(self, model: Model) -> str | None:
         return super().objection(model) or (unmet(model, OwnTarget) if self.marginalize else None)
+
+    def _own_target(self, model: Static | OwnTarget) -> Target | None:
+        """Only these have starts, or ordered coordinates."""
+        return model.target(self.marginalize) if offers(model, OwnTarget) else None
+
+    def check(self, model: Static | OwnTarget, context: Context) -> None:
+        target = self._own_target(model)
+        if target and target.starts and self.start not in (known := ["prior", *target.starts]):
+            raise PisError(
+                f"sampler.start={self.start}: this model has no such start. {suggest(self.start, known)}"
+            )
+
+    def idle_options(self, model: Static | OwnTarget, context: Context) -> dict[str, str]:
+        reasons = idle_when_always_resampling(context)
+        target = self._own_target(model)
+        if self.start != "prior" and not (target and target.starts):
+            reasons["sampler.start"] = "this model always starts from its prior"
+        if not (target and target.ordered > 1):
+            reasons["sampler.truncation"] = "no coordinate of this model is bounded by its neighbours"
+            if not (target.conditional if target else offers(model, Conditional)):
+                reasons["sampler.gibbs"] = "no coordinate of this model is drawn given the others"
+        if self.weights != "deterministic_mixture":
+            reasons["sampler.mixture_size"] = "it serves sampler.weights=deterministic_mixture alone"
+        if len(self.kernels) == 1:
+            reasons["sampler.floor"] = "a single kernel has the whole share"
+        return reasons
 
     def floats_a_particle(self, model: Static | OwnTarget, steps: int) -> float:
         return (3 * self.iterations + 4) * (len(model.variables) + 1)

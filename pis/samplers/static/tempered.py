@@ -19,7 +19,7 @@ from pis.core.settings import Count
 from pis.core.types import Array
 from pis.core.weights import normalise
 from pis.samplers.base import Context
-from pis.samplers.static.importance import Posterior, TargetSampler, reported
+from pis.samplers.static.importance import Posterior, TargetSampler, idle_when_always_resampling, reported
 from pis.samplers.static.moves import MOST_KEPT, Moves
 
 _MOST_STAGES = 1000
@@ -70,6 +70,9 @@ class Tempered(TargetSampler):
     def sizes(self, model: Static | OwnTarget) -> dict[str, Any]:
         """A model's own target starts near the posterior, and needs fewer."""
         return {} if offers(model, OwnTarget) or model.row_by_row else {"particles": 4000, "replications": 10}
+
+    def idle_options(self, model: Static | OwnTarget, context: Context) -> dict[str, str]:
+        return idle_when_always_resampling(context)
 
     def floats_a_particle(self, model: Static | OwnTarget, steps: int) -> float:
         return (12 + 4 * MOST_KEPT) * (len(model.variables) + 2)
