@@ -80,7 +80,7 @@ FAULTS = [
     ),
     Fault(
         "The mixture's weights ignore its defensive part",
-        "samplers.static.mixture_pmc",
+        "samplers.static.rounds",
         "math.log1p(-_BASE_SHARE) +",
         "math.log1p(-20 * _BASE_SHARE) +",
         "samplers/test_learn",

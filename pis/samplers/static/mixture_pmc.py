@@ -1,12 +1,21 @@
-"""Adaptive mixture importance sampling.
+"""Mixture population Monte Carlo: importance sampling from a Student-t mixture that is adapted to the posterior.
 
-Each round fits a Student-t mixture to the recent draws, under deterministic-mixture weights (Cornuet et al. 2012) with
-the likelihood tempered as far as their ESS allows. The evidence comes from a last round of fresh draws, so it is unbiased.
+After Cappé et al. (2008) for the mixture, and Cornuet et al. (2012) for the reuse of earlier draws.
+
+`Adaptation.settle` repeats three steps, starting with draws from the prior:
+
+1. Draw a round from the current proposal, and pool it with the last few rounds (rounds.py).
+2. Raise the likelihood's power towards 1, as far as the pool's effective sample size (ESS) allows.
+3. Fit a new proposal to the pool, weighted for that power (mixture_proposal.py).
+
+`Adaptation.answer` then draws one last round. Its proposal is fixed before it is drawn, so its mean weight is an
+unbiased evidence, whatever tricks the fitting used. (The exception is a last round so poor that it is drawn again.)
+
+A round's *efficiency* is its ESS for the posterior itself, as a share of its draws.
 """
 
 import math
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -15,222 +24,211 @@ from pydantic import Field
 
 from pis.contract.protocols import OwnTarget, Static
 from pis.contract.targets import Target, target_of
-from pis.core.errors import ZeroWeightError
 from pis.core.findings import About, Finding, Gravity
-from pis.core.types import Array, Rng
+from pis.core.types import Array, Rng, Table
 from pis.core.weights import normalise
 from pis.samplers.base import Context
 from pis.samplers.static.importance import Posterior, TargetSampler, reported, weigh
-from pis.samplers.static.mixtures import Mixture, about_neighbours, fit_mixture, log_sum
+from pis.samplers.static.mixture_proposal import MOST_COMPONENTS, Proposal, fit_proposal, levelled, next_power
+from pis.samplers.static.rounds import Round, draw_round, pool_rounds
 
-_REMEMBERED_ROUNDS = 6
-_MOST_ROUNDS, _MOST_FULL_ROUNDS = 80, 12
-_WIDE_SHARE, _SCOUT_SHARE, _BASE_SHARE = 0.2, 0.1, 0.02
-_SCOUTS, _LEAST_SCOUT_SHARE = 4, 0.025
-_MOST_COMPONENTS = 8
-_LEAST_ESS = 50
-_FINE_SHARE = 0.5  # of a round's draws that are effective, once the mixture fits well
+_POOLED_ROUNDS = 6  # the cost of pooling grows with the square of this, and older rounds weigh little
+_LEAST_DRAWS_A_COORDINATE = 20  # in a round; with fewer, not even one component can be fitted well
+_LEAST_ESS_A_COORDINATE = 5  # that tempering keeps, for the same reason
 
+_SCOUT_SHARE = 0.1
+_LEAST_SCOUT_SHARE = 0.025  # once the fit is fine, scouts are mostly wasted draws
+_FINE_EFFICIENCY = 0.5  # above this the proposal fits well, and its rounds may join the answer
 
-@dataclass
-class _Round:
-    law: Mixture | None  # None: the base, where tempering starts
-    points: Array
-    scores: Array  # as Target.tempered_scores gives them
+# The adaptation has settled when all these hold at full power:
+_COMPARED_ROUNDS = 3  # over this many rounds,
+_MOST_SPREAD_GROWTH = 1.1  # no coordinate's sd has grown by this factor, so no tail is still being found;
+_MOST_HEAVIEST = (
+    4  # no draw weighs as much as this many effective ones, so none stands in an unexplored place;
+)
+_LEAST_EFFICIENCY = 0.15  # the last round was usable;
+_MOST_EFFICIENCY_GROWTH = (
+    1.3  # and it was not this much better than the one before, so another would gain little.
+)
 
-    def log_density(self, points: Array, log_base: Array) -> Array:
-        if self.law is None:
-            return log_base
-        return np.logaddexp(
-            math.log1p(-_BASE_SHARE) + self.law.log_density(points), math.log(_BASE_SHARE) + log_base
-        )
+# It gives up when one of these holds, since each round costs as many likelihoods as it has draws:
+_MOST_ROUNDS = 80
+_MOST_FULL_POWER_ROUNDS = 12
+_STALLED_ROUNDS = 10  # over this many rounds,
+_LEAST_POWER_GROWTH = 1.2  # the power has not grown by this factor.
 
-    @property
-    def log_weights(self) -> Array:
-        ratios = self.scores.sum(axis=0) - self.log_density(self.points, self.scores[0])
-        return np.where(self.scores[0] > -np.inf, ratios, -np.inf)
-
-
-def _draw_round(target: Target, law: Mixture | None, count: int, rng: Rng, label: str) -> _Round:
-    """The defensive share is drawn at random, which keeps each weight exact."""
-    plain = count if law is None else rng.binomial(count, _BASE_SHARE)
-    parts = [target.sample_base(plain, rng).T] if plain else []
-    if law is not None and plain < count:
-        parts.append(law.draw(count - plain, rng))
-    points, target.stage = np.hstack(parts), label
-    return _Round(law, points, target.tempered_scores(points))
+_DISAPPOINTING = 0.2  # of the ESS that was expected; a last round below it has found what the fit had missed
+_LEAST_ESS = 50  # of an answer that is trusted,
+_LEAST_ESS_SHARE = 0.1  # or this share of a small last round
 
 
-def _pooled(rounds: Sequence[_Round]) -> tuple[Array, Array, Array]:
-    """The possible points, their scores, and the log-density of all these rounds together."""
-    points, scores = (
-        np.hstack(parts) for parts in zip(*((each.points, each.scores) for each in rounds), strict=True)
-    )
-    if not (possible := scores.sum(axis=0) > -np.inf).any():
-        raise ZeroWeightError(
-            "No draw from the prior can explain the data. Check the data against the model, or use more particles."
-        )
-    normalise(scores[1, ~(scores[0] == -np.inf)])  # refuses NaN
-    points, scores = points[:, possible], scores[:, possible]
-    return (
-        points,
-        scores,
-        log_sum(
-            np.array(
-                [each.log_density(points, scores[0]) + math.log(each.points.shape[1]) for each in rounds]
-            )
-        ),
-    )
+@dataclass(frozen=True)
+class _Stage:
+    """The pool as it was when a proposal was fitted to it."""
 
-
-def _capped(log_weights: Array) -> tuple[Array, float]:
-    """For fitting: the largest few weights are levelled, so that one lucky draw cannot hold the adaptation up."""
-    count = min(int(len(log_weights) ** 0.5 / 10), len(log_weights) - 1)
-    weights, _, ess = normalise(np.minimum(log_weights, np.partition(log_weights, -count - 1)[-count - 1]))
-    return weights, ess
-
-
-def _next_power(base: Array, gains: Array, power: float, least_ess: float) -> float:
-    def holds(trial: float) -> bool:
-        return _capped(base + trial * gains)[1] >= least_ess
-
-    if holds(1.0):
-        return 1.0
-    low, high = math.log(max(power, 1e-300)), 0.0
-    for _ in range(16):
-        middle = (low + high) / 2
-        low, high = (middle, high) if holds(math.exp(middle)) else (low, middle)
-    return math.exp(low)
-
-
-def _fitted(points: Array, weights: Array, ess: float, rng: Rng) -> Mixture:
-    size, kept = len(points), weights > 1e-3 / len(weights)
-    components = int(np.clip(ess / (size * (size + 3) / 2 + 8), 1, _MOST_COMPONENTS))
-    return fit_mixture(points[:, kept], weights[kept] / weights[kept].sum(), components, rng)
+    power: float
+    ess: float
+    sds: Array  # of each coordinate
+    heaviest: float  # the largest weight, in units of an effective draw's
 
 
 class Adaptation:
-    """`count` draws a round, tempered to keep `least_ess` among those remembered."""
+    """Draws `count` points a round, and tempers so that the pool keeps an ESS of `least_ess`."""
 
     def __init__(self, target: Target, count: int, least_ess: float, rng: Rng) -> None:
-        self.target, self.count, self.least_ess, self.rng = target, count, least_ess, rng
-        self.rounds: deque[_Round] = deque(maxlen=_REMEMBERED_ROUNDS)
-        self.parts: tuple[Mixture, Mixture, Mixture] | None = None  # the fit, the scouts and the defence
-        self.power = self.heaviest = 0.0
-        self.stages: list[tuple[int, float, float]] = []
-        self.spreads: list[Array] = []
-        self.fine: list[_Round] = []  # those drawn after the mixture was seen to fit well
-
-    def _round(self, count: int, label: str) -> _Round:
-        """After a fine fit, a large round sends out no more scouts than a usual one, down to a least share."""
-        law = None
-        if self.parts:
-            fit, scouts, wide = self.parts
-            share = (
-                np.clip(_SCOUT_SHARE * self.count / count, _LEAST_SCOUT_SHARE, _SCOUT_SHARE)
-                if self.fine
-                else _SCOUT_SHARE
-            )
-            law = fit.joined(scouts, share).joined(wide, _WIDE_SHARE)
-        return _draw_round(self.target, law, count, self.rng, label)
-
-    def _refit(self) -> None:
-        size, rng = self.target.size, self.rng
-        points, (log_base, gains), log_q = _pooled(self.rounds)
-        self.power = _next_power(log_base - log_q, gains, self.power, min(self.least_ess, len(gains) / 2))
-        log_target = log_base + self.power * gains
-        weights, ess = _capped(log_target - log_q)
-        law, good = _fitted(points, weights, ess, rng), weights > 0.1 / len(weights)
-        # Scouts where the fit falls furthest short let it grow along a ridge (as in Raftery and Bao's IMIS).
-        shortfall = log_target[good] - law.log_density(points[:, good])
-        scouts = about_neighbours(points[:, good][:, np.argsort(shortfall)[-_SCOUTS:]], points[:, good])
-        # The defensive part is fitted to a flattened posterior, so it follows the tails wherever they lead.
-        wide = _fitted(points, *_capped(log_target / (1 + 3 / math.sqrt(size)) - log_q), rng)
-        wide = replace(
-            wide, roots=(1 + 0.7 / math.sqrt(size)) * wide.roots, freedoms=np.full(len(wide.shares), 3.0)
-        )
-        self.parts = law, scouts, wide
-        self.spreads.append(np.sqrt((points - (points @ weights)[:, None]) ** 2 @ weights))
-        self.heaviest = normalise(log_target - log_q)[0].max() * ess  # against an effective draw's weight
-        self.stages.append((len(self.stages) + 1, self.power, ess))
-        self.target.tune(points, weights, self.power)
+        self.target = target
+        self.count = count
+        self.least_ess = least_ess
+        self.rng = rng
+        self.power = 0.0
+        self.proposal: Proposal | None = None  # None until the first fit
+        self.recent: deque[Round] = deque(maxlen=_POOLED_ROUNDS)
+        self.fine: list[Round] = []  # those drawn just after a round of fine efficiency
+        self.stages: list[_Stage] = []
 
     def settle(self) -> float:
-        """Until the posterior stops growing. Returns the share of draws that are effective; zero if it is stuck."""
-        shares: list[float] = []
+        """Adapt until more rounds would not help. Returns the efficiency to expect; zero if full power was not reached."""
+        efficiencies: list[float] = []  # of the rounds drawn at full power
         for _ in range(_MOST_ROUNDS):
-            label = f"Round {len(self.stages) + 1}, power {self.power:.2g}"
-            self.rounds.append(last := self._round(self.count, label))
-            if shares and shares[-1] > _FINE_SHARE:
-                self.fine.append(last)
-            if self.power == 1 and (last.log_weights > -np.inf).any():
-                shares.append(_capped(last.log_weights)[1] / self.count)
-            self._refit()
-            steady = (
-                len(shares) > 2 and (self.spreads[-1] < 1.1 * self.spreads[-3]).all() and self.heaviest < 4
-            )
-            stuck = len(self.stages) > 10 and self.power < min(1.0, 1.2 * self.stages[-10][1])
-            if (steady and 0.15 < shares[-1] < 1.3 * shares[-2]) or stuck or len(shares) == _MOST_FULL_ROUNDS:
+            latest = self._draw(self.count, f"Round {len(self.stages) + 1}, power {self.power:.2g}")
+            # A round is kept for its forerunner's efficiency. To go by its own would select its weights.
+            if efficiencies and efficiencies[-1] > _FINE_EFFICIENCY:
+                self.fine.append(latest)
+            if self.power == 1 and ((log_weights := latest.log_weights) > -np.inf).any():
+                _, ess = levelled(log_weights)
+                efficiencies.append(ess / self.count)
+            self._learn_from(latest)
+            if self._has_settled(efficiencies) or self._has_stalled():
                 break
-        # On a ridge a round can seem to fit, and the next meet a weight that would rule the answer.
-        if self.fine:
-            log_weights = np.hstack([each.log_weights for each in self.fine])
-            if (log_weights == -np.inf).all() or normalise(log_weights)[2] < _FINE_SHARE * len(log_weights):
-                self.fine.clear()
-        return float(np.mean(shares[-2:])) if shares and self.power == 1 else 0.0
+            if len(efficiencies) == _MOST_FULL_POWER_ROUNDS:
+                break
+        if self.fine and not _are_fine_together(self.fine):
+            self.fine.clear()
+        if not efficiencies or self.power < 1:
+            return 0.0
+        return float(np.mean(efficiencies[-2:]))
 
     def answer(self, count: int, expected: float, recycle: bool = False) -> Posterior:
-        """In the target's coordinates. If these draws find what the fit had missed, it adapts again, once.
+        """From a last round of `count` draws, in the target's coordinates. `expected` is what `settle` returned.
 
-        With `recycle`, the fine rounds join them in all but the evidence.
+        With `recycle`, the fine rounds join it in all but the evidence.
         """
-        for again in (True, False):
-            last = self._round(count, "Last round")
-            found = weigh(last.points.T, last.log_weights)
-            if not again or found.ess > 0.2 * expected * count:
-                break
-            self.rounds.append(last)
+        last = self._draw(count, "Last round")
+        alone = _weighed([last])
+        if alone.ess <= _DISAPPOINTING * expected * count:
             self.fine.clear()
-            self._refit()
+            self._learn_from(last)
             self.settle()
-        error, used = math.sqrt(max(1 / found.ess - 1 / count, 0.0)), [*self.fine * recycle, last]
-        if len(used) > 1:
-            pooled = weigh(
-                np.hstack([each.points for each in used]).T, np.hstack([each.log_weights for each in used])
-            )
-            found = replace(pooled, log_evidence=found.log_evidence)
-        found.metrics |= {"log_evidence_error": error, "stages": len(self.stages)}
-        found.tables["stages"] = dict(
-            zip(("stage", "power", "ess"), zip(*self.stages, strict=True), strict=True)
+            last = self._draw(count, "Last round")
+            alone = _weighed([last])
+
+        used = [last]
+        posterior = alone
+        if recycle and self.fine:
+            used = [*self.fine, last]
+            posterior = replace(_weighed(used), log_evidence=alone.log_evidence)
+
+        relative_variance = max(1 / alone.ess - 1 / count, 0.0)  # of the mean weight
+        posterior.metrics |= {"log_evidence_error": math.sqrt(relative_variance), "stages": len(self.stages)}
+        posterior.tables["stages"] = self._stages_table()
+        gains = np.hstack([drawn.gains for drawn in used])
+        posterior.extra["log_likelihood"] = gains + self.target.log_base_ratio(posterior.x)
+        posterior.warnings.add(self._unadapted_warning(posterior.ess, count))
+        return posterior
+
+    def _draw(self, count: int, label: str) -> Round:
+        self.target.stage = label
+        mixture = self.proposal.mixture(self._scout_share(count)) if self.proposal else None
+        return draw_round(self.target, mixture, count, self.rng)
+
+    def _scout_share(self, count: int) -> float:
+        """After a fine fit, a large round sends out no more scouts than a usual one, down to a least share."""
+        if not self.fine:
+            return _SCOUT_SHARE
+        return float(np.clip(_SCOUT_SHARE * self.count / count, _LEAST_SCOUT_SHARE, _SCOUT_SHARE))
+
+    def _learn_from(self, latest: Round) -> None:
+        """Pool it with the recent rounds, raise the power, and fit the next proposal."""
+        self.recent.append(latest)
+        pool = pool_rounds(self.recent)
+        attainable_ess = min(self.least_ess, len(pool.gains) / 2)  # most draws may have been impossible
+        self.power = next_power(pool, self.power, attainable_ess)
+        self.proposal = fit_proposal(pool, self.power, self.rng)
+
+        log_weights = pool.log_weights(self.power)
+        weights, ess = levelled(log_weights)
+        offsets = pool.points - (pool.points @ weights)[:, None]
+        true_weights, _, _ = normalise(log_weights)
+        self.stages.append(_Stage(self.power, ess, np.sqrt(offsets**2 @ weights), true_weights.max() * ess))
+        self.target.tune(pool.points, weights, self.power)
+
+    def _has_settled(self, efficiencies: list[float]) -> bool:
+        if len(efficiencies) < _COMPARED_ROUNDS:
+            return False
+        earlier, now = self.stages[-_COMPARED_ROUNDS], self.stages[-1]
+        return (
+            bool((now.sds < _MOST_SPREAD_GROWTH * earlier.sds).all())
+            and now.heaviest < _MOST_HEAVIEST
+            and _LEAST_EFFICIENCY < efficiencies[-1] < _MOST_EFFICIENCY_GROWTH * efficiencies[-2]
         )
-        gains = np.hstack([each.scores[1] for each in used])
-        found.extra["log_likelihood"] = gains + self.target.log_base_ratio(found.x)
-        if self.power < 1 or found.ess < min(_LEAST_ESS, count / 10):
-            found.warnings.add(
-                Finding(
-                    "unadapted",
-                    About.SAMPLING,
-                    Gravity.GRAVE,
-                    message="The mixture did not fit the posterior: tempering reached the power "
-                    f"{self.power:.2g}, and the ESS is {found.ess:.0f} of {count}.",
-                    way_out="Use more particles, or sampler=tempered.",
-                )
-            )
-        return found
+
+    def _has_stalled(self) -> bool:
+        if self.power == 1 or len(self.stages) <= _STALLED_ROUNDS:
+            return False
+        return self.power < _LEAST_POWER_GROWTH * self.stages[-_STALLED_ROUNDS].power
+
+    def _stages_table(self) -> Table:
+        return {
+            "stage": range(1, len(self.stages) + 1),
+            "power": [stage.power for stage in self.stages],
+            "ess": [stage.ess for stage in self.stages],
+        }
+
+    def _unadapted_warning(self, ess: float, count: int) -> Finding | None:
+        if self.power == 1 and ess >= min(_LEAST_ESS, _LEAST_ESS_SHARE * count):
+            return None
+        return Finding(
+            "unadapted",
+            About.SAMPLING,
+            Gravity.GRAVE,
+            message="The mixture did not fit the posterior: tempering reached the power "
+            f"{self.power:.2g}, and the ESS is {ess:.0f} of {count}.",
+            way_out="Use more particles, or sampler=tempered.",
+        )
+
+
+def _weighed(rounds: list[Round]) -> Posterior:
+    """Each draw by its own round's proposal."""
+    points = np.hstack([drawn.points for drawn in rounds])
+    return weigh(points.T, np.hstack([drawn.log_weights for drawn in rounds]))
+
+
+def _are_fine_together(rounds: list[Round]) -> bool:
+    """On a ridge one round can seem to fit, and the next meet a weight that would rule the answer."""
+    log_weights = np.hstack([drawn.log_weights for drawn in rounds])
+    if (log_weights == -np.inf).all():
+        return False
+    _, _, ess = normalise(log_weights)
+    return ess >= _FINE_EFFICIENCY * len(log_weights)
 
 
 class MixturePmc(TargetSampler):
+    """The last round draws all the particles, and each earlier one half as many."""
+
     ess_share: Annotated[float, Field(gt=0, lt=1)]
 
     def floats_a_particle(self, model: Static | OwnTarget, steps: int) -> float:
-        return 4 * _REMEMBERED_ROUNDS * _MOST_COMPONENTS * (len(model.variables) + 1)
+        arrays_in_a_fit = 4  # each with a row for every component and coordinate
+        return arrays_in_a_fit * _POOLED_ROUNDS * MOST_COMPONENTS * (len(model.variables) + 1)
 
     def solve(self, model: Static | OwnTarget, y: Array, context: Context) -> Posterior:
-        target, count = target_of(model, y, marginal=True), context.particles
-        each = max(count // 2, 20 * target.size)
-        adaptation = Adaptation(target, each, max(self.ess_share * each, 5 * target.size), context.rng)
-        found = adaptation.answer(count, adaptation.settle())
-        shown = reported(target, found.x, found.weights, found.ess, found.log_evidence, context)
+        target = target_of(model, y, marginal=True)
+        round_size = max(context.particles // 2, _LEAST_DRAWS_A_COORDINATE * target.size)
+        least_ess = max(self.ess_share * round_size, _LEAST_ESS_A_COORDINATE * target.size)
+        adaptation = Adaptation(target, round_size, least_ess, context.rng)
+        efficiency = adaptation.settle()
+        drawn = adaptation.answer(context.particles, efficiency)
+        shown = reported(target, drawn.x, drawn.weights, drawn.ess, drawn.log_evidence, context)
         return replace(
-            shown, metrics=found.metrics, warnings=found.warnings, tables=shown.tables | found.tables
+            shown, metrics=drawn.metrics, warnings=drawn.warnings, tables=shown.tables | drawn.tables
         )

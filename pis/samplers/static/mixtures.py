@@ -9,8 +9,18 @@ import numpy as np
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Rng
 
-_ITERATIONS = 6
-_FREEDOMS = (4.0, 10.0, 40.0)
+TINY = 1e-300  # keeps a divisor, or a logarithm's argument, above zero
+
+_ITERATIONS = 6  # of EM; a proposal need not be the best fit, since the weights correct it
+_FITTING_FREEDOM = 10.0  # the degrees of freedom during EM
+_FREEDOMS = (4.0, _FITTING_FREEDOM, 40.0)  # tried afterwards: heavy, moderate and nearly normal tails
+_LEAST_VARIANCE = 1e-8  # of a component, as a share of all the points'; keeps its scale matrix invertible
+_ROUNDING = 1e-14  # of a coordinate, relative to its value
+
+_NEIGHBOURS_A_COORDINATE = 5  # enough for a rough scale matrix that is still local
+_OUTWARD_SHIFT = (
+    0.7  # of the way from the neighbours' mean to the centre; under 1, so that it still covers them
+)
 
 
 @dataclass(frozen=True)
@@ -23,11 +33,10 @@ class Mixture:
     def draw(self, count: int, rng: Rng) -> Array:
         chosen = rng.permutation(draw_ancestors(self.shares, rng, count))
         freedoms = self.freedoms[chosen]
-        points = rng.standard_normal((self.means.shape[1], count)) * np.sqrt(
-            freedoms / rng.chisquare(freedoms)
-        )
-        for k, (mean, spread) in enumerate(zip(self.means, self.roots, strict=True)):
-            points[:, chosen == k] = mean + spread @ points[:, chosen == k]
+        normals = rng.standard_normal((self.means.shape[1], count))
+        points = normals * np.sqrt(freedoms / rng.chisquare(freedoms))
+        for k, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
+            points[:, chosen == k] = mean + root @ points[:, chosen == k]
         return points
 
     @cached_property
@@ -35,77 +44,99 @@ class Mixture:
         return np.linalg.inv(self.roots)
 
     def distances(self, points: Array) -> Array:
+        """Squared Mahalanobis distances, (components, n)."""
         white = self._whiteners @ (points - self.means)
         return np.einsum("kin,kin->kn", white, white)
 
-    def log_parts(self, distances: Array) -> Array:
-        """Each component's log of share times density."""
-        size, freedoms = self.means.shape[1], self.freedoms[:, None]
-        constants = [
-            math.lgamma((each + size) / 2) - math.lgamma(each / 2) - size / 2 * math.log(each * math.pi)
-            for each in self.freedoms
-        ]
-        scales = np.log(self.shares) - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1) + constants
-        return scales[:, None] - (freedoms + size) / 2 * np.log1p(distances / freedoms)
+    def log_components(self, distances: Array) -> Array:
+        """Each component's log of share times density, (components, n)."""
+        size = self.means.shape[1]
+        constants = [_log_student_constant(freedom, size) for freedom in self.freedoms]
+        log_volumes = np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
+        log_peaks = np.log(self.shares) - log_volumes + constants
+        freedoms = self.freedoms[:, None]
+        return log_peaks[:, None] - (freedoms + size) / 2 * np.log1p(distances / freedoms)
 
     def log_density(self, points: Array) -> Array:
-        return log_sum(self.log_parts(self.distances(points)))
+        return log_sum(self.log_components(self.distances(points)))
+
+    def with_freedom(self, freedom: float) -> "Mixture":
+        return replace(self, freedoms=np.full(len(self.shares), freedom))
 
     def joined(self, other: "Mixture", share: float) -> "Mixture":
-        pairs = (self.means, other.means), (self.roots, other.roots), (self.freedoms, other.freedoms)
+        """The other gets this share of the whole."""
         return Mixture(
-            np.append((1 - share) * self.shares, share * other.shares), *map(np.concatenate, pairs)
+            np.concatenate([(1 - share) * self.shares, share * other.shares]),
+            np.concatenate([self.means, other.means]),
+            np.concatenate([self.roots, other.roots]),
+            np.concatenate([self.freedoms, other.freedoms]),
         )
 
 
-def log_sum(logs: Array) -> Array:
-    peak = np.maximum(logs.max(axis=0), -1e300)
-    return peak + np.log(np.exp(logs - peak).sum(axis=0))
-
-
-def _refitted(points: Array, weights: Array, pulls: Array, freedom: float, floor: Array) -> Mixture:
-    """weights and pulls are (components, n). Correlations that rest on few points are shrunk."""
-    pulled, totals = weights * pulls, weights.sum(axis=1)
-    means = (pulled @ points.T / pulled.sum(axis=1)[:, None])[..., None]
-    offsets = points - means
-    covs = (offsets * pulled[:, None]) @ offsets.swapaxes(1, 2) / pulled.sum(axis=1)[:, None, None]
-    scarcity = np.minimum(len(points) * (weights**2).sum(axis=1) / totals**2, 1.0)[:, None]
-    extra = scarcity**2 * np.einsum("kii->ki", covs) + floor
-    return Mixture(
-        totals / totals.sum(),
-        means,
-        np.linalg.cholesky(covs + extra[..., None] * np.eye(len(points))),
-        np.full(len(totals), freedom),
+def _log_student_constant(freedom: float, size: int) -> float:
+    return (
+        math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
     )
 
 
-def _clusters(points: Array, weights: Array, count: int, rng: Rng) -> Array:
-    """About centres that are drawn far apart, as k-means++ starts."""
-    centred = points - (points @ weights)[:, None]
-    scaled = centred / np.sqrt(centred**2 @ weights + 1e-300)[:, None]
-    gaps, odds = np.empty((count, len(weights))), weights
-    for k in range(count):
-        gaps[k] = ((scaled - scaled[:, draw_ancestors(odds, rng, 1)]) ** 2).sum(axis=0)
-        odds = weights * (gaps[: k + 1].min(axis=0) + 1e-300)
-    return gaps.argmin(axis=0) == np.arange(count)[:, None]
+def log_sum(logs: Array) -> Array:
+    """SciPy's logsumexp over the first axis, without its import and its overhead on each call."""
+    peak = np.maximum(logs.max(axis=0), -1 / TINY)
+    return peak + np.log(np.exp(logs - peak).sum(axis=0))
 
 
 def fit_mixture(points: Array, weights: Array, count: int, rng: Rng) -> Mixture:
-    """Of at most `count` components; one that too few points support is dropped."""
-    size, middle = len(points), points @ weights
-    floor = 1e-8 * (points - middle[:, None]) ** 2 @ weights + (1e-14 * middle) ** 2 + 1e-300
-    parts, freedom = weights * _clusters(points, weights, count, rng), _FREEDOMS[1]
-    pulls = np.ones_like(parts)
+    """Of at most `count` components; one that too few points support is dropped.
+
+    A point's *membership* of a component is the part of its weight that belongs there. Its *pull* on that component is
+    less the further off it lies, which is what makes the fit a Student-t's and not a normal's.
+    """
+    size = len(points)
+    least_variances = _least_variances(points, weights)
+    memberships = weights * _clusters(points, weights, count, rng)
+    pulls = np.ones_like(memberships)
     for _ in range(_ITERATIONS):
-        support = parts.sum(axis=1) ** 2 / ((parts**2).sum(axis=1) + 1e-300)
-        kept = support >= min(size + 2, support.max())
-        mixture = _refitted(points, parts[kept], pulls[kept], freedom, floor)
+        ess = memberships.sum(axis=1) ** 2 / ((memberships**2).sum(axis=1) + TINY)
+        kept = ess >= min(size + 2, ess.max())
+        mixture = _maximised(points, memberships[kept], pulls[kept], least_variances)
         distances = mixture.distances(points)
-        logs = mixture.log_parts(distances)
-        parts, pulls = weights * np.exp(logs - log_sum(logs)), (freedom + size) / (freedom + distances)
-    # The tails that fit best.
-    options = [replace(mixture, freedoms=np.full(len(mixture.shares), each)) for each in _FREEDOMS]
-    return max(options, key=lambda option: weights @ log_sum(option.log_parts(distances)))
+        logs = mixture.log_components(distances)
+        memberships = weights * np.exp(logs - log_sum(logs))
+        pulls = (_FITTING_FREEDOM + size) / (_FITTING_FREEDOM + distances)
+    candidates = [mixture.with_freedom(freedom) for freedom in _FREEDOMS]
+    return max(candidates, key=lambda candidate: weights @ log_sum(candidate.log_components(distances)))
+
+
+def _least_variances(points: Array, weights: Array) -> Array:
+    mean = points @ weights
+    return _LEAST_VARIANCE * (points - mean[:, None]) ** 2 @ weights + (_ROUNDING * mean) ** 2 + TINY
+
+
+def _clusters(points: Array, weights: Array, count: int, rng: Rng) -> Array:
+    """Whether each point is in each cluster, (count, n). The centres are drawn far apart, as k-means++ starts."""
+    centred = points - (points @ weights)[:, None]
+    scaled = centred / np.sqrt(centred**2 @ weights + TINY)[:, None]
+    gaps = np.empty((count, len(weights)))
+    odds = weights
+    for k in range(count):
+        centre = scaled[:, draw_ancestors(odds, rng, 1)]
+        gaps[k] = ((scaled - centre) ** 2).sum(axis=0)
+        odds = weights * (gaps[: k + 1].min(axis=0) + TINY)
+    return gaps.argmin(axis=0) == np.arange(count)[:, None]
+
+
+def _maximised(points: Array, memberships: Array, pulls: Array, least_variances: Array) -> Mixture:
+    """EM's maximisation, from memberships and pulls (components, n). Correlations that rest on few points are shrunk."""
+    size = len(points)
+    totals = memberships.sum(axis=1)
+    pulled = memberships * pulls
+    means = (pulled @ points.T / pulled.sum(axis=1)[:, None])[..., None]
+    offsets = points - means
+    covs = (offsets * pulled[:, None]) @ offsets.swapaxes(1, 2) / pulled.sum(axis=1)[:, None, None]
+    scarcity = np.minimum(size * (memberships**2).sum(axis=1) / totals**2, 1.0)  # coordinates over the ESS
+    ridges = scarcity[:, None] ** 2 * np.einsum("kii->ki", covs) + least_variances
+    roots = np.linalg.cholesky(covs + ridges[..., None] * np.eye(size))
+    return Mixture(totals / totals.sum(), means, roots, np.full(len(totals), _FITTING_FREEDOM))
 
 
 def about_neighbours(centres: Array, points: Array) -> Mixture:
@@ -113,14 +144,12 @@ def about_neighbours(centres: Array, points: Array) -> Mixture:
 
     It is moved away from those points, towards what is unexplored.
     """
-    size, scales = len(points), points.std(axis=1, keepdims=True) + 1e-300
-    offsets = points - centres.T[..., None]
-    nearest = np.argsort(((offsets / scales) ** 2).sum(axis=1), axis=1)[:, None, : 5 * size + 5]
+    size, count = centres.shape
+    sds = points.std(axis=1, keepdims=True) + TINY
+    offsets = points - centres.T[..., None]  # (centres, size, n)
+    by_distance = np.argsort(((offsets / sds) ** 2).sum(axis=1), axis=1)
+    nearest = by_distance[:, None, : _NEIGHBOURS_A_COORDINATE * (size + 1)]
     near = np.take_along_axis(offsets, nearest, axis=2)
-    covs = near @ near.swapaxes(1, 2) / near.shape[2] + np.diag(1e-8 * scales[:, 0] ** 2 + 1e-300)
-    return Mixture(
-        np.full(len(covs), 1 / len(covs)),
-        centres.T[..., None] - 0.7 * near.mean(axis=2, keepdims=True),
-        np.linalg.cholesky(covs),
-        np.full(len(covs), 4.0),
-    )
+    covs = near @ near.swapaxes(1, 2) / near.shape[2] + np.diag(_LEAST_VARIANCE * sds[:, 0] ** 2 + TINY)
+    means = centres.T[..., None] - _OUTWARD_SHIFT * near.mean(axis=2, keepdims=True)
+    return Mixture(np.full(count, 1 / count), means, np.linalg.cholesky(covs), np.full(count, min(_FREEDOMS)))
