@@ -12,8 +12,8 @@ from pis.core.types import Dataset
 from pis.own.keys_only import KeysOnly
 from pis.samplers.base import Sampler
 from pis.samplers.learning.entries import split_name
-from pis.samplers.learning.exact import Exact
 from pis.samplers.learning.learner import Learner, LikelihoodLearner
+from pis.samplers.likelihood.whole import Exact
 
 _NO_UNBIASED_EVIDENCE = {"pmmh", "liu_west", "learn", "mle", "eis_mt", "multi_pmc", "multi_mpmc"}
 

@@ -18,9 +18,10 @@ from pis.core.random import Purpose, stream
 from pis.core.resampling import Policy
 from pis.core.settings import Count, Positive, Settings, Whole
 from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
-from pis.samplers.base import Context, Parts, Sampler
-from pis.samplers.learning.exact import WholeLikelihood
+from pis.samplers.base import Context, Sampler
 from pis.samplers.learning.learner import Learner
+from pis.samplers.likelihood.whole import WholeLikelihood
+from pis.samplers.scheduler import Scheduler
 
 _NAMES_THE_PROBLEM = re.compile(r"[+~]*(model|data)\b|--config-dir")
 
@@ -72,7 +73,7 @@ class Job:
     inputs: dict[str, str] = field(default_factory=dict)  # config key -> SHA-256 of the file that it names
     yardstick: Yardstick | None = None  # for a user's data, found once
     bounds: Yardstick = field(default_factory=Yardstick)  # those that do not depend on the data
-    parts: Parts = field(default_factory=Parts)
+    scheduler: Scheduler = field(default_factory=Scheduler)
     automatic: bool = False  # particles=auto
     own_resampler: Callable[[Array, Rng], Array] | None = None
     metric: Metric | None = None
@@ -137,7 +138,7 @@ class Job:
             summary_rng=stream(seed, replication, Purpose.SUMMARY),
             detailed=replication == 0,
             smoother=self.smoother,
-            parts=self.parts,
+            scheduler=self.scheduler,
             automatic=self.automatic,
             own_resampler=self.own_resampler,
         )

@@ -1,7 +1,5 @@
 """Calls on worker processes or on a Dask cluster. Results arrive in order."""
 
-import logging
-import pickle
 import sys
 import warnings
 from collections import deque
@@ -14,6 +12,9 @@ from typing import Any, Self
 from pis.core.errors import PisError
 
 _PATIENCE_SECONDS = 10
+# Calls are submitted this far ahead of their results: enough that no worker idles, and few enough to hold.
+_CALLS_AHEAD_A_SLOT = 4
+_SPARE_CALLS = 16
 started = False  # whether worker processes are already up
 
 
@@ -21,18 +22,6 @@ def cores() -> int:
     from joblib import cpu_count
 
     return int(cpu_count())
-
-
-def can_send(value: Any) -> bool:
-    """To workers on this machine. What cannot be sent is run here, which gives the same answer."""
-    from pis.runner.packing import PackingError, packed
-
-    try:
-        packed(value)
-    except PackingError as error:
-        logging.getLogger("pis").warning("Running without workers. %s", error)
-        return False
-    return True
 
 
 def on_this_machine(
@@ -79,7 +68,8 @@ class Cluster:
             raise PisError(
                 f"scheduler={address} does not answer ({error}). Start it with `dask scheduler`."
             ) from None
-        self.address, self.guard = address, _version_guard()
+        self.address = address
+        self.guard = _version_guard()
 
     def __enter__(self) -> Self:
         return self
@@ -116,16 +106,14 @@ class Cluster:
                 raise ConnectionError(f"the Dask scheduler at {self.address} was lost") from None
             raise
 
-    def shared(self, value: Any) -> Any:
-        """Submitted rather than scattered, so that the scheduler can remake it if a worker is lost."""
-        from pis.runner.packing import packed
-
+    def stored(self, work: bytes) -> Any:
+        """A handle for calls to share. Submitted, not scattered, so that Dask can remake it if a worker is lost."""
         with self._reaching():
-            return self.client.submit(self.guard, pickle.loads, packed(value), pure=False)
+            return self.client.submit(self.guard, bytes, work, pure=False)
 
     def map(self, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
         waiting: deque[Any] = deque()
-        ahead = 4 * self.slots() + 16
+        ahead = _CALLS_AHEAD_A_SLOT * self.slots() + _SPARE_CALLS
         with self._reaching():
             for call in calls:
                 waiting.append(self.client.submit(self.guard, function, *call, pure=False))

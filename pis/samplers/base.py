@@ -1,12 +1,11 @@
 """What every sampler is given, and how it says which models it fits."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
-from tqdm import tqdm
 
 from pis.contract.asking import unmet
 from pis.contract.model import Model
@@ -15,23 +14,10 @@ from pis.core.errors import ModelError, NumericalError
 from pis.core.resampling import Policy, draw_ancestors
 from pis.core.settings import Settings
 from pis.core.types import Array, Dataset, Estimate, Rng
+from pis.samplers.scheduler import Scheduler
 
 if TYPE_CHECKING:
     from pis.samplers.filters.smoothers import Smoother
-
-
-class Parts:
-    """Runs a sampler's independent parts, such as chains. The runner's kind uses workers, and can resume."""
-
-    def map(self, function: Callable[..., Any], tasks: list[tuple[Any, ...]]) -> Iterator[Any]:
-        """In order."""
-        return (function(*task) for task in tasks)
-
-    def remembered(self, key: str, compute: Callable[[], Array]) -> Array:
-        return compute()
-
-    def bar(self, total: int, unit: str, label: str = "") -> tqdm:
-        return tqdm(disable=True)
 
 
 @dataclass(frozen=True)
@@ -45,14 +31,14 @@ class Context:
     summary_rng: Rng
     detailed: bool = False  # whether this replication's tables are stored
     smoother: "Smoother | None" = None
-    parts: Parts = field(default_factory=Parts)
+    scheduler: Scheduler = field(default_factory=Scheduler)
     automatic: bool = False  # whether the sampler should choose the particles
     own_resampler: Callable[[Array, Rng], Array] | None = None
     predictive_draws: int = 0  # for each observation's prediction; zero: a filter makes none
 
     def bare(self) -> "Context":
-        """For runs whose summaries are not kept, which may be sent to workers."""
-        return replace(self, levels=np.empty(0), detailed=False, smoother=None, parts=Parts())
+        """For runs whose summaries are not kept."""
+        return replace(self, levels=np.empty(0), detailed=False, smoother=None)
 
     def resample(self, weights: Array) -> Array:
         """Ancestors for normalised weights, by the run's scheme."""
@@ -70,9 +56,9 @@ class Sampler(Settings, Generic[M]):
     needs: ClassVar[tuple[Any, ...]] = ()
     uses_particles: ClassVar[bool] = True
     can_smooth: ClassVar[bool] = False
-    has_parallel_parts: ClassVar[bool] = False
     uses_reference: ClassVar[bool] = True
     chooses_particles: ClassVar[bool] = False  # under particles=auto
+    in_words: ClassVar[str] = "sampler.likelihood"  # how a learner's note names it
 
     def __class_getitem__(cls, _: Any) -> Any:
         return cls  # pydantic would build a class for each M, which slows start-up
@@ -88,10 +74,6 @@ class Sampler(Settings, Generic[M]):
     def sizes(self, model: M) -> dict[str, Any]:
         """Particles and replications, where its YAML file's would not suit this model."""
         return {}
-
-    def prepared(self, model: M, data: Dataset, context: Context) -> "Sampler[Any]":
-        """Ready to give the evidence many times, at parameters near these."""
-        return self
 
     def second_opinion(self, model: M) -> "Sampler[Any] | None":
         """For a sampler whose replications can agree and yet be wrong: one that lacks its blind spot."""
@@ -127,7 +109,7 @@ class Sampler(Settings, Generic[M]):
         return {}
 
     def log_evidence(self, model: M, data: Dataset, context: Context) -> float:
-        """That alone, for PMMH. A sampler may skip its summaries here."""
+        """That alone, for a likelihood. A sampler may skip its summaries here."""
         return float(self.run(model, data, context).log_evidence)  # type: ignore[arg-type]
 
     def log_evidences(

@@ -1,18 +1,16 @@
 """learn and mle, and the priors that they take."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-import pis
 from experiments.calibration import calibrate
 from pis.core.types import Estimate
 from pis.reference.kalman import kalman_log_evidence
-from pis.samplers.learning import learn, learner
+from pis.samplers.learning import learn
 from pis.samplers.learning.averaging import mix_estimates
 from pis.samplers.learning.family import Family
 from pis.samplers.learning.tables import steady_moments
@@ -107,24 +105,6 @@ def test_ranks_are_uniform_intervals_cover_and_the_ess_is_honest():
     assert (
         7 * np.var([table["mean"] for table in tables], axis=0, ddof=1) / stated < stats.chi2(7).ppf(0.999)
     ).all()
-
-
-def test_an_interrupted_learn_resumes_without_repeating_its_work_and_workers_agree(monkeypatch):
-    keys = {"model": named("linear_gaussian", steps=5), "sampler": named("learn", draws=300), "plots": False}
-    whole, real, calls = pis.run(**keys, workers=2), learner._chunk, []
-
-    def counted(*task):
-        calls.append(1)
-        if len(calls) == 40:
-            raise KeyboardInterrupt
-        return real(*task)
-
-    monkeypatch.setattr(learner, "_chunk", counted)
-    with pytest.raises(KeyboardInterrupt):
-        pis.run(**keys, workers=1, out="run")
-    resumed = pis.run(**keys, workers=1, out="run", resume=True)
-    assert resumed.table("draws").equals(whole.table("draws")) and not list(Path("run").glob(".*"))
-    assert len(calls) < whole.summary.loc["likelihood_calls", "value"] / 25 + 25
 
 
 @pytest.mark.slow

@@ -39,6 +39,8 @@ class Eis(StaticSampler[GaussianPrior | AdditiveNoise]):
     tracking: Literal["coordinates", "eigen"]
     qmc: bool
 
+    in_words = "importance sampling"
+
     def objection(self, model: Model) -> str | None:
         return unmet(model, AdditiveNoise) if offers(model, StateSpace) else unmet(model, GaussianPrior)
 

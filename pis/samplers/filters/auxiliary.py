@@ -42,6 +42,8 @@ class _GuessingProposal(BootstrapProposal):
 
 
 class Auxiliary(PlainFilter[StateSpace]):
+    in_words = "the auxiliary filter"
+
     def proposal(self, model: StateSpace, data: Dataset, context: Context) -> Proposal:
         if not offers(model, Conjugate):
             return _GuessingProposal(model, context.rng)

@@ -51,6 +51,7 @@ class GaussianFilter(Sampler[M]):
 class Kalman(GaussianFilter[has.LinearGaussian]):
     needs: ClassVar[tuple[Any, ...]] = (has.LinearGaussian,)
     can_smooth: ClassVar[bool] = True
+    in_words = "the Kalman filter"
 
     def filter(self, model: has.LinearGaussian, y: Array, context: Context) -> Estimate:
         return kalman_filter(model, y, smooth=context.smoother is not None)

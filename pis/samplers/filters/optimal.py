@@ -112,6 +112,7 @@ class OptimalProposal(PlainProposal):
 
 class Optimal(PlainFilter[Conjugate]):
     needs: ClassVar[tuple[Any, ...]] = (Conjugate,)
+    in_words = "the optimal filter"
 
     def proposal(self, model: Conjugate, data: Dataset, context: Context) -> OptimalProposal:
         return OptimalProposal(model, context.rng)

@@ -175,6 +175,8 @@ class PlainFilter(ParticleFilter[S]):
 
 
 class Bootstrap(PlainFilter[StateSpace]):
+    in_words = "the bootstrap filter"
+
     def proposal(self, model: StateSpace, data: Dataset, context: Context) -> Proposal:
         return BootstrapProposal(model, context.rng)
 

@@ -82,6 +82,8 @@ class RaoBlackwell(ParticleFilter[SwitchingLinear | CollapsedModel]):
     selection: Literal["resample", "fearnhead"]
     moves: Whole
 
+    in_words = "the Rao-Blackwellised filter"
+
     def objection(self, model: Model) -> str | None:
         """Looking ahead and duplicate-free selection need a finite set of modes."""
         plain = self.selection == "resample" and self.mode_proposal != "lookahead" and not self.moves

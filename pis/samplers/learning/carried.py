@@ -9,12 +9,18 @@ from pis.samplers.filters.loop import Proposal
 from pis.samplers.learning.arrays import fullest_row, step, vectorised
 from pis.samplers.learning.family import Family
 
+# A trial of whether a coordinate acts: enough particles to take each branch, and steps for a delayed effect.
+_TRIAL_PARTICLES = 50
+_TRIAL_STEPS = 3
+
 
 class CarryingProposal(Proposal):
     def __init__(self, family: Family[StateSpace], data: Dataset, rng: Rng) -> None:
-        self.family, self.rng, self.size = family, rng, len(family.model.variables)
+        self.family = family
+        self.rng = rng
+        self.size = len(family.model.variables)
         self.fullest = fullest_row(data)
-        self.build = vectorised(family, data)
+        self.build = vectorised(family, data)  # None where each particle needs a model of its own
 
     def first_parameters(self, count: int) -> Array:
         raise NotImplementedError
@@ -36,22 +42,21 @@ class CarryingProposal(Proposal):
 
     def acts_in_steps(self) -> Array:
         """For each coordinate, whether it does more than set the initial state."""
-        family, rng = self.family, np.random.default_rng
+        start = self.family.start
+        usual = self._trial(start)
+        return np.array([not np.array_equal(self._trial(start + axis), usual) for axis in np.eye(len(start))])
 
-        def trace(u: Array) -> Array:
-            model, x, rows = family.at(u) or family.model, family.model.sample_initial(50, rng(0)), []
-            for _ in range(3):
-                with family.naming(family.values(u).tolist()):
-                    x, scores = step(model, x, self.fullest + 1, 1, rng(0))
-                rows.append(np.column_stack([x, scores]))
-            return np.array(rows)
-
-        return np.array(
-            [
-                not np.array_equal(trace(family.start + axis), trace(family.start))
-                for axis in np.eye(len(family.start))
-            ]
-        )
+    def _trial(self, u: Array) -> Array:
+        """The states and scores of a few steps, from initial states and random numbers that do not depend on u."""
+        family = self.family
+        model = family.at(u) or family.model
+        x = family.model.sample_initial(_TRIAL_PARTICLES, np.random.default_rng(0))
+        trace = []
+        for _ in range(_TRIAL_STEPS):
+            with family.naming(family.values(u).tolist()):
+                x, scores = step(model, x, self.fullest + 1, 1, np.random.default_rng(0))
+            trace.append(np.column_stack([x, scores]))
+        return np.array(trace)
 
     def _stepped(self, values: Array, x: Array, y: Array, t: int) -> tuple[Array, Array]:
         if self.build:
@@ -77,8 +82,9 @@ class CarryingProposal(Proposal):
     def advance(
         self, _: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
     ) -> None:
-        x, size = previous[: self.size].T, self.size
-        free = state[size:] = self.perturbed(previous[size:], log_weights)
-        new, scores = self._stepped(self.family.values(free), x, y, t)
+        size = self.size
+        free = self.perturbed(previous[size:], log_weights)
+        new, scores = self._stepped(self.family.values(free), previous[:size].T, y, t)
         state[:size] = new.T
+        state[size:] = free
         log_weights += scores

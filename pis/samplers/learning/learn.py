@@ -1,84 +1,136 @@
-"""Parameters as a static problem whose likelihood is a filter's evidence (IS^2: Tran, Scharth, Pitt and Kohn 2014)."""
+"""The posterior of a model's parameters, by importance sampling with a filter's evidence as their likelihood.
+
+That is IS^2 (Tran, Scharth, Pitt and Kohn 2014). Mixture PMC finds the proposal, and tempering takes over where no
+mixture fits.
+"""
 
 import math
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from pis.contract.model import Model
-from pis.contract.targets import Target
 from pis.core.resampling import draw_ancestors
 from pis.core.settings import Count
-from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.samplers.base import Context, Sampler
+from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.samplers.base import Context
 from pis.samplers.diagnostics import tail_warning
-from pis.samplers.learning.learner import LikelihoodLearner, Likelihoods, mixed_states, name_of
+from pis.samplers.learning.learner import LikelihoodLearner
+from pis.samplers.learning.parameter_target import ParameterTarget
+from pis.samplers.learning.states import states_over_draws
 from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table, steady_moments
 from pis.samplers.learning.walls import wall_warning_of_draws
 from pis.samplers.static.importance import Posterior
 from pis.samplers.static.mixture_pmc import Adaptation
 from pis.samplers.static.tempered import Tempered
-from pis.samplers.twisted.sampler import Twisted
 
-_WANTED_ESS, _LEAST_ESS = 2500, 200
-_MOST_DRAWS, _MOST_PARTICLES = 8000, 8192
-_NOISE_POINTS = 6
-_WANTED_NOISE = 0.8  # of the log-likelihood. Less would cost more in particles than it saves in draws
+_WANTED_ESS = 2500  # places a mean to a fiftieth of its sd
+_MOST_DRAWS = 8000
+_LEAST_EFFICIENCY = 0.01  # that is planned for
+_KEPT_SHARE = 1 / 6  # of a round's draws, which each step of tempering leaves effective
+# A mixture has failed if its ESS is below both of these.
+_LEAST_ESS = 200
+_LEAST_ESS_SHARE = 0.05
+_TAIL_CAUTION = 10  # the ESS is discounted by this in judging the tail, since a noisy likelihood hides some
+_TEMPERED_DRAWS = 500
 
 
-class ParameterTarget(Target):
-    def __init__(self, likelihoods: Likelihoods, wanted: Sampler[Any]) -> None:
-        self.likelihoods, self.wanted, self.family = likelihoods, wanted, likelihoods.family
-        self.size, self.tuned_at, self.noise = len(self.family.start), 0.0, 0.0
-        self._size_for(None)
+class Learn(LikelihoodLearner):
+    draws: Count | None
 
-    def _size_for(self, before: Sampler[Any] | None) -> None:
-        found = self.likelihoods
-        if found.context.automatic and type(found.inner) is not type(before):
-            found.context = replace(found.context, particles=16 if isinstance(found.inner, Twisted) else 128)
+    chooses_particles: ClassVar[bool] = True
 
-    def sample_base(self, n: int, rng: Rng) -> Array:
-        return self.family.draw(n, rng).T
+    def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
+        target = ParameterTarget(self.starting_likelihood(model, data, context))
+        posterior, method = self._by_mixture(target, context) or self._by_tempering(target, context)
+        likelihood = target.likelihood
+        family = target.family
 
-    def log_base_ratio(self, points: Array) -> Array:
-        return self.family.log_draw_ratio(points.T)
+        has_weight = posterior.weights > 0
+        points = posterior.x[has_weight].T
+        weights = posterior.weights[has_weight]
+        values = family.values(points)
+        table, tail_notes = _parameters(family.names, values, weights, posterior.ess)
+        least_ess = table["ess"].min()
 
-    def log_prior(self, points: Array) -> Array:
-        return np.nan_to_num(self.family.log_prior(points.T), nan=-np.inf, neginf=-np.inf)
+        estimate = states_over_draws(likelihood, points, weights)
+        estimate.log_evidence = posterior.log_evidence
+        estimate.metrics = {"ess": least_ess, **posterior.metrics, **_likelihood_metrics(target)}
+        add_parameters(estimate, table)
+        estimate.warnings.add(*posterior.warnings, wall_warning_of_draws(family, points, weights))
+        estimate.notes += [f"Likelihood: {likelihood.description}. Method: {method}.", *tail_notes]
+        if family.improper.any():
+            estimate.notes.append(self._improper_note())
+        if context.detailed:
+            draws = dict(zip(family.names, values, strict=True)) | {"weight": weights}
+            if "log_likelihood" in posterior.extra:
+                draws["log_likelihood"] = posterior.extra["log_likelihood"][has_weight]
+            chain = _as_one_chain(values, weights, math.ceil(least_ess), context.summary_rng)
+            estimate.tables |= posterior.tables
+            estimate.tables |= {"draws": draws, "draws.json": arviz_file(family.names, chain)}
+        return estimate
 
-    def log_likelihood(self, points: Array) -> Array:
-        return self.likelihoods(points.T, self.stage)
+    def _by_mixture(self, target: ParameterTarget, context: Context) -> tuple[Posterior, str] | None:
+        """The posterior, and the method in words. None if no mixture fits."""
+        round_draws = _draws_a_round(target)
+        gaussian_numbers = target.size * (target.size + 3) / 2  # in a mean and a covariance
+        least_ess = max(_KEPT_SHARE * round_draws, gaussian_numbers)
+        adaptation = Adaptation(target, round_draws, least_ess, context.rng)
+        efficiency = adaptation.settle()
+        if not efficiency:
+            return None
+        draws = self.draws or _last_draws(efficiency, recycled=round_draws * len(adaptation.fine))
+        posterior = adaptation.answer(draws, efficiency, recycle=not self.draws)
+        if not posterior.ess > min(_LEAST_ESS, _LEAST_ESS_SHARE * draws):
+            return None
+        way_out = "Raise sampler.draws, or narrow the priors."
+        posterior.warnings.add(
+            tail_warning(posterior.metrics["pareto_k"], posterior.ess / _TAIL_CAUTION, draws, way_out)
+        )
+        return posterior, f"mixture PMC, with {draws} draws after {posterior.metrics['stages']} rounds"
 
-    def tune(self, points: Array, weights: Array, power: float) -> None:
-        """Choose the filter anew, and double its particles until the tempered likelihood is quiet enough."""
-        found = self.likelihoods
-        if not found.inner.uses_particles or (power == self.tuned_at == 1) or power < 0.02:
-            return
-        chosen = points[:, draw_ancestors(weights, found.context.rng, _NOISE_POINTS)]
-        if power == 1 or power > 3 * self.tuned_at:
-            before, centre = found.inner, (points @ weights)[:, None]
-            # On a curved ridge the mean is no typical point, but the draw nearest to it is.
-            typical = points[:, weights > 0.1 / len(weights)]
-            found.prepare(
-                self.wanted,
-                typical[
-                    :, np.argmin((((typical - centre).T / typical.std(axis=1).clip(1e-300)) ** 2).sum(axis=1))
-                ],
-            )
-            self._size_for(before)
-            self.tuned_at = power
-        found.follow(points[:, draw_ancestors(weights, found.context.rng, 6 * self.size + 6)])
-        self.noise = found.noise(chosen)
-        while (
-            found.context.automatic
-            and power * self.noise > _WANTED_NOISE
-            and found.context.particles < _MOST_PARTICLES
-        ):
-            found.context = replace(found.context, particles=2 * found.context.particles)
-            self.noise = found.noise(chosen)
-            if power < 1:
-                break
+    def _by_tempering(self, target: ParameterTarget, context: Context) -> tuple[Posterior, str]:
+        target.stage = "Tempering"
+        moves = 6 * (target.size + 2)  # a random walk needs more steps in more dimensions
+        draws = self.draws or _TEMPERED_DRAWS
+        posterior = Tempered(ess_share=0.5, moves=moves).sample(target, replace(context, particles=draws))
+        posterior.tables.pop("weights", None)
+        return posterior, "tempering, since no mixture fitted the posterior"
+
+    def _improper_note(self) -> str:
+        keys = ", ".join(key for key, spec in self.priors.items() if str(spec[0]).startswith("flat"))
+        return f"The prior of {keys} is improper, so log_evidence has an arbitrary constant and cannot compare models."
+
+
+def _draws_a_round(target: ParameterTarget) -> int:
+    """Enough to fit a mixture; fewer where each draw costs a particle filter."""
+    if target.likelihood.is_noisy:
+        return max(300, 60 * target.size)
+    return max(400, 100 * target.size)
+
+
+def _last_draws(efficiency: float, recycled: int) -> int:
+    """In whole hundreds. Earlier rounds may supply half at most, since the evidence rests on the last alone."""
+    wanted = _WANTED_ESS / max(efficiency, _LEAST_EFFICIENCY)
+    needed = max(wanted - recycled, wanted / 2)
+    return min(_MOST_DRAWS, 100 * math.ceil(needed / 100))
+
+
+def _likelihood_metrics(target: ParameterTarget) -> dict[str, float]:
+    likelihood = target.likelihood
+    metrics: dict[str, float] = {"likelihood_calls": likelihood.asked.points}
+    if likelihood.is_noisy:
+        metrics |= {"particles": likelihood.particles, "log_likelihood_sd": target.noise}
+    return metrics
+
+
+def _parameters(names: list[str], values: Array, weights: Array, most_ess: float) -> tuple[Table, list[str]]:
+    """Their table, and notes on heavy tails."""
+    mean, sd, tail_notes = steady_moments(names, values, weights)
+    band = np.quantile(values, BAND, axis=1, weights=weights, method="inverted_cdf").T
+    ess = np.minimum(effective_draws(values, weights), most_ess)
+    return parameter_table(names, mean, sd, band, ess), tail_notes
 
 
 def effective_draws(values: Array, weights: Array) -> Array:
@@ -89,84 +141,14 @@ def effective_draws(values: Array, weights: Array) -> Array:
     """
     from scipy.special import ndtri
 
-    order = np.argsort(values, axis=1)
-    ordered = weights[order]
-    squares = ndtri((np.cumsum(ordered, axis=1) - ordered / 2).clip(1e-12, 1 - 1e-12)) ** 2
-    return np.minimum(
-        (ordered * squares).sum(axis=1) / ((ordered**2 * squares).sum(axis=1) + 1e-300),
-        1 / (weights @ weights),
-    )
+    ordered_weights = weights[np.argsort(values, axis=1)]
+    ranks = np.cumsum(ordered_weights, axis=1) - ordered_weights / 2
+    squared_scores = ndtri(ranks.clip(1e-12, 1 - 1e-12)) ** 2
+    variance = (ordered_weights * squared_scores).sum(axis=1)
+    variance_of_mean = (ordered_weights**2 * squared_scores).sum(axis=1)
+    return np.minimum(variance / (variance_of_mean + 1e-300), 1 / (weights @ weights))
 
 
-class Learn(LikelihoodLearner):
-    draws: Count | None
-
-    chooses_particles: ClassVar[bool] = True
-
-    def _posterior(self, target: ParameterTarget, context: Context) -> tuple[Posterior, str]:
-        size = target.size
-        count = max(300, 60 * size) if target.likelihoods.inner.uses_particles else max(400, 100 * size)
-        adaptation = Adaptation(target, count, max(count / 6, size * (size + 3) / 2), context.rng)
-        if efficiency := adaptation.settle():
-            needed = _WANTED_ESS / max(efficiency, 0.01)
-            needed = max(needed - count * len(adaptation.fine), needed / 2)
-            draws = self.draws or min(_MOST_DRAWS, 100 * math.ceil(needed / 100))
-            found = adaptation.answer(draws, efficiency, recycle=not self.draws)
-            if found.ess > min(_LEAST_ESS, draws / 20):
-                found.warnings.add(
-                    tail_warning(
-                        found.metrics["pareto_k"],
-                        found.ess / 10,
-                        draws,  # a noisy likelihood hides more of the tail
-                        "Raise sampler.draws, or narrow the priors.",
-                    )
-                )
-                return found, f"mixture PMC, with {draws} draws after {found.metrics['stages']} rounds"
-        target.stage = "Tempering"
-        found = Tempered(ess_share=0.5, moves=12 + 6 * size).sample(
-            target, replace(context, particles=self.draws or 500)
-        )
-        found.tables.pop("weights", None)
-        return found, "tempering, since no mixture fitted the posterior"
-
-    def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
-        target = ParameterTarget(self.likelihoods(model, data, context), self.inner)
-        found, method = self._posterior(target, context)
-        family, likelihoods, kept = target.family, target.likelihoods, found.weights > 0
-        u, weights = found.x[kept].T, found.weights[kept]
-        values, estimate = family.values(u), mixed_states(likelihoods, u, weights)
-        mean, sd, tail_notes = steady_moments(family.names, values, weights)
-        band = np.quantile(values, BAND, axis=1, weights=weights, method="inverted_cdf").T
-        ess = np.minimum(effective_draws(values, weights), found.ess)
-        estimate.log_evidence, estimate.metrics = (
-            found.log_evidence,
-            {"ess": ess.min(), **found.metrics, "likelihood_calls": likelihoods.calls},
-        )
-        if likelihoods.inner.uses_particles:
-            estimate.metrics |= {
-                "particles": likelihoods.context.particles,
-                "log_likelihood_sd": target.noise,
-            }
-        add_parameters(estimate, parameter_table(family.names, mean, sd, band, ess))
-        estimate.warnings.add(*found.warnings, wall_warning_of_draws(family, u, weights))
-        estimate.notes += [f"Likelihood: {name_of(likelihoods)}. Method: {method}.", *tail_notes]
-        if family.improper.any():
-            keys = ", ".join(key for key, spec in self.priors.items() if str(spec[0]).startswith("flat"))
-            estimate.notes.append(
-                f"The prior of {keys} is improper, so log_evidence has an arbitrary constant and cannot compare models."
-            )
-        if context.detailed:
-            columns = dict(zip(family.names, values, strict=True)) | {"weight": weights}
-            columns |= {name: found.extra[name][kept] for name in found.extra.keys() & {"log_likelihood"}}
-            equal = values[
-                :,
-                None,
-                context.summary_rng.permutation(
-                    draw_ancestors(weights, context.summary_rng, math.ceil(ess.min()))
-                ),
-            ]
-            estimate.tables |= found.tables | {
-                "draws": columns,
-                "draws.json": arviz_file(family.names, equal),
-            }
-        return estimate
+def _as_one_chain(values: Array, weights: Array, length: int, rng: Rng) -> Array:
+    """Draws of equal weight in random order, as (parameters, 1, length)."""
+    return values[:, None, rng.permutation(draw_ancestors(weights, rng, length))]

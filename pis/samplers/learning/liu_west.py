@@ -5,13 +5,12 @@ Before each step the parameters are shrunk towards their mean and jittered, whic
 
 import math
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar, cast
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from pis.contract.asking import offers
-from pis.contract.model import Model
 from pis.contract.protocols import StateSpace, Varied
 from pis.core.resampling import draw_ancestors
 from pis.core.summaries import describe
@@ -24,9 +23,11 @@ from pis.samplers.filters.particle_filter import ParticleFilter
 from pis.samplers.filters.rejuvenation import shrink_and_jitter
 from pis.samplers.learning.carried import CarryingProposal
 from pis.samplers.learning.family import Family
-from pis.samplers.learning.learner import Learner, Likelihoods
+from pis.samplers.learning.learner import Learner
+from pis.samplers.learning.scale import move_start_to_scale
 from pis.samplers.learning.tables import BAND, add_parameters, parameter_table
 from pis.samplers.learning.walls import wall_warning_of_draws
+from pis.samplers.likelihood.choice import likelihood_of
 from pis.samplers.twisted.sampler import ordinary_filter
 
 _SUMMARIES = ("mean", "sd", "q05", "q95")
@@ -88,8 +89,8 @@ class LiuWest(Learner[StateSpace], ParticleFilter[StateSpace]):
     ) -> tuple[Proposal, list[Collector]]:
         shrinkage = (3 * self.discount - 1) / (2 * self.discount)
         family = self.family(model)
-        Likelihoods(
-            cast(Family[Model], family), ordinary_filter(model), data, replace(context, particles=200)
-        ).find_scale()
+        move_start_to_scale(
+            likelihood_of(family, ordinary_filter(model), data, replace(context, particles=200))
+        )
         proposal = _LearningProposal(family, data, math.sqrt(1 - shrinkage**2), context.rng)
         return proposal, [proposal, *collectors_for(model, data, context)]

@@ -174,6 +174,8 @@ def reported(
 class PriorSampler(StaticSampler[Static | OwnTarget]):
     qmc: bool
 
+    in_words = "importance sampling"
+
     def check(self, model: Static | OwnTarget, context: Context) -> None:
         if self.qmc and not offers(model, GaussianPrior):
             raise PisError(

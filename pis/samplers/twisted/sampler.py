@@ -110,6 +110,7 @@ class Twisted(ParticleFilter[NoiseDriven]):
     tolerance: Positive = 0.6  # of Newton's last step, in standard deviations
 
     can_smooth: ClassVar[bool] = True
+    in_words = "the twisted filter"
 
     def objection(self, model: Model) -> str | None:
         if not offers(model, NoiseDriven):

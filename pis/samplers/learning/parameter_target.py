@@ -1,0 +1,86 @@
+"""The parameters' posterior as a static target, whose likelihood is tuned as the sampler closes in on it."""
+
+import numpy as np
+
+from pis.contract.targets import Target
+from pis.core.resampling import draw_ancestors
+from pis.core.types import Array, Rng
+from pis.samplers.likelihood.base import Likelihood
+
+_WANTED_NOISE = 0.8  # of the log-likelihood. Less would cost more in particles than it saves in draws
+_MOST_PARTICLES = 8192
+_NOISE_POINTS = 6
+_LEAST_POWER = 0.02  # below it the draws are still nearly the prior's, and noise hardly weighs
+_POWER_GROWTH = 3  # between tunings at a new point, which cost several runs of a filter
+_POINTS_A_COEFFICIENT = 6  # for a filter that fits a linear trend in the coordinates
+_TYPICAL_WEIGHT = 0.1  # of the mean weight
+
+
+class ParameterTarget(Target):
+    """A static sampler's points are (n, coordinates), except in `tune`."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.family = likelihood.family
+        self.size = len(self.family.start)
+        self.chooses_particles = likelihood.context.automatic
+        self.rng = likelihood.context.rng
+        self.likelihood = self._with_first_particles(likelihood)
+        self.tuned_power = 0.0
+        self.noise = 0.0  # of the log-likelihood, when last measured
+
+    def sample_base(self, n: int, rng: Rng) -> Array:
+        return self.family.draw(n, rng).T
+
+    def log_base_ratio(self, points: Array) -> Array:
+        return self.family.log_draw_ratio(points.T)
+
+    def log_prior(self, points: Array) -> Array:
+        return np.nan_to_num(self.family.log_prior(points.T), nan=-np.inf, neginf=-np.inf)
+
+    def log_likelihood(self, points: Array) -> Array:
+        return self.likelihood.at(points.T, self.stage)
+
+    def tune(self, points: Array, weights: Array, power: float) -> None:
+        """Suit the likelihood to these weighted points (coordinates, n), and make it quiet enough there."""
+        if not self.likelihood.is_noisy or power < _LEAST_POWER or power == self.tuned_power == 1:
+            return
+        noise_points = points[:, draw_ancestors(weights, self.rng, _NOISE_POINTS)]
+        if power == 1 or power > _POWER_GROWTH * self.tuned_power:
+            self._tune_at(_typical_point(points, weights))
+            self.tuned_power = power
+        examples = points[:, draw_ancestors(weights, self.rng, _POINTS_A_COEFFICIENT * (self.size + 1))]
+        self.likelihood = self.likelihood.tuned_among(examples)
+        self._quieten(noise_points, power)
+
+    def _with_first_particles(self, likelihood: Likelihood) -> Likelihood:
+        if self.chooses_particles:
+            return likelihood.with_particles(likelihood.first_particles)
+        return likelihood
+
+    def _tune_at(self, u: Array) -> None:
+        tuned = self.likelihood.tuned_at(u)
+        if tuned.first_particles != self.likelihood.first_particles:  # those found so far do not suit it
+            tuned = self._with_first_particles(tuned)
+        self.likelihood = tuned
+
+    def _quieten(self, points: Array, power: float) -> None:
+        """Double the particles while the tempered likelihood is too noisy; only once, short of the posterior."""
+        self.noise = self.likelihood.noise(points)
+        while (
+            self.chooses_particles
+            and power * self.noise > _WANTED_NOISE
+            and self.likelihood.particles < _MOST_PARTICLES
+        ):
+            self.likelihood = self.likelihood.with_particles(2 * self.likelihood.particles)
+            self.noise = self.likelihood.noise(points)
+            if power < 1:
+                break
+
+
+def _typical_point(points: Array, weights: Array) -> Array:
+    """On a curved ridge the mean is no typical point, but the draw nearest to it is."""
+    mean = points @ weights
+    typical = points[:, weights > _TYPICAL_WEIGHT / len(weights)]
+    sds = typical.std(axis=1).clip(1e-300)
+    distances = (((typical.T - mean) / sds) ** 2).sum(axis=1)
+    return typical[:, np.argmin(distances)]

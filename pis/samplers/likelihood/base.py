@@ -1,0 +1,174 @@
+"""What a learner asks of a likelihood: its values at many points, its noise, and the states at a point.
+
+It hides the filter that gives those, the workers that run it, and the record from which a run resumes.
+A point u is in the priors' free coordinates. Several points are the columns of an array (coordinates, n).
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from pis.contract.model import Model
+from pis.core.errors import ZeroWeightError
+from pis.core.resampling import NEVER
+from pis.core.types import Array, Dataset, Estimate, Rng
+from pis.samplers.base import Context, Sampler
+from pis.samplers.learning.family import Family
+from pis.samplers.likelihood.evaluation import Chunk, log_likelihoods
+from pis.samplers.scheduler import Result, Scheduler, Task
+
+_NOISE_REPEATS = 4  # at each point
+_LOST_RUN_SHORTFALL = 5.0  # a run that lost every particle counts as this far below the best at its point
+_HOPELESS_NOISE = 10.0  # where every run did; above any limit, so that learners add particles or warn
+
+
+@dataclass
+class Counter:
+    points: int = 0
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Its values are logs of unbiased estimates; -inf where the model refuses a point or loses every particle.
+
+    It never changes. A method that improves it returns another, which may be of another kind.
+    """
+
+    family: Family[Model]
+    sampler: Sampler[Any]  # whose evidence it is; for this package alone
+    data: Dataset
+    context: Context
+    common_seed: int | None = None  # if set, every point gets the same random numbers
+    asked: Counter = field(default_factory=Counter)  # shared with those that are made from it
+
+    is_noisy: ClassVar[bool] = True
+    can_be_smoothed: ClassVar[bool] = False  # whether `smoothed` gives a surface that an optimiser can climb
+    first_particles: ClassVar[int] = 128  # from which to double them, until the noise is low enough
+
+    @property
+    def particles(self) -> int:
+        return self.context.particles
+
+    @property
+    def description(self) -> str:
+        if self.is_noisy:
+            return f"{self.sampler.in_words} with {self.particles} particles"
+        return self.sampler.in_words
+
+    # Values
+
+    def at(self, points: Array, label: str = "") -> Array:
+        """The log-likelihood at each point. The label is for the progress bar."""
+        chunks = self._chunks(points)
+        self.asked.points += points.shape[1]
+        scheduler = self.context.scheduler
+        scores: list[float] = []
+        with scheduler.bar(points.shape[1], "draw", label) as bar:
+            for chunk_scores in scheduler.remembered(_evaluate, self.detached(), chunks):
+                scores.extend(chunk_scores)
+                bar.update(len(chunk_scores))
+        return np.array(scores)
+
+    def at_one(self, u: Array, rng: Rng) -> float:
+        """For a chain, which has a random stream of its own, and cannot wait for a worker at each step."""
+        chunk = Chunk(u[None], self.family.values(u)[None], int(rng.integers(2**63)))
+        return float(_evaluate(self, chunk)[0])
+
+    def noise(self, points: Array) -> float:
+        """The standard deviation of the log-likelihood's estimate, pooled over these points."""
+        repeated = np.repeat(points, _NOISE_REPEATS, axis=1)
+        scores = self.at(repeated, "Measuring the noise").reshape(-1, _NOISE_REPEATS)
+        scores = scores[np.isfinite(scores.max(axis=1))]
+        if not len(scores):
+            return _HOPELESS_NOISE
+        best = scores.max(axis=1, keepdims=True)
+        scores = np.where(np.isfinite(scores), scores, best - _LOST_RUN_SHORTFALL)
+        return math.sqrt(scores.var(axis=1, ddof=1).mean())
+
+    @property
+    def _chunk_size(self) -> int:
+        """Enough points to outweigh the making of their random stream and of the filter's arrays."""
+        return 25
+
+    def _chunks(self, points: Array) -> list[Chunk]:
+        positions = points.T
+        values = self.family.values(points).T
+        if self.common_seed is not None:
+            return [Chunk(positions[[k]], values[[k]], self.common_seed) for k in range(len(values))]
+        size = self._chunk_size
+        rows = [slice(first, first + size) for first in range(0, len(values), size)]
+        seeds = self.context.rng.integers(2**63, size=len(rows)).tolist()
+        return [Chunk(positions[row], values[row], seed) for row, seed in zip(rows, seeds, strict=True)]
+
+    # States
+
+    @property
+    def has_states(self) -> bool:
+        return True
+
+    def states_at(self, u: Array, context: Context) -> Estimate:
+        """The context says which summaries are wanted, and from how many particles."""
+        values = self.family.values(u).tolist()
+        model = self.family.with_values(values)
+        if model is None:
+            raise ZeroWeightError(f"The model refuses the parameters {self.family.named(values)}.")
+        with self.family.naming(values):
+            return self.sampler.run(model, self.data, context)
+
+    def for_states(self) -> "Likelihood":
+        """The one to ask where the states are wanted at many points, and its values at none."""
+        return self
+
+    def learnt(self, points: Array) -> tuple[Sampler[Any], list[Model]]:
+        """For `Estimate.learnt`, from which predictions and forecasts are made."""
+        models = [self.family.at(u) for u in points.T]
+        return self.sampler, [model for model in models if model is not None]
+
+    # Others made from it
+
+    def with_particles(self, particles: int) -> Self:
+        return replace(self, context=replace(self.context, particles=particles))
+
+    def smoothed(self) -> Self:
+        """With common random numbers and no resampling, so that near points have near values."""
+        return replace(self, common_seed=0, context=replace(self.context, policy=NEVER))
+
+    def tuned_at(self, u: Array) -> "Likelihood":
+        """The best for points near u. Itself, if it is as good everywhere."""
+        return self
+
+    def tuned_among(self, points: Array) -> "Likelihood":
+        """One that is quicker among points like these, which lie about where it was tuned."""
+        return self
+
+    def detached(self) -> Self:
+        """For a task, which must act alike here and on a worker: it shares no stream, count or scheduler."""
+        spare_rng = np.random.default_rng(0)
+        context = replace(self.context, scheduler=Scheduler(), rng=spare_rng, summary_rng=spare_rng)
+        return replace(self, context=context, asked=Counter())
+
+    # A learner's own tasks, each of which needs the likelihood many times
+
+    def map(self, function: Callable[[Self, Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
+        """function(likelihood, task) for each task, on the workers. A task that draws brings its own seed."""
+        return self.context.scheduler.map(function, self.detached(), tasks)
+
+    def search(
+        self, function: Callable[[Self, Any], Array], tasks: Sequence[tuple[Any, ...]], label: str
+    ) -> list[Array]:
+        """Like `map`, for tasks of numbers that each end at a point. A resumed run skips those that had ended."""
+        scheduler = self.context.scheduler
+        ends = []
+        with scheduler.bar(len(tasks), "start", label) as bar:
+            for end in scheduler.remembered(function, self.detached(), tasks):
+                ends.append(end)
+                bar.update()
+        return ends
+
+
+def _evaluate(likelihood: Likelihood, chunk: Chunk) -> Array:
+    """Every value of every likelihood comes through here."""
+    return log_likelihoods(likelihood.family, likelihood.sampler, likelihood.data, likelihood.context, chunk)

@@ -1,0 +1,67 @@
+"""The twisted filter's likelihood, which must be tuned near a point, and gives way where it fits badly."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self, cast
+
+from pis.contract.asking import offers
+from pis.contract.protocols import CompiledStep, StateSpace
+from pis.core.errors import PisError
+from pis.core.types import Array
+from pis.samplers.learning.family import is_fault
+from pis.samplers.likelihood.base import Likelihood
+from pis.samplers.likelihood.evaluation import accepted_models
+from pis.samplers.twisted.sampler import Twisted, ordinary_filter
+
+_COMPILED_CHUNK = 100  # a compiled model's points take a tenth of a millisecond each
+_SMOOTH_TOLERANCE = 1e-4  # of the path's mode: a looser one shows as steps in the surface
+
+
+@dataclass(frozen=True)
+class UntwistedLikelihood(Likelihood):
+    """An ordinary particle filter's, until the twisted one is tuned, and wherever its trial runs fail."""
+
+    untuned: Twisted = field(kw_only=True)
+
+    def tuned_at(self, u: Array) -> Likelihood:
+        values = self.family.values(u).tolist()
+        model: Any = self.family.with_values(values)
+        if model is None:
+            return self
+        with self.family.naming(values):
+            sampler = self.untuned.prepared(model, self.data, self.context)
+        kind = TwistedLikelihood if isinstance(sampler, Twisted) else UntwistedLikelihood
+        return kind(self.family, sampler, self.data, self.context, asked=self.asked, untuned=self.untuned)
+
+
+@dataclass(frozen=True)
+class TwistedLikelihood(UntwistedLikelihood):
+    sampler: Twisted
+
+    can_be_smoothed: ClassVar[bool] = True  # its weights are so even that it can do without resampling
+    first_particles: ClassVar[int] = 16
+
+    @property
+    def _chunk_size(self) -> int:
+        return _COMPILED_CHUNK if offers(self.family.model, CompiledStep) else super()._chunk_size
+
+    def for_states(self) -> Likelihood:
+        """Its particles describe the smoothed states. For the filtered ones it would run this filter as well."""
+        if self.context.smoother:
+            return self
+        plain = ordinary_filter(cast(StateSpace, self.family.model))
+        return UntwistedLikelihood(self.family, plain, self.data, self.context, untuned=self.untuned)
+
+    def smoothed(self) -> Self:
+        precise = self.sampler.model_copy(update={"tolerance": _SMOOTH_TOLERANCE})
+        return replace(super().smoothed(), sampler=precise)
+
+    def tuned_among(self, points: Array) -> Likelihood:
+        """Show the filter how the path's mode moves among these points."""
+        models, accepted = accepted_models(self.family, self.family.values(points).T)
+        try:
+            following = self.sampler.following(models, points.T[accepted], self.data, self.context)
+        except PisError as error:
+            if is_fault(error):
+                self.at(points)  # raises it with the parameters that give it
+            raise
+        return replace(self, sampler=following)
