@@ -91,8 +91,10 @@ class Work:
         return measured
 
 
-@pytest.mark.parametrize("share", [0.4, 0.95])
-@pytest.mark.parametrize("learner", LEARNERS)
+@pytest.mark.parametrize("share", [0.4, pytest.param(0.95, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "learner", ["learn", "exact mle", "twisted mle", pytest.param("noisy mle", marks=pytest.mark.slow)]
+)
 def test_a_resumed_learner_repeats_only_the_search_that_was_cut_short(learner, share, monkeypatch):
     work = Work(monkeypatch)
     whole = run(learner, workers=1)

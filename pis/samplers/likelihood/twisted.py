@@ -29,6 +29,7 @@ class UntwistedLikelihood(Likelihood):
             return self
         with self.family.naming(values):
             sampler = self.untuned.prepared(model, self.data, self.context)
+        kind: type[UntwistedLikelihood]
         kind = TwistedLikelihood if isinstance(sampler, Twisted) else UntwistedLikelihood
         return kind(self.family, sampler, self.data, self.context, asked=self.asked, untuned=self.untuned)
 
