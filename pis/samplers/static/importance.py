@@ -20,7 +20,11 @@ from pis.core.weights import normalise
 from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import collapse_warning, pareto_k, tail_warning, weights_table
 
+# The table of draws has at most this many rows and, down to a least number of rows, this many cells.
 _MOST_DRAWS = 20_000
+_MOST_CELLS = 2_000_000
+_LEAST_DRAWS = 100
+_UNREPORTED_WEIGHT = 1e-6
 
 
 @dataclass
@@ -49,17 +53,19 @@ def weigh(x: Array, log_weights: Array) -> Posterior:
 
 def _draws_table(model: Model, x: Array, weights: Array) -> Table:
     """Too many are thinned by systematic resampling."""
-    most = max(100, min(_MOST_DRAWS, 2_000_000 // x.shape[1]))
+    most = max(_LEAST_DRAWS, min(_MOST_DRAWS, _MOST_CELLS // x.shape[1]))
     if len(x) > most:
         kept, copies = np.unique(draw_ancestors(weights, np.random.default_rng(0), most), return_counts=True)
         x, weights = x[kept], copies / most
-    names = [name + "_" * (name == "weight") for name in model.variables]
-    return dict(zip(names, x.T, strict=True)) | (
-        {"weight": weights / weights.sum()} if np.ptp(weights) else {}
-    )
+    names = ["weight_" if name == "weight" else name for name in model.variables]
+    table = dict(zip(names, x.T, strict=True))
+    if np.ptp(weights):
+        table["weight"] = weights / weights.sum()
+    return table
 
 
 def _average(items: list[dict[str, Any]]) -> dict[str, Any]:
+    """Each entry's mean over the problems in which it is finite."""
     if len(items) == 1:
         return dict(items[0])
     known = {
@@ -67,6 +73,33 @@ def _average(items: list[dict[str, Any]]) -> dict[str, Any]:
         for name in items[0]
     }
     return {name: np.mean(values, axis=0) for name, values in known.items() if values}
+
+
+def _summarise(
+    model: Model, y: Array, posterior: Posterior, levels: Array, in_detail: bool, has_marginals: bool
+) -> tuple[Array, Array, Array]:
+    """The estimate, sds and quantiles. The model's expectations, and any detail, are added to the posterior."""
+    periods = periods_of(model)
+    mean, variance, quantiles = describe(posterior.x, posterior.weights, levels, periods)
+    draws, weights = posterior.x, posterior.weights
+    if posterior.scattered:
+        draws, weights = posterior.scattered()
+        if len(levels):
+            _, _, quantiles = describe(draws, weights, levels, periods)
+    if offers(model, Expecting):  # the sampler's own, if it has them, are better
+        posterior.extra = model.expectations(y, draws, weights) | posterior.extra
+    if in_detail and has_marginals:
+        _, _, marginals = describe(draws, weights, MARGINAL_LEVELS, periods)
+        posterior.extra["marginals"] = marginals.T
+    if in_detail and "draws" not in posterior.tables:
+        posterior.tables["draws"] = _draws_table(model, near(draws, mean, periods), weights)
+    point = mean if posterior.point is None else posterior.point
+    return point, np.sqrt(variance + posterior.hidden_variance), quantiles
+
+
+def _without_draws(posterior: Posterior) -> Posterior:
+    """A file of many rows could not hold them all."""
+    return replace(posterior, x=np.empty(0), weights=np.empty(0), scattered=None, tables={})
 
 
 class StaticSampler(Sampler[M]):
@@ -87,54 +120,41 @@ class StaticSampler(Sampler[M]):
         other = Tempered(ess_share=0.5, moves=None)
         return None if isinstance(self, Tempered) or other.objection(model) else other
 
-    def _summarise(
-        self, model: M, y: Array, found: Posterior, context: Context, alone: bool
-    ) -> tuple[Array, Array, Array]:
-        periods = periods_of(model)
-        mean, variance, quantiles = describe(found.x, found.weights, context.levels, periods)
-        draws, weights = found.scattered() if found.scattered else (found.x, found.weights)
-        if found.scattered and len(context.levels):
-            quantiles = describe(draws, weights, context.levels, periods)[2]
-        if offers(model, Expecting):  # the sampler's own, if it has them, are better
-            found.extra = model.expectations(y, draws, weights) | found.extra
-        if context.detailed and (not model.row_by_row or alone):
-            found.extra["marginals"] = describe(draws, weights, MARGINAL_LEVELS, periods)[2].T
-        if context.detailed and "draws" not in found.tables:
-            found.tables["draws"] = _draws_table(model, near(draws, mean, periods), weights)
-        return (
-            mean if found.point is None else found.point,
-            np.sqrt(variance + found.hidden_variance),
-            quantiles,
-        )
-
     def run(self, model: M, data: Dataset, context: Context) -> Estimate:
+        """Solves each of the model's problems. Only the first is described in detail."""
         solved: list[Posterior] = []
-        summaries, tables, later = [], {}, replace(context, detailed=False)
+        summaries = []
+        tables: dict[str, Table] = {}
+        has_marginals = not model.row_by_row or len(data.values) == 1
         for y in snapshots(model, data):
-            found = self.solve(model, y, context)
-            summaries.append(
-                self._summarise(model, y, found, later if solved else context, len(data.values) == 1)
-            )
-            if context.detailed and not solved:
-                tables = {"weights": weights_table(found.weights)} | found.tables
-            solved.append(replace(found, x=np.empty(0), weights=np.empty(0), scattered=None, tables={}))
+            posterior = self.solve(model, y, context)
+            in_detail = context.detailed and not solved
+            summaries.append(_summarise(model, y, posterior, context.levels, in_detail, has_marginals))
+            if in_detail:
+                tables = {"weights": weights_table(posterior.weights)} | posterior.tables
+            solved.append(_without_draws(posterior))
         mean, sd, quantiles = map(np.array, zip(*summaries, strict=True))
         estimate = Estimate(mean, sd, quantiles, tables=tables, notes=solved[0].notes)
-        ess = np.array([found.ess for found in solved])
+        self._add_diagnostics(estimate, solved, context)
+        return estimate
+
+    def _add_diagnostics(self, estimate: Estimate, solved: list[Posterior], context: Context) -> None:
+        ess = np.array([problem.ess for problem in solved])
         if solved[0].log_evidence is not None:
-            estimate.log_evidence = sum(found.log_evidence or 0.0 for found in solved)
-        estimate.metrics = {"ess": float(ess.mean())} | _average([found.metrics for found in solved])
-        estimate.curves = _average([found.curves for found in solved])
-        estimate.extra = {name: np.array([found.extra[name] for found in solved]) for name in solved[0].extra}
-        estimate.warnings = Findings(finding for found in solved[::-1] for finding in found.warnings)
+            estimate.log_evidence = sum(problem.log_evidence or 0.0 for problem in solved)
+        estimate.metrics = {"ess": float(ess.mean())} | _average([problem.metrics for problem in solved])
+        estimate.curves = _average([problem.curves for problem in solved])
+        estimate.extra = {
+            name: np.array([problem.extra[name] for problem in solved]) for name in solved[0].extra
+        }
+        # In reverse, so that the earliest problem's warning of each kind is the one kept.
+        estimate.warnings = Findings(finding for problem in reversed(solved) for finding in problem.warnings)
         if self.warns_of_collapse:
             estimate.warnings.add(collapse_warning(ess, context.particles, self.advice))
-        estimate.warnings.add(
-            tail_warning(estimate.metrics.get("pareto_k", 0.0), ess.mean(), context.particles, self.advice)
-        )
+        tail_shape = estimate.metrics.get("pareto_k", 0.0)
+        estimate.warnings.add(tail_warning(tail_shape, ess.mean(), context.particles, self.advice))
         if context.detailed and len(ess) > 1:
             estimate.tables["diagnostics"] = {"step": np.arange(len(ess)) + 1, "ess": ess}
-        return estimate
 
 
 class TargetSampler(StaticSampler[Static | OwnTarget]):
@@ -161,14 +181,14 @@ def reported(
     target: Target, points: Array, weights: Array, ess: float, log_evidence: float | None, context: Context
 ) -> Posterior:
     """Reporting may be costly, so it skips points that together hold under a millionth of the weight."""
-    kept = np.flatnonzero(weights > 1e-6 / len(weights))
+    kept = np.flatnonzero(weights > _UNREPORTED_WEIGHT / len(weights))
     x = target.report(points.T.take(kept, axis=1).T, context.summary_rng)
-    found = Posterior(x, weights[kept] / weights[kept].sum(), ess, log_evidence)
+    posterior = Posterior(x, weights[kept] / weights[kept].sum(), ess, log_evidence)
     if context.detailed:
-        found.tables = {"weights": weights_table(weights)} | target.tables(
+        posterior.tables = {"weights": weights_table(weights)} | target.tables(
             points, weights, context.summary_rng
         )
-    return found
+    return posterior
 
 
 class PriorSampler(StaticSampler[Static | OwnTarget]):
@@ -187,14 +207,12 @@ class PriorSampler(StaticSampler[Static | OwnTarget]):
 
     def solve(self, model: Static | OwnTarget, y: Array, context: Context) -> Posterior:
         if self.qmc and offers(model, GaussianPrior):
-            root = model.prior_root
-            x = (
-                model.prior_mean
-                + standard_normals(context.particles, root.shape[1], context.rng, True) @ root.T
-            )
+            z = standard_normals(context.particles, model.prior_root.shape[1], context.rng, True)
+            x = model.prior_mean + z @ model.prior_root.T
             return weigh(x, model.log_likelihood(y, x))
         target = target_of(model, y, marginal=True)
         points = target.sample_prior(context.particles, context.rng)
-        found = weigh(target.report(points, context.summary_rng), target.log_likelihood(points))
-        found.tables = target.tables(points, found.weights, context.summary_rng) if context.detailed else {}
-        return found
+        posterior = weigh(target.report(points, context.summary_rng), target.log_likelihood(points))
+        if context.detailed:
+            posterior.tables = target.tables(points, posterior.weights, context.summary_rng)
+        return posterior

@@ -1,208 +1,181 @@
-"""Metropolis-Hastings moves of a whole population, fitted to it, and run until it forgets where it started."""
+"""Metropolis-Hastings moves of a whole population, fitted to it. Kinds that take it further are tried more often.
+
+The Crank-Nicolson move is that of Cotter et al. (2013), in the normal scores of a transport map (Parno and Marzouk 2018).
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from enum import IntEnum
 
 import numpy as np
 
 from pis.contract.targets import Target
 from pis.core.random import fill_normal, seed_lanes
 from pis.core.types import Array, Rng
-from pis.samplers.static.mixtures import Mixture, fit_mixture
+from pis.samplers.static.mixtures import TINY, Mixture, fit_mixture
 from pis.samplers.static.transport import Transport
 
-MOST_KEPT = 8
-_FORGOTTEN = 0.1  # correlation with the start; three times that where a model's own jumps cross between modes
-_ROUND = 6  # moves between two looks at that
-_LAST_ROUNDS = 3  # at least, for the answer
-_LEAST_SHARE = 0.06
-_MOST_FITTED = 2000
+Offer = tuple[Array, Array | float]  # new points (size, n), and log q(old | new) - log q(new | old)
 
 
-@dataclass
-class Chains:
-    """The points kept along the way: (size, kept * n), with the n chains side by side in each block."""
-
-    points: Array
-    scores: Array
-    moves: int
-    moved: float
-    memory: float
-    settled: bool  # whether it ran for long enough to tell that it had stopped drifting
+class Kind(IntEnum):
+    CONTRACT = 0
+    WALK = 1
+    ONE_COORDINATE = 2
+    ALONG_LEADER = 3
+    FAR = 4  # the model's own jump, or else a draw from a mixture
 
 
-class _Memory:
-    """Bounded functions of each coordinate and of the likelihood, which are compared with those at the start."""
+ROUND = 6  # moves that are chosen together, between two looks at the chains
+_OPENING = (
+    Kind.CONTRACT,
+    Kind.ALONG_LEADER,
+    Kind.CONTRACT,
+    Kind.ONE_COORDINATE,
+    Kind.ALONG_LEADER,
+    Kind.CONTRACT,
+)
+_OPENING_WITH_JUMPS = (Kind.CONTRACT, Kind.WALK, Kind.FAR, Kind.ONE_COORDINATE, Kind.CONTRACT, Kind.FAR)
+_LEAST_SHARE = 0.06  # added to each kind's, so that one that was poor at an earlier stage gets another try
+_OLD_MERIT, _NEW_MERIT = 0.7, 0.3  # a kind is judged on about its last three moves
+_MOST_MERIT = 4  # of one point's squared step, in widths; to go further than two does not forget more
 
-    def __init__(self, points: Array, scores: Array) -> None:
-        values = np.vstack([points, scores[1]])
-        some = np.sort(values[:, :: 1 + values.shape[1] // 200], axis=1)
-        low, self.centre, high = (some[:, [int(share * some.shape[1])]] for share in (0.16, 0.5, 0.84))
-        self.width = (high - low) / 2 + 1e-3 * (some[:, -1:] - some[:, :1]) + 1e-300
-        self.start, self.means, self.sds = self._features(points, scores)
+_WALK_SCALE = 2.38  # over sqrt(size), the best step for a normal law (Roberts, Gelman and Gilks 1997)
+_AIMED_ACCEPTANCE = 0.3  # between the best rates for one coordinate and for many
+_LONGEST_STEPS = {Kind.CONTRACT: 1.0, Kind.WALK: 10.0}  # in normal scores
+_LEADER_STEP = 2  # likewise: from a funnel's middle to its neck
 
-    def _features(self, points: Array, scores: Array) -> tuple[Array, Array, Array]:
-        u = np.vstack([points, scores[1]]) - self.centre
-        u /= np.abs(u) + 2 * self.width
-        both = np.vstack([u, u * u])
-        both -= (means := both.mean(axis=1))[:, None]
-        return both, means, np.sqrt(np.einsum("ij,ij->i", both, both) / both.shape[1]) + 1e-9
+# More points than these would slow the fits, and hardly improve them.
+_POINTS_FOR_MAP = 8000
+_POINTS_FOR_MIXTURE = 2000
+_MOST_COMPONENTS = 6
+_SPARE_POINTS = 30  # that a component needs, beyond two for each of its parameters
 
-    def compare(self, points: Array, scores: Array) -> tuple[Array, float]:
-        """Each function's correlation with the start, and the largest shift of a mean, in standard deviations."""
-        now, means, sds = self._features(points, scores)
-        return np.einsum("ij,ij->i", self.start, now) / (now.shape[1] * sds * self.sds), np.abs(
-            (means - self.means) / np.hypot(sds, self.sds)
-        ).max()
+
+def _thinned(points: Array, most: int) -> Array:
+    return points[:, :: 1 + points.shape[1] // most]
+
+
+def _squared_lengths(z: Array) -> Array:
+    return np.einsum("ij,ij->j", z, z)
 
 
 class Moves:
-    """Each proposal takes points (size, n), and returns new ones and log q(old | new) - log q(new | old)."""
+    """`fit` comes first. Step lengths and merits carry over from one fit to the next."""
 
     def __init__(self, target: Target, rng: Rng) -> None:
-        self.target, self.rng, self.lanes = target, rng, seed_lanes(rng)
-        self.steps = {"walk": 2.38 / math.sqrt(target.size), "contract": 1.0}
-        self.kinds: list[Callable[[Array], tuple[Array, Any]]] = [
-            self.contract,
-            self.walk,
-            self.one_coordinate,
-            self.along_leader,
-            self.jump if target.jump else self.from_mixture,
-        ]
-        self.gains = np.zeros(len(self.kinds))
+        self.target = target
+        self.rng = rng
+        self.lanes = seed_lanes(rng)
+        self.steps = {Kind.WALK: _WALK_SCALE / math.sqrt(target.size), Kind.CONTRACT: 1.0}
+        self.merits = np.zeros(len(Kind))
+        self.proposals = {
+            Kind.CONTRACT: self._contract,
+            Kind.WALK: self._walk,
+            Kind.ONE_COORDINATE: self._one_coordinate,
+            Kind.ALONG_LEADER: self._along_leader,
+            Kind.FAR: self._far,
+        }
 
-    def fit(self, points: Array, least_sd: Array) -> None:
-        self.least_sd = least_sd
-        self.fitted = points[:, :: 1 + points.shape[1] // (4 * _MOST_FITTED)].copy()
-        self.map = Transport(
-            self.fitted, least_sd, not self.target.ordered
-        )  # order statistics only look bent
-        self.mixture: Mixture | None = None
+    def fit(self, points: Array, least_sds: Array) -> None:
+        self.least_sds = least_sds
+        self.fitted = _thinned(points, _POINTS_FOR_MAP).copy()
+        may_bend = not self.target.ordered  # order statistics only look bent
+        self.map = Transport(self.fitted, least_sds, may_bend)
+        self.mixture: Mixture | None = None  # fitted when it is first needed
+
+    @property
+    def is_bent(self) -> bool:
+        """Whether the population is a funnel or a banana."""
+        return bool(self.map.leaders)
+
+    def first_round(self) -> list[Kind]:
+        """A stage opens with the cheap kinds, so that the mixture is fitted only if they do not suffice."""
+        return list(_OPENING_WITH_JUMPS if self.target.jump else _OPENING)
+
+    def next_round(self) -> list[Kind]:
+        """A systematic draw of kinds by their merits, in random order."""
+        shares = self.merits / (self.merits.sum() + TINY) + _LEAST_SHARE
+        if self.is_bent:
+            shares[Kind.ALONG_LEADER] += 1  # the only kind that explores a funnel's tails
+        edges = np.cumsum(shares / shares.sum())[:-1]
+        places = (self.rng.permutation(ROUND) + self.rng.random()) / ROUND
+        return [Kind(index) for index in np.searchsorted(edges, places)]
+
+    def step(
+        self, kind: Kind, points: Array, scores: Array, power: float, watched: int, width: float
+    ) -> Array:
+        """Move points and scores in place, and return which moved.
+
+        The kind earns merit by how far it takes the `watched` coordinate, in units of `width`. One past the last
+        coordinate stands for the log-likelihood.
+        """
+        count = points.shape[1]
+        offered, log_ratios = self.proposals[kind](points)
+        new = self.target.tempered_scores(offered)
+        log_acceptance = new[0] - scores[0] + power * (new[1] - scores[1]) + log_ratios
+        taken = log_acceptance > -self.rng.standard_exponential(count)
+
+        changes = new[1] - scores[1] if watched == len(points) else offered[watched] - points[watched]
+        earned = np.minimum((changes[taken] / width) ** 2, _MOST_MERIT).sum()
+        self.merits[kind] = _OLD_MERIT * self.merits[kind] + _NEW_MERIT * earned / count
+        if kind in self.steps:
+            factor = math.exp(np.count_nonzero(taken) / count - _AIMED_ACCEPTANCE)
+            self.steps[kind] = min(self.steps[kind] * factor, _LONGEST_STEPS[kind])
+
+        np.copyto(points, offered, where=taken)
+        np.copyto(scores, new, where=taken)
+        return taken
 
     def _normals(self, *shape: int) -> Array:
-        fill_normal(self.lanes, flat := np.empty(math.prod(shape)))
+        flat = np.empty(math.prod(shape))
+        fill_normal(self.lanes, flat)
         return flat.reshape(shape)
 
-    def contract(self, points: Array) -> tuple[Array, Array]:
+    def _contract(self, points: Array) -> Offer:
         """Crank-Nicolson in the normal scores. At a step of one it is an independent draw."""
-        (old, old_volume), step = self.map.forward(points), self.steps["contract"]
+        step = self.steps[Kind.CONTRACT]
+        old, old_volume = self.map.forward(points)
         new = math.sqrt(1 - step * step) * old + step * self._normals(*points.shape)
         moved, volume = self.map.backward(new)
-        return moved, volume - old_volume + 0.5 * (
-            np.einsum("ij,ij->j", new, new) - np.einsum("ij,ij->j", old, old)
-        )
+        return moved, volume - old_volume + 0.5 * (_squared_lengths(new) - _squared_lengths(old))
 
-    def walk(self, points: Array) -> tuple[Array, Any]:
+    def _walk(self, points: Array) -> Offer:
         old, old_volume = self.map.forward(points)
-        moved, volume = self.map.backward(old + self.steps["walk"] * self._normals(*points.shape))
+        moved, volume = self.map.backward(old + self.steps[Kind.WALK] * self._normals(*points.shape))
         return moved, volume - old_volume
 
-    def along_leader(self, points: Array) -> tuple[Array, Any]:
+    def _along_leader(self, points: Array) -> Offer:
         """A long step up or down a funnel, or along a bend, which the other coordinates follow."""
-        if not self.map.leaders:
-            return self.walk(points)
+        if not self.is_bent:
+            return self._walk(points)
         z, old_volume = self.map.forward(points)
-        z[self.rng.choice(self.map.leaders)] += 2 * self._normals(points.shape[1])
+        z[self.rng.choice(self.map.leaders)] += _LEADER_STEP * self._normals(points.shape[1])
         moved, volume = self.map.backward(z)
         return moved, volume - old_volume
 
-    def one_coordinate(self, points: Array) -> tuple[Array, float]:
+    def _one_coordinate(self, points: Array) -> Offer:
         """A step as long as the gap between two particles, which suits each mode of a population that has several."""
-        k, moved, count = self.rng.integers(len(points)), points.copy(), points.shape[1]
+        size, count = points.shape
+        k = self.rng.integers(size)
         first, second = self.fitted[k].take(self.rng.integers(self.fitted.shape[1], size=(2, count)))
+        moved = points.copy()
         moved[k] += self.map.narrowing[k] * (first - second) * self._normals(count)
         return moved, 0.0
 
-    def from_mixture(self, points: Array) -> tuple[Array, Any]:
-        """An independent draw, which crosses between the modes that the population has found."""
-        some, size = self.fitted[:, :: 1 + self.fitted.shape[1] // _MOST_FITTED], len(points)
-        components = min(6, some.shape[1] // (size * (size + 3) + 30))
-        if components < 2 or not np.ptp(some, axis=1).all():
-            return self.contract(points)
-        self.mixture = self.mixture or fit_mixture(
-            some, np.full(some.shape[1], 1 / some.shape[1]), components, self.rng
-        )
-        moved = self.rng.permutation(self.mixture.draw(points.shape[1], self.rng), axis=1)
-        return moved, self.mixture.log_density(points) - self.mixture.log_density(moved)
-
-    def jump(self, points: Array) -> tuple[Array, Array]:
-        moved, log_ratios = self.target.jump(points.T, self.rng)  # type: ignore[misc]
+    def _far(self, points: Array) -> Offer:
+        if self.target.jump is None:
+            return self._from_mixture(points)
+        moved, log_ratios = self.target.jump(points.T, self.rng)
         return moved.T, log_ratios
 
-    def _step(
-        self, kind: int, points: Array, scores: Array, power: float, watched: int, width: float
-    ) -> Array:
-        """Move points and scores in place, and return which moved. A kind earns by how far it takes the slowest row."""
-        propose, count = self.kinds[kind], points.shape[1]
-        offered, log_ratios = propose(points)
-        new = self.target.tempered_scores(offered)
-        gain = new[0] - scores[0] + power * (new[1] - scores[1]) + log_ratios
-        taken = gain > -self.rng.standard_exponential(count)
-        gaps = (new[1] - scores[1] if watched == len(points) else offered[watched] - points[watched])[
-            taken
-        ] / width
-        self.gains[kind] = 0.7 * self.gains[kind] + 0.3 * np.minimum(gaps * gaps, 4).sum() / count
-        np.copyto(points, offered, where=taken)
-        np.copyto(scores, new, where=taken)
-        if (name := propose.__name__) in self.steps:
-            self.steps[name] = min(
-                self.steps[name] * math.exp(np.count_nonzero(taken) / count - 0.3),
-                1.0 if name == "contract" else 10.0,
-            )
-        return taken
-
-    def _choose(self, step: int) -> Array:
-        """The kinds of one round. A stage opens with the cheap ones, and tries the mixture only if they do not suffice."""
-        if not step:
-            return np.array([0, 1, 4, 2, 0, 4] if self.target.jump else [0, 3, 0, 2, 3, 0])
-        shares = self.gains / (self.gains.sum() + 1e-300) + _LEAST_SHARE
-        shares[3] += bool(self.map.leaders)  # the only kind that explores a funnel's tails
-        return np.searchsorted(
-            np.cumsum(shares / shares.sum())[:-1], (self.rng.permutation(_ROUND) + self.rng.random()) / _ROUND
-        )
-
-    def run(self, points: Array, scores: Array, power: float, fixed: int | None) -> Chains:
-        """A population that drifts was not yet at its target, so the moves are fitted again and the count starts anew."""
-        size, count = points.shape
-        memory, moved, kept, every, began = _Memory(points, scores), np.zeros(count, bool), [], 2, 0
-        noise = math.sqrt(
-            2 * math.log(2 * size + 2) / count
-        )  # about the largest of that many chance correlations
-        watched, left, least = size, 1.0, (_LAST_ROUNDS if power == 1 else 1) * _ROUND
-        for step in range(1, (most := fixed or min(120 + 36 * size, 1200)) + 1):
-            if step % _ROUND == 1:
-                kinds = self._choose(step - 1)
-            moved |= self._step(
-                kinds[(step - 1) % _ROUND], points, scores, power, watched, memory.width[watched, 0]
-            )
-            if (step - began) % every == 0:
-                kept.append((points.copy(), scores.copy()))
-                if len(kept) > MOST_KEPT:
-                    kept, every = kept[1::2], 2 * every
-            if step % _ROUND and step < most:
-                continue
-            correlations, drift = memory.compare(points, scores)
-            left, watched = correlations.max() - noise, int(correlations.argmax()) % (size + 1)
-            drifts = drift > noise + 2 / math.sqrt(count)
-            settled = not drifts and step - began >= (least * 3 if self.map.leaders else min(least, _ROUND))
-            if drifts and step <= 0.7 * most:
-                self.fit(points, self.least_sd)
-                memory, kept, every, began = _Memory(points, scores), [], 2, step
-            elif (
-                not fixed
-                and left < _FORGOTTEN * (1 + 2 * bool(self.target.jump))
-                and step - began >= least * (1 + 2 * bool(self.map.leaders))
-            ):
-                break
-        if (step - began) % every or not kept:
-            kept = [*kept[1:], (points, scores)]
-        return Chains(
-            np.hstack([each[0] for each in kept]),
-            np.hstack([each[1] for each in kept]),
-            step,
-            float(moved.mean()),
-            max(left, 0.0),
-            settled,
-        )
+    def _from_mixture(self, points: Array) -> Offer:
+        """An independent draw, which crosses between the modes that the population has found."""
+        sample = _thinned(self.fitted, _POINTS_FOR_MIXTURE)
+        size, count = sample.shape
+        components = min(_MOST_COMPONENTS, count // (size * (size + 3) + _SPARE_POINTS))
+        if components < 2 or not np.ptp(sample, axis=1).all():
+            return self._contract(points)
+        if self.mixture is None:
+            self.mixture = fit_mixture(sample, np.full(count, 1 / count), components, self.rng)
+        moved = self.rng.permutation(self.mixture.draw(points.shape[1], self.rng), axis=1)
+        return moved, self.mixture.log_density(points) - self.mixture.log_density(moved)

@@ -24,6 +24,8 @@ from pis.samplers.diagnostics import pareto_k
 from pis.samplers.static.importance import Posterior, TargetSampler, idle_when_always_resampling, reported
 from pis.samplers.static.kernels import KernelProposal
 
+_USUAL_FLOOR = 0.25  # of an equal share
+_LEAST_PAIRED_DRAWS = 1000  # enough for the quantiles of multiple PMC
 _CONDITIONED = (
     "Multiple PMC conditions each block on point estimates of the others, so it understates the posterior's "
     "spread and gives no evidence. Use sampler=tempered for those."
@@ -34,7 +36,9 @@ class _Population:
     """One block's particles, and the weighted samples of all its iterations."""
 
     def __init__(self, block: list[int], count: int, pool_all: bool) -> None:
-        self.block, self.count, self.pool_all = np.array(block), count, pool_all
+        self.block = np.array(block)
+        self.count = count
+        self.pool_all = pool_all
         self.parents: Array | None = None
         self.points: list[Array] = []
         self.weights: list[Array] = []
@@ -56,11 +60,12 @@ class _Population:
         return normalise(self._log_shares())[0]
 
     def _log_shares(self) -> Array:
-        return np.array(self.log_means) * self.pool_all
+        return np.array(self.log_means) if self.pool_all else np.zeros(len(self.log_means))
 
     def running_means(self) -> Array:
         """The pooled estimate after each iteration."""
-        log_shares, means = self._log_shares(), np.array(self.means)
+        log_shares = self._log_shares()
+        means = np.array(self.means)
         latest = np.exp(log_shares - np.logaddexp.accumulate(log_shares))
         for j in range(1, len(means)):
             means[j] = means[j - 1] + latest[j] * (means[j] - means[j - 1])
@@ -132,7 +137,8 @@ class PopulationMonteCarlo(TargetSampler):
         self, target: Target, proposal: KernelProposal, population: _Population, current: Array, rng: Rng
     ) -> tuple[Array, Array]:
         """New points, and the log-density that they were drawn from."""
-        order, parents = rng.permutation(population.block), population.parents
+        order = rng.permutation(population.block)
+        parents = population.parents
         if parents is None or len(parents) < len(current):
             parents = np.repeat(current[:, None], population.count, axis=1)
         if self.multiple and population.parents is not None:
@@ -140,7 +146,8 @@ class PopulationMonteCarlo(TargetSampler):
             _keep_between_neighbours(parents[: target.ordered], population.block, current)
         if count := round(self.relocate * population.count):
             # The kernel is centred on the moved parent, so its density there is still the right divisor.
-            moved, parents = rng.permutation(population.count)[:count], parents.copy()
+            moved = rng.permutation(population.count)[:count]
+            parents = parents.copy()
             parents[:, moved] = target.relocate(parents[:, moved].T, rng).T
         points, log_q = proposal.draw(parents, order)
         if self.weights == "deterministic_mixture":
@@ -157,61 +164,87 @@ class PopulationMonteCarlo(TargetSampler):
             population.parents = by_variable(points[chosen])[population.block]
         return points[np.argmax(log_likelihood)]
 
-    def solve(self, model: Static | OwnTarget, y: Array, context: Context) -> Posterior:
-        target, rng = target_of(model, y, self.marginalize), context.rng
+    def _populations(self, target: Target, particles: int) -> list[_Population]:
         blocks = target.blocks if self.multiple else [list(range(target.size))]
-        count = max(1, context.particles // len(blocks))
-        populations = [_Population(block, count, self.pooling == "all") for block in blocks]
-        floor = 1 / (4 * len(self.kernels)) if self.floor is None else self.floor
-        proposal = KernelProposal(
-            target, self.kernels, floor, self.gibbs, rng, self.truncation == "neighbours"
-        )
+        count = max(1, particles // len(blocks))
+        return [_Population(block, count, self.pooling == "all") for block in blocks]
+
+    def _proposal(self, target: Target, rng: Rng) -> KernelProposal:
+        floor = _USUAL_FLOOR / len(self.kernels) if self.floor is None else self.floor
+        return KernelProposal(target, self.kernels, floor, self.gibbs, rng, self.truncation == "neighbours")
+
+    def _first_guess(self, target: Target, populations: list[_Population], context: Context) -> Array:
         guess = None if self.start == "prior" else target.start(self.start)
-        current = (self._from_prior(target, populations, context) if guess is None else guess).copy()
-        best, best_score, history = current.copy(), -np.inf, np.empty((self.iterations, target.size))
+        return self._from_prior(target, populations, context) if guess is None else guess
+
+    def _iterate(self, target: Target, populations: list[_Population], context: Context) -> Array:
+        """Fills the populations. Returns the best point drawn up to each iteration."""
+        rng = context.rng
+        proposal = self._proposal(target, rng)
+        current = self._first_guess(target, populations, context).copy()  # each block's latest estimate
+        best, best_score = current.copy(), -np.inf
+        best_so_far = np.empty((self.iterations, target.size))
         for iteration in range(self.iterations):
-            for index in rng.permutation(len(populations)) if self.multiple else [0]:
-                population = populations[index]
+            turns = rng.permutation(len(populations)) if self.multiple else [0]
+            for turn in turns:
+                population = populations[turn]
                 points, log_q = self._propose(target, proposal, population, current, rng)
-                scores = np.add(*target.score(points.T))
+                log_prior, log_likelihood = target.score(points.T)
+                scores = log_prior + log_likelihood
                 weights = population.add(points, scores - log_q)
                 proposal.adapt(population.block, weights)
-                chosen = context.resample(weights)
-                population.parents = population.points[-1].take(chosen, axis=1)
+                population.parents = population.points[-1].take(context.resample(weights), axis=1)
                 current[population.block] = population.means[-1]
-                if scores[top := scores.argmax()] > best_score:
+                top = scores.argmax()
+                if scores[top] > best_score:
                     best, best_score = points[:, top].copy(), scores[top]
-            history[iteration] = best
-        for population in populations if self.estimate == "mmse" else []:
-            history[:, population.block] = population.running_means()
-        found = self._conclude(target, populations, context)
-        found.extra["by_iteration"] = target.report(history, None)
-        if self.estimate == "map":
-            found.point = found.extra["by_iteration"][-1]
-        return found
+            best_so_far[iteration] = best
+        return best_so_far
 
-    def _conclude(self, target: Target, populations: list[_Population], context: Context) -> Posterior:
-        pools = [population.pooled() for population in populations]
-        ess = float(np.mean([1 / (weights @ weights) for _, weights in pools]))
+    def solve(self, model: Static | OwnTarget, y: Array, context: Context) -> Posterior:
+        target = target_of(model, y, self.marginalize)
+        populations = self._populations(target, context.particles)
+        estimates = self._iterate(target, populations, context)
+        if self.estimate == "mmse":
+            for population in populations:
+                estimates[:, population.block] = population.running_means()
         if len(populations) == 1:
-            (points, weights), (only,) = pools[0], populations
-            found = reported(target, points.T, weights, ess, normalise(np.array(only.log_means))[1], context)
-            found.metrics["pareto_k"] = pareto_k(weights)
-        else:  # the blocks are independent, so any pairing of their draws will do
-            count = max(1000, 2 * context.particles)
-            points = np.empty((target.size, count))
-            for population, (values, weights) in zip(populations, pools, strict=True):
-                points[population.block] = values[
-                    :, context.rng.permutation(draw_ancestors(weights, context.rng, count))
-                ]
-            found = reported(target, points.T, np.full(count, 1 / count), ess, None, context)
-            found.notes.append(_CONDITIONED)
-        found.curves["ess_by_iteration"] = np.sum([population.ess for population in populations], axis=0)
-        return found
+            posterior = _pooled_posterior(target, populations[0], context)
+        else:
+            posterior = _paired_posterior(target, populations, context)
+        posterior.curves["ess_by_iteration"] = np.sum([population.ess for population in populations], axis=0)
+        posterior.extra["by_iteration"] = target.report(estimates, None)
+        if self.estimate == "map":
+            posterior.point = posterior.extra["by_iteration"][-1]
+        return posterior
+
+
+def _pooled_posterior(target: Target, population: _Population, context: Context) -> Posterior:
+    points, weights = population.pooled()
+    _, log_evidence, _ = normalise(np.array(population.log_means))
+    posterior = reported(target, points.T, weights, float(1 / (weights @ weights)), log_evidence, context)
+    posterior.metrics["pareto_k"] = pareto_k(weights)
+    return posterior
+
+
+def _paired_posterior(target: Target, populations: list[_Population], context: Context) -> Posterior:
+    """The blocks are independent, so any pairing of their draws will do."""
+    count = max(_LEAST_PAIRED_DRAWS, 2 * context.particles)
+    points = np.empty((target.size, count))
+    ess = []
+    for population in populations:
+        values, weights = population.pooled()
+        chosen = context.rng.permutation(draw_ancestors(weights, context.rng, count))
+        points[population.block] = values[:, chosen]
+        ess.append(1 / (weights @ weights))
+    posterior = reported(target, points.T, np.full(count, 1 / count), float(np.mean(ess)), None, context)
+    posterior.notes.append(_CONDITIONED)
+    return posterior
 
 
 def _keep_between_neighbours(ordered: Array, block: Array, current: Array) -> None:
     """The other blocks' estimates have moved since these parents were drawn."""
     for k in block[block < len(ordered)]:
-        low, high = current[k - 1] if k else -np.inf, current[k + 1] if k + 1 < len(ordered) else np.inf
+        low = current[k - 1] if k > 0 else -np.inf
+        high = current[k + 1] if k + 1 < len(ordered) else np.inf
         ordered[k] = np.minimum(np.maximum(ordered[k], low), high)
