@@ -17,7 +17,8 @@ from pis.data import sources
 from pis.data.formats import read_columns
 from pis.data.settings import DataSettings
 from pis.data.table import account, read_table
-from pis.models.linkage.pedigree import read_map, read_pedigree
+from pis.models.linkage.marker_map import read_map
+from pis.models.linkage.pedigree import read_pedigree
 from pis.models.robot.world import corridor
 from tests.helpers import CASES, answer, make_model, named
 

@@ -7,6 +7,7 @@ import pytest
 
 from pis.core.errors import PisError
 from pis.data.settings import DataSettings
+from pis.models.linkage import marker_map
 from pis.models.linkage.exact import exact_linkage
 from pis.models.linkage.meioses import informative
 from pis.models.linkage.pedigree import read_pedigree
@@ -235,3 +236,13 @@ def test_plink_spellings_of_sex_and_alleles():
 def test_a_bad_plink_line_is_explained(line, words):
     with pytest.raises(PisError, match=words):
         read_plink(f"f 1 0 0 1 1 A G C C\nf 2 0 0 {line}\n")
+
+
+def test_a_plink_map_is_read_in_linear_time(monkeypatch):
+    markers = 200
+    Path("a.map").write_text("".join(f"1 rs{k} 0 {5000 * (k + 1)}\n" for k in range(markers)))
+    tested = []
+    is_number = marker_map.is_number
+    monkeypatch.setattr(marker_map, "is_number", lambda word: tested.append(word) or is_number(word))
+    assert len(marker_map.read_map(Path("a.map")).names) == markers
+    assert len(tested) < 5 * markers

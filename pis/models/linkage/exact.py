@@ -8,7 +8,7 @@ from pis.core.types import Array, Estimate
 from pis.models.linkage.loci import Pedigree
 from pis.models.linkage.meioses import recombination
 
-MOST_MEIOSES = 12
+MOST_MEIOSES = 12  # each one more doubles the time
 
 
 def _recombined(mass: Array, distance: float) -> Array:
@@ -20,31 +20,49 @@ def _recombined(mass: Array, distance: float) -> Array:
 
 
 def _log_likelihood(positions: Array, fits: list[Array]) -> float:
-    mass, total, previous = np.full(fits[0].shape, 1 / fits[0].size), 0.0, -math.inf
+    """The forward algorithm along the chromosome. fits holds each locus's likelihood of each vector."""
+    mass = np.full(fits[0].shape, 1 / fits[0].size)
+    log_likelihood = 0.0
+    previous_position = -math.inf
     for locus in np.argsort(positions):
-        mass = _recombined(mass, positions[locus] - previous) * fits[locus]
-        if mass.sum() == 0:
+        mass = _recombined(mass, positions[locus] - previous_position) * fits[locus]
+        total = mass.sum()
+        if total == 0:
             return -math.inf
-        total, mass, previous = total + math.log(mass.sum()), mass / mass.sum(), positions[locus]
-    return total
+        log_likelihood += math.log(total)
+        mass = mass / total
+        previous_position = positions[locus]
+    return log_likelihood
+
+
+def _real_meioses(pedigree: Pedigree) -> Array:
+    """Founders have rows for meioses too, which mean nothing."""
+    return np.flatnonzero(np.repeat(~pedigree.plan.founders, 2))
+
+
+def _fits(pedigree: Pedigree) -> list[Array]:
+    """For each locus, its data's likelihood under every vector, with an axis for each meiosis."""
+    real = _real_meioses(pedigree)
+    codes = np.arange(2 ** len(real))
+    vectors = np.zeros((len(codes), pedigree.meioses))
+    vectors[:, real] = (codes[:, None] >> np.arange(len(real))) & 1
+    shape = [2] * len(real)
+    return [np.exp(pedigree.scores(evidence, vectors)).reshape(shape) for evidence in pedigree.evidence]
 
 
 def exact_linkage(pedigrees: list[Pedigree], lod_positions: Array) -> Estimate | None:
-    if max(2 * np.sum(~pedigree.plan.founders) for pedigree in pedigrees) > MOST_MEIOSES:
+    """None if a pedigree is too large."""
+    if any(len(_real_meioses(pedigree)) > MOST_MEIOSES for pedigree in pedigrees):
         return None
-    lod, log_markers = np.zeros(len(lod_positions)), 0.0
+    lod = np.zeros(len(lod_positions))
+    log_evidence = 0.0
     for pedigree in pedigrees:
-        real = np.flatnonzero(np.repeat(~pedigree.plan.founders, 2))
-        vectors = np.zeros((2 ** len(real), pedigree.meioses))
-        vectors[:, real] = (np.arange(len(vectors))[:, None] >> np.arange(len(real))) & 1
-        fits = [
-            np.exp(pedigree.scores(evidence, vectors)).reshape([2] * len(real))
-            for evidence in pedigree.evidence
-        ]
-        markers = _log_likelihood(pedigree.positions[:-1], fits[:-1])
-        joint = np.array(
-            [_log_likelihood(np.append(pedigree.positions[:-1], place), fits) for place in lod_positions]
+        fits = _fits(pedigree)
+        marker_positions = pedigree.positions[: pedigree.disease]
+        log_markers = _log_likelihood(marker_positions, fits[: pedigree.disease])
+        log_joints = np.array(
+            [_log_likelihood(np.append(marker_positions, place), fits) for place in lod_positions]
         )
-        lod = lod + (joint - markers - pedigree.single_locus[-1]) / math.log(10)
-        log_markers = log_markers + markers
-    return Estimate(lod[None], np.zeros((1, len(lod))), None, log_markers)
+        lod += (log_joints - log_markers - pedigree.single_locus[pedigree.disease]) / math.log(10)
+        log_evidence += log_markers
+    return Estimate(lod[None], np.zeros((1, len(lod))), log_evidence=log_evidence)

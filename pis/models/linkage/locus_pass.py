@@ -1,10 +1,13 @@
-"""Each particle draws the meioses at one locus after another, given the data there and the loci already drawn.
+"""Sequential imputation over loci (Irwin, Cox and Kong 1994).
+
+Each particle draws the meioses at one locus after another, given the data there and the loci already drawn.
 
 The LOD curve reweights that one sample: at each position, a particle's weight is multiplied by the exact
 probability of the affections given its meioses at the markers.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,6 +59,7 @@ class LocusPass:
         return np.vstack([np.arange(n), np.zeros((len(self.loci) * self.pedigree.meioses, n))])
 
     def _before(self, state: Array, t: int) -> tuple[Array, Array]:
+        """The positions and signs of the loci that are drawn before step t."""
         return self.pedigree.positions[self.loci[: t - 1]], self._signs(state)[: t - 1]
 
     def foresee(self, t: int, y: Array, state: Array) -> Array:
@@ -63,23 +67,31 @@ class LocusPass:
         return self.pedigree.scores_at(locus, self.pedigree.positions[locus], *self._before(state, t))
 
     def advance_particles(self, y: Array, state: Array, t: int, rng: Rng) -> Array:
-        scores, self._signs(state)[t - 1] = self.pedigree.draw(self.loci[t - 1], *self._before(state, t), rng)
+        scores, signs = self.pedigree.draw(self.loci[t - 1], *self._before(state, t), rng)
+        self._signs(state)[t - 1] = signs
         return scores
 
-    def finish(self, final: FinalParticles, estimate: Estimate) -> None:
-        pedigree, origins = self.pedigree, final.state[0].astype(int)
+    def _disease_scorer(self, state: Array) -> Callable[[float], Array]:
+        """From the disease's position to each particle's log-probability of the affections, given the markers."""
+        pedigree = self.pedigree
         is_marker = np.not_equal(self.loci, pedigree.disease)
-        markers = pedigree.positions[self.loci][is_marker], self._signs(final.state)[is_marker]
+        places = pedigree.positions[self.loci][is_marker]
+        signs = self._signs(state)[is_marker]
+        return lambda position: pedigree.scores_at(pedigree.disease, position, places, signs)
+
+    def finish(self, final: FinalParticles, estimate: Estimate) -> None:
+        disease = self.pedigree.disease
+        disease_scores = self._disease_scorer(final.state)
+        origins = final.state[0].astype(int)
         log_weights = np.log(len(origins) * final.weights) + (estimate.log_evidence or 0.0)
-        base = log_weights
-        if pedigree.disease in self.loci:
-            base = log_weights - pedigree.scores_at(pedigree.disease, pedigree.positions[-1], *markers)
-        joints = [
-            _log_mean_and_shares(base + pedigree.scores_at(pedigree.disease, place, *markers), origins)
-            for place in self.places
-        ]
+        markers_alone = log_weights
+        if disease in self.loci:
+            markers_alone = log_weights - disease_scores(self.pedigree.positions[disease])
+        log_joints = np.empty(len(self.places))
+        joint_shares = np.empty((len(self.places), len(origins)))
+        for k, place in enumerate(self.places):
+            joint = markers_alone + disease_scores(place)
+            log_joints[k], joint_shares[k] = _log_mean_and_shares(joint, origins)
         log_mean, shares = _log_mean_and_shares(log_weights, origins)
-        estimate.extra["curve"] = Curve(
-            log_mean, shares, np.array([each[0] for each in joints]), np.array([each[1] for each in joints])
-        )
+        estimate.extra["curve"] = Curve(log_mean, shares, log_joints, joint_shares)
         estimate.metrics["ess"] = 1 / float(shares @ shares)

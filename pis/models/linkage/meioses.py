@@ -29,10 +29,15 @@ def informative(parents: Array, observed: Array, homozygous: Array, meioses: Arr
     signs = np.zeros((meioses.shape[1], len(meioses)))
     for n in range(len(meioses)):
         for start in range(meioses.shape[1]):
-            row, ends = start, not observed[start // 2] or parents[start] < 0
+            if not observed[start // 2] or parents[start] < 0:
+                continue
+            row = start
+            ends = False
             while not ends:
-                parent, meiosis = parents[row], int(meioses[n, row])
-                ends = observed[parent] or parents[2 * parent] < 0
+                parent = parents[row]
+                meiosis = int(meioses[n, row])
+                is_founder = parents[2 * parent] < 0
+                ends = observed[parent] or is_founder
                 signs[row, n] = 0 if ends and homozygous[n, parent] else 2 * meiosis - 1
                 row = 2 * parent + meiosis
     return signs
@@ -46,14 +51,18 @@ def chances_at(position: float, places: Array, signs: Array) -> Array:
     Haldane's map, the mean of its sign decays exponentially with the distance in centimorgans.
     """
     _, meioses, count = signs.shape
-    ones, sides = np.empty((count, meioses)), np.empty((2, count))
+    ones = np.empty((count, meioses))
+    sides = np.empty((2, count))  # the mean sign, by the evidence to the left and to the right
     for row in range(meioses):
         sides[:] = 0.0
         for locus in range(len(places)):
             decay = math.exp(-abs(places[locus] - position) / _DECAY_LENGTH)
-            means, kept = sides[int(places[locus] > position)], signs[locus, row]
+            means = sides[int(places[locus] > position)]
+            kept = signs[locus, row]
             for n in range(count):
-                means[n] = decay * kept[n] if abs(decay * kept[n]) > abs(means[n]) else means[n]
+                mean = decay * kept[n]
+                is_nearer = abs(mean) > abs(means[n])
+                means[n] = mean if is_nearer else means[n]
         for n in range(count):
             left, right = sides[0, n], sides[1, n]
             ones[n, row] = 0.5 + 0.5 * (left + right) / (1.0 + left * right)

@@ -16,10 +16,13 @@ from pis.core.settings import Count, Positive, Share, Whole, suggest
 from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.data.settings import DataSettings
 from pis.models.linkage.exact import exact_linkage
-from pis.models.linkage.loci import Pedigree, pedigrees_of
+from pis.models.linkage.loci import Disease, Pedigree, pedigrees_of
 from pis.models.linkage.locus_pass import Curve, LocusPass
-from pis.models.linkage.pedigree import MarkerMap, read_map, read_pedigree
+from pis.models.linkage.marker_map import MarkerMap, read_map
+from pis.models.linkage.pedigree import read_pedigree
 from pis.models.linkage.simulation import drop_genes
+
+_ALLELE_COUNTS = [6, 7, 8]  # of the built-in markers, in turn
 
 
 class Linkage(BuiltIn):
@@ -36,8 +39,9 @@ class Linkage(BuiltIn):
 
     def model_post_init(self, _: object) -> None:
         known = [*self.marker_map.names, "disease"]
-        for name in self.order if isinstance(self.order, list) else []:
-            if name not in known or self.order.count(name) > 1:
+        named = self.order if isinstance(self.order, list) else []
+        for name in named:
+            if name not in known or named.count(name) > 1:
                 raise PisError(
                     f"model.order has {name}, which is unknown or repeated. {suggest(name, known, 'Loci')}"
                 )
@@ -52,24 +56,31 @@ class Linkage(BuiltIn):
     def marker_map(self) -> MarkerMap:
         if self.map:
             return read_map(Path(self.map).expanduser())
-        laws: list[Array | None] = [np.full(6 + k % 3, 1 / (6 + k % 3)) for k in range(self.markers)]
+        counts = np.resize(_ALLELE_COUNTS, self.markers)
+        laws: list[Array | None] = [np.full(count, 1 / count) for count in counts]
         return MarkerMap(numbered("m", self.markers), self.spacing * np.arange(self.markers), laws)
 
     @cached_property
     def anchor(self) -> float:
         """Where the disease is simulated, and processed if the order names it: by default mid-map, between markers."""
+        if self.disease_position is not None:
+            return float(self.disease_position)
         places = np.sort(self.marker_map.positions)
-        middle = np.append(places, places[-1] + self.spacing)[(len(places) - 1) // 2 :][:2].mean()
-        return float(middle if self.disease_position is None else self.disease_position)
+        edges = np.append(places, places[-1] + self.spacing)  # so that a lone marker has an interval too
+        middle = (len(places) - 1) // 2
+        return float(edges[middle] + edges[middle + 1]) / 2
+
+    @property
+    def disease(self) -> Disease:
+        return Disease(self.anchor, self.disease_frequency, np.array(self.penetrances))
 
     @cached_property
     def lod_positions(self) -> Array:
         """The middles of lod_points equal parts of each interval, and of one spacing beyond each end."""
         places = np.sort(self.marker_map.positions)
         edges = np.concatenate([places[:1] - self.spacing, places, places[-1:] + self.spacing])
-        return (
-            edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(self.lod_points) + 0.5) / self.lod_points
-        ).ravel()
+        offsets = np.outer(np.diff(edges), np.arange(self.lod_points) + 0.5) / self.lod_points
+        return (edges[:-1, None] + offsets).ravel()
 
     @cached_property
     def variables(self) -> list[str]:
@@ -81,17 +92,15 @@ class Linkage(BuiltIn):
                 "To simulate on model.map, give each marker's allele frequencies in it; "
                 "or give a pedigree in data.path."
             )
-        disease = self.anchor, self.disease_frequency, np.array(self.penetrances)
-        return drop_genes(self.sibships, self.untyped_generations, self.marker_map, disease, rng)
+        return drop_genes(self.sibships, self.untyped_generations, self.marker_map, self.disease, rng)
 
     def read(self, settings: DataSettings) -> Dataset:
         if settings.truth or settings.columns or settings.transform:
             raise PisError(
                 "A pedigree file takes no data.columns, data.transform or data.truth. Leave them out."
             )
-        data = read_pedigree(
-            Path(str(settings.path)).expanduser(), self.marker_map.names, self.marker_map.skipped
-        )
+        path = Path(str(settings.path)).expanduser()
+        data = read_pedigree(path, self.marker_map.names, self.marker_map.skipped)
         data.notes += self.marker_map.notes
         if not self.map:
             data.notes.append(
@@ -116,52 +125,66 @@ class LinkageProblem(WithData):
 
     def __init__(self, settings: Linkage, data: Dataset) -> None:
         super().__init__(settings, data)
-        self.pedigrees = pedigrees_of(settings, data)
-        places, markers = settings.lod_positions, np.sort(settings.marker_map.positions)
-        self.near = np.searchsorted(markers, places) == np.searchsorted(markers, settings.anchor)
-        orders = [(pedigree, self._order(pedigree)) for pedigree in self.pedigrees]
-        self.passes = [
-            LocusPass(pedigree, [locus for locus in loci if locus != pedigree.disease], places)
-            for pedigree, loci in orders
-        ]
-        self.passes += [
-            LocusPass(pedigree, loci, places[self.near])
-            for pedigree, loci in orders
-            if pedigree.disease in loci
-        ]
+        self.pedigrees = pedigrees_of(data, settings.marker_map, settings.disease)
+        places = settings.lod_positions
+        markers = np.sort(settings.marker_map.positions)
+        self.in_disease_interval = np.searchsorted(markers, places) == np.searchsorted(
+            markers, settings.anchor
+        )
+        self.marker_passes = []
+        self.disease_passes = []
+        for pedigree in self.pedigrees:
+            loci = self._order(pedigree)
+            marker_loci = [locus for locus in loci if locus != pedigree.disease]
+            self.marker_passes.append(LocusPass(pedigree, marker_loci, places))
+            if pedigree.disease in loci:
+                self.disease_passes.append(LocusPass(pedigree, loci, places[self.in_disease_interval]))
+
+    def _first_loci(self, pedigree: Pedigree) -> list[int]:
+        """Those that model.order chooses. The least likely marker says most."""
+        order = self.settings.order
+        if order == "map":
+            return []
+        if order == "most_informative_first":
+            return [int(np.argmin(pedigree.single_locus[: pedigree.disease]))]
+        names = [*self.settings.marker_map.names, "disease"]
+        return [names.index(name) for name in order]
 
     def _order(self, pedigree: Pedigree) -> list[int]:
         """After the chosen loci, the rest follow outwards: a locus drawn between two others rarely fits both."""
-        order, names = self.settings.order, [*self.settings.marker_map.names, "disease"]
-        places, markers = pedigree.positions, range(pedigree.disease)
-        if order == "most_informative_first":
-            first = [min(markers, key=lambda locus: pedigree.single_locus[locus])]
-        else:
-            first = [] if order == "map" else [names.index(name) for name in order]
-        centre = places[first[0]] if first else places[:-1].min()
-        return first + sorted(set(markers) - set(first), key=lambda locus: abs(places[locus] - centre))
+        first = self._first_loci(pedigree)
+        places = pedigree.positions
+        centre = places[first[0]] if first else places[: pedigree.disease].min()
+        rest = set(range(pedigree.disease)) - set(first)
+        return first + sorted(rest, key=lambda locus: abs(places[locus] - centre))
 
     def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
         exact = exact_linkage(self.pedigrees, self.settings.lod_positions)
         return Yardstick("exact enumeration" if exact else "", exact)
 
     def independent_parts(self) -> list[LocusPass]:
-        return self.passes
+        return self.marker_passes + self.disease_passes
 
     def combine(self, parts: list[Estimate]) -> Estimate:
+        """The LOD is a log-ratio of two means. Its variance sums each founding particle's squared effect on it."""
         curves: list[Curve] = [part.extra["curve"] for part in parts]
-        plain, early = curves[: len(self.pedigrees)], curves[len(self.pedigrees) :]
-        log_joints = np.sum([curve.log_joints for curve in plain], axis=0)
-        variance = np.sum([(curve.joint_shares - curve.shares) ** 2 for curve in plain], axis=(0, 2))
-        if early:
-            even = 1 / len(plain[0].shares)
-            log_joints[self.near] = np.sum([curve.log_joints for curve in early], axis=0)
-            variance[self.near] = np.sum([(curve.joint_shares - even) ** 2 for curve in early], axis=(0, 2))
-            variance[self.near] += np.sum([(curve.shares - even) ** 2 for curve in plain])
-        log_markers = sum(curve.log_mean for curve in plain)
-        unlinked = log_markers + sum(pedigree.single_locus[-1] for pedigree in self.pedigrees)
+        marker_curves = curves[: len(self.marker_passes)]
+        disease_curves = curves[len(self.marker_passes) :]
+        log_joints = np.sum([curve.log_joints for curve in marker_curves], axis=0)
+        variance = np.sum([(curve.joint_shares - curve.shares) ** 2 for curve in marker_curves], axis=(0, 2))
+        if disease_curves:  # there the two means come from independent samples, so their variances add
+            even = 1 / len(marker_curves[0].shares)
+            of_joints = np.sum([(curve.joint_shares - even) ** 2 for curve in disease_curves], axis=(0, 2))
+            of_markers = np.sum([(curve.shares - even) ** 2 for curve in marker_curves])
+            variance[self.in_disease_interval] = of_joints + of_markers
+            log_joints[self.in_disease_interval] = np.sum(
+                [curve.log_joints for curve in disease_curves], axis=0
+            )
+        log_markers = sum(curve.log_mean for curve in marker_curves)
+        log_affections = sum(pedigree.single_locus[pedigree.disease] for pedigree in self.pedigrees)
+        lod = (log_joints - (log_markers + log_affections)) / math.log(10)
+        error = np.sqrt(variance) / math.log(10)
         worst = min(parts, key=lambda part: part.metrics["ess"])
-        lod, error = (log_joints - unlinked) / math.log(10), np.sqrt(variance) / math.log(10)
         return replace(worst, mean=lod[None], sd=error[None], quantiles=None, log_evidence=log_markers)
 
     def metrics(self, data: Dataset, estimate: Estimate) -> dict[str, float]:
@@ -176,5 +199,7 @@ class LinkageProblem(WithData):
             "lod": estimate.mean[0],
             "std_error": estimate.sd[0],
         }
+        if exact:
+            curve["exact_lod"] = exact.mean[0]
         markers = {"label": self.settings.marker_map.names, "position": self.settings.marker_map.positions}
-        return {"lod": curve | ({"exact_lod": exact.mean[0]} if exact else {}), "markers": markers}
+        return {"lod": curve, "markers": markers}

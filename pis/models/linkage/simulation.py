@@ -1,54 +1,90 @@
-"""Simulated pedigrees, with genes dropped down them."""
+"""Simulated pedigrees, with genes dropped down them (MacCluer, VandeBerg, Read and Ryder 1986)."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pis.core.types import Array, Dataset, Rng
+from pis.models.linkage.loci import Disease
+from pis.models.linkage.marker_map import MarkerMap
 from pis.models.linkage.meioses import recombination
-from pis.models.linkage.pedigree import AFFECTION, FATHER, HEAD, MarkerMap, genotype_columns
+from pis.models.linkage.pedigree import FEMALE, MALE, genotype_columns
+
+_UNAFFECTED, _AFFECTED = 1, 2
 
 
-def _grow(sibships: list[list[int]]) -> tuple[list[list[int]], list[int]]:
-    """Rows of (father, mother, sex), and generations. In each generation the first children marry founders and
-    have sibships of the listed sizes."""
-    people, generations, eligible = [[0, 0, 1]], [0], [1]
-    for generation, sizes in enumerate(sibships):
-        born = []
-        for person, size in zip(eligible, sizes, strict=False):
-            sex = people[person - 1][2]
-            people.append([0, 0, 3 - sex])
-            couple = [person, len(people)][:: 1 if sex == 1 else -1]
-            born.append(range(len(people) + 1, len(people) + 1 + size))
-            people += [[*couple, 1 + k % 2] for k in range(size)]
-            generations += [generation] + [generation + 1] * size
-        eligible = [brood[k] for k in range(max(sizes)) for brood in born if k < len(brood)]
-    return people, generations
+class _Person(NamedTuple):
+    """People are numbered from 1, and a founder's parents are 0."""
+
+    father: int
+    mother: int
+    sex: int
+    generation: int
+
+
+def _marry(people: list[_Person], person: int, size: int) -> range:
+    """Add a founder as the person's spouse, and their sons and daughters in turn. Returns the children's numbers."""
+    generation = people[person - 1].generation
+    spouse = len(people) + 1
+    if people[person - 1].sex == MALE:
+        people.append(_Person(0, 0, FEMALE, generation))
+        father, mother = person, spouse
+    else:
+        people.append(_Person(0, 0, MALE, generation))
+        father, mother = spouse, person
+    for k in range(size):
+        people.append(_Person(father, mother, FEMALE if k % 2 else MALE, generation + 1))
+    return range(spouse + 1, spouse + 1 + size)
+
+
+def _grow(sibships: list[list[int]]) -> list[_Person]:
+    """In each generation the first-born marry first, and have sibships of the listed sizes."""
+    people = [_Person(0, 0, MALE, generation=0)]
+    eligible = [1]
+    for sizes in sibships:
+        broods = [_marry(people, person, size) for person, size in zip(eligible, sizes, strict=False)]
+        eligible = [brood[k] for k in range(max(sizes)) for brood in broods if k < len(brood)]
+    return people
+
+
+def _gamete(parent_genes: Array, positions: Array, rng: Rng) -> Array:
+    """An allele at each locus, from a parent's two strands (2, loci)."""
+    order = np.argsort(positions)
+    crossing_chances = np.append(0.5, recombination(np.diff(positions[order])))
+    strands = np.empty(len(order), int)
+    strands[order] = np.cumsum(rng.random(len(order)) < crossing_chances) % 2
+    return parent_genes[strands, np.arange(len(order))]
+
+
+def _genes(people: list[_Person], markers: MarkerMap, disease: Disease, rng: Rng) -> Array:
+    """(people, 2, loci), with alleles counted from 0 and the disease last."""
+    positions = np.append(markers.positions, disease.position)
+    laws: list[Any] = [*markers.frequencies, disease.allele_law]
+    genes = np.empty((len(people), 2, len(positions)), int)
+    for row, person in enumerate(people):
+        for side, parent in enumerate((person.father, person.mother)):
+            if parent:
+                genes[row, side] = _gamete(genes[parent - 1], positions, rng)
+            else:
+                genes[row, side] = [rng.choice(len(law), p=law) for law in laws]
+        if row == 0:  # the first founder carries the disease, as in a family that was recruited for it
+            genes[0, 0, -1] = 1
+    return genes
 
 
 def drop_genes(
-    sibships: list[list[int]], untyped: int, markers: MarkerMap, disease: tuple[float, float, Array], rng: Rng
+    sibships: list[list[int]], untyped_generations: int, markers: MarkerMap, disease: Disease, rng: Rng
 ) -> Dataset:
-    """disease is its position, allele frequency and penetrances. The first founder carries it, as in a family
-    that was recruited for it."""
-    people, generations = _grow(sibships)
-    position, frequency, penetrances = disease
-    positions = np.append(markers.positions, position)
-    laws = [*markers.frequencies, [1 - frequency, frequency]]
-    order, genes = np.argsort(positions), np.empty((len(people), 2, len(positions)), int)
-    crossings = np.append(0.5, recombination(np.diff(positions[order])))
-    for person, (father, mother, _) in enumerate(people):
-        for side, parent in enumerate((father, mother)):
-            if parent:
-                genes[person, side, order] = genes[
-                    parent - 1, np.cumsum(rng.random(len(order)) < crossings) % 2, order
-                ]
-            else:
-                genes[person, side] = [rng.choice(len(law), p=law) for law in laws]  # type: ignore[arg-type]
-        genes[0, 0, -1] = 1
-    values = np.ones((len(people), len(HEAD) + 2 * len(markers.names)))
-    values[:, 1], values[:, FATHER:AFFECTION] = np.arange(len(people)) + 1, people
-    values[:, AFFECTION] += rng.random(len(people)) < penetrances[genes[..., -1].sum(axis=1)]
-    alleles = np.sort(genes[..., :-1], axis=1).transpose(0, 2, 1).reshape(len(people), -1) + 1
-    values[:, len(HEAD) :] = alleles * (np.array(generations) >= untyped)[:, None]
-    return Dataset(
-        values, genotype_columns(markers.names), extra={"names": [str(k + 1) for k in range(len(people))]}
-    )
+    people = _grow(sibships)
+    genes = _genes(people, markers, disease, rng)
+    fathers, mothers, sexes, generations = np.array(people).T
+    copies = genes[..., -1].sum(axis=1)
+    affections = np.where(rng.random(len(people)) < disease.penetrances[copies], _AFFECTED, _UNAFFECTED)
+    unphased = np.sort(genes[..., :-1], axis=1) + 1
+    alleles = unphased.transpose(0, 2, 1).reshape(len(people), -1)
+    alleles[generations < untyped_generations] = 0
+    family = np.ones(len(people))
+    numbers = np.arange(len(people)) + 1
+    values = np.column_stack([family, numbers, fathers, mothers, sexes, affections, alleles])
+    names = [str(number) for number in numbers]
+    return Dataset(values, genotype_columns(markers.names), extra={"names": names})
