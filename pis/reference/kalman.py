@@ -65,64 +65,9 @@ def _terms(row: Array, spread: Array, column: int) -> float:
     return total
 
 
-@lean_kernel
-def _predict_mean(A: Array, b: Array, old: Array, state: Array) -> None:
-    for i in range(state.size):
-        old[i] = state[i]
-    for i in range(state.size):
-        total = b[i]
-        for j in range(state.size):
-            total += A[i, j] * old[j]
-        state[i] = total
-
-
-@lean_kernel
-def _predict_spread(A: Array, noise: Array, spread: Array, wide: Array, narrow: Array) -> None:
-    """narrow becomes the triangular form of [A spread, noise], with [I, 0] below that if smoothing."""
-    size = len(spread)
-    multiply(A, spread, wide)
-    for i in range(size):
-        for j in range(noise.shape[1]):
-            wide[i, size + j] = noise[i, j]
-    for i in range(size, len(wide)):
-        wide[i] = 0.0
-        wide[i, i - size] = 1.0
-    triangularise(wide, narrow)
-
-
-@lean_kernel
-def _note_present(y: Array, seen: Array) -> tuple[int, bool]:
-    """List the columns that are present in `seen`. Returns their number, and whether R needs factoring for them."""
-    count = 0
-    changed = False
-    for i in range(y.size):
-        if not math.isnan(y[i]):
-            changed = changed or seen[count] != i
-            seen[count] = i
-            count += 1
-    if changed:
-        seen[count:] = -1
-    return count, changed
-
-
-@lean_kernel
-def _record(path: _Path, t: int, mean: Array, joint: Array, narrow: Array) -> None:
-    """mean and joint hold the state's rows, and then the last step's coordinates if smoothing."""
-    size = joint.shape[1]
-    for i in range(size):
-        path.mean[t, i] = mean[i]
-        path.sd[t, i] = _length(joint[i])
-    if len(path.links):
-        for i in range(size):
-            path.links[t, i, 0] = mean[size + i]
-            for j in range(size):
-                path.roots[t, i, j] = joint[i, j]
-                path.links[t, i, 1 + j] = joint[size + i, j]
-                path.links[t, i, 1 + size + j] = narrow[size + i, size + j]
-
-
 @kernel
 def _filter(system: _System, y: Array, periods: Array, start: Array, start_root: Array, path: _Path) -> None:
+    """The stages stand in one kernel, since calls to them would add a quarter to a small model's time."""
     size = start.size
     width = y.shape[1]
     carried = 2 * size if len(path.links) else size
@@ -132,16 +77,15 @@ def _filter(system: _System, y: Array, periods: Array, start: Array, start_root:
     state = mean[width : width + size]
     spread = joint[width : width + size]
     # Room to work in.
-    old = np.empty(size)
+    old = start.copy()
     wide = np.zeros((carried, size + system.noise.shape[2]))
     narrow = np.zeros((carried, carried))
     slopes = np.empty((width, size))
-    seen = np.full(width, -1)
+    seen = np.full(width, -1)  # the columns that noise_factor is for
     noise_factor = np.zeros((width, width))
     turns = np.empty((2, size))
 
     for i in range(size):
-        state[i] = start[i]
         for j in range(start_root.shape[1]):
             spread[i, j] = start_root[i, j]
     for t in range(len(y)):
@@ -152,19 +96,37 @@ def _filter(system: _System, y: Array, periods: Array, start: Array, start_root:
         d = system.d[t % len(system.d)]
         R = system.R[t % len(system.R)]
 
-        _predict_mean(A, b, old, state)
-        _predict_spread(A, noise, spread, wide, narrow)
+        # Predict. narrow becomes the triangular form of [A spread, noise], with [I, 0] below if smoothing.
+        multiply(A, spread, wide)
+        for i in range(size):
+            total = b[i]
+            for j in range(size):
+                total += A[i, j] * old[j]
+            state[i] = total
+            for j in range(noise.shape[1]):
+                wide[i, size + j] = noise[i, j]
+        for i in range(size, carried):
+            mean[width + i] = 0.0
+            wide[i] = 0.0
+            wide[i, i - size] = 1.0
+        triangularise(wide, narrow)
         for i in range(carried):
             for j in range(size):
                 joint[width + i, j] = narrow[i, j]
-        for i in range(size, carried):
-            mean[width + i] = 0.0
 
-        count, changed = _note_present(y[t], seen)
-        if changed or len(system.R) > 1:
+        # Factor R for the columns that are present, unless the last step's factor serves.
+        count = 0
+        changed = len(system.R) > 1
+        for i in range(width):
+            if not math.isnan(y[t, i]):
+                changed = changed or seen[count] != i
+                seen[count] = i
+                count += 1
+        if changed:
+            seen[count:] = -1
             factor_noise(R, seen[:count], noise_factor)
 
-        # The observations that are present take the rows just above the state's.
+        # Update. The observations that are present take the rows just above the state's.
         multiply(C, spread, slopes)
         first = width - count
         slot = first
@@ -185,10 +147,22 @@ def _filter(system: _System, y: Array, periods: Array, start: Array, start_root:
                 is_real = abs(slopes[i, j]) > _CANCELLED * _terms(C[i], spread, j)
                 joint[slot, j] = slopes[i, j] if is_real else 0.0
             slot += 1
-
         path.log_increments[t] = condition(mean[first:], joint[first:], count, noise_factor, turns)
+        for i in range(size):
+            old[i] = state[i]
+
+        # Record.
         if len(path.mean):
-            _record(path, t, mean[width:], joint[width:], narrow)
+            for i in range(size):
+                path.mean[t, i] = state[i]
+                path.sd[t, i] = _length(spread[i])
+        if len(path.links):
+            for i in range(size):
+                path.links[t, i, 0] = mean[width + size + i]
+                for j in range(size):
+                    path.roots[t, i, j] = spread[i, j]
+                    path.links[t, i, 1 + j] = joint[width + size + i, j]
+                    path.links[t, i, 1 + size + j] = narrow[size + i, size + j]
 
 
 @kernel

@@ -30,7 +30,8 @@ def steady_moments(names: list[str], values: Array, weights: Array) -> tuple[Arr
         inside = (low <= row) & (row <= high)
         bulk_mean, bulk_sd = _moments(row[inside], weights[inside])
         if high > low and not sd[k] <= _MOST_WIDENING * bulk_sd:  # an sd that overflowed counts too
-            mean[k], sd[k] = bulk_mean, bulk_sd
+            mean[k] = bulk_mean
+            sd[k] = bulk_sd
             heavy.append(names[k])
     if not heavy:
         return mean, sd, []
