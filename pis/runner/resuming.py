@@ -20,7 +20,7 @@ _WAY_OUT = "Restore it to resume, or choose another out."
 def check_same_run(job: Job, folder: Path) -> None:
     stored = read_json(folder / "run.json")
     _check_keys(job, folder, stored["config"])
-    _check_files(job, folder, stored["inputs"])
+    _check_files(job, folder, stored["inputs"], stored["config"])
     done = Journal(folder).tally.done
     if job.settings.replications < done:
         raise PisError(f"{folder} already holds {done} replications. Ask for replications={done} or more.")
@@ -37,8 +37,16 @@ def _check_keys(job: Job, folder: Path, stored_config: dict[str, Any]) -> None:
             raise PisError(f"{folder} was run with {key}={before[key]}, not {now.get(key)}. {_WAY_OUT}")
 
 
-def _check_files(job: Job, folder: Path, stored_digests: dict[str, str]) -> None:
-    named_now = [key for key in job.inputs if not key.startswith(IMPORTED)]
+def _check_files(
+    job: Job, folder: Path, stored_digests: dict[str, str], stored_config: dict[str, Any]
+) -> None:
+    """An earlier release may have kept no digest of a file. That one need only have the same name."""
+    before = flatten(stored_config)
+    now = flatten(job.config)
+    same_names = {
+        key for key in job.inputs if isinstance(before.get(key), str) and before[key] == now.get(key)
+    }
+    named_now = [key for key in job.inputs if not key.startswith(IMPORTED) and key not in same_names]
     for key in [*stored_digests, *named_now]:
         if stored_digests.get(key) != job.inputs.get(key):
             name = key.removeprefix(IMPORTED) if key.startswith(IMPORTED) else f"at {key}"

@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ from PIL import Image
 from scipy import stats
 from scipy.stats import multivariate_normal
 
+import pis
 from pis.core.errors import PisError
 from pis.core.summaries import wrap
 from pis.data.settings import DataSettings
@@ -215,3 +217,21 @@ def test_slam_weighs_a_particle_by_the_density_of_its_sighting(association):
         assert score == pytest.approx(
             stats.multivariate_normal(cov=slopes @ spread @ slopes.T + noise).logpdf(gaps)
         )
+
+
+def test_slam_does_not_resume_among_other_landmarks():
+    np.savetxt("marks.csv", LANDMARKS, delimiter=",")
+    model = named("slam", landmarks="marks.csv", steps=5)
+    keys = {"particles": 20, "plots": False, "out": "run"}
+    pis.run(model, replications=1, **keys)
+    np.savetxt("marks.csv", LANDMARKS * [1, 0.9, 0.9], delimiter=",")
+    with pytest.raises(PisError, match=r"model\.landmarks has changed"):
+        pis.run(model, replications=2, resume=True, **keys)
+
+    # Earlier releases kept no digest of that file. Their runs resume, but not on a file of another name.
+    stored = Path("run/run.json")
+    stored.write_text(json.dumps(json.loads(stored.read_text()) | {"inputs": {}}))
+    np.savetxt("other.csv", LANDMARKS, delimiter=",")
+    with pytest.raises(PisError, match=r"model\.landmarks"):
+        pis.run(model | {"landmarks": "other.csv"}, replications=2, resume=True, **keys)
+    assert len(pis.run(model, replications=2, resume=True, **keys).table("replications")) == 2

@@ -64,13 +64,9 @@ class Localization(Robot):
     def model_post_init(self, _: object) -> None:
         _ = self.grid  # reading the map checks it, before any work
 
-    @cached_property
-    def files(self) -> dict[str, Any]:
-        return {
-            "model.map": self.map,
-            "model.map.image": self.grid.image,
-            "model.landmarks": self.landmarks if isinstance(self.landmarks, str) else None,
-        }
+    @property
+    def files(self) -> dict[str, str | None]:
+        return {"model.map": self.map, "model.map.image": self.grid.image, **super().files}
 
     @cached_property
     def grid(self) -> Grid:

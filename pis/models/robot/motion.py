@@ -86,6 +86,10 @@ class Robot(BuiltIn):
     scored: ClassVar[list[str]] = ["x", "y"]
     periods: ClassVar[dict[str, float]] = {"heading": TURN}
 
+    @property
+    def files(self) -> dict[str, str | None]:
+        return {"model.landmarks": self.landmarks if isinstance(self.landmarks, str) else None}
+
     def noise_of(self, motion: Array) -> StepNoise:
         usual_position, usual_heading = self.usual_noise
         forward, sideways, turn = motion
@@ -127,7 +131,7 @@ class DrivenRobot(WithData):
         super().__init__(settings, data)
         odometry = data.values[:, : len(ODOMETRY)]
         self.odometry = np.nan_to_num(odometry)
-        self.blind = np.isnan(odometry).any(axis=1)
+        self.blind = np.isnan(odometry.sum(axis=1))
 
     @property
     def _settle_steps(self) -> int:
