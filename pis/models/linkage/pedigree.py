@@ -178,7 +178,7 @@ def read_pedigree(path: Path, markers: list[str], skipped: Sequence[int] = ()) -
     heads = _heads(lines, people, path)
     first_columns = len(HEAD) + 2 * np.delete(np.arange(markers_in_file), list(skipped))
     alleles = [
-        _alleles(lines, column, name, path) for column, name in zip(first_columns, markers, strict=True)
+        _alleles(lines, int(column), name, path) for column, name in zip(first_columns, markers, strict=True)
     ]
     names = _names(people)
     _check_parents_sexes(heads, names, path)

@@ -18,7 +18,8 @@ def _steer(pose: Array, centre: Array) -> float:
     offset = complex(*(pose[:2] - centre))
     tangent = np.angle(offset) + np.pi / 2
     inwards = np.clip(abs(offset) - _RADIUS, -1, 1)
-    return np.clip(wrap(tangent + inwards - pose[2], TURN), -_SHARPEST_TURN, _SHARPEST_TURN)
+    turn = wrap(tangent + inwards - pose[2], TURN)
+    return float(np.clip(turn, -_SHARPEST_TURN, _SHARPEST_TURN))
 
 
 def circle_among_landmarks(robot: Robot, rng: Rng) -> Dataset:

@@ -21,7 +21,7 @@ from pis.models.temperature.gibbs import gibbs_sampler
 from pis.models.temperature.mixture import MOST_SENSORS, exact_mixture
 from pis.reference.kalman import kalman_filter
 
-_MOST_KALMAN_SENSORS = 60  # with more, the yardstick costs more than the filter that it judges
+_MOST_KALMAN_SENSORS = 60  # the yardstick's time grows as their cube
 
 
 class Temperature(FromGaussianPrior, SensorField):
