@@ -11,12 +11,11 @@ from math import inf, nan
 from typing import Any
 
 import numpy as np
-from numba import extending, types
 
-from pis.core.saddle_point import deviance, factorial_rest, log_split, multiply_add, split_gap
-from pis.machine.elementwise import INLINE, compiles_as, elementwise
+from pis.core.saddle_point import deviance, factorial_rest, log_split, split_gap
+from pis.machine.elementwise import compiles_as, compiles_by_length, elementwise
 from pis.machine.jit import inlined
-from pis.machine.vector_math import LOG_2PI, any_log, any_log1p
+from pis.machine.vector_math import LOG_2PI, any_log, any_log1p, multiply_add
 
 _SQUARABLE = 1e150  # the square of more may overflow
 _SUM_TOLERANCE = 1e-6  # probabilities in float32 sum to one within this
@@ -166,20 +165,23 @@ def _categories(counts: Any, pvals: Any, total: Any, chance: Any) -> Any:
     return score
 
 
-@extending.overload(_categories, jit_options=INLINE, strict=False)
-def _unrolled(counts: Any, pvals: Any, total: Any, chance: Any) -> Any:
+def _only_category(counts: Any, pvals: Any, total: Any, chance: Any) -> Any:
+    return _category(counts[0], pvals[0], total, chance)
+
+
+def _first_category_and_rest(counts: Any, pvals: Any, total: Any, chance: Any) -> Any:
+    first = _category(counts[0], pvals[0], total, chance)
+    return first + _categories(counts[1:], pvals[1:], total, chance)
+
+
+def _unrolled_categories(length: int | None) -> Any:
     """A loop over a tuple would stop the loop around it from vectorising."""
-
-    def only(counts: Any, pvals: Any, total: Any, chance: Any) -> Any:
-        return _category(counts[0], pvals[0], total, chance)
-
-    def first_and_rest(counts: Any, pvals: Any, total: Any, chance: Any) -> Any:
-        first = _category(counts[0], pvals[0], total, chance)
-        return first + _categories(counts[1:], pvals[1:], total, chance)
-
-    if not isinstance(counts, types.BaseTuple):
+    if length is None:
         return _categories
-    return only if len(counts) == 1 else first_and_rest
+    return _only_category if length == 1 else _first_category_and_rest
+
+
+compiles_by_length(_categories, _unrolled_categories)
 
 
 @elementwise
@@ -202,7 +204,7 @@ def _multinomial(counts: Any, pvals: Any) -> Any:
 def multinomial(counts: Sequence[Any], pvals: Sequence[Any]) -> Any:
     """Both have one item for each category. The probabilities must sum to one."""
     with np.errstate(all="ignore"):
-        return _multinomial(*([np.asarray(item, float) for item in each] for each in (counts, pvals)))
+        return _multinomial([np.asarray(k, float) for k in counts], [np.asarray(p, float) for p in pvals])
 
 
 compiles_as(multinomial, _multinomial)

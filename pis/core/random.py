@@ -10,7 +10,7 @@ from pis.machine.jit import lean_kernel, scratch
 from pis.machine.vector_math import cos_sin, float_from, log
 
 LANES = 64
-_STATE_WORDS = 4 * LANES
+STATE_WORDS = 4 * LANES
 _GOLDEN, _FIRST_MIX, _SECOND_MIX = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )
@@ -30,7 +30,7 @@ def stream(seed: int, replication: int, purpose: Purpose) -> Rng:
 
 def seed_lanes(rng: Rng) -> Array:
     """The state of LANES SFC64 generators that step together: all a, then b, c and the counters."""
-    return rng.bit_generator.random_raw(_STATE_WORDS)
+    return rng.bit_generator.random_raw(STATE_WORDS)
 
 
 @lean_kernel
@@ -71,7 +71,7 @@ def fill_normal(lanes: Array, out: Array) -> None:
 @lean_kernel
 def fill_seeded(seeds: Array, normal: bool, out: Array) -> None:
     """From four random words, which SplitMix64 spreads over the lanes: seed_lanes would cost more than 500 draws."""
-    lanes = scratch(_STATE_WORDS).view(np.uint64)
+    lanes = scratch(STATE_WORDS).view(np.uint64)
     for part in range(4):
         for i in range(LANES):
             word = seeds[part] + np.uint64(i) * _GOLDEN

@@ -3,35 +3,11 @@
 Counts need not be whole. A `gap` is a count's mean less the count, which the caller must find without cancellation.
 """
 
-import math
-from fractions import Fraction
-from typing import Any
-
-import numpy as np
-from numba import types
-
-from pis.machine.jit import inlined, intrinsic_or
-from pis.machine.vector_math import LOG_2PI, any_log, log1p_shortfall, log_gamma, stirling_tail
+from pis.machine.jit import inlined
+from pis.machine.vector_math import LOG_2PI, any_log, log1p_shortfall, log_gamma, multiply_add, stirling_tail
 
 _STIRLING_FROM = 8.0  # where stirling_tail is exact to rounding
 _SERIES_WITHIN = 0.1  # on either side of this, the deviance's two forms are good to 1e-10
-
-
-def _emit_multiply_add(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fma(*arguments)
-
-    return types.float64(types.float64, types.float64, types.float64), emit
-
-
-def _plain_multiply_add(a: float, b: float, c: float) -> float:
-    if not math.isfinite(a * b + c):
-        return a * b + c
-    return np.float64(Fraction(a) * Fraction(b) + Fraction(c))
-
-
-# a b + c, rounded once
-multiply_add = intrinsic_or(_emit_multiply_add, _plain_multiply_add)
 
 
 @inlined

@@ -6,18 +6,24 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import config, extending, types
+from numba import extending, types
 
-from pis.machine.jit import intrinsic_or, lean_kernel
+from pis.machine.jit import COMPILING, INLINE, intrinsic_or, lean_kernel
 from pis.machine.types import Array
-
-INLINE: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
-_COMPILING = not getattr(config, "DISABLE_JIT", False)
 
 
 def compiles_as(function: Callable[..., Any], formula: Callable[..., Any]) -> None:
     """A kernel that calls the function gets the formula, inlined."""
     extending.overload(function, jit_options=INLINE, strict=False)(lambda *_, **__: formula)
+
+
+def compiles_by_length(function: Callable[..., Any], formula_for: Callable[[int | None], Any]) -> None:
+    """As compiles_as, with the formula for the length of the first argument: None unless that is a tuple."""
+
+    def choose(first: Any, *_: Any, **__: Any) -> Any:
+        return formula_for(len(first) if isinstance(first, types.BaseTuple) else None)
+
+    extending.overload(function, jit_options=INLINE, strict=False)(choose)
 
 
 def _emit_items(typing_context: Any, arguments: Any, index: Any) -> Any:
@@ -67,11 +73,11 @@ def elementwise(formula: Callable[..., float]) -> Callable[..., Any]:
     def function(*arguments: Any, **named: Any) -> Any:
         if named or len(arguments) != count:
             arguments = signature.bind(*arguments, **named).args
-        arrays = [np.asarray(each, float) for each in arguments]
+        arrays = [np.asarray(argument, float) for argument in arguments]
         out = np.empty(np.broadcast(*arrays).shape)
-        fill(out.ravel(), *[_flat(each, out.shape) for each in arrays])
+        fill(out.ravel(), *[_flat(array, out.shape) for array in arrays])
         return out[()]
 
     compiles_as(function, formula)
-    fill = _loop(function if _COMPILING else np.errstate(all="ignore")(formula))
+    fill = _loop(function if COMPILING else np.errstate(all="ignore")(formula))
     return function

@@ -21,7 +21,21 @@ from llvmlite import binding as llvm
 from numba import extending
 from numba.core import cgutils, event
 
-_SHARED_KERNELS = ("machine/*.py", "core/*.py", "samplers/twisted/twist.py")
+COMPILING = not getattr(numba.config, "DISABLE_JIT", False)
+INLINE: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
+
+# Files whose kernels or declarations are compiled into the kernels of other files.
+_SHARED_FILES = (
+    "machine/*.py",
+    "core/**/*.py",
+    "samplers/filters/cloud.py",
+    "samplers/filters/loop.py",
+    "samplers/twisted/guide.py",
+    "samplers/twisted/newton_step.py",
+    "samplers/twisted/path_mode.py",
+    "samplers/twisted/stencil.py",
+    "samplers/twisted/twist.py",
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -29,7 +43,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 def _processor() -> str:
     """Machines of a cluster share home folders, and would otherwise rewrite one another's indexes."""
     config: Any = numba.config
-    return f"{config.CPU_NAME or llvm.get_host_cpu_name()} {config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()}"
+    name = config.CPU_NAME or llvm.get_host_cpu_name()
+    features = config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()
+    return f"{name} {features}"
 
 
 def _forgiving(dispatcher: Any) -> Any:
@@ -50,9 +66,9 @@ def _forgiving(dispatcher: Any) -> Any:
 def _cache_folder() -> str:
     digest = hashlib.sha256(f"{numba.__version__} {_processor()}".encode())
     package = Path(__file__).parents[1]
-    for path in sorted(path for pattern in _SHARED_KERNELS for path in package.glob(pattern)):
+    for path in sorted(path for pattern in _SHARED_FILES for path in package.glob(pattern)):
         source = path.read_bytes()
-        if b"pis.machine.jit" in source or b"numba" in source:
+        if path.parent.name != "core" or b"pis.machine" in source:  # much of core holds no kernel
             digest.update(source)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.path.join(os.environ.get("NUMBA_CACHE_DIR") or home, "pis", digest.hexdigest()[:12])
@@ -66,7 +82,8 @@ def _compiled(function: F, allocates: bool, reorders: bool = True) -> F:
     fastmath = {"reassoc", "contract"} if reorders else False
     options: dict[str, Any] = {"fastmath": fastmath, "error_model": "numpy", "_nrt": allocates}
     config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, CACHE_FOLDER
+    previous = config.CACHE_DIR
+    config.CACHE_DIR = CACHE_FOLDER
     try:
         return _forgiving(numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder can be written: compile on each run
@@ -93,33 +110,56 @@ def strict_kernel(allocates: bool) -> Callable[[F], F]:
 
 def inlined(function: F) -> F:
     """A scalar helper that must vanish into its caller's loop, with its order of operations kept."""
-    options: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
-    return numba.njit(**options)(function)  # type: ignore[return-value]
+    return numba.njit(**INLINE)(function)  # type: ignore[return-value]
+
+
+def pasted(function: F) -> F:
+    """A named part of a kernel. It is compiled as if written out in its caller, whose constants and options it shares."""
+    return numba.njit(inline="always")(function)  # type: ignore[return-value]
+
+
+def compiled_once(function: F) -> F:
+    """Numba would compile a kernel anew for each whole number that a call spells out, which costs a model seconds."""
+    dispatcher: Any = function
+    if template := getattr(dispatcher, "get_call_template", None):
+
+        def without_literals(arguments: Any, keywords: Any) -> Any:
+            return template(tuple(map(numba.types.unliteral, arguments)), keywords)
+
+        dispatcher.get_call_template = without_literals
+    return function
+
+
+def is_kernel(function: Any) -> bool:
+    return bool(extending.is_jitted(function))
+
+
+def interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel's own lines, for Python to run. The kernels that they call stay compiled."""
+    return getattr(function, "py_func", function)
 
 
 def intrinsic_or(
     emitting: Callable[..., Any], plain: Callable[..., Any], prefer_literal: bool = False
 ) -> Any:
     """Code for LLVM, or what stands in for it under NUMBA_DISABLE_JIT."""
-    return (
-        plain
-        if getattr(numba.config, "DISABLE_JIT", False)
-        else extending.intrinsic(prefer_literal=prefer_literal)(emitting)
-    )
+    if not COMPILING:
+        return plain
+    return extending.intrinsic(prefer_literal=prefer_literal)(emitting)
 
 
 def _on_the_stack(typing_context: Any, shape: Any) -> Any:
     types = numba.types
-    parts = list(shape) if isinstance(shape, types.BaseTuple) else [shape]
-    if not all(isinstance(part, types.IntegerLiteral) for part in parts):
+    axes = list(shape) if isinstance(shape, types.BaseTuple) else [shape]
+    if not all(isinstance(axis, types.IntegerLiteral) for axis in axes):
         return None
-    kind, plan = types.Array(types.float64, len(parts), "C"), np.empty([part.literal_value for part in parts])
+    kind = types.Array(types.float64, len(axes), "C")
+    example = np.empty([axis.literal_value for axis in axes])
 
     def emit(context: Any, builder: Any, signature: Any, _: Any) -> Any:
-        lengths, strides = (
-            [context.get_constant(types.intp, each) for each in sizes] for sizes in (plan.shape, plan.strides)
-        )
-        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), plan.size)
+        lengths = [context.get_constant(types.intp, length) for length in example.shape]
+        strides = [context.get_constant(types.intp, stride) for stride in example.strides]
+        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), example.size)
         array = context.make_array(kind)(context, builder)
         context.populate_array(
             array, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=None

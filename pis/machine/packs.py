@@ -15,7 +15,8 @@ from numba.core import cgutils
 from pis.machine.jit import intrinsic_or
 
 WIDTH = 8
-_FLOATS, _INDICES = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDICES = ir.VectorType(ir.IntType(32), WIDTH)
 _WORDS = ir.VectorType(ir.IntType(64), WIDTH)
 
 
@@ -31,7 +32,8 @@ class _PackModel(extending.models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.scalar).get_value_type(), WIDTH))
 
 
-_PACK, _MASK = _PackType(types.float64), _PackType(types.boolean)
+_PACK = _PackType(types.float64)
+_MASK = _PackType(types.boolean)
 
 
 def _repeated(builder: Any, value: Any) -> Any:
@@ -45,11 +47,9 @@ def like(builder: Any, model: Any, value: Any) -> Any:
 
 
 def _as_pack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    return (
-        value
-        if isinstance(kind, _PackType)
-        else _repeated(builder, context.cast(builder, value, kind, types.float64))
-    )
+    if isinstance(kind, _PackType):
+        return value
+    return _repeated(builder, context.cast(builder, value, kind, types.float64))
 
 
 def _define(operation: Any, result: _PackType, emit: Callable[..., Any], given: _PackType = _PACK) -> None:
@@ -100,13 +100,16 @@ def _move(
     """Emit the load or store of a whole pack, and that of one that the end cuts short."""
     array, start, end = values[:3]
     first = builder.gep(context.make_array(signature.args[0])(context, builder, array).data, [start])
-    place, count = builder.bitcast(first, _FLOATS.as_pointer()), builder.sub(end, start)
+    place = builder.bitcast(first, _FLOATS.as_pointer())
+    count = builder.sub(end, start)
     with builder.if_else(builder.icmp_signed(">=", count, count.type(WIDTH)), likely=True) as (full, short):
         with full:
             whole(place)
         with short:
             counts = _repeated(builder, count)
-            part(place, ir.IntType(32)(8), builder.icmp_signed("<", counts.type(list(range(WIDTH))), counts))
+            before_end = builder.icmp_signed("<", counts.type(list(range(WIDTH))), counts)
+            alignment = ir.IntType(32)(8)
+            part(place, alignment, before_end)
 
 
 def _load(typing_context: Any, array: Any, start: Any, end: Any) -> Any:
@@ -148,14 +151,14 @@ def _spread(typing_context: Any, value: Any) -> Any:
 
 def _where(typing_context: Any, mask: Any, chosen: Any, other: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(signature.args, values, strict=True)
-        return builder.select(
-            *((_as_pack(context, builder, *pair) for pair in pairs) if mask == _MASK else values)
-        )
+        if mask == _MASK:
+            pairs = zip(signature.args, values, strict=True)
+            values = [_as_pack(context, builder, kind, value) for kind, value in pairs]
+        return builder.select(*values)
 
-    return _PACK(_MASK, chosen, other) if mask == _MASK else types.float64(
-        mask, types.float64, types.float64
-    ), emit
+    if mask == _MASK:
+        return _PACK(_MASK, chosen, other), emit
+    return types.float64(mask, types.float64, types.float64), emit
 
 
 def _total(typing_context: Any, pack: Any) -> Any:
@@ -212,10 +215,12 @@ def _plain_store(array: Any, start: int, end: int, pack: Any) -> None:
 
 
 # start and end count through a C-ordered array as if it were flat. Places from the end on read as zero.
-load, store = intrinsic_or(_load, _plain_load), intrinsic_or(_store, _plain_store)
+load = intrinsic_or(_load, _plain_load)
+store = intrinsic_or(_store, _plain_store)
 spread = intrinsic_or(_spread, lambda value: np.full(WIDTH, value))
 where = intrinsic_or(_where, lambda *choice: np.where(*choice)[()])  # of packs or of numbers
-total_of, least_of = intrinsic_or(_total, np.sum), intrinsic_or(_least, np.min)
+total_of = intrinsic_or(_total, np.sum)
+least_of = intrinsic_or(_least, np.min)
 copysign = intrinsic_or(_copysign, np.copysign)
 # marked(marks, a, b) takes each number's bits as a word, and shifts in whether a has a minus sign and b has none.
 marked = intrinsic_or(

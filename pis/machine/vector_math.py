@@ -4,6 +4,7 @@ The C library's versions take one number a call, which would be most of a filter
 """
 
 import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from pis.machine.packs import like, where
 LOG_2PI = math.log(2 * math.pi)
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, which is left in the low bits
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_EXPONENT_BIAS = 1023
+_MANTISSA_BITS = 52
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _EXPM1_SERIES = _EXP_SERIES[:-1]
@@ -64,9 +67,8 @@ def _power_of_two(typing_context: Any, shifted: Any) -> Any:
     """Of the integer that _ROUNDER has left in the low bits."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bias, place = (
-            like(builder, arguments[0], context.get_constant(types.int64, each)) for each in (1023, 52)
-        )
+        bias = like(builder, arguments[0], context.get_constant(types.int64, _EXPONENT_BIAS))
+        place = like(builder, arguments[0], context.get_constant(types.int64, _MANTISSA_BITS))
         exponent = builder.add(builder.bitcast(arguments[0], bias.type), bias)
         return builder.bitcast(builder.shl(exponent, place), arguments[0].type)
 
@@ -77,6 +79,23 @@ bits_of = intrinsic_or(_bits_of, lambda value: int(np.float64(value).view(np.int
 float_from = intrinsic_or(_float_from, lambda bits: np.uint64(int(bits) % 2**64).view(np.float64))
 _polynomial = intrinsic_or(_horner, lambda x, terms: np.polyval(terms, x))
 _two_to = intrinsic_or(_power_of_two, lambda shifted: np.exp2(shifted - _ROUNDER))
+
+
+def _emit_multiply_add(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fma(*arguments)
+
+    return types.float64(types.float64, types.float64, types.float64), emit
+
+
+def _plain_multiply_add(a: float, b: float, c: float) -> float:
+    if not math.isfinite(a * b + c):
+        return a * b + c
+    return np.float64(Fraction(a) * Fraction(b) + Fraction(c))
+
+
+# a b + c, rounded once
+multiply_add = intrinsic_or(_emit_multiply_add, _plain_multiply_add)
 
 
 @inlined
@@ -92,8 +111,8 @@ def exp(x: float) -> float:
 @inlined
 def log(x: float) -> float:
     """For positive, finite, normal x only."""
-    power = (bits_of(x) - _SQRT_HALF_BITS) >> 52
-    mantissa = float_from(bits_of(x) - (power << 52))
+    power = (bits_of(x) - _SQRT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = float_from(bits_of(x) - (power << _MANTISSA_BITS))
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     return power * math.log(2) + ratio * _polynomial(ratio * ratio, _ATANH_SERIES)
 
@@ -108,7 +127,8 @@ def any_log(x: float) -> float:
     """For zero, negative, subnormal and infinite x too."""
     tiny = x < 1e-300
     value = log(x * 2.0**100 if tiny else x * 1.0) - (100 * math.log(2) if tiny else 0.0)
-    return value if (x > 0.0) & (x < math.inf) else -math.inf if x == 0.0 else x if x > 0.0 else math.nan
+    limit = -math.inf if x == 0.0 else x if x > 0.0 else math.nan
+    return value if (x > 0.0) & (x < math.inf) else limit
 
 
 @inlined
@@ -163,16 +183,21 @@ def cos_sin(turns: float) -> tuple[float, float]:
     return (-first if (quadrant + 1) & 2 else first), (-second if quadrant & 2 else second)
 
 
+# From x = 6 on, erfc is lost in the rounding of a half. So t = 2 / (2 + x) need only run from 1/4 to 1.
+_ERFC_END = 6.0
+_T_CENTRE = 0.625
+_T_RADIUS = 0.375
+
+
 def _erfc_series() -> tuple[float, ...]:
     """log(erfc(x) / t) + x^2 with t = 2 / (2 + x) is smooth, so a polynomial in t fits it to rounding."""
 
     def smooth(u: Any) -> Any:
-        t = 0.625 + 0.375 * u
-        return [math.log(math.erfc(2 / each - 2) / each) + (2 / each - 2) ** 2 for each in t]
+        return [math.log(math.erfc(2 / t - 2) / t) + (2 / t - 2) ** 2 for t in _T_CENTRE + _T_RADIUS * u]
 
-    return tuple(
-        np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(smooth, 17))[::-1].tolist()
-    )
+    chebyshev = np.polynomial.chebyshev
+    coefficients = chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, deg=17))
+    return tuple(coefficients[::-1].tolist())
 
 
 _ERFC_SERIES = _erfc_series()
@@ -181,6 +206,7 @@ _ERFC_SERIES = _erfc_series()
 @inlined
 def half_mass(z: float) -> float:
     """The standard normal's mass between 0 and z, with z's sign."""
-    x = min(abs(z) * math.sqrt(0.5), 6.0)
+    x = min(abs(z) * math.sqrt(0.5), _ERFC_END)
     t = 2.0 / (2.0 + x)
-    return math.copysign(0.5 - 0.5 * t * exp(_polynomial((t - 0.625) / 0.375, _ERFC_SERIES) - x * x), z)
+    smooth = _polynomial((t - _T_CENTRE) / _T_RADIUS, _ERFC_SERIES)
+    return math.copysign(0.5 - 0.5 * t * exp(smooth - x * x), z)

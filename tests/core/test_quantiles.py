@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from pis.core import quantiles
+from pis.core.quantiles.probes import by_probes
 from pis.core.summaries import describe
 from pis.machine.packs import load, store
 
@@ -40,7 +40,7 @@ def test_probes_find_the_quantiles_of_a_smooth_cloud_without_the_histogram(count
     rng = np.random.default_rng(1)
     for _ in range(20):
         x, weights = rng.gamma(20, 1, count), rng.exponential(1, count)
-        found = quantiles._by_probes(x, weights, 20.0, 20**0.5, 2.0, weights.sum(), 0.05, 0.95)
+        found = by_probes(x, weights, 20.0, 20**0.5, 2.0, weights.sum(), 0.05, 0.95)
         assert list(found) == list(np.quantile(x, [0.05, 0.95], weights=weights, method="inverted_cdf"))
 
 

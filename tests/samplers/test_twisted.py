@@ -96,7 +96,7 @@ def test_runs_side_by_side_are_unbiased_and_start_near_their_modes():
     exact = [grid_filter(model, data.values, np.random.default_rng(0)).log_evidence for model in models]
     assert_mean(np.exp(found - exact), 1.0)
     mode = (
-        ready.model_copy(update={"tolerance": 1e-6})._twisted(models[3], data, job.context(0))[0].twist.points
+        ready.model_copy(update={"tolerance": 1e-6})._proposal(models[3], data, job.context(0)).twist.points
     )
     assert (
         np.abs(ready.guide.starts_at(positions)[3] - mode).max() < np.abs(ready.guide.points - mode).max() / 4
@@ -157,7 +157,9 @@ def test_a_few_lucky_pilots_do_not_rule_it_out():
     data, context = job.dataset(0), job.context(0).bare()
     ready = job.sampler.prepared(model := job.model.given(data), data, context)
     pilot = ordinary_filter(model).run(model, data, replace(context, particles=20_000))
-    assert ready._trial(model, data, context, [replace(pilot, log_evidence=pilot.log_evidence + 0.5)] * 4)
+    assert ready._passes_trial(
+        model, data, context, [replace(pilot, log_evidence=pilot.log_evidence + 0.5)] * 4
+    )
 
 
 def test_leverage_and_heavy_tails_are_simulated_as_they_are_scored():

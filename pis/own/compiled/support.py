@@ -4,16 +4,15 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
 
 from pis.core import draws
 from pis.core.draws import BLOCK
 from pis.core.random import fill_normal, fill_uniform
-from pis.core.saddle_point import multiply_add
 from pis.core.types import Array
 from pis.machine import vector_math
-from pis.machine.jit import F, inlined, lean_kernel
-from pis.machine.step_call import LINE, address_of, caller
+from pis.machine.addresses import Declaration
+from pis.machine.jit import COMPILING, compiled_once, inlined, lean_kernel
+from pis.machine.types import Line
 from pis.own.compiled import header
 from pis.own.compiled.header import (
     ADDRESSES,
@@ -32,20 +31,13 @@ log = vector_math.any_log
 log1p = vector_math.any_log1p
 lgamma = vector_math.log_gamma
 
-_DRAW_ARGUMENTS = (LINE, LINE, types.int64, types.int64, types.int64, types.int64)
-_call_draw = caller(types.none, _DRAW_ARGUMENTS)
+
+def primitive_draw(parameters: Line, work: Line, first: int, start: int, stop: int, row: int) -> None:
+    """The pattern of the draws below."""
 
 
-def _compiled_once(kernel: F) -> F:
-    """Numba would compile it anew for each whole number that a call spells out, which costs a model seconds."""
-    dispatcher: Any = kernel
-    if template := getattr(dispatcher, "get_call_template", None):
-
-        def without_literals(arguments: Any, keywords: Any) -> Any:
-            return template(tuple(map(types.unliteral, arguments)), keywords)
-
-        dispatcher.get_call_template = without_literals
-    return kernel
+_DRAW = Declaration(primitive_draw)
+_call_draw = _DRAW.call
 
 
 @inlined
@@ -65,7 +57,7 @@ def where(condition: bool, chosen: float, other: float) -> float:
 def round_to(x: float, scale: float) -> float:
     """Python's `round`. A product that looks like a tie may have been rounded onto it, and its error tells."""
     scaled = x * scale
-    error = multiply_add(x, scale, -scaled)
+    error = vector_math.multiply_add(x, scale, -scaled)
     if abs(scaled) % 1.0 == 0.5 and error != 0.0:
         return (scaled + math.copysign(0.5, error)) / scale
     return np.rint(scaled) / scale if abs(scaled) < 2.0**53 else x
@@ -79,13 +71,13 @@ def is_observed(y: Array) -> bool:
     return found
 
 
-@_compiled_once
+@compiled_once
 @inlined
 def first_fault(earlier: int, holds: float, fault: int) -> int:
     return fault if (holds == 0.0) & (earlier == 0) else earlier
 
 
-@_compiled_once
+@compiled_once
 @inlined
 def first_halt(earlier: int, worst: int) -> int:
     return worst if (worst >= BLOCK) & (earlier == 0) else earlier
@@ -94,7 +86,7 @@ def first_halt(earlier: int, worst: int) -> int:
 _SCORE = METHODS.index("score")
 
 
-@_compiled_once
+@compiled_once
 @lean_kernel
 def report(
     method: int,
@@ -132,7 +124,7 @@ def report(
                 x[k, i] = math.nan
 
 
-@_compiled_once
+@compiled_once
 @lean_kernel
 def _record(
     parameters: Array, work: Array, primitive: int, first: int, start: int, stop: int, row: int
@@ -192,23 +184,23 @@ def _binomial(parameters: Array, work: Array, first: int, start: int, stop: int,
 
 _NORMAL, _UNIFORM, _GAMMA, _POISSON, _BINOMIAL = range(len(PRIMITIVES))
 _KERNELS: tuple[Any, ...] = (_normal, _uniform, _gamma, _poisson, _binomial)
-_IS_COMPILED = hasattr(_normal, "compile")  # not under NUMBA_DISABLE_JIT
 
 
 def address_of_draw(primitive: str) -> int:
-    if not _IS_COMPILED:
+    if not COMPILING:
         return 0
-    return address_of(_KERNELS[PRIMITIVES.index(primitive)], _DRAW_ARGUMENTS)
+    return _DRAW.address_of(_KERNELS[PRIMITIVES.index(primitive)])
 
 
 def _draw_by_address(
     primitive: int, parameters: Array, work: Array, first: int, start: int, stop: int, row: int
 ) -> None:
-    _call_draw(int(parameters[ADDRESSES + primitive]), (parameters[:], work, first, start, stop, row))
+    address = int(parameters[ADDRESSES + primitive])
+    _call_draw(address, parameters=parameters[:], work=work, first=first, start=start, stop=stop, row=row)
 
 
 def _draw_in_python(primitive: int, *arguments: Any) -> None:
     _KERNELS[primitive](*arguments)
 
 
-draw = _compiled_once(inlined(_draw_by_address)) if _IS_COMPILED else _draw_in_python
+draw = compiled_once(inlined(_draw_by_address)) if COMPILING else _draw_in_python

@@ -1,31 +1,35 @@
 """The one loop of all particle filters: resample if triggered, propose, weigh, record.
 
+It is the generic particle filter of Chopin and Papaspiliopoulos (2020, chapter 10), with adaptive resampling.
+
 `_steps` is compiled when the proposal is a kernel and has no hooks, and is interpreted otherwise. Either way
 the same lines run, over the same compiled weights, resampling and summaries.
 """
 
 import math
 from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple, cast
 
-import numba
 import numpy as np
 
 from pis.core.errors import NumericalError, ZeroWeightError
-from pis.core.random import LANES, fill_normal, seed_lanes
+from pis.core.random import fill_normal
 from pis.core.resampling import ESS, Policy, gather, is_due, resample
 from pis.core.summaries import summarise
 from pis.core.types import Array, Rng
 from pis.core.weights import exponentiate
-from pis.machine.jit import lean_kernel
-from pis.machine.packs import WIDTH
-from pis.machine.step_call import BLOCK, CUBE, LINE, KernelStep, address_of, call_step
+from pis.machine.addresses import Declaration
+from pis.machine.jit import interpreted, lean_kernel
+from pis.machine.step_call import KernelStep, call_step
+from pis.machine.types import Block, Callee, Hook, Line
+from pis.samplers.filters.cloud import Cloud, Trace, new_cloud, new_trace
 from pis.samplers.twisted.twist import NO_TWIST, Twist, add_promise, normals_a_step, steer
 
-_FINE, _NO_WEIGHT, _BAD_WEIGHT, _BAD_STATE = range(4)
-_LONGEST_GAP = 32
-_BULK = 512  # normals that a twisted filter draws at once: its steps need too few to fill a pipeline
+FINE, _NO_WEIGHT, _BAD_WEIGHT, _BAD_STATE = range(4)
+
+# A good twist keeps the weights even, and looking at them is much of a step's cost. So where nothing else needs
+# them, the steps between two looks double, up to this many, for as long as the ESS keeps this share of its last value.
+_LONGEST_STRETCH = 32
+_STEADY_ESS = 0.8
 
 
 class Proposal:
@@ -55,101 +59,105 @@ class Proposal:
         return None
 
 
-class Cloud(NamedTuple):
-    state: Array
-    spare: Array
-    noise: Array
-    log_weights: Array
-    weights: Array
-    ancestors: Array
-    work: Array
-    normals: Array
-    lanes: Array
-
-
-class Trace(NamedTuple):
-    levels: Array
-    mean: Array
-    variance: Array
-    quantiles: Array
-    ess: Array
-    look_ahead_ess: Array  # of the weights times the look-ahead's scores, where there is one
-    resampled: Array  # whether the step began with resampling
-    log_increments: Array  # log p(y_t | y_1 ... y_{t-1})
-
-
 @lean_kernel
 def _steps(
-    advance: Any,
-    parameters: Array,
-    data: Array,
+    advance: Callee,
+    parameters: Line,
+    data: Block,
     policy: Policy,
     cloud: Cloud,
     trace: Trace,
     twist: Twist,
-    look_ahead: Any,
-    choose: Any,
-    rejuvenate: Any,
-    observe: Any,
+    look_ahead: Hook,
+    choose: Hook,
+    rejuvenate: Hook,
+    observe: Hook,
 ) -> tuple[int, int, bool]:
-    """Returns the status, the row reached, and whether the particles are in the cloud's spare array."""
-    state, spare, noise, log_weights, weights, ancestors, work, normals, lanes = cloud
+    """Returns the status, the row reached, and whether the particles are in the cloud's spare array.
+
+    Each turn takes a stretch of rows, which is one row long unless the filter is twisted.
+    """
+    state, spare, noise, log_weights, weights, ancestors, uniforms, normals, lanes = cloud
     levels, mean, variance, quantiles, ess_trace, look_ahead_ess, resampled, log_increments = trace
     scheme, trigger, threshold = policy
-    draws = noise.reshape(noise.size)
+    flat_noise = noise.reshape(noise.size)
     count = weights.size
-    total = ess = float(count)
-    log_total, swapped = math.log(total), False
-    # A good twist keeps the weights even. If nothing else needs them, they are looked at ever more seldom.
-    longest_gap = (
-        _LONGEST_GAP if len(twist.points) and trigger == ESS and not mean.size and observe is None else 1
-    )
-    used, needed = normals.size, normals_a_step(noise) if len(twist.points) else 0
-    t, gap, last_ess = 0, 1, ess
+    twisted = len(twist.points) > 0
+    normals_needed = normals_a_step(noise) if twisted else 0
+    normals_used = normals.size
+    may_skip_looks = twisted and trigger == ESS and not mean.size and observe is None
+    longest_stretch = _LONGEST_STRETCH if may_skip_looks else 1
+    stretch = 1
+    total = ess = last_ess = float(count)
+    log_total = math.log(total)
+    swapped = False
+    t = 0  # rows done
     while t < len(data):
-        first, log_before = t, log_total
+        first = t
+        log_before = log_total
+
+        # Resample if that is due. Either way, the particles end up in `spare`.
         if look_ahead is not None:
             scores = look_ahead(first + 1, data[first], state)
             peak, total, ess = exponentiate(log_weights + scores, weights)
             look_ahead_ess[first] = ess
         due = total > 0.0 and is_due(trigger, threshold, first, weights, total, ess)
+        resampled[first] = due
         if due:
             if choose is not None:
                 choose(state, weights, total, ancestors)
             else:
-                resample(scheme, weights, total, lanes, work, ancestors)
+                resample(scheme, weights, total, lanes, uniforms, ancestors)
             gather(state, ancestors, spare)
             if look_ahead is not None:  # the weights undo the scores and keep the sum that they had
                 log_weights[:] = peak + math.log(total / count) - scores[ancestors]
             else:
                 log_weights[:] = 0.0
-                log_before, last_ess = math.log(count), float(count)
+                log_before = math.log(count)
+                last_ess = float(count)
             if rejuvenate is not None:
                 rejuvenate(first + 1, spare, ancestors)
         else:
-            state, spare, swapped = spare, state, not swapped
-        if 0 < first < len(twist.points):
+            state, spare = spare, state
+            swapped = not swapped
+
+        # Propose and weigh. The promise of the rows to come gives way to their likelihood, and to a later promise.
+        if twisted and first > 0:
             add_promise(twist, first, -1.0, spare, log_weights)
-        resampled[first], t = due, min(first + gap, len(data))
+        t = min(first + stretch, len(data))
         for row in range(first, t):
-            if row > first:
-                state, spare, swapped = spare, state, not swapped
-                ess_trace[row - 1], log_increments[row - 1], resampled[row] = last_ess, 0.0, False
-            if needed:
-                if used + needed > normals.size:
+            if row > first:  # the row before passes without a look
+                state, spare = spare, state
+                swapped = not swapped
+                ess_trace[row - 1] = last_ess
+                log_increments[row - 1] = 0.0
+                resampled[row] = False
+            if normals_needed:
+                if normals_used + normals_needed > normals.size:
                     fill_normal(lanes, normals)
-                    used = 0
-                if twist.points.shape[1] == 2:
-                    steer(twist, row, normals, used, spare, noise, log_weights, True)
+                    normals_used = 0
+                if twist.points.shape[1] == 2:  # one noise and one variable
+                    steer(twist, row, normals, normals_used, spare, noise, log_weights, True)
                 else:
-                    steer(twist, row, normals, used, spare, noise, log_weights, None)
-                used += needed
-            elif draws.size:
-                fill_normal(lanes, draws)
-            call_step(advance, (parameters, row + 1, data[row], spare, noise, state, log_weights))
-        row = t - 1
-        if t < len(twist.points):
+                    steer(twist, row, normals, normals_used, spare, noise, log_weights, None)
+                normals_used += normals_needed
+            elif flat_noise.size:
+                fill_normal(lanes, flat_noise)
+            call_step(
+                advance,
+                parameters=parameters,
+                t=row + 1,
+                y=data[row],
+                previous=spare,
+                noise=noise,
+                state=state,
+                log_weights=log_weights,
+            )
+        if twisted and t < len(data):
             add_promise(twist, t, 1.0, state, log_weights)
+
+        # Look at the weights, and record.
+        row = t - 1
         peak, total, ess = exponentiate(log_weights, weights)
         if not total > 0.0:
             return (_NO_WEIGHT if total == 0.0 else _BAD_WEIGHT), row, swapped
@@ -157,42 +165,21 @@ def _steps(
             state, weights, total, levels, mean[row], variance[row], quantiles[row]
         ):
             return _BAD_STATE, row, swapped
-        gap = min(2 * gap, longest_gap) if ess > 0.8 * last_ess else 1
+        stretch = min(2 * stretch, longest_stretch) if ess > _STEADY_ESS * last_ess else 1
         ess_trace[row] = last_ess = ess
         log_total = math.log(total)
         log_increments[row] = peak + log_total - log_before
         if observe is not None:
             observe(t, state, weights / total, ancestors if due else None)
-    return _FINE, len(data), swapped
+    return FINE, len(data), swapped
 
 
-def _loop_types() -> tuple[Any, ...]:
-    """With `advance` as an address: one cached compilation serves every model."""
-    types = numba.types
-    indices, lanes, flags = (types.Array(kind, 1, "C") for kind in (types.int64, types.uint64, types.boolean))
-    policy = types.NamedTuple((types.int64, types.int64, types.float64), Policy)
-    cloud = types.NamedTuple((BLOCK, BLOCK, BLOCK, LINE, LINE, indices, LINE, LINE, lanes), Cloud)
-    trace = types.NamedTuple((LINE, BLOCK, BLOCK, CUBE, LINE, LINE, flags, LINE), Trace)
-    return (
-        types.int64,
-        LINE,
-        BLOCK,
-        policy,
-        cloud,
-        trace,
-        types.NamedTuple((BLOCK, CUBE), Twist),
-        *[types.none] * 4,
-    )
+_LOOP = Declaration(_steps)
+call_loop = _LOOP.call
 
 
-@cache
-def _compiled_steps() -> Any:
-    return cast(Any, _steps).compile(_loop_types())
-
-
-@cache
 def loop_address() -> int:
-    return address_of(_steps, _loop_types())
+    return _LOOP.address_of(_steps)
 
 
 def _explain(status: int, t: int, y: Array, state: Array) -> NumericalError:
@@ -209,51 +196,26 @@ def _explain(status: int, t: int, y: Array, state: Array) -> NumericalError:
     )
 
 
-def _cloud(rows: int, noises: int, count: int, twisted: bool, rng: Rng) -> Cloud:
-    """Each array starts a cache line, which saves an eighth of the time."""
-    bulk = max(_BULK, noises * (count // 2 + WIDTH)) if twisted else 0
-    sizes = [rows * count, rows * count, noises * count, count, count, count, count + 1, bulk, 4 * LANES]
-    store = np.empty(sum(sizes) + 8 * len(sizes))
-    place, parts = -store.ctypes.data // 8 % 8, []
-    for size in sizes:
-        parts.append(store[place : place + size])
-        place += size + -size % 8
-    state, spare, noise, log_weights, weights, ancestors, work, normals, lanes = parts
-    lanes = lanes.view(np.uint64)
-    lanes[:] = seed_lanes(rng)
-    blocks = state.reshape(rows, count), spare.reshape(rows, count), noise.reshape(noises, count)
-    return Cloud(*blocks, log_weights, weights, ancestors.view(np.int64), work, normals, lanes)
-
-
-def _trace(steps: int, reported: int, levels: Array) -> Trace:
-    return Trace(
-        np.array(levels, dtype=float),
-        np.empty((steps, reported)),
-        np.empty((steps, reported)),
-        np.empty((steps, reported, len(levels))),
-        np.empty(steps),
-        np.full(steps, np.nan),
-        np.empty(steps, bool),
-        np.empty(steps),
-    )
-
-
 class Loop:
     """Filters one data set (steps, columns), as often as asked. Each run overwrites the results of the last."""
 
     def __init__(self, data: Array, count: int, policy: Policy, levels: Array, rng: Rng) -> None:
-        self.data, self.count = np.ascontiguousarray(data, dtype=float), count
-        self.policy, self.levels, self.rng = policy, levels, rng
+        self.data = np.ascontiguousarray(data, dtype=float)
+        self.count = count
+        self.policy = policy
+        self.levels = levels
+        self.rng = rng
         self.arrays: dict[tuple[int, int, bool, int], tuple[Cloud, Trace]] = {}
 
     def arrays_for(self, rows: int, noises: int, twisted: bool, reported: int) -> tuple[Cloud, Trace]:
         if (sizes := (rows, noises, twisted, reported)) not in self.arrays:
-            cloud = _cloud(rows, noises, self.count, twisted, self.rng)
-            self.arrays[sizes] = cloud, _trace(len(self.data), reported, self.levels)
+            cloud = new_cloud(rows, noises, self.count, twisted, self.rng)
+            self.arrays[sizes] = cloud, new_trace(len(self.data), reported, self.levels)
         return self.arrays[sizes]
 
     def _started(self, proposal: Proposal) -> tuple[Cloud, Trace]:
-        first, twisted = proposal.start(self.count), proposal.twist is not NO_TWIST
+        first = proposal.start(self.count)
+        twisted = proposal.twist is not NO_TWIST
         cloud, trace = self.arrays_for(len(first), proposal.noise_size, twisted, proposal.reported)
         cloud.state[...] = first
         cloud.weights.fill(1.0)
@@ -264,17 +226,18 @@ class Loop:
         """The trace, the last state and its unnormalised weights."""
         cloud, trace = self._started(proposal)
         hooks = proposal.look_ahead, proposal.choose, proposal.rejuvenate, proposal.observe
-        loop, advance = (
-            (_compiled_steps(), proposal.advance.address)
-            if isinstance(proposal.advance, KernelStep) and not any(hooks)
-            else (getattr(_steps, "py_func", _steps), proposal.advance)
-        )
-        status, row, swapped = loop(
+        advance: Callee = proposal.advance
+        if isinstance(advance, KernelStep) and not any(hooks):
+            steps = _LOOP.entry_of(_steps)
+            advance = advance.address
+        else:
+            steps = interpreted(_steps)
+        status, row, swapped = steps(
             advance, proposal.parameters, self.data, self.policy, cloud, trace, proposal.twist, *hooks
         )
         state = cloud.spare if swapped else cloud.state
         if status in (_BAD_WEIGHT, _BAD_STATE) and (fault := proposal.fault()):
             raise fault
-        if status != _FINE:
+        if status != FINE:
             raise _explain(status, row + 1, self.data[row], state)
         return trace, state, cloud.weights

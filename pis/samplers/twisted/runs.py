@@ -1,80 +1,113 @@
-"""The twisted filter's evidence at many parameters, with no Python between the runs."""
+"""The twisted filter's evidence at many parameters, with no Python between the runs.
+
+For each model this does what the sampler does for one: find the twist, draw the first particles, and run the filters'
+loop. A run takes about a tenth of a millisecond, so Python's share would otherwise be most of it.
+"""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numba import types
 
+from pis.core.resampling import Policy
 from pis.core.types import Array
-from pis.machine.jit import kernel
-from pis.machine.step_call import KernelStep, caller
-from pis.samplers.filters.loop import Loop, loop_address
-from pis.samplers.twisted.path_mode import search_address
-from pis.samplers.twisted.twist import Twist, stencil, twisted_start
+from pis.machine.jit import kernel, pasted
+from pis.machine.step_call import KernelStep
+from pis.machine.types import Switch
+from pis.samplers.filters.cloud import Cloud, Trace
+from pis.samplers.filters.loop import FINE, Loop, call_loop, loop_address
+from pis.samplers.twisted.path_mode import GaussianLaw, SearchPlan, call_search, search_address
+from pis.samplers.twisted.twist import Twist, scalar_switch, twisted_start
 
-_call_search = caller(types.float64)
-_call_loop = caller(types.Tuple((types.int64, types.int64, types.boolean)))
+
+class Family(NamedTuple):
+    """Models that share one compiled step. The first axis of each array counts the models."""
+
+    parameters: Array  # for that step
+    start_means: Array  # of x_0
+    start_roots: Array
+
+
+class _Addresses(NamedTuple):
+    step: int
+    search: int
+    loop: int
+
+
+@pasted
+def _start_cloud(twist: Twist, start: GaussianLaw, normals: Array, cloud: Cloud) -> None:
+    state = twisted_start(twist, start.mean, start.root, normals, cloud.log_weights)
+    for n in range(cloud.weights.size):
+        cloud.weights[n] = 1.0
+        for a in range(len(state)):
+            cloud.state[a, n] = state[a, n]
 
 
 @kernel
-def _runs(
-    addresses: Any, models: Any, points: Array, searching: Any, scalar: Any, y: Array, filtering: Any
+def _log_evidences(
+    addresses: _Addresses,
+    family: Family,
+    guesses: Array,
+    start_normals: Array,
+    plan: SearchPlan,
+    data: Array,
+    policy: Policy,
+    cloud: Cloud,
+    trace: Trace,
+    scalar: Switch,
 ) -> Array:
-    (search, loop, advance), (parameters, means, spreads, normals) = addresses, models
-    (widths, offsets, tolerance, iterations), (policy, cloud, trace) = searching, filtering
-    count, steps, size = points.shape
-    blocks, scores = np.empty((steps, size, size + 1)), np.empty(count)
-    for k in range(count):
-        twist = Twist(points[k], blocks)
-        scores[k] = -_call_search(
-            search,
-            (
-                advance,
-                parameters[k],
-                y,
-                means[k],
-                spreads[k],
-                twist,
-                widths,
-                offsets,
-                tolerance,
-                iterations,
-                None,
-                scalar,
-            ),
+    models, steps, m = guesses.shape
+    blocks = np.empty((steps, m, m + 1))
+    log_evidences = np.empty(models)
+    for k in range(models):
+        twist = Twist(guesses[k], blocks)
+        start = GaussianLaw(family.start_means[k], family.start_roots[k])
+        log_determinant = call_search(
+            addresses.search,
+            advance=addresses.step,
+            parameters=family.parameters[k],
+            data=data,
+            start=start,
+            twist=twist,
+            plan=plan,
+            run_stencils_in_python=None,
+            scalar=scalar,
         )
-        if math.isnan(scores[k]):
+        if math.isnan(log_determinant):
+            log_evidences[k] = math.nan
             continue
-        first = twisted_start(twist, means[k], spreads[k], normals[k], cloud.log_weights)
-        for n in range(cloud.weights.size):
-            cloud.weights[n] = 1.0
-            for a in range(len(first)):
-                cloud.state[a, n] = first[a, n]
-        status = _call_loop(
-            loop, (advance, parameters[k], y, policy, cloud, trace, twist, None, None, None, None)
-        )[0]
-        scores[k] += -math.inf if status else trace.log_increments.sum()
-    return scores
+        _start_cloud(twist, start, start_normals[k], cloud)
+        status, _, _ = call_loop(
+            addresses.loop,
+            advance=addresses.step,
+            parameters=family.parameters[k],
+            data=data,
+            policy=policy,
+            cloud=cloud,
+            trace=trace,
+            twist=twist,
+            look_ahead=None,
+            choose=None,
+            rejuvenate=None,
+            observe=None,
+        )
+        log_evidences[k] = trace.log_increments.sum() - log_determinant if status == FINE else -math.inf
+    return log_evidences
 
 
 def twisted_evidences(
-    step: KernelStep,
-    models: list[Array],
-    points: Array,
-    widths: Array,
-    tolerance: float,
-    iterations: int,
-    loop: Loop,
+    step: KernelStep, family: Family, guesses: Array, plan: SearchPlan, loop: Loop
 ) -> Array:
-    """models holds each one's kernel parameters, and x_0's mean and root. NaN where no twist is found."""
-    (count, d, rank), size = models[2].shape, points.shape[2]
-    return _runs(
-        (search_address(size == 2), loop_address(), step.address),
-        (*models, loop.rng.standard_normal((count, rank, loop.count))),
-        points,
-        (widths, stencil(size), tolerance, iterations),
-        size == 2 or None,
-        loop.data,
-        (loop.policy, *loop.arrays_for(d, size - d, True, 0)),
+    """Each model's log-evidence: NaN where no twist is found, and -inf where the filter fails.
+
+    The guesses (models, steps, m) are where the searches start, and are overwritten.
+    """
+    models, d, rank = family.start_roots.shape
+    m = guesses.shape[2]
+    scalar = scalar_switch(m)
+    addresses = _Addresses(step=step.address, search=search_address(scalar), loop=loop_address())
+    start_normals = loop.rng.standard_normal((models, rank, loop.count))
+    cloud, trace = loop.arrays_for(rows=d, noises=m - d, twisted=True, reported=0)
+    return _log_evidences(
+        addresses, family, guesses, start_normals, plan, loop.data, loop.policy, cloud, trace, scalar
     )

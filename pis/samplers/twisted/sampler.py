@@ -1,12 +1,15 @@
 """The twisted filter: each proposal sees all the data, through a Gaussian approximation of the whole path.
 
+It is the psi-APF of Vihola, Helske and Franks (2020); twist.py has the equations. `prepared` finds the most probable
+path once, and keeps it as a guide. Each later run starts from the guide, finds the twist for its own parameters in a
+Newton step or two, and then needs very few particles for a precise evidence.
+
 Its particles describe the smoothed states, so an ordinary filter gives the filtered ones. That filter also takes over
 where trial runs show the approximation to be poor.
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -23,86 +26,64 @@ from pis.contract.protocols import (
     StateSpace,
 )
 from pis.core.errors import NumericalError
-from pis.core.linalg import root
 from pis.core.settings import Positive
-from pis.core.summaries import describe
-from pis.core.types import Array, Dataset, Estimate, Rng
+from pis.core.types import Array, Dataset, Estimate
 from pis.machine.step_call import KernelStep, as_step
 from pis.samplers.base import Context, Sampler, or_impossible
 from pis.samplers.filters.auxiliary import Auxiliary
-from pis.samplers.filters.bootstrap import BootstrapProposal
 from pis.samplers.filters.collectors import Collector
-from pis.samplers.filters.loop import Loop, Proposal
+from pis.samplers.filters.loop import Loop
 from pis.samplers.filters.particle_filter import Bootstrap, ParticleFilter, PlainFilter
 from pis.samplers.filters.smoothers import BackwardSampling, Ffbs
-from pis.samplers.twisted.path_mode import Guide, find_twist, fit_trend, guide_from
-from pis.samplers.twisted.runs import twisted_evidences
-from pis.samplers.twisted.twist import MOST_COORDINATES, Twist, add_promise, twisted_start
+from pis.samplers.twisted import trial
+from pis.samplers.twisted.guide import Guide, fit_trend, guide_from
+from pis.samplers.twisted.path_mode import SearchPlan, plan_search
+from pis.samplers.twisted.proposal import TwistedProposal, gaussian_start, law_of_start, twisted_proposal
+from pis.samplers.twisted.runs import Family, twisted_evidences
+from pis.samplers.twisted.twist import MOST_COORDINATES
 
-_PILOT_PARTICLES, _PILOT_RUNS, _FURTHER_PILOTS = 500, 4, 12
-_TRIAL_PARTICLES, _TRIAL_RUNS = 32, 8
-_PILOT_COST = 8  # against a trial run, whose Newton steps cost as much as its particles
-_ITERATIONS = 8  # of Newton's method
-_NO_LEVELS = np.empty(0)
+_ITERATIONS = 8  # of Newton's method, from a guide
+# The search for the guide itself starts far off, and serves every later run, so it is longer and finer.
+_GUIDE_ITERATIONS = 50
+_GUIDE_TOLERANCE = 0.01
+_TREND_REFINEMENT = 3  # modes that a trend is fitted to are found this many times as closely as usual
+_MODES_A_SLOPE = 2  # a trend needs more modes than this for each of its slopes
 
 
 def ordinary_filter(model: StateSpace) -> PlainFilter[StateSpace]:
-    return (Auxiliary if offers(model, Conjugate) else Bootstrap)(moves=0, regularize=0.0, qmc=False)
+    kind = Auxiliary if offers(model, Conjugate) else Bootstrap
+    return kind(moves=0, regularize=0.0, qmc=False)
 
 
-def _gaussian_start(model: GaussianStart) -> tuple[Array, Array]:
-    cov = model.initial_cov
-    return model.initial_mean, np.sqrt(cov) if len(cov) == 1 else root(cov)
-
-
-def _start_of(model: StateSpace) -> tuple[Array, Array]:
-    """x_0's mean and root, or those of draws if it is not Gaussian."""
-    if offers(model, GaussianStart):
-        return _gaussian_start(model)
-    x = model.sample_initial(200, np.random.default_rng(0))
-    return x.mean(axis=0), root(np.atleast_2d(np.cov(x.T)))
-
-
-def _stacked(models: list[Any], size: int) -> tuple[Any, list[Array]] | None:
-    """The models' one compiled step, and their parameters and starts as arrays; None if they differ in form."""
+def _as_family(models: list[Any], coordinates: int) -> tuple[KernelStep, Family] | None:
+    """The models' one compiled step, and their numbers as arrays; None if they have no such step or differ in form."""
     first = models[0]
     if not (offers(first, CompiledStep) and offers(first, GaussianStart)) or offers(first, DrawingStep):
         return None
-    step, noises = first.step_kernel, size - len(first.variables)
+    kernel = first.step_kernel
+    noises = coordinates - len(first.variables)
     try:
-        parts = [
-            (each.kernel_parameters, *_gaussian_start(each))
-            for each in models
-            if each.noise_size == noises and each.step_kernel is step
-        ]
-        arrays = [np.array(part, float) for part in zip(*parts, strict=True)]
-    except (ValueError, NumericalError, ArithmeticError):
-        return None
-    compiled = as_step(step)
-    return (compiled, arrays) if isinstance(compiled, KernelStep) and len(parts) == len(models) else None
-
-
-def _agrees(ours: Array, theirs: Array) -> bool:
-    """Whether the twisted log-evidences are quiet enough for their cost, and no lower than the pilots'."""
-    noise, their_noise = ours.var(ddof=1), theirs.var(ddof=1)
-    shortfall = theirs.mean() - ours.mean() - min(noise, 1.0) / 2
-    allowed = 0.1 + 3 * math.sqrt(noise / len(ours) + their_noise / len(theirs))
-    return bool(noise < max(_PILOT_COST * their_noise, 0.3) and shortfall <= allowed)
-
-
-class _TwistedProposal(BootstrapProposal):
-    def __init__(self, model: NoiseDriven, rng: Rng) -> None:
-        super().__init__(model, rng)
-        self.reported, self.first = 0, _start_of(model)
-
-    def start(self, count: int) -> Array:
-        if not offers(self.model, GaussianStart):
-            return super().start(count)
-        self.first_weights, normals = (
-            np.empty(count),
-            self.rng.standard_normal((self.first[1].shape[1], count)),
+        if any(model.noise_size != noises or model.step_kernel is not kernel for model in models):
+            return None
+        starts = [gaussian_start(model) for model in models]
+        family = Family(
+            parameters=np.array([model.kernel_parameters for model in models], float),
+            start_means=np.array([start.mean for start in starts], float),
+            start_roots=np.array([start.root for start in starts], float),
         )
-        return twisted_start(self.twist, *self.first, normals, self.first_weights)
+    except (ValueError, NumericalError, ArithmeticError):  # arrays of unlike shapes, or an impossible model
+        return None
+    step = as_step(kernel)
+    return (step, family) if isinstance(step, KernelStep) else None
+
+
+def _rough_guide(model: NoiseDriven, pilot: Estimate) -> Guide:
+    """From a pilot's filtered states. It has none for x_0, whose prior may be vague, so x_1 stands in for that."""
+    start = law_of_start(model)
+    keeps_prior_mean = len(pilot.mean) == 1 or not start.root.any()
+    start_mean = start.mean if keeps_prior_mean else pilot.mean[0]
+    start_sd = np.minimum(np.linalg.norm(start.root, axis=1), pilot.sd[0])
+    return guide_from(np.vstack([start_mean, pilot.mean]), np.vstack([start_sd, pilot.sd]), model.noise_size)
 
 
 class Twisted(ParticleFilter[NoiseDriven]):
@@ -121,174 +102,157 @@ class Twisted(ParticleFilter[NoiseDriven]):
     def floats_a_particle(self, model: NoiseDriven, steps: int) -> float:
         return 5 + 6 * len(model.variables)
 
-    def _twisted(
-        self,
-        model: NoiseDriven,
-        data: Dataset,
-        context: Context,
-        points: Array | None = None,
-        iterations: int = _ITERATIONS,
-    ) -> tuple[Proposal, float] | None:
+    def _plan(self) -> SearchPlan:
         assert self.guide is not None
-        proposal = _TwistedProposal(model, context.rng)
-        if proposal.noise_size + len(proposal.first[0]) != self.guide.points.shape[1]:
-            return None  # at these parameters the noise has another rank
-        try:
-            found = find_twist(
-                proposal,
-                data.values,
-                proposal.first,
-                self.guide.points.copy() if points is None else points,
-                self.guide.widths,
-                self.tolerance,
-                iterations,
-            )
-        except NumericalError:
-            return None
-        if found is None:
-            return None
-        proposal.twist = found[0]
-        return proposal, found[1]
+        return plan_search(self.guide.widths, self.tolerance, _ITERATIONS)
 
-    def _trial(self, model: NoiseDriven, data: Dataset, context: Context, pilots: list[Estimate]) -> bool:
-        """Whether it is the more precise for its cost, and finds what the ordinary filter finds."""
-        if (found := self._twisted(model, data, context)) is None:
-            return False
-        try:
-            runs = [
-                self._run(
-                    found[0], self._loop(data.values, replace(context, particles=_TRIAL_PARTICLES)), context
-                )
-                for _ in range(_TRIAL_RUNS)
-            ]
-        except NumericalError:
-            return False
-        ours = np.array([trace.log_increments.sum() - found[1] for trace, _, _ in runs])
-        theirs = np.array([pilot.log_evidence for pilot in pilots])
-        # A mode that the approximation leaves out shows as a last state that is too sure, or as too little evidence.
-        last = (
-            np.hstack([state for _, state, _ in runs]).T,
-            np.hstack([weights / weights.sum() for *_, weights in runs]),
-        )
-        spread = np.sqrt(describe(*last, _NO_LEVELS, periods_of(model))[1])
-        if (2.5 * spread < np.min([pilot.sd[-1] for pilot in pilots], axis=0)).any():
-            return False
-        if _agrees(ours, theirs):
-            return True
-        # Four pilots can be lucky, and a false alarm makes learning ten times as slow.
-        plain, many = ordinary_filter(model), replace(context, particles=_PILOT_PARTICLES)
-        more = np.array(
-            [or_impossible(plain.log_evidence, model, data, many) for _ in range(_FURTHER_PILOTS)]
-        )
-        return _agrees(ours, np.append(theirs, more[more > -np.inf]))
+    def _proposal(
+        self, model: NoiseDriven, data: Dataset, context: Context, guess: Array | None = None
+    ) -> TwistedProposal | None:
+        """Twisted for this model, by a search from the guess or else from the guide. None if there is no twist."""
+        assert self.guide is not None
+        if guess is None:
+            guess = self.guide.points.copy()
+        return twisted_proposal(model, data.values, guess, self._plan(), context.rng)
 
     def prepared(self, model: NoiseDriven, data: Dataset, context: Context) -> Sampler[Any]:
-        """The choice rests on runs of its own, so the evidence stays unbiased."""
-        plain = ordinary_filter(model)
+        """This filter with a guide, or else an ordinary one. The choice rests on runs of its own, so the evidence
+        stays unbiased."""
+        ordinary = ordinary_filter(model)
         context = context.bare()
+        pilot_context = replace(context, particles=trial.PILOT_PARTICLES)
         try:
-            pilots = [
-                plain.run(model, data, replace(context, particles=_PILOT_PARTICLES))
-                for _ in range(_PILOT_RUNS)
-            ]
+            pilots = [ordinary.run(model, data, pilot_context) for _ in range(trial.PILOT_RUNS)]
         except NumericalError:
-            return plain
-        mean, spread = _start_of(model)
-        sd = np.vstack([np.minimum(np.linalg.norm(spread, axis=1), pilots[0].sd[0]), pilots[0].sd])
-        first = mean if len(data.values) == 1 or not spread.any() else pilots[0].mean[0]
-        guide = guide_from(np.vstack([first, pilots[0].mean]), sd, model.noise_size)
-        if (found := Twisted(guide=guide, tolerance=0.01)._twisted(model, data, context, None, 50)) is None:
-            return plain
-        ready = self.model_copy(update={"guide": replace(guide, points=found[0].twist.points)})
-        return ready if ready._trial(model, data, context, pilots) else plain
+            return ordinary
+        rough = _rough_guide(model, pilots[0])
+        plan = plan_search(rough.widths, _GUIDE_TOLERANCE, _GUIDE_ITERATIONS)
+        at_mode = twisted_proposal(model, data.values, rough.points.copy(), plan, context.rng)
+        if at_mode is None:
+            return ordinary
+        guided = self.model_copy(update={"guide": replace(rough, points=at_mode.twist.points)})
+        return guided if guided._passes_trial(model, data, context, pilots) else ordinary
+
+    def _passes_trial(
+        self, model: NoiseDriven, data: Dataset, context: Context, pilots: list[Estimate]
+    ) -> bool:
+        """Whether it is the more precise for its cost, and finds what the ordinary filter finds."""
+        proposal = self._proposal(model, data, context)
+        if proposal is None:
+            return False
+        trial_context = replace(context, particles=trial.TRIAL_PARTICLES)
+        loops = [self._loop(data.values, trial_context) for _ in range(trial.TRIAL_RUNS)]
+        try:
+            runs = [self._run(proposal, loop, context) for loop in loops]
+        except NumericalError:
+            return False
+        traces, last_states, last_weights = map(list, zip(*runs, strict=True))
+        if trial.is_too_sure(last_states, last_weights, pilots, periods_of(model)):
+            return False
+        evidences = np.array([proposal.log_evidence(trace) for trace in traces])
+        pilot_evidences = np.array([pilot.log_evidence for pilot in pilots])
+        if trial.evidence_is_as_good(evidences, pilot_evidences):
+            return True
+        further_evidences = _further_pilots(model, data, context)
+        return trial.evidence_is_as_good(evidences, np.append(pilot_evidences, further_evidences))
 
     def following(
         self, models: list[NoiseDriven], positions: Array, data: Dataset, context: Context
     ) -> "Twisted":
         """One that predicts the mode from a model's position, as these models show it to move."""
         assert self.guide is not None
-        close = self.model_copy(update={"tolerance": self.tolerance / 3})
-        starts = self.guide.starts_at(positions)
-        found = [
-            close._twisted(model, data, context, start) for model, start in zip(models, starts, strict=True)
-        ]
-        modes = [each[0].twist.points for each in found if each]
-        if len(modes) <= 2 * positions.shape[1]:
+        finer = self.model_copy(update={"tolerance": self.tolerance / _TREND_REFINEMENT})
+        modes = []
+        their_positions = []
+        for model, position, guess in zip(models, positions, self.guide.starts_at(positions), strict=True):
+            if proposal := finer._proposal(model, data, context, guess):
+                modes.append(proposal.twist.points)
+                their_positions.append(position)
+        if len(modes) <= _MODES_A_SLOPE * positions.shape[1]:
             return self
-        trend = fit_trend(positions[[bool(each) for each in found]], np.array(modes))
+        trend = fit_trend(np.array(their_positions), np.array(modes))
         return self.model_copy(update={"guide": replace(self.guide, trend=trend)})
 
     def _evidence(
-        self, model: NoiseDriven, data: Dataset, context: Context, loop: Loop, points: Array | None = None
+        self, model: NoiseDriven, data: Dataset, context: Context, loop: Loop, guess: Array | None = None
     ) -> float:
         if self.guide is None:
             return self.prepared(model, data, context).log_evidence(model, data, context)
-        if (found := self._twisted(model, data, context, points)) is None:
+        proposal = self._proposal(model, data, context, guess)
+        if proposal is None:
             return ordinary_filter(model).log_evidence(model, data, context)
-        return float(self._run(found[0], loop, context)[0].log_increments.sum()) - found[1]
+        trace, _, _ = self._run(proposal, loop, context)
+        return proposal.log_evidence(trace)
 
     def log_evidences(
         self, models: list[NoiseDriven], positions: Array, data: Dataset, context: Context
     ) -> list[float]:
+        """In one compiled call where the models allow it, and otherwise one by one."""
         if self.guide is None:
             return super().log_evidences(models, positions, data, context)
-        loop, starts = self._loop(data.values, context), self.guide.starts_at(positions)
-        if context.own_resampler or not (alike := _stacked(models, starts.shape[2])):
-            pairs = zip(models, starts, strict=True)
+        loop = self._loop(data.values, context)
+        guesses = self.guide.starts_at(positions)
+        step_and_family = None if context.own_resampler else _as_family(models, guesses.shape[2])
+        if step_and_family is None:
             return [
-                or_impossible(self._evidence, model, data, context, loop, start) for model, start in pairs
+                or_impossible(self._evidence, model, data, context, loop, guess)
+                for model, guess in zip(models, guesses, strict=True)
             ]
-        scores = twisted_evidences(
-            *alike, starts, self.guide.widths, self.tolerance, _ITERATIONS, loop
-        ).tolist()
-        return [
-            or_impossible(ordinary_filter(model).log_evidence, model, data, context)
-            if math.isnan(score)
-            else score
-            for model, score in zip(models, scores, strict=True)
-        ]
+        evidences: list[float] = twisted_evidences(*step_and_family, guesses, self._plan(), loop).tolist()
+        for k, model in enumerate(models):
+            if math.isnan(evidences[k]):  # it has no twist
+                evidences[k] = or_impossible(ordinary_filter(model).log_evidence, model, data, context)
+        return evidences
 
     def smooth(
         self, model: NoiseDriven, data: Dataset, context: Context, moves: int | None
     ) -> Estimate | None:
         """The evidence, the ESS and, with `moves`, the smoothed states. None if the approximation is poor."""
-        ready = self if self.guide else self.prepared(model, data, context)
-        if not isinstance(ready, Twisted) or (found := ready._twisted(model, data, context)) is None:
+        guided = self if self.guide else self.prepared(model, data, context)
+        if not isinstance(guided, Twisted):
+            return None
+        proposal = guided._proposal(model, data, context)
+        if proposal is None:
             return None
         collectors: list[Collector] = []
         if moves is not None:
-            collectors.append(
-                BackwardSampling(model, data, context, moves, partial(_promise, found[0].twist))
-            )
-        estimate = self.filter(found[0], collectors, data.values, context)
-        estimate.log_evidence = (estimate.log_evidence or 0.0) - found[1]
+            collectors.append(BackwardSampling(model, data, context, moves, proposal.log_promise))
+        estimate = self.filter(proposal, collectors, data.values, context)
+        estimate.log_evidence = (estimate.log_evidence or 0.0) - proposal.log_determinant
         estimate.warnings.discard("outlier")  # its increments are not those of single observations
         estimate.tables.pop("diagnostics", None)
         return estimate
 
     def run(self, model: NoiseDriven, data: Dataset, context: Context) -> Estimate:
-        moves = context.smoother.moves if isinstance(context.smoother, Ffbs) else None
+        """An ordinary filter's estimate, with the twisted filter's evidence and smoothed states."""
         if context.predictive_draws:
             return ordinary_filter(model).run(model, data, context)
+        moves = context.smoother.moves if isinstance(context.smoother, Ffbs) else None
         twisted = self.smooth(model, data, context, moves)
-        plain = ordinary_filter(model).run(
-            model, data, replace(context, smoother=None) if twisted and moves else context
-        )
-        plain.metrics["twisted"] = float(twisted is not None)
+        if twisted and moves:  # the smoothing is done
+            context = replace(context, smoother=None)
+        estimate = ordinary_filter(model).run(model, data, context)
+        estimate.metrics["twisted"] = float(twisted is not None)
         if twisted is None:
-            plain.notes.append(
+            estimate.notes.append(
                 "The Gaussian approximation of the path is poor here, so an ordinary filter ran instead."
             )
-            return plain
-        plain.metrics["twisted_ess"], plain.log_evidence = twisted.metrics["ess"], twisted.log_evidence
-        plain.smoothed = twisted.smoothed or plain.smoothed
-        plain.warnings.add(*twisted.warnings)
-        return plain
+            return estimate
+        estimate.metrics["twisted_ess"] = twisted.metrics["ess"]
+        estimate.log_evidence = twisted.log_evidence
+        estimate.smoothed = twisted.smoothed or estimate.smoothed
+        estimate.warnings.add(*twisted.warnings)
+        return estimate
 
 
-def _promise(twist: Twist, t: int, state: Array) -> Array:
-    add_promise(twist, t, 1.0, state, scores := np.zeros(state.shape[1]))
-    return scores
+def _further_pilots(model: NoiseDriven, data: Dataset, context: Context) -> Array:
+    """The log-evidences of those that do not fail."""
+    ordinary = ordinary_filter(model)
+    context = replace(context, particles=trial.PILOT_PARTICLES)
+    evidences = np.array(
+        [or_impossible(ordinary.log_evidence, model, data, context) for _ in range(trial.FURTHER_PILOT_RUNS)]
+    )
+    return evidences[evidences > -np.inf]
 
 
 class TwistedSmoother(Ffbs):
@@ -297,22 +261,24 @@ class TwistedSmoother(Ffbs):
     needs: ClassVar[tuple[Any, ...]] = (NoiseDriven,)
 
     def collector(self, model: StateSpace, data: Dataset, context: Context) -> Collector:
-        own = replace(context, rng=context.summary_rng, smoother=None)
-        found = (
-            Twisted().smooth(cast(NoiseDriven, model), data, own, self.moves)
-            if not Twisted().objection(model)
-            else None
-        )
-        return super().collector(model, data, context) if found is None else _Finished(found)
+        twisted = Twisted()
+        if not twisted.objection(model):
+            apart = replace(context, rng=context.summary_rng, smoother=None)
+            estimate = twisted.smooth(cast(NoiseDriven, model), data, apart, self.moves)
+            if estimate is not None:
+                return _AlreadySmoothed(estimate)
+        return super().collector(model, data, context)
 
 
 @dataclass
-class _Finished(Collector):
-    found: Estimate
+class _AlreadySmoothed(Collector):
+    """Needs nothing of the sampler's filter, and hands over the twisted filter's result."""
+
+    twisted: Estimate
 
     def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
         pass
 
     def finish(self, estimate: Estimate) -> None:
-        estimate.smoothed = self.found.smoothed
-        estimate.warnings.add(*self.found.warnings)
+        estimate.smoothed = self.twisted.smoothed
+        estimate.warnings.add(*self.twisted.warnings)
