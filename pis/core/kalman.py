@@ -26,20 +26,27 @@ class Decorrelated(NamedTuple):
 
 def decorrelate(y: Array, matrix: Array, covariance: Array) -> Decorrelated:
     """The covariance may have a leading axis of steps; each step is then a pattern of its own."""
-    present, varies = ~np.isnan(y), covariance.ndim == 3
+    present = ~np.isnan(y)
+    varies = covariance.ndim == 3
     if present.all():
-        patterns, pattern = present[:1], np.zeros(len(y), np.int64)
+        patterns = present[:1]
+        pattern = np.zeros(len(y), np.int64)
     else:
         patterns, pattern = np.unique(present, axis=0, return_inverse=True)
-    values, total = np.full(y.shape, np.nan), len(y) if varies else len(patterns)
-    matrices, variances = np.zeros((total, *matrix.shape)), np.ones((total, len(matrix)))
+    slots = len(y) if varies else len(patterns)
+    values = np.full(y.shape, np.nan)
+    matrices = np.zeros((slots, *matrix.shape))
+    variances = np.ones((slots, len(matrix)))
     for p, seen in enumerate(patterns):
-        count, rows = seen.sum(), pattern == p
+        count = seen.sum()
+        rows = pattern == p
+        slot = rows if varies else p
         factor = np.linalg.cholesky((covariance[rows] if varies else covariance)[..., seen, :][..., seen])
-        pivots, own = np.einsum("...ii->...i", factor), rows if varies else p
+        pivots = np.einsum("...ii->...i", factor)
         rotation = np.linalg.inv(factor / pivots[..., None, :])  # determinant 1: densities are unchanged
         values[rows, :count] = (rotation @ y[rows][:, seen, None])[..., 0]
-        matrices[own, :count], variances[own, :count] = rotation @ matrix[seen], pivots**2
+        matrices[slot, :count] = rotation @ matrix[seen]
+        variances[slot, :count] = pivots**2
     return Decorrelated(values, np.arange(len(y)) if varies else pattern, matrices, variances)
 
 
@@ -63,11 +70,15 @@ def update(y: Array, matrix: Array, variances: Array, mean: Array, cov: Array, l
     """Condition on one decorrelated row in place, and add its predictive log-density."""
     size, count = mean.shape
     work = np.empty((size + 2, count))
-    cross, innovation, precision = work[:size], work[size], work[size + 1]
+    cross = work[:size]
+    innovation = work[size]
+    precision = work[size + 1]
     for k in range(y.size):
         if math.isnan(y[k]):
             continue
-        row, value, variance = matrix[k : k + 1], y[k], variances[k]
+        row = matrix[k : k + 1]
+        value = y[k]
+        variance = variances[k]
         work[:] = 0.0
         add_product(row, cov.reshape(size, size * count), cross.reshape(1, size * count))
         add_product(row, mean, work[size : size + 1])
@@ -78,10 +89,12 @@ def update(y: Array, matrix: Array, variances: Array, mean: Array, cov: Array, l
             precision[n] = 1.0 / total
             log_density[n] -= 0.5 * (LOG_2PI + log(total) + innovation[n] ** 2 * precision[n])
         for i in range(size):
-            centre, left = mean[i], cross[i]
+            centre = mean[i]
+            left = cross[i]
             for n in range(count):
                 centre[n] += left[n] * precision[n] * innovation[n]
             for j in range(size):
-                entry, right = cov[i, j], cross[j]
+                entry = cov[i, j]
+                right = cross[j]
                 for n in range(count):
                     entry[n] -= left[n] * right[n] * precision[n]

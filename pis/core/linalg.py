@@ -8,6 +8,9 @@ from pis.core.types import Array
 from pis.machine.jit import kernel, lean_kernel
 from pis.machine.vector_math import LOG_2PI
 
+_NO_VARIANCE = 1e-12  # an eigenvalue of a correlation matrix as small as this is rounding
+_NO_PIVOT = 1e-14  # likewise a pivot, as a share of its diagonal entry
+
 
 def root(covariance: Array) -> Array:
     """L with L L^T = covariance and one column for each direction that has variance.
@@ -17,7 +20,7 @@ def root(covariance: Array) -> Array:
     scale = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0.0))[..., None]
     safe = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariance / (safe * safe.swapaxes(-1, -2)))
-    kept = values > 1e-12
+    kept = values > _NO_VARIANCE
     columns = scale * vectors * np.sqrt(np.where(kept, values, 0.0))[..., None, :]
     return np.ascontiguousarray(columns[..., ::-1][..., : kept.sum(axis=-1).max()])
 
@@ -36,9 +39,8 @@ def lower_root(covariance: Array) -> Array:
 def log_normal(residuals: Array, covariance: Array) -> Array:
     """log N(residuals; 0, covariance) along the last axis."""
     if len(covariance) == 1:
-        return residuals[..., 0] ** 2 * (-0.5 / covariance[0, 0]) - 0.5 * math.log(
-            2 * math.pi * covariance[0, 0]
-        )
+        variance = covariance[0, 0]
+        return residuals[..., 0] ** 2 * (-0.5 / variance) - 0.5 * math.log(2 * math.pi * variance)
     factor = np.linalg.cholesky(covariance)
     white = residuals @ np.linalg.inv(factor).T
     constant = np.log(np.diag(factor)).sum() + 0.5 * len(factor) * LOG_2PI
@@ -57,7 +59,7 @@ def cholesky(matrix: Array, shift: float, factor: Array) -> bool:
                 value -= row[k] * other[k]
             if j < i:
                 row[j] = value / other[j]
-            elif value + shift > 1e-14 * abs(matrix[i, i]):
+            elif value + shift > _NO_PIVOT * abs(matrix[i, i]):
                 row[i] = math.sqrt(value + shift)
             else:
                 return False
@@ -66,6 +68,7 @@ def cholesky(matrix: Array, shift: float, factor: Array) -> bool:
 
 @lean_kernel
 def solve_lower(factor: Array, vector: Array) -> None:
+    """Solve factor x = vector in place."""
     for i in range(vector.size):
         value = vector[i]
         for k in range(i):
@@ -105,7 +108,8 @@ def add_product(matrix: Array, columns: Array, out: Array) -> None:
     for i in range(matrix.shape[0]):
         target = out[i]
         for j in range(matrix.shape[1]):
-            entry, source = matrix[i, j], columns[j]
+            entry = matrix[i, j]
+            source = columns[j]
             if entry != 0.0:
                 for n in range(target.size):
                     target[n] += entry * source[n]
@@ -125,9 +129,12 @@ def add_gaussian_score(y: Array, predicted: Array, covariance: Array, log_weight
             factor[i, j] = covariance[present[i], present[j]]
     cholesky(factor, 0.0, factor)
     for i in range(count):
-        white, value, inverse = predicted[present[i]], y[present[i]], 1.0 / factor[i, i]
+        white = predicted[present[i]]
+        value = y[present[i]]
+        inverse = 1.0 / factor[i, i]
         for j in range(i):
-            entry, earlier = factor[i, j], predicted[present[j]]
+            entry = factor[i, j]
+            earlier = predicted[present[j]]
             if entry != 0.0:
                 for n in range(white.size):
                     white[n] += entry * earlier[n]
@@ -141,7 +148,8 @@ def add_gaussian_score(y: Array, predicted: Array, covariance: Array, log_weight
 @kernel
 def run_recursion(matrix: Array, start: Array, shocks: Array) -> Array:
     """x_t = matrix @ x_{t-1} + shocks[t], for all t."""
-    states, previous = shocks.copy(), start
+    states = shocks.copy()
+    previous = start
     for t in range(len(states)):
         for i in range(start.size):
             for j in range(start.size):

@@ -7,6 +7,11 @@ import numpy as np
 from pis.core.errors import PisError
 from pis.core.types import Array
 
+# On the scale of correlations: what typed decimals and rounding can explain.
+_ASYMMETRY = 1e-8
+_NEGATIVE_EIGENVALUE = -1e-9
+_ZERO_EIGENVALUE = 1e-12
+
 
 def as_array(value: Any, key: str) -> Array:
     try:
@@ -52,15 +57,15 @@ def as_covariance(value: Any, size: int, key: str, definite: bool = False) -> Ar
     scale = np.sqrt(np.abs(np.einsum("...ii->...i", matrix)))
     scale[scale == 0] = 1.0
     scaled = matrix / (scale[..., None] * scale[..., None, :])
-    if np.abs(scaled - scaled.swapaxes(-1, -2)).max() > 1e-8:
+    if np.abs(scaled - scaled.swapaxes(-1, -2)).max() > _ASYMMETRY:
         raise PisError(f"{key} is a covariance, so it must be symmetric.")
     least = np.linalg.eigvalsh(scaled).min()
-    if least < -1e-9:
+    if least < _NEGATIVE_EIGENVALUE:
         raise PisError(
             f"{key} is a covariance but is not positive semi-definite: it has the eigenvalue "
             f"{np.linalg.eigvalsh(matrix).min():.3g}. Give variances of at least 0 and correlations within +-1."
         )
-    if definite and least < 1e-12:
+    if definite and least < _ZERO_EIGENVALUE:
         raise PisError(f"{key} is singular, so the data would have no density. Add a small variance to it.")
     return (matrix + matrix.swapaxes(-1, -2)) / 2
 

@@ -1,4 +1,7 @@
-"""A damped Newton search for the conditional mode of every particle at once."""
+"""A damped Newton search for the conditional mode of every particle at once.
+
+It backtracks, and shifts an indefinite Hessian, as in Nocedal and Wright (2006, chapter 3).
+"""
 
 from collections.abc import Callable
 
@@ -11,6 +14,9 @@ from pis.machine.jit import kernel
 _ITERATIONS = 100
 _HALVINGS = 40
 _TOLERANCE = 1e-9  # on the Newton decrement, which is twice the cost still to be gained
+_SUFFICIENT = 1e-4  # the share of its promised descent that a step must deliver: Armijo's usual constant
+_SHIFT_GROWTH = 4.0
+_HOPELESS_SHIFT = 1e300  # only a Hessian that is not finite gets so far
 
 
 @kernel
@@ -22,20 +28,30 @@ def _newton_steps(
     An indefinite Hessian is shifted until it is definite, so each step descends.
     """
     count, size = z.shape
-    steps, decrements, moving = np.empty((count, size)), np.empty(count), 0
-    kept_rows, kept_z, kept_costs = np.empty(count, np.int64), np.empty((count, size)), np.empty(count)
+    steps = np.empty((count, size))
+    decrements = np.empty(count)
+    moving = 0
+    kept_rows = np.empty(count, np.int64)
+    kept_z = np.empty((count, size))
+    kept_costs = np.empty(count)
     for n in range(count):
-        factor, step, shift, decrement = factors[rows[n]], steps[moving], 0.0, 0.0
-        while not cholesky(hessian[n], 1.0 + shift, factor) and shift < 1e300:
-            shift = max(4.0 * shift, 1.0)
+        factor = factors[rows[n]]
+        step = steps[moving]
+        shift = 0.0
+        decrement = 0.0
+        while not cholesky(hessian[n], 1.0 + shift, factor) and shift < _HOPELESS_SHIFT:
+            shift = max(_SHIFT_GROWTH * shift, 1.0)
         for i in range(size):
-            step[i], kept_z[moving, i] = -z[n, i] - gradient[n, i], z[n, i]
+            step[i] = -z[n, i] - gradient[n, i]
+            kept_z[moving, i] = z[n, i]
         solve_lower(factor, step)
         for i in range(size):
             decrement += step[i] ** 2
         if decrement > _TOLERANCE:
             solve_upper(factor, step)
-            kept_rows[moving], kept_costs[moving], decrements[moving] = rows[n], costs[n], decrement
+            kept_rows[moving] = rows[n]
+            kept_costs[moving] = costs[n]
+            decrements[moving] = decrement
             moving += 1
     return kept_rows[:moving], kept_z[:moving], kept_costs[:moving], steps[:moving], decrements[:moving]
 
@@ -68,7 +84,8 @@ def find_modes(
 
     modes = np.array(start, dtype=float, order="C")
     factors = np.zeros((*modes.shape, modes.shape[1]))
-    rows, z = np.arange(len(modes)), modes.copy()
+    rows = np.arange(len(modes))
+    z = modes.copy()
     costs = cost(z, rows)
     for _ in range(_ITERATIONS):
         gradient, hessian = derivatives(z, rows)
@@ -79,14 +96,17 @@ def find_modes(
             break
         trial = z + steps
         trial_costs = cost(trial, rows)
-        short = (~(trial_costs <= costs - 1e-4 * decrements)).nonzero()[0]  # Armijo's condition
+        short = (~(trial_costs <= costs - _SUFFICIENT * decrements)).nonzero()[
+            0
+        ]  # of the descent that they owe
         length = 1.0
         while len(short) and length > 0.5**_HALVINGS:
             length /= 2
             trial[short] = z[short] + length * steps[short]
             trial_costs[short] = cost(trial[short], rows[short])
-            short = short[~(trial_costs[short] <= costs[short] - 1e-4 * length * decrements[short])]
-        z, costs = trial, trial_costs
+            short = short[~(trial_costs[short] <= costs[short] - _SUFFICIENT * length * decrements[short])]
+        z = trial
+        costs = trial_costs
         if len(short):  # no descent is left within rounding: these stay where they were
             rows, z, costs = (np.delete(a, short, axis=0) for a in (rows, z, costs))
             if not len(rows):

@@ -11,9 +11,12 @@ from pis.machine.vector_math import cos_sin, float_from, log
 
 LANES = 64
 STATE_WORDS = 4 * LANES
-_GOLDEN, _FIRST_MIX, _SECOND_MIX = map(
-    np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
-)
+# SplitMix64's constants
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_MIX = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_MIX = np.uint64(0x94D049BB133111EB)
+_EXPONENT_OF_ONE = np.uint64(0x3FF << 52)  # with 52 random bits below it, a float from 1 to 2
+_NEARLY_ONE = 1.0 - 2.0**-53  # taking this from such a float leaves neither 0 nor 1
 
 
 class Purpose(IntEnum):
@@ -35,17 +38,20 @@ def seed_lanes(rng: Rng) -> Array:
 
 @lean_kernel
 def fill_uniform(lanes: Array, out: Array) -> None:
-    """Uniform draws strictly between 0 and 1."""
+    """Uniform draws strictly between 0 and 1, by Doty-Humphrey's SFC64."""
     for start in range(0, out.size, LANES):
         block = out[start : start + LANES]
         for i in range(min(block.size, LANES)):
-            a, b, c, counter = lanes[i], lanes[LANES + i], lanes[2 * LANES + i], lanes[3 * LANES + i]
+            a = lanes[i]
+            b = lanes[LANES + i]
+            c = lanes[2 * LANES + i]
+            counter = lanes[3 * LANES + i]
             bits = a + b + counter
             lanes[i] = b ^ (b >> np.uint64(11))
             lanes[LANES + i] = c + (c << np.uint64(3))
             lanes[2 * LANES + i] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + bits
             lanes[3 * LANES + i] = counter + np.uint64(1)
-            block[i] = float_from((bits >> np.uint64(12)) | np.uint64(0x3FF << 52)) - (1.0 - 2.0**-53)
+            block[i] = float_from((bits >> np.uint64(12)) | _EXPONENT_OF_ONE) - _NEARLY_ONE
 
 
 @lean_kernel

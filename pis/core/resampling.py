@@ -1,6 +1,7 @@
 """Four resampling schemes in O(N), and the rules that trigger them.
 
-Each scheme is a deterministic map from weights and uniform draws to ancestors, in increasing order.
+Each scheme is a deterministic map from weights and uniform draws to ancestors, in increasing order. Douc, Cappé and
+Moulines (2005) define and compare them.
 """
 
 import math
@@ -21,6 +22,10 @@ ESS, CV, ENTROPY, EVERY = range(4)
 SCHEMES = ("systematic", "stratified", "residual", "multinomial", "none")
 TRIGGERS = ("ess", "cv", "entropy", "every")
 _DEFAULT_THRESHOLDS = {"ess": 0.5, "cv": 1.0, "entropy": 0.5, "every": 1.0}
+
+_TINY = 1e-300  # keeps the log of a uniform draw of zero finite
+_ROUNDING = 1e-12  # of an expected count: equal weights must give one copy each despite it
+_LEAST_TOTAL = 1e-200  # of weights; the reciprocal of less, scaled, could overflow
 
 
 @lean_kernel
@@ -60,9 +65,12 @@ def _one_point_a_stratum(weights: Array, total: float, offsets: Array, ancestors
 
     As _place, with lengths in fixed point, since a running sum of integers is the faster.
     """
-    count, bits = ancestors.size, 40 if ancestors.size < 2**22 else 30
-    unit, last = 1 << bits, _last_positive(weights)
-    scale, end = unit * (count / total), count << bits
+    count = ancestors.size
+    bits = 40 if count < 2**22 else 30  # after the point; the whole length must fit a signed word
+    unit = 1 << bits
+    last = _last_positive(weights)
+    scale = unit * (count / total)
+    end = count << bits
     ancestors[:] = 0
     if offsets.size == 1:
         below = unit - 1 - int(offsets[0] * unit)
@@ -86,7 +94,9 @@ def _one_point_a_stratum(weights: Array, total: float, offsets: Array, ancestors
 @kernel
 def _count_points(weights: Array, scale: float, points: Array, firsts: Array) -> None:
     """How many of the sorted points lie before each particle's end, where its length is weight * scale."""
-    last, edge, j = _last_positive(weights), 0.0, 0
+    last = _last_positive(weights)
+    edge = 0.0
+    j = 0
     for i in range(last):
         edge += weights[i] * scale
         while j + 4 <= points.size:  # four at a time, so that this loop nearly always runs once
@@ -114,7 +124,7 @@ def invert_cdf(weights: Array, scale: float, points: Array, ancestors: Array) ->
 def _sort_by_spacings(uniforms: Array) -> float:
     """Sums of N + 1 exponential draws are N sorted uniform points, and the length that they lie in."""
     for j in range(uniforms.size):
-        uniforms[j] = -log(uniforms[j] + 1e-300)
+        uniforms[j] = -log(uniforms[j] + _TINY)
     length = 0.0
     for j in range(uniforms.size):
         length += uniforms[j]
@@ -124,13 +134,16 @@ def _sort_by_spacings(uniforms: Array) -> float:
 
 @inlined
 def _whole_copies(expected: float) -> int:
-    return int(expected + 1e-12)  # equal weights must give one copy each despite rounding
+    return int(expected + _ROUNDING)
 
 
 @kernel
 def _residual(weights: Array, total: float, uniforms: Array, ancestors: Array) -> None:
-    scale, left, mass = ancestors.size / total, ancestors.size, 0.0
-    remainders, firsts = np.empty(weights.size), np.empty(weights.size, np.int64)
+    scale = ancestors.size / total
+    left = ancestors.size
+    mass = 0.0
+    remainders = np.empty(weights.size)
+    firsts = np.empty(weights.size, np.int64)
     for i in range(weights.size):
         copies = _whole_copies(weights[i] * scale)
         remainders[i] = max(weights[i] * scale - copies, 0.0)
@@ -163,9 +176,11 @@ def resample(scheme: int, weights: Array, total: float, lanes: Array, work: Arra
 
 
 def draw_ancestors(weights: Array, rng: Rng, count: int | None = None, scheme: int = SYSTEMATIC) -> Array:
-    ancestors, total = np.empty(count or len(weights), np.int64), float(weights.sum())
-    if 0.0 < total < 1e-200:  # its reciprocal, scaled, could overflow
-        weights, total = weights / total, 1.0
+    ancestors = np.empty(count or len(weights), np.int64)
+    total = float(weights.sum())
+    if 0.0 < total < _LEAST_TOTAL:
+        weights = weights / total
+        total = 1.0
     choose_ancestors(scheme, weights, total, rng.random(len(ancestors) + 1), ancestors)
     return ancestors
 
@@ -183,16 +198,16 @@ def select_without_duplicates(weights: Array, count: int, rng: Rng) -> tuple[Arr
     kept = int(np.argmax(np.append(weights[order[: count - 1]] < levels[:-1], True)))
     light = np.sort(order[kept:])
     chosen = light[draw_ancestors(weights[light], rng, count - kept)]
-    return np.append(order[:kept], chosen), np.append(
-        weights[order[:kept]], np.full(count - kept, levels[kept])
-    )
+    heavy = order[:kept]
+    return np.append(heavy, chosen), np.append(weights[heavy], np.full(count - kept, levels[kept]))
 
 
 @lean_kernel
 def gather(source: Array, ancestors: Array, out: Array) -> None:
     """Copy the chosen particles; both arrays are (variables, particles)."""
     for row in range(source.shape[0]):
-        values, chosen = source[row], out[row]
+        values = source[row]
+        chosen = out[row]
         for j in range(ancestors.size):
             chosen[j] = values[np.uint64(ancestors[j])]
 
@@ -217,7 +232,8 @@ class Policy(NamedTuple):
     threshold: float
 
 
-NEVER, USUAL = Policy(SYSTEMATIC, ESS, 0.0), Policy(SYSTEMATIC, ESS, 0.5)
+NEVER = Policy(SYSTEMATIC, ESS, 0.0)
+USUAL = Policy(SYSTEMATIC, ESS, 0.5)
 
 
 class Resampler(Settings):
@@ -246,7 +262,9 @@ class Resampler(Settings):
 def draw_categories(probabilities: Array, uniforms: Array) -> Array:
     """One category, from 0, for each column of probabilities (categories, n), which need not be normalised."""
     categories, count = probabilities.shape
-    totals, edges, chosen = np.zeros(count), np.zeros(count), np.zeros(count, np.int64)
+    totals = np.zeros(count)
+    edges = np.zeros(count)
+    chosen = np.zeros(count, np.int64)
     for k in range(categories):
         for n in range(count):
             totals[n] += probabilities[k, n]

@@ -51,7 +51,8 @@ S = TypeVar("S", bound=Settings)
 def suggest(word: str, options: Iterable[str], noun: str = "Options") -> str:
     known = sorted(options)
     close = get_close_matches(word, known, n=1)
-    return (f"Did you mean {close[0]}? " if close else "") + f"{noun}: {', '.join(known) or 'none'}."
+    listing = f"{noun}: {', '.join(known) or 'none'}."
+    return f"Did you mean {close[0]}? {listing}" if close else listing
 
 
 def validate(kind: type[S], values: Mapping[str, Any], prefix: str = "") -> S:

@@ -32,6 +32,6 @@ def to_normals(uniforms: Array) -> Array:
 
 def standard_normals(count: int, size: int, rng: Rng, qmc: bool) -> Array:
     """(count, size)."""
-    return (
-        to_normals(sobol_uniforms(count, size, rng)).T if qmc and size else rng.standard_normal((count, size))
-    )
+    if qmc and size:
+        return to_normals(sobol_uniforms(count, size, rng)).T
+    return rng.standard_normal((count, size))

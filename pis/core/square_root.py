@@ -11,6 +11,7 @@ from pis.machine.jit import lean_kernel
 from pis.machine.vector_math import LOG_2PI
 
 _ROUNDING = 1e-14  # what is left of a sum at this share of its terms is zero
+_NO_NOISE = 1e-12  # likewise of a variance, once the noises before it are known
 
 
 @lean_kernel
@@ -18,7 +19,9 @@ def triangularise(rows: Array, out: Array) -> None:
     """A lower triangular root for the same covariance, by modified Gram-Schmidt. Uses up rows."""
     count = len(rows)
     for i in range(count):
-        pivot, squares, before = rows[i], 0.0, 0.0
+        pivot = rows[i]
+        squares = 0.0
+        before = 0.0
         for k in range(pivot.size):
             squares += pivot[k] * pivot[k]
         for j in range(i):
@@ -28,7 +31,8 @@ def triangularise(rows: Array, out: Array) -> None:
         out[i, i] = 0.0 if is_zero else math.sqrt(squares)
         inverse = 0.0 if is_zero else 1.0 / out[i, i]
         for j in range(i + 1, count):
-            row, dot = rows[j], 0.0
+            row = rows[j]
+            dot = 0.0
             for k in range(pivot.size):
                 dot += row[k] * pivot[k]
             out[j, i] = dot * inverse
@@ -48,7 +52,7 @@ def factor_noise(cov: Array, seen: Array, lower: Array) -> None:
             if j < i:
                 lower[i, j] = value / lower[j, j] if lower[j, j] > 0.0 else 0.0
             else:
-                lower[i, i] = value if value > 1e-12 * cov[seen[i], seen[i]] else 0.0
+                lower[i, i] = value if value > _NO_NOISE * cov[seen[i], seen[i]] else 0.0
 
 
 @lean_kernel
@@ -57,7 +61,8 @@ def condition(mean: Array, root: Array, count: int, lower: Array, turns: Array) 
 
     Returns the log-density of that; NaN if there is none. turns is (2, columns), to work in.
     """
-    size, log_density = root.shape[1], 0.0
+    size = root.shape[1]
+    log_density = 0.0
     for i in range(count):
         for k in range(i):
             share = lower[i, k]
@@ -67,22 +72,28 @@ def condition(mean: Array, root: Array, count: int, lower: Array, turns: Array) 
                     value = root[i, j] - share * root[k, j]
                     root[i, j] = value if abs(value) > _ROUNDING * abs(root[i, j]) else 0.0
     for i in range(count):
-        variance, exact = lower[i, i], lower[i, i] == 0.0
+        variance = lower[i, i]
+        exact = lower[i, i] == 0.0
         sd = math.sqrt(variance)
         for j in range(size):
-            turns[0, j], turns[1, j] = 1.0, 0.0
+            turns[0, j] = 1.0
+            turns[1, j] = 0.0
             if root[i, j] != 0.0:
                 variance += root[i, j] ** 2
                 wider = math.sqrt(variance)
-                turns[0, j], turns[1, j], sd = sd / wider, root[i, j] / wider, wider
+                turns[0, j] = sd / wider
+                turns[1, j] = root[i, j] / wider
+                sd = wider
         if sd == 0.0:
             return math.nan
         white = -mean[i] / sd
         log_density -= 0.5 * (LOG_2PI + white * white) + math.log(sd)
         for r in range(i + 1, len(root)):
-            row, gain = root[r], 0.0
+            row = root[r]
+            gain = 0.0
             for j in range(size):
-                kept, taken = turns[0, j] * row[j], turns[1, j] * gain
+                kept = turns[0, j] * row[j]
+                taken = turns[1, j] * gain
                 gain = turns[0, j] * gain + turns[1, j] * row[j]
                 row[j] = 0.0 if exact and abs(kept - taken) <= _ROUNDING * abs(taken) else kept - taken
             mean[r] += gain * white

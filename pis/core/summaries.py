@@ -10,6 +10,7 @@ from pis.machine.jit import kernel, lean_kernel
 from pis.machine.vector_math import cos_sin
 
 MARGINAL_LEVELS = (np.arange(200) + 0.5) / 200  # at which a marginal distribution is stored
+_TINY = 1e-300  # keeps a division by an sd of zero finite
 
 
 @lean_kernel
@@ -27,20 +28,14 @@ def summarise(
             square = weights[i] * (values[i] - centre) ** 2
             spread += square
             cubes += square * (values[i] - centre)
-        mean[row], variance[row] = centre, spread / total
+        mean[row] = centre
+        variance[row] = spread / total
         if not math.isfinite(spread):
             return False
         if levels.size:
-            fill_quantiles(
-                values,
-                weights,
-                centre,
-                math.sqrt(spread / total),
-                cubes / spread,
-                levels,
-                total,
-                quantiles[row],
-            )
+            sd = math.sqrt(spread / total)
+            lean = cubes / spread  # the skewness times the sd
+            fill_quantiles(values, weights, centre, sd, lean, levels, total, quantiles[row])
     return True
 
 
@@ -90,7 +85,7 @@ def describe(
 
 
 def normal_quantiles(mean: Array, sd: Array, levels: Array) -> Array:
-    from statistics import NormalDist
+    from statistics import NormalDist  # importing SciPy's would slow every start
 
     return mean[..., None] + sd[..., None] * np.array([NormalDist().inv_cdf(level) for level in levels])
 
@@ -107,8 +102,10 @@ def mixed_quantiles(
     """Of a mixture along the first axis. Near each quantile a component is taken as normal, with its own sd."""
     from scipy.special import ndtr, ndtri
 
-    sds = sds[..., None] + 1e-300
-    centres, low, high = quantiles - sds * ndtri(levels), quantiles.min(axis=0), quantiles.max(axis=0)
+    sds = sds[..., None] + _TINY
+    centres = quantiles - sds * ndtri(levels)
+    low = quantiles.min(axis=0)
+    high = quantiles.max(axis=0)
     for _ in range(halvings if len(quantiles) > 1 else 0):
         middle = (low + high) / 2
         below = (weights * ndtr((middle - centres) / sds)).sum(axis=0) < levels
@@ -118,13 +115,15 @@ def mixed_quantiles(
 
 def valleys(density: Array, depth: float) -> list[int]:
     """The lowest place between each two peaks that are both `depth` times as high as it."""
-    found, peak, lowest = [], 0.0, 0
+    places = []
+    peak = 0.0
+    lowest = 0
     for place, height in enumerate(density):
         if min(peak, height) > depth * density[lowest]:
-            found.append(lowest)
+            places.append(lowest)
             peak, lowest = height, place
         elif height > peak:
             peak, lowest = height, place
         elif height < density[lowest]:
             lowest = place
-    return found
+    return places

@@ -1,4 +1,4 @@
-"""The unscented transform's points."""
+"""The unscented transform's points (Julier and Uhlmann 1997)."""
 
 from functools import cache
 
@@ -15,9 +15,9 @@ def sigma_points(size: int) -> tuple[Array, Array]:
     """
     spread = max(size, 3)
     axes = np.sqrt(spread) * np.eye(size)
-    return np.vstack([np.zeros(size), axes, -axes]), np.array(
-        [1 - size / spread] + [0.5 / spread] * (2 * size)
-    )
+    weights = np.full(2 * size + 1, 0.5 / spread)
+    weights[0] = 1 - size / spread
+    return np.vstack([np.zeros(size), axes, -axes]), weights
 
 
 @cache

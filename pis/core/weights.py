@@ -9,6 +9,8 @@ from pis.core.types import Array
 from pis.machine.jit import inlined, lean_kernel
 from pis.machine.vector_math import bits_of, exp, float_from, log
 
+_TINY = 1e-300  # keeps the log of a weight of zero finite
+
 
 @inlined
 def _ordered(bits: int) -> int:
@@ -45,7 +47,7 @@ def entropy(weights: Array, total: float) -> float:
     nats = 0.0
     for i in range(weights.size):
         share = weights[i] / total
-        nats -= share * log(share + 1e-300)
+        nats -= share * log(share + _TINY)
     return nats / math.log(2)
 
 
