@@ -15,7 +15,7 @@ _ITERATIONS = 100
 _HALVINGS = 40
 _TOLERANCE = 1e-9  # on the Newton decrement, which is twice the cost still to be gained
 _SUFFICIENT = 1e-4  # the share of its promised descent that a step must deliver: Armijo's usual constant
-_SHIFT_GROWTH = 4.0
+_SHIFT_GROWTH = 4.0  # few tries reach any size, and none overshoots by much
 _HOPELESS_SHIFT = 1e300  # only a Hessian that is not finite gets so far
 
 
@@ -96,9 +96,8 @@ def find_modes(
             break
         trial = z + steps
         trial_costs = cost(trial, rows)
-        short = (~(trial_costs <= costs - _SUFFICIENT * decrements)).nonzero()[
-            0
-        ]  # of the descent that they owe
+        descends = trial_costs <= costs - _SUFFICIENT * decrements
+        short = (~descends).nonzero()[0]
         length = 1.0
         while len(short) and length > 0.5**_HALVINGS:
             length /= 2
