@@ -20,7 +20,8 @@ from pis.runner.store import Results, atomic
 ESTIMATE, EXACT, TRUTH, MUTED = "#0072B2", "#D55E00", "#222222", "#999999"
 GOLD = "#FFB000"  # shows when drawn over the estimate
 PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#666666"]
-MOST_POINTS = 2000
+MOST_POINTS = 2000  # a longer series is drawn in blocks
+_BLOCKS = 500  # about two pixels each
 _STYLE: Any = {
     "text.parse_math": False,  # users' text stays text
     "axes.spines.top": False,
@@ -86,7 +87,7 @@ def log_scale(axis: Any, which: str = "y") -> None:
 
 
 def block_size(count: int) -> int:
-    return math.ceil(count / MOST_POINTS) if count <= MOST_POINTS else math.ceil(count / 500)
+    return 1 if count <= MOST_POINTS else math.ceil(count / _BLOCKS)
 
 
 def in_blocks(values: Any, reduce: Any = np.add) -> Array:

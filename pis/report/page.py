@@ -23,7 +23,8 @@ th, td { text-align: left; padding: .2em 1.4em .2em 0; border-bottom: 1px solid 
 
 class Page:
     def __init__(self, title: str) -> None:
-        self.title, self.parts = escape(title), list[str]()
+        self.title = escape(title)
+        self.parts: list[str] = []
 
     def text(self, text: str) -> None:
         self.parts.append(f"<p>{escape(text)}</p>")

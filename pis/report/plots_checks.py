@@ -48,14 +48,17 @@ def _draw_data(axis: Any, rows: Any) -> None:
     )
     # A start that is all but unknown has a band that would flatten the rest.
     low, high, _ = band(rows)
-    ends = min(rows["observed"].min(), low.quantile(0.2)), max(rows["observed"].max(), high.quantile(0.8))
-    if np.isfinite(ends).all() and (high.max() - low.min()) > 3 * (ends[1] - ends[0]) > 0:
-        axis.set_ylim(ends[0] - 0.2 * (ends[1] - ends[0]), ends[1] + 0.2 * (ends[1] - ends[0]))
+    bottom = min(rows["observed"].min(), low.quantile(0.2))
+    top = max(rows["observed"].max(), high.quantile(0.8))
+    height = top - bottom
+    if np.isfinite(height) and high.max() - low.min() > 3 * height > 0:
+        axis.set_ylim(bottom - 0.2 * height, top + 0.2 * height)
 
 
 @of_table("predictions")
 def predictions(results: Results, table: Any) -> Figure:
-    groups, by_row = _columns(table), results.table("estimates")["step"].max() > 1
+    groups = _columns(table)
+    by_row = results.table("estimates")["step"].max() > 1
     title = (
         "The data, each as predicted from those before"
         if by_row
@@ -76,17 +79,14 @@ def predictions(results: Results, table: Any) -> Figure:
 
 @of_table("forecast")
 def forecast(results: Results, table: Any) -> Figure | None:
-    past = (
-        [(name, rows) for name, rows in _columns(results.table("predictions"))]
-        if results.has("predictions")
-        else []
-    )
+    past = _columns(results.table("predictions")) if results.has("predictions") else []
     states = [
         (name, rows)
         for name, rows in results.table("estimates").groupby("variable", sort=False)
         if name in results.info["shown"] and (table["variable"] == name).any()
     ]
-    groups, first = past + states[: max(1, _MOST_COLUMNS - len(past))], table["step"].min()
+    groups = past + states[: max(1, _MOST_COLUMNS - len(past))]
+    first = table["step"].min()
     if not groups:
         return None
     figure, axes = panels(len(groups), "Forecast", height=1.9, sharex=True)
@@ -99,7 +99,8 @@ def forecast(results: Results, table: Any) -> Figure | None:
             _draw_band(axis, recent, ESTIMATE, "filtered")
         ahead = table[table["variable"] == name]
         _draw_band(axis, ahead, EXACT, "forecast")
-        axis.vlines(ahead["step"][:1], *(part[:1] for part in band(ahead)[:2]), color=EXACT, lw=1)
+        low, high, _ = band(ahead)
+        axis.vlines(ahead["step"][:1], low[:1], high[:1], color=EXACT, lw=1)
         axis.set_ylabel(str(name)[:30])
     axes[-1].set_xlabel("step")
     legend_below(figure)
@@ -140,7 +141,7 @@ def simulations(results: Results, table: Any) -> Figure:
     data = _columns(results.table("predictions"))[0][1][: rows["step"].max()]
     series = [
         ("the data", data["observed"]),
-        *((f"simulation {k}", each["value"]) for k, each in rows.groupby("simulation")),
+        *((f"simulation {k}", drawn["value"]) for k, drawn in rows.groupby("simulation")),
     ]
     figure, axes = panels(
         len(series), f"{name[:40]}, beside simulations from the model", 2, 1.7, sharex=True, sharey=True
@@ -149,7 +150,9 @@ def simulations(results: Results, table: Any) -> Figure:
         axis.plot(
             np.arange(len(values)) + 1, values, color=TRUTH if label == "the data" else ESTIMATE, lw=0.6
         )
-        axis.set(ylabel=label, xlabel="step" * (axis in axes[-2:]))
+        axis.set_ylabel(label)
+    for axis in axes[-2:]:
+        axis.set_xlabel("step")
     return figure
 
 

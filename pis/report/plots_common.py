@@ -1,5 +1,6 @@
 """The plots that any run may have: estimates, ESS, weights and averaged curves."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,8 @@ from pis.report.tables import bounds_in
 from pis.runner.store import Results
 
 _MOST_PANELS = 6
+_NINETY = 1.645  # sds each way that hold 90% of a normal law
+_LEAST_WEIGHT = 1e-12  # that is drawn
 
 
 def band(table: Any) -> tuple[Any, Any, str]:
@@ -32,13 +35,14 @@ def band(table: Any) -> tuple[Any, Any, str]:
     if len(names) > 1 and table[names[0]].notna().any():
         low, high = (100 * float("0." + name[1:]) for name in (names[0], names[-1]))
         return table[names[0]], table[names[-1]], f"{low:g}% to {high:g}%"
-    label = "mean +- 1.645 sd" if table["sd"].notna().any() else ""
-    return table["mean"] - 1.645 * table["sd"], table["mean"] + 1.645 * table["sd"], label
+    label = f"mean +- {_NINETY} sd" if table["sd"].notna().any() else ""
+    return table["mean"] - _NINETY * table["sd"], table["mean"] + _NINETY * table["sd"], label
 
 
 def _time_scale(times: Array) -> tuple[Any, Any]:
     """From steps to times and back, so that whatever is drawn by step lies at its true time."""
-    steps, usual = np.arange(len(times)) + 1.0, (times[-1] - times[0]) / len(times)
+    steps = np.arange(len(times)) + 1.0
+    usual = (times[-1] - times[0]) / len(times)
     times = (times - times[0]) / usual + 1e-6 * steps  # repeated times must stay apart
     ours, theirs = (np.concatenate([[ends[0] - 1e9], ends, [ends[-1] + 1e9]]) for ends in (steps, times))
     return partial(np.interp, xp=ours, fp=theirs), partial(np.interp, xp=theirs, fp=ours)
@@ -64,7 +68,8 @@ def label_steps(axis: Any, results: Results, true_time: bool = True) -> None:
 
 
 def _over_time(results: Results, table: Any, title: str) -> Figure:
-    names, reference = table["variable"].unique(), results.info["reference"]
+    names = table["variable"].unique()
+    reference = results.info["reference"]
     if len(names) > _MOST_PANELS and 0 < len(shown := results.info.get("shown", [])) <= _MOST_PANELS:
         names = np.array(shown)
     if len(names) > _MOST_PANELS:
@@ -75,7 +80,8 @@ def _over_time(results: Results, table: Any, title: str) -> Figure:
     figure, axes = panels(len(names), title, height=3.0 if len(names) == 1 else 1.6, sharex=True)
     for axis, name in zip(axes, names, strict=True):
         rows = table[table["variable"] == name]
-        steps, (low, high, label) = in_blocks(rows["step"]), band(rows)
+        steps = in_blocks(rows["step"])
+        low, high, label = band(rows)
         axis.fill_between(
             steps, in_blocks(low), in_blocks(high), color=ESTIMATE, alpha=0.2, lw=0, label=label
         )
@@ -95,17 +101,19 @@ def _by_variable(results: Results, table: Any, title: str) -> Figure:
     wide = len(families) == 1
     figure, axes = panels(len(families), title, columns=min(len(families), 3), height=3.0 if wide else 2.6)
     for axis, (_, rows) in zip(axes, families, strict=True):
-        x, (low, high, label) = np.arange(len(rows)), band(rows)
+        x = np.arange(len(rows))
+        low, high, label = band(rows)
         size = 6 if len(rows) < 40 else 2
         axis.vlines(x, low, high, color=ESTIMATE, alpha=0.3, lw=1.5 * size, label=label)
         axis.plot(x, rows["mean"], "o", color=ESTIMATE, ms=size, label="estimate")
         if "exact_mean" in rows and rows["exact_mean"].notna().any():
-            spread = 1.645 * rows["exact_sd"] if len(rows) < 40 else None
+            spread = _NINETY * rows["exact_sd"] if len(rows) < 40 else None
             marks = {"fmt": "D", "color": EXACT, "ms": 0.6 * size, "lw": 1}
             axis.errorbar(x + 0.15, rows["exact_mean"], spread, label=results.info["reference"], **marks)
         if "truth" in rows:
             axis.plot(x, rows["truth"], "x", color=TRUTH, ms=size + 1, label="truth")
-        shown = x[:: max(1, -(-len(x) // (14 if wide else 4)))]
+        most_ticks = 14 if wide else 4
+        shown = x[:: math.ceil(len(x) / most_ticks)]
         axis.set_xticks(shown, [name[:14] for name in rows["variable"].iloc[shown]])
         axis.set(xlim=(-0.6, len(x) - 0.4), xlabel="variable", ylabel="value")
     return figure
@@ -115,9 +123,8 @@ def _posterior(results: Results, name: str, title: str) -> Figure | None:
     if not results.has(name):
         return None
     table = results.table(name)
-    figure = (_over_time if table["step"].max() > 1 else _by_variable)(
-        results, table, f"{title} of the first replication"
-    )
+    draw = _over_time if table["step"].max() > 1 else _by_variable
+    figure = draw(results, table, f"{title} of the first replication")
     legend_below(figure)
     return figure
 
@@ -142,17 +149,10 @@ def ess(results: Results, table: Any) -> Figure:
         axis.plot(marked["step"], marked["ess"], "v", color=EXACT, ms=3, label="resampled")
     if "look_ahead_ess" in table:
         by_step(axis, table, "look_ahead_ess", MUTED, "ESS of the look-ahead", "--", reduce=np.minimum)
-    axis.set(
-        ylim=(
-            0,
-            1.03
-            * max(
-                table["ess"].max(),
-                particles if isinstance(particles := results.info["config"]["particles"], int) else 0,
-            ),
-        ),
-        ylabel="particles",
-    )
+    top = table["ess"].max()
+    if isinstance(particles := results.info["config"]["particles"], int):
+        top = max(top, particles)
+    axis.set(ylim=(0, 1.03 * top), ylabel="particles")
     label_steps(axis, results)
     legend_below(figure)
     return figure
@@ -162,10 +162,11 @@ def ess(results: Results, table: Any) -> Figure:
 def weights(results: Results, table: Any) -> Figure:
     count = table["rank"].max()
     figure, (left, right) = panels(2, "Final weights of the first replication", columns=2)
-    left.plot(table["rank"], np.maximum(table["weight"], 1e-12), color=ESTIMATE, label="particles")
+    left.plot(table["rank"], np.maximum(table["weight"], _LEAST_WEIGHT), color=ESTIMATE, label="particles")
     left.axhline(1 / count, color=MUTED, ls=":", label="equal weights")
-    left.set(xlabel="rank", ylabel="weight" + " (cut off at 1e-12)" * bool(table["weight"].min() < 1e-12))
-    left.set_ylim(max(table["weight"].min(), 1e-12) / 2, 2 * table["weight"].max())
+    is_cut = table["weight"].min() < _LEAST_WEIGHT
+    left.set(xlabel="rank", ylabel=f"weight (cut off at {_LEAST_WEIGHT})" if is_cut else "weight")
+    left.set_ylim(max(table["weight"].min(), _LEAST_WEIGHT) / 2, 2 * table["weight"].max())
     log_scale(left)
     right.plot([0, *table["rank"]], [0, *table["cumulative"]], color=ESTIMATE)
     right.plot([0, count], [0, 1], color=MUTED, ls=":")

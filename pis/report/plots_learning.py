@@ -10,13 +10,18 @@ from pis.report.canvas import ESTIMATE, MOST_POINTS, in_blocks, legend_below, lo
 from pis.report.plots_common import label_steps
 from pis.runner.store import Results
 
-_MOST_PARAMETERS, _MOST_PAIRED = 8, 5
+_MOST_PARAMETERS = 8
+_MOST_PAIRED = 5
+_SCATTERED = 1500  # draws in a panel; more would blot it
 
 
 def _names(draws: Any) -> list[str]:
-    return [name for name in draws if name not in ("chain", "draw", "weight", "log_likelihood")][
-        :_MOST_PARAMETERS
-    ]
+    names = [name for name in draws if name not in ("chain", "draw", "weight", "log_likelihood")]
+    return names[:_MOST_PARAMETERS]
+
+
+def _weights(draws: Any) -> Any:
+    return draws["weight"].to_numpy() if "weight" in draws else np.ones(len(draws))
 
 
 def parameters(results: Results) -> Figure:
@@ -53,7 +58,7 @@ def traces(results: Results, table: Any) -> Figure | None:
 
 
 def _central(table: Any, name: str) -> tuple[float, float]:
-    weights = table["weight"].to_numpy() if "weight" in table else np.ones(len(table))
+    weights = _weights(table)
     low, high = np.quantile(table[name], [0.005, 0.995], weights=weights, method="inverted_cdf")
     return (low, high) if high > low else (low - 0.5, high + 0.5)
 
@@ -79,10 +84,10 @@ def posterior(results: Results, table: Any) -> Figure | None:
 def pairs(results: Results, table: Any) -> Figure:
     names = _names(table)
     names = ([name for name in names if name in results.info.get("shown", [])] or names)[:_MOST_PAIRED]
-    size, weights = len(names), table["weight"].to_numpy() if "weight" in table else np.ones(len(table))
-    shown = table.iloc[
-        np.searchsorted(np.cumsum(weights)[:-1] / weights.sum(), (np.arange(1500) + 0.5) / 1500)
-    ]
+    size = len(names)
+    weights = _weights(table)
+    places = (np.arange(_SCATTERED) + 0.5) / _SCATTERED
+    shown = table.iloc[np.searchsorted(np.cumsum(weights)[:-1] / weights.sum(), places)]
     figure, axes = panels(
         size**2, "Posterior draws of the first replication (central 99%)", size, min(2.6, 7 / size)
     )
@@ -98,11 +103,11 @@ def pairs(results: Results, table: Any) -> Figure:
             axis.plot(shown[names[column]], shown[names[row]], ".", ms=2, alpha=0.3)
             axis.set_ylim(_central(table, names[row]))
             axis.yaxis.set_major_locator(MaxNLocator(3))
-        axis.set(
-            xlim=span,
-            xlabel=names[column][:20] * (row == size - 1),
-            ylabel=(names[row][:20] if row else "probability") * (column == 0),
-        )
+        axis.set_xlim(span)
+        if row == size - 1:
+            axis.set_xlabel(names[column][:20])
+        if column == 0:
+            axis.set_ylabel(names[row][:20] if row else "probability")
         axis.xaxis.set_major_locator(MaxNLocator(3))
         axis.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
     return figure
@@ -110,10 +115,8 @@ def pairs(results: Results, table: Any) -> Figure:
 
 @of_table("profile")
 def profiles(results: Results, table: Any) -> Figure:
-    groups, found = (
-        list(table.groupby("parameter", sort=False)),
-        results.table("parameters").set_index("parameter"),
-    )
+    groups = list(table.groupby("parameter", sort=False))
+    learnt = results.table("parameters").set_index("parameter")
     figure, axes = panels(len(groups), "Profile log-likelihoods", min(len(groups), 3))
     for axis, (name, rows) in zip(axes, groups, strict=True):
         axis.errorbar(
@@ -125,7 +128,7 @@ def profiles(results: Results, table: Any) -> Figure:
             label="profile, with one standard error",
         )
         axis.axvspan(
-            *found.loc[name, ["q05", "q95"]].clip(rows["value"].min(), rows["value"].max()),
+            *learnt.loc[name, ["q05", "q95"]].clip(rows["value"].min(), rows["value"].max()),
             alpha=0.15,
             label="90% interval",
         )

@@ -67,14 +67,16 @@ def _scale(axis: Any, values: Any, which: str, ratio: float = 8) -> None:
 
 
 def _against(axis: Any, sweep: Sweep, key: str, metric: str) -> None:
-    lines, bound, bounds = defaultdict(list), bound_of(sweep, metric), set()
+    bound = bound_of(sweep, metric)
+    drawn_bounds = set()
+    lines = defaultdict(list)
     for job in sorted(sweep.jobs, key=lambda job: _position(job, key)):
         lines[_name(job, key)].append(job)
     for k, (name, jobs) in enumerate(lines.items()):
         x = [_position(job, key) for job in jobs]
         axis.errorbar(x, *np.transpose([job.metric(metric) for job in jobs]), label=name or None, **_style(k))
-        if bound and (values := tuple(job.metric(bound)[0] for job in jobs)) not in bounds:
-            bounds.add(values)
+        if bound and (values := tuple(job.metric(bound)[0] for job in jobs)) not in drawn_bounds:
+            drawn_bounds.add(values)
             axis.plot(x, values, "--", color=TRUTH, lw=1, label=bound, zorder=5)
     axis.set(xlabel=_quantity(sweep, key), ylabel=metric)
     positions = sorted({_position(job, key) for job in sweep.jobs})
@@ -93,14 +95,15 @@ def _side_by_side(axis: Any, sweep: Sweep, metric: str, named: bool) -> None:
     if bound:
         least = [job.metric(bound)[0] for job in sweep.jobs]
         axis.plot(least, range(len(least)), "|", color=TRUTH, ms=14, label=bound)
-    axis.set_yticks(range(len(sweep.jobs)), [_name(job) * named for job in sweep.jobs])
+    axis.set_yticks(range(len(sweep.jobs)), [_name(job) if named else "" for job in sweep.jobs])
     axis.set(xlabel=metric, ylim=(len(sweep.jobs) - 0.5, -0.5))
     axis.xaxis.set_major_locator(MaxNLocator(4))
     _scale(axis, [job.metric(metric)[0] for job in sweep.jobs], "x", 30)
 
 
 def comparison(sweep: Sweep) -> Figure:
-    key, metrics = _x_key(sweep), compared_metrics(sweep)[: 3 if sweep.info["metrics"] else 1]
+    key = _x_key(sweep)
+    metrics = compared_metrics(sweep)[: 3 if sweep.info["metrics"] else 1]
     height = 3.2 if key else min(1 + 0.25 * len(sweep.jobs), 30)
     figure, axes = panels(
         len(metrics), "Means over the replications, with one standard error", len(metrics), height
@@ -116,7 +119,9 @@ def comparison(sweep: Sweep) -> Figure:
 
 def error_against_time(sweep: Sweep) -> Figure | None:
     """Where the sweep changes the effort and not the problem."""
-    metric, key, lines = compared_metrics(sweep)[0], _x_key(sweep), defaultdict(list)
+    metric = compared_metrics(sweep)[0]
+    key = _x_key(sweep)
+    lines = defaultdict(list)
     if (
         metric == "seconds"
         or len(sweep.jobs) < 2

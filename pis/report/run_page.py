@@ -97,7 +97,9 @@ def plots_for(results: Results) -> list[Callable[[Results], Any]]:
 
 
 def write_report(results: Results, plots: bool = True, formats: Collection[str] = ()) -> None:
-    page, info, tables = Page(title(results)), results.info, run_tables(results)
+    page = Page(title(results))
+    info = results.info
+    tables = run_tables(results)
     if info["data"]:
         page.text(f"Data: {info['config']['data']['path'] or 'from memory'}: {info['data']['read']}.")
     else:

@@ -9,6 +9,12 @@ from pis.runner.store import Results
 
 Rows = list[list[str]]  # the first is the heading
 
+_LEAST_DIGITS, _MOST_DIGITS = 5, 12
+_IDEALS = {
+    "coverage": "0.9 (ideal)",
+    "smoothed_coverage": "0.9 (ideal)",
+    "evidence_ratio": "1 (if the sampler is right)",
+}
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "+-": r"$\pm$"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", **{c: "\\" + c for c in "&%$#_{}"}}
 
@@ -45,64 +51,50 @@ def companions(metric: str, metrics: Collection[str]) -> dict[str, str]:
     return names
 
 
+def _reference_cell(metric: str, cells: dict[str, str]) -> str:
+    """The metric's exact value and bounds, or else what it should be."""
+    known = [
+        f"{cells[name]} ({label})" if label else cells[name]
+        for name, label in companions(metric, cells).items()
+        if name in cells
+    ]
+    return "; ".join(known) or _IDEALS.get(metric, "")
+
+
 def summary_rows(results: Results) -> Rows:
     cells = {str(name): with_error(value, error) for name, value, error in results.summary.itertuples()}
     beside = {name for metric in cells for name in companions(metric, cells)}
-    reference = results.info["reference"]
-    rows = [["metric", "value +- standard error", reference or "reference"]]
-    for metric in (name for name in cells if name not in beside):
-        known = [
-            cells[name] + (f" ({label})" if label else "")
-            for name, label in companions(metric, cells).items()
-            if name in cells
-        ]
-        ideal = {"coverage": "0.9", "smoothed_coverage": "0.9", "evidence_ratio": "1"}.get(metric)
-        rows.append(
-            [
-                metric,
-                cells[metric],
-                "; ".join(known)
-                or (
-                    f"{ideal} ({'if the sampler is right' if metric == 'evidence_ratio' else 'ideal'})"
-                    if ideal
-                    else ""
-                ),
-            ]
-        )
-    return rows
+    heading = ["metric", "value +- standard error", results.info["reference"] or "reference"]
+    body = [[name, cell, _reference_cell(name, cells)] for name, cell in cells.items() if name not in beside]
+    return [heading, *body]
 
 
 def number_rows(table: Any) -> Rows:
     table = table.dropna(axis=1, how="all")
     body = [
-        [
-            value
-            if isinstance(value, str)
-            else ""
-            if math.isnan(value)
-            else f"{value:.{_digits(row, value)}g}"
-            for value in row
-        ]
-        for row in table.itertuples(index=False)
+        [_cell(value, getattr(row, "sd", math.nan)) for value in row] for row in table.itertuples(index=False)
     ]
     return [list(table.columns), *body]
 
 
-def _digits(row: Any, value: float) -> int:
-    """Enough to show a value to its sd."""
-    sd = getattr(row, "sd", math.nan)
-    return (
-        int(min(12, max(5, 2 + math.log10(abs(value) / sd)))) if sd > 0 and 0 < abs(value) < math.inf else 5
-    )
+def _cell(value: str | float, sd: float) -> str:
+    """A number gets enough digits to show it to its row's sd."""
+    if isinstance(value, str):
+        return value
+    if math.isnan(value):
+        return ""
+    digits = _LEAST_DIGITS
+    if sd > 0 and 0 < abs(value) < math.inf:
+        digits = int(min(_MOST_DIGITS, max(_LEAST_DIGITS, 2 + math.log10(abs(value) / sd))))
+    return f"{value:.{digits}g}"
 
 
 def title(results: Results) -> str:
     config = results.info["config"]
-    particles = f"{config['particles']} particles, " * (
-        results.info["uses_particles"] and config["particles"] != "auto"
-    )
-    pair = f"{config['sampler']['name']} on {config['model']['name']}"
-    return f"{pair}: {particles}{config['replications']} replication(s), seed {config['seed']}"
+    sizes = f"{config['replications']} replication(s), seed {config['seed']}"
+    if results.info["uses_particles"] and config["particles"] != "auto":
+        sizes = f"{config['particles']} particles, {sizes}"
+    return f"{config['sampler']['name']} on {config['model']['name']}: {sizes}"
 
 
 def as_terminal(rows: Rows) -> str:

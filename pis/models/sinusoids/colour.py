@@ -15,6 +15,9 @@ from pis.models.sinusoids.estimators import LEAST_SQUARES_RIDGE, fit_quality, re
 from pis.models.sinusoids.signal import Signal
 
 _MOST_TONES = 6
+_VALUES_A_TONE = 12  # four for each of its parameters
+_ALTERNATIONS = 2  # between finding the tones and fitting the filter
+_PENALTY = 5  # Djuric's, in logs of the size: three for a frequency, and one each for amplitude and phase
 
 
 def filtered(values: Array, slots: Array, taps: Array) -> Array:
@@ -42,17 +45,18 @@ def _fit(signal: Signal, tones: Array, order: int) -> tuple[Array, float, int]:
 
 def whitening_taps(signal_of: Callable[[Array], Signal], order: int) -> Array:
     """Fitted beside the number of tones that Djuric's (1996) rule picks: too few or too many would pass for colour."""
-    raw, best = signal_of(np.ones(1)), (math.inf, np.ones(1))
+    raw = signal_of(np.ones(1))
     if not raw.on_lattice:
         raise PisError("model.ar_order needs evenly spaced samples (gaps are fine).")
-    for count in range(min(_MOST_TONES, raw.observed // 12) + 1):
-        for signal in (raw, signal_of(best[1]))[: 1 + bool(count)]:
-            for _ in range(2):
-                taps, variance, size = _fit(
-                    raw, relax(signal, count, fit_quality(signal), LEAST_SQUARES_RIDGE, sweeps=1), order
-                )
+    best_taps, least_cost = np.ones(1), math.inf
+    for count in range(min(_MOST_TONES, raw.observed // _VALUES_A_TONE) + 1):
+        starts = [raw, signal_of(best_taps)] if count else [raw]
+        for signal in starts:
+            for _ in range(_ALTERNATIONS):
+                tones = relax(signal, count, fit_quality(signal), LEAST_SQUARES_RIDGE, sweeps=1)
+                taps, variance, size = _fit(raw, tones, order)
                 signal = signal_of(taps)
-            best = min(
-                best, (size * math.log(variance) + 5 * count * math.log(size), taps), key=lambda each: each[0]
-            )
-    return best[1]
+            cost = size * math.log(variance) + _PENALTY * count * math.log(size)
+            if cost < least_cost:
+                best_taps, least_cost = taps, cost
+    return best_taps

@@ -14,6 +14,7 @@ from pis.models.sinusoids.prior import Prior
 from pis.models.sinusoids.signal import Signal
 from pis.models.sinusoids.tones import tone_variables
 
+_STORED_DRAWS = 1000
 _OFF = 1e30  # a ridge that holds the amplitude at zero
 
 
@@ -21,7 +22,8 @@ class CountTarget(MarginalTarget):
     def __init__(self, signal: Signal, prior: Prior) -> None:
         super().__init__(signal, prior)
         low, self.edge = self.interval
-        self.interval, self.ridge = (low, self.edge + signal.band), self._ridges  # type: ignore[assignment]
+        self.interval = (low, self.edge + signal.band)
+        self.ridge = self._ridges  # type: ignore[assignment]
         self.log_uniform -= self.count * math.log(2)
         self.chances = 0.5 ** np.arange(self.count + 1) / (2 - 0.5**self.count)
         # Uniform slots would give the count a binomial law.
@@ -63,7 +65,7 @@ class CountTarget(MarginalTarget):
             "count": range(self.count + 1),
             "probability": np.bincount(self._counts(points), weights, self.count + 1),
         }
-        x = self._tone_draws(points[draw_ancestors(weights, rng, 1000)], rng)
+        x = self._tone_draws(points[draw_ancestors(weights, rng, _STORED_DRAWS)], rng)
         draws = dict(zip(tone_variables(self.count), x.T, strict=True))
         return super().tables(points, weights, rng) | {
             "counts": counts,

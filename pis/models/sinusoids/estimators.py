@@ -12,7 +12,11 @@ from pis.models.sinusoids.signal import Ridge, Signal
 
 LEAST_SQUARES_RIDGE = 1e-7  # only keeps coinciding frequencies solvable
 _SHORTLIST = 64
-_BESIDE, _ZOOM = np.linspace(-1, 1, 12), np.linspace(-1, 1, 63)
+_BESIDE = np.linspace(
+    -1, 1, 12
+)  # Fourier bins from another frequency; an even number, so none coincides with it
+_MAGNIFICATION = 31
+_ZOOM = np.linspace(-1, 1, 2 * _MAGNIFICATION + 1)
 _LONGEST_WINDOW = 150
 Score = Callable[[Array], Array]  # of frequency sets (n, K), in any order; higher is better
 
@@ -25,22 +29,25 @@ def _best_addition(signal: Signal, others: Array, candidates: Array, score: Scor
 
 def _place_one(signal: Signal, others: Array, score: Score, ridge: Ridge, current: list[float]) -> float:
     """Try the peaks of the residual's periodogram and the neighbourhoods of the others, then zoom in twice."""
-    power, step = signal.periodogram(signal.residual(others, ridge)), signal.grid[1]
+    power = signal.periodogram(signal.residual(others, ridge))
+    step = signal.grid[1]
     peaks = signal.grid[power.argpartition(-min(_SHORTLIST, len(power)))[-_SHORTLIST:]]
     beside = (others[:, None] + _BESIDE / signal.span).ravel()
     best = _best_addition(signal, others, np.concatenate([current, peaks, beside]), score)
-    for width in (step, step / 31):
+    for width in (step, step / _MAGNIFICATION):
         best = _best_addition(signal, others, best + width * _ZOOM, score)
     return best
 
 
-def _best_split(signal: Signal, found: Array, score: Score) -> Array:
+def _best_split(signal: Signal, tones: Array, score: Score) -> Array:
     """Give up one frequency to split another in two, which no move of a single frequency can reach."""
-    dropped, split = np.nonzero(~np.eye(len(found), dtype=bool))
+    dropped, split = np.nonzero(~np.eye(len(tones), dtype=bool))
     half_gaps = np.array([0.15, 0.3, 0.5])[:, None] / signal.span
-    sets, pairs = np.tile(found, (len(half_gaps), len(split), 1)), np.arange(len(split))
-    sets[:, pairs, dropped], sets[:, pairs, split] = found[split] - half_gaps, found[split] + half_gaps
-    sets = np.vstack([found, signal.fold(sets.reshape(-1, len(found)))])
+    sets = np.tile(tones, (len(half_gaps), len(split), 1))
+    pairs = np.arange(len(split))
+    sets[:, pairs, dropped] = tones[split] - half_gaps
+    sets[:, pairs, split] = tones[split] + half_gaps
+    sets = np.vstack([tones, signal.fold(sets.reshape(-1, len(tones)))])
     return sets[np.argmax(score(sets))]
 
 
@@ -48,16 +55,17 @@ def relax(
     signal: Signal, count: int, score: Score, ridge: Ridge, start: Array | None = None, sweeps: int = 8
 ) -> Array:
     """Add frequencies greedily, then move each in turn to its best place anywhere (RELAX), trying splits too."""
-    found = np.empty(0) if start is None else start.copy()
-    while len(found) < count:
-        found = np.append(found, _place_one(signal, found, score, ridge, []))
+    tones = np.empty(0) if start is None else start.copy()
+    while len(tones) < count:
+        tones = np.append(tones, _place_one(signal, tones, score, ridge, []))
     for _ in range(sweeps if count > 1 else 0):
-        before, found = found.copy(), _best_split(signal, found, score)
+        before = tones.copy()
+        tones = _best_split(signal, tones, score)
         for k in range(count):
-            found[k] = _place_one(signal, np.delete(found, k), score, ridge, [found[k]])
-        if np.abs(found - before).max() < 0.01 / signal.span:
+            tones[k] = _place_one(signal, np.delete(tones, k), score, ridge, [tones[k]])
+        if np.abs(tones - before).max() < 0.01 / signal.span:
             break
-    return np.sort(found)
+    return np.sort(tones)
 
 
 def fit_quality(signal: Signal) -> Score:
@@ -77,13 +85,10 @@ def periodogram_peaks(signal: Signal, count: int) -> Array:
 
 def fft_maximum(signal: Signal, count: int) -> Array:
     """Every frequency at the highest bin of the plain transform, as the thesis starts."""
-    series, bins = (
-        signal.residual(np.empty(0), 0.0),
-        np.arange(int(signal.span * signal.band) + signal.real) / signal.span,
-    )
-    return np.full(
-        count, bins[np.argmax(direct_periodogram(signal.times, series.real.copy(), series.imag.copy(), bins))]
-    )
+    series = signal.residual(np.empty(0), 0.0)
+    bins = np.arange(int(signal.span * signal.band) + signal.real) / signal.span
+    power = direct_periodogram(signal.times, series.real.copy(), series.imag.copy(), bins)
+    return np.full(count, bins[np.argmax(power)])
 
 
 def _forward_backward_covariance(signal: Signal, window: int) -> Array:
@@ -104,14 +109,15 @@ def _best_window(signal: Signal, count: int, method: str, roots_of: Callable[[Ar
         )
     if not _has_room(signal, count):
         raise PisError(f"The series is too short for {method} with model.count={count}. Use sampler=mle.")
-    rank, length = count * (1 + signal.real), int(signal.slots[-1]) + 1
+    rank = 2 * count if signal.real else count  # a real tone is two complex ones
+    length = int(signal.slots[-1]) + 1
     longest = min(length + 1 - (rank + 1) // 2, max(_LONGEST_WINDOW, 2 * rank))
     windows = {min(max(rank + 1, round(share * length)), longest) for share in (0.4, 0.5, 0.6, 0.7, 0.8)}
-    found = [
+    candidates = [
         _from_roots(signal, roots_of(_forward_backward_covariance(signal, w), rank), count)
         for w in sorted(windows)
     ]
-    return found[np.argmax(fit_quality(signal)(np.array(found)))]
+    return candidates[np.argmax(fit_quality(signal)(np.array(candidates)))]
 
 
 def _has_room(signal: Signal, count: int) -> bool:
@@ -130,7 +136,8 @@ def _from_roots(signal: Signal, roots: Array, count: int) -> Array:
 
 def _music_roots(cov: Array, rank: int) -> Array:
     noise = np.linalg.eigh(cov)[1][:, :-rank]
-    projector, window = noise @ noise.conj().T, len(cov)
+    projector = noise @ noise.conj().T
+    window = len(cov)
     roots = np.roots([np.trace(projector, offset) for offset in range(window - 1, -window, -1)])
     return roots[np.argsort(np.abs(roots))[: window - 1]]
 
@@ -155,10 +162,11 @@ def maximum_likelihood(signal: Signal, count: int) -> Array:
     """RELAX from several starts, then a joint Gauss-Newton polish of each; the best fit wins."""
     from scipy.optimize import least_squares
 
-    score, starts = fit_quality(signal), [None, periodogram_peaks(signal, count)]
+    score = fit_quality(signal)
+    starts = [None, periodogram_peaks(signal, count)]
     if _has_room(signal, count):
         starts += [music(signal, count), yule_walker(signal, count)]
-    found = []
+    candidates = []
     for start in starts:
         rough = relax(signal, count, score, LEAST_SQUARES_RIDGE, start, sweeps=3)
         fit = least_squares(
@@ -168,8 +176,8 @@ def maximum_likelihood(signal: Signal, count: int) -> Array:
             ftol=1e-6,
             max_nfev=30 * (count + 1),
         )
-        found += [rough, signal.fold(fit.x / signal.span)]
-    return np.sort(found[np.argmax(score(np.array(found)))])
+        candidates += [rough, signal.fold(fit.x / signal.span)]
+    return np.sort(candidates[np.argmax(score(np.array(candidates)))])
 
 
 ESTIMATORS = {

@@ -14,6 +14,12 @@ from pis.models.sinusoids.signal import Signal
 _MOST_WORK = 5e9  # cells times samples, at one level
 _MOST_CELLS = 4e6
 _NEGLIGIBLE = 20.0  # below the peak's log-density
+_CELLS_A_BIN = 4  # at first, so that no peak of the periodogram falls between cells
+_SPARE_CELLS = 16  # for short series
+_IRREGULAR_COST = 8  # of a cell, where the sums have no closed form
+_FEW_CELLS = 500
+_RESOLVED = 12  # in log-density: how far above the best cell a peak might yet hide
+_LEAST_CELLS_ACROSS = 12  # effective ones, along each frequency
 _TOLERANCE = 0.01  # between levels: in posterior standard deviations, and in log-evidence
 
 
@@ -53,7 +59,7 @@ def _spread(cells: Array, offsets: tuple[int, ...]) -> Array:
 def _refined(cells: Array, hopes: Array, best: float, size: int) -> Array:
     """Halve the cells that may hold mass; while they are few, their neighbours too."""
     kept = cells[hopes > best - _NEGLIGIBLE]
-    if len(kept) < 500:
+    if len(kept) < _FEW_CELLS:
         kept = _ordered(_spread(kept, (-1, 0, 1)), size)
         kept = np.unique(kept, axis=0)
     return _ordered(_spread(2 * kept, (0, 1)), 2 * size)
@@ -67,9 +73,12 @@ def _hidden_squares(signal: Signal, width: float) -> float:
 
 def grid_posterior(target: MarginalTarget, periods: Array) -> Yardstick:
     """By the midpoint rule on cells that are halved until it converges, if that does not take too long."""
-    signal, count, (low, high) = target.signal, target.count, target.interval
-    size, previous = int(4 * signal.span * signal.band) + 16, None
-    most_cells = min(_MOST_CELLS, _MOST_WORK / len(signal.times) / (1 if signal.regular else 8))
+    signal = target.signal
+    count = target.count
+    low, high = target.interval
+    size = int(_CELLS_A_BIN * signal.span * signal.band) + _SPARE_CELLS
+    previous = None
+    most_cells = min(_MOST_CELLS, _MOST_WORK / len(signal.times) / (1 if signal.regular else _IRREGULAR_COST))
     if count > 2 or size**count / count > most_cells:
         return Yardstick()
     cells = np.column_stack(np.triu_indices(size)) if count == 2 else np.arange(size)[:, None]
@@ -77,11 +86,10 @@ def grid_posterior(target: MarginalTarget, periods: Array) -> Yardstick:
         width = (high - low) / size
         points = low + (cells + 0.5) * width
         squares, log_determinants = target.misfit(points)
-        scores, hopes = (
-            target.log_noise_integral(each) - 0.5 * log_determinants
-            for each in (squares, np.maximum(squares - _hidden_squares(signal, width), 0))
-        )
-        resolved = hopes.max() - scores.max() < 12
+        scores = target.log_noise_integral(squares) - 0.5 * log_determinants
+        least_squares = np.maximum(squares - _hidden_squares(signal, width), 0)
+        hopes = target.log_noise_integral(least_squares) - 0.5 * log_determinants  # the most within each cell
+        resolved = hopes.max() - scores.max() < _RESOLVED
         if count == 2:  # half of a cell on the diagonal is ordered, and its centroid is off the diagonal
             diagonal = cells[:, 0] == cells[:, 1]
             scores[diagonal] -= np.log(2)
@@ -94,7 +102,7 @@ def grid_posterior(target: MarginalTarget, periods: Array) -> Yardstick:
         if (
             previous is not None
             and resolved
-            and ess > 12**count
+            and ess > _LEAST_CELLS_ACROSS**count
             and (np.abs(current - previous) < _TOLERANCE * scale).all()
         ):
             blank = ((0, 0), (0, 2 * count))  # amplitudes and phases have no exact answer here
@@ -107,7 +115,9 @@ def grid_posterior(target: MarginalTarget, periods: Array) -> Yardstick:
                 "grid posterior",
                 Estimate(padded[0], padded[1], None, log_evidence, extra={"marginals": padded[2]}),
             )
-        cells, size, previous = _refined(cells, hopes, scores.max(), size), 2 * size, current
+        cells = _refined(cells, hopes, scores.max(), size)
+        size *= 2
+        previous = current
     unsettled = Finding(
         "no_reference",
         About.CHECKS,

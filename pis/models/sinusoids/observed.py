@@ -18,7 +18,8 @@ from pis.models.sinusoids.recording import Recording
 from pis.models.sinusoids.tones import tone_table
 
 OUTLIER = 0.1  # cycles a sample (the thesis's figure 8.19)
-_MOST_TONES, _SPARE_SLOTS = 20, 3
+_MOST_TONES = 20
+_SPARE_SLOTS = 3  # beyond the evident tones, for weak ones
 
 if TYPE_CHECKING:
     from pis.models.sinusoids.model import Sinusoids
@@ -59,10 +60,10 @@ class ObservedSinusoids(Recording):
 
     def __init__(self, settings: "Sinusoids", data: Dataset) -> None:
         super().__init__(settings, data)
-        self.scored, period = self.variables[: self.count], self.signal.circular / self.signal.unit
-        self.periods = dict.fromkeys(self.variables[2 * self.count :], 2 * np.pi) | dict.fromkeys(
-            self.scored, period
-        )
+        self.scored = self.variables[: self.count]
+        period = 1 / self.signal.unit if self.signal.circular else 0.0
+        phases = self.variables[2 * self.count :]
+        self.periods = dict.fromkeys(phases, 2 * np.pi) | dict.fromkeys(self.scored, period)
 
     def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
         frequencies, amplitudes, _ = estimate.mean.reshape(3, -1)
@@ -96,7 +97,8 @@ class ObservedSinusoids(Recording):
 
     def _relabelled(self, x: Array, guide: Array) -> Array:
         """The columns of x in the order whose frequencies, rotated round the circle, are nearest the guide's."""
-        period, order = self.periods["f1"], np.arange(self.count)
+        period = self.periods["f1"]
+        order = np.arange(self.count)
         rotations = [np.roll(order, shift) for shift in range(self.count if period else 1)]
         best = min(rotations, key=lambda columns: np.sum(wrap(x[columns] - guide, period) ** 2))
         return np.concatenate([best + family * self.count for family in range(3)])
@@ -104,7 +106,8 @@ class ObservedSinusoids(Recording):
     def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
         """Bring frequencies into the band, and number them alike in all answers."""
         super().conclude(data, answers)
-        period, first = self.periods["f1"], answers[0].mean[0, : self.count]
+        period = self.periods["f1"]
+        first = answers[0].mean[0, : self.count]
         guide = (
             data.truth[0, : self.count]
             if data.truth is not None
@@ -141,17 +144,15 @@ class ObservedSinusoids(Recording):
     def metrics(self, data: Dataset, estimate: Estimate) -> dict[str, float]:
         if data.truth is None:
             return {}
-        found = {
-            name: float(values[0]) for name, values in self._square_errors(estimate.mean, data.truth).items()
-        }
-        worst = max(found[f"mse_{name}"] for name in self.scored) ** 0.5
-        outlier = worst > OUTLIER
-        inliers = {"inlier_mse_sum": np.nan if outlier else found["mse_sum"]} if self.count > 1 else {}
-        return (
-            found
-            | inliers
-            | {"outlier_rate": float(outlier), "bin_outlier_rate": float(worst * self.signal.span > 1)}
-        )
+        squares = self._square_errors(estimate.mean, data.truth)
+        metrics = {name: float(values[0]) for name, values in squares.items()}
+        worst = max(metrics[f"mse_{name}"] for name in self.scored) ** 0.5
+        is_outlier = worst > OUTLIER
+        if self.count > 1:
+            metrics["inlier_mse_sum"] = np.nan if is_outlier else metrics["mse_sum"]
+        metrics["outlier_rate"] = float(is_outlier)
+        metrics["bin_outlier_rate"] = float(worst * self.signal.span > 1)
+        return metrics
 
     def curves(self, data: Dataset, estimate: Estimate) -> dict[str, Array]:
         if data.truth is None or "by_iteration" not in estimate.extra:

@@ -15,12 +15,10 @@ def _frequencies(table: Any) -> Any:
 
 @of_table("spectrum")
 def spectrum(results: Results, table: Any) -> Figure:
-    found = _frequencies(results.table("estimates"))
-    tones, has_marginals = (
-        results.table("tones") if results.has("tones") else None,
-        results.has("marginals") and len(found) > 0,
-    )
-    places = found["mean"] if tones is None else tones["frequency"][~(tones["probability"] < 0.5)]
+    estimates = _frequencies(results.table("estimates"))
+    tones = results.table("tones") if results.has("tones") else None
+    has_marginals = results.has("marginals") and len(estimates) > 0
+    places = estimates["mean"] if tones is None else tones["frequency"][~(tones["probability"] < 0.5)]
     title = "Spectrum and frequencies in the first replication"
     figure, axes = panels(1 + has_marginals, title, sharex=True, height=2)
     decibels = 10 * np.log10(np.maximum(table["power"], 1e-7 * table["power"].max()))
@@ -37,9 +35,9 @@ def spectrum(results: Results, table: Any) -> Figure:
             axes[1].stairs(mass / mass.max(), edges, fill=True, color=colour, alpha=0.7)
             axes[1].text(edges[mass.argmax()], 1.02 + 0.07 * (k % 2), name, color=colour, ha="center")
         axes[1].set(ylabel="posterior, scaled to its peak", ylim=(0, 1.2))
-    for axis in axes if "truth" in found else []:
+    for axis in axes if "truth" in estimates else []:
         across = axis.get_xaxis_transform()
-        axis.vlines(found["truth"], 0, 0.85, transform=across, color=TRUTH, lw=0.8, ls=":", label="truth")
+        axis.vlines(estimates["truth"], 0, 0.85, transform=across, color=TRUTH, lw=0.8, ls=":", label="truth")
     axes[-1].set_xlabel("frequency (cycles a time unit)")
     legend_below(figure)
     return figure

@@ -18,11 +18,13 @@ from pis.models.sinusoids.signal import Signal
 from pis.models.sinusoids.tones import find_tones
 
 _TONE_DRAWS = 4000
+_NEAR_FIT = 0.01  # the squared half-width, in Fourier bins, of the Cauchy law about each fitted frequency
 
 
 @kernel
 def _uniform_if_ordered(f: Array, low: float, high: float, log_density: float) -> Array:
-    scores, last = np.empty(f.shape[1]), len(f) - 1
+    scores = np.empty(f.shape[1])
+    last = len(f) - 1
     for n in range(scores.size):
         scores[n] = log_density if (f[0, n] >= low) & (f[last, n] <= high) else -math.inf
     for k in range(last):
@@ -37,7 +39,9 @@ class MarginalTarget(Target):
     starts = ("periodogram", "fft", "yule_walker", "yule_walker_only")
 
     def __init__(self, signal: Signal, prior: Prior) -> None:
-        self.signal, self.prior, self.ridge = signal, prior, partial(prior.ridges, signal)
+        self.signal = signal
+        self.prior = prior
+        self.ridge = partial(prior.ridges, signal)
         self.size = self.ordered = self.count = prior.count
         # Known amplitudes are listed in the frequencies' order from zero, so then the cut must stay there.
         movable = signal.circular and (prior.amplitudes is None or self.count == 1)
@@ -65,7 +69,8 @@ class MarginalTarget(Target):
         return _uniform_if_ordered(by_variable(points)[: self.count], *self.interval, self.log_uniform)
 
     def log_noise_integral(self, squares: Array) -> Array:
-        half, noise = self.signal.observed / 2, self.prior.noise
+        half = self.signal.observed / 2
+        noise = self.prior.noise
         if self.prior.noise_known:
             return squares * (-0.5 / noise) - (half * (LOG_2PI + math.log(noise)) - self.signal.log_jacobian)
         return (
@@ -86,7 +91,8 @@ class MarginalTarget(Target):
 
     def variables(self, frequencies: Array, coefficients: Array) -> Array:
         """f, a and phase, with phases moved from the middle of the series to t = 0."""
-        p, q = coefficients[:, : self.count], coefficients[:, coefficients.shape[1] // 2 :][:, : self.count]
+        real, imaginary = np.split(coefficients, 2, axis=1)
+        p, q = real[:, : self.count], imaginary[:, : self.count]
         if len(self.signal.taps) > 1:
             unfiltered = (p + 1j * q) / gain(self.signal.taps, frequencies)
             p, q = unfiltered.real, unfiltered.imag
@@ -94,7 +100,8 @@ class MarginalTarget(Target):
         return np.vstack([frequencies.T / self.signal.unit, np.sqrt(p * p + q * q).T, phases.T]).T
 
     def report(self, points: Array, rng: Rng | None) -> Array:
-        signal, prior, noise = self.signal, self.prior, None
+        signal, prior = self.signal, self.prior
+        noise = None
         if rng is not None:
             variance = np.full(len(points), prior.noise)
             if not prior.noise_known:
@@ -109,7 +116,8 @@ class MarginalTarget(Target):
         return self.report(points, rng)
 
     def tables(self, points: Array, weights: Array, rng: Rng) -> dict[str, Table]:
-        x, signal = self._tone_draws(points[draw_ancestors(weights, rng, _TONE_DRAWS)], rng), self.signal
+        signal = self.signal
+        x = self._tone_draws(points[draw_ancestors(weights, rng, _TONE_DRAWS)], rng)
         frequencies, amplitudes, _ = np.split(x, 3, axis=1)
         return {
             "tones": find_tones(
@@ -141,8 +149,9 @@ class MarginalTarget(Target):
         signal = self.signal
         cells = signal.grid + signal.grid[1] / 2
         distances = wrap(cells[:, None] - self._peak, float(signal.circular)) * signal.span
-        parts = np.ones(len(cells)), signal.periodogram() + 1e-300, (1 / (0.01 + distances**2)).sum(axis=1)
-        law = np.mean([part / part.sum() for part in parts], axis=0)
+        near_fit = (1 / (_NEAR_FIT + distances**2)).sum(axis=1)
+        shapes = np.ones(len(cells)), signal.periodogram() + 1e-300, near_fit
+        law = np.mean([shape / shape.sum() for shape in shapes], axis=0)
         return np.cumsum(law), np.log(law * len(law))
 
     @cached_property
@@ -152,7 +161,8 @@ class MarginalTarget(Target):
         return np.cumsum(power / power.sum() + 1 / len(power)) / 2
 
     def relocate(self, points: Array, rng: Rng) -> Array:
-        moved, rows = points.copy(), np.arange(len(points))
+        moved = points.copy()
+        rows = np.arange(len(points))
         moved[rows, rng.integers(self.count, size=len(rows))] = self._draw_anywhere(
             rows.shape, rng, self._plain_law
         )
@@ -180,7 +190,8 @@ class MarginalTarget(Target):
 
     def jump(self, points: Array, rng: Rng) -> tuple[Array, Array]:  # type: ignore[override]
         """Move one frequency anywhere."""
-        chosen, moved = (np.arange(len(points)), rng.integers(self.count, size=len(points))), points.copy()
+        chosen = np.arange(len(points)), rng.integers(self.count, size=len(points))
+        moved = points.copy()
         moved[chosen] = fresh = self._draw_anywhere((len(points),), rng)
         moved.sort(axis=1)
         return moved, self._log_law(points[chosen]) - self._log_law(fresh)
@@ -227,7 +238,8 @@ class FullTarget(MarginalTarget):
         return points
 
     def log_prior(self, points: Array) -> Array:
-        noise, variances = self._noise(points), self._variances(points)
+        noise = self._noise(points)
+        variances = self._variances(points)
         scores = super().log_prior(points) - 0.5 * (points[:, self.linear] ** 2 / variances).sum(axis=1)
         scores -= 0.5 * (LOG_2PI + np.log(variances)).sum(axis=1)
         return (
@@ -249,9 +261,9 @@ class FullTarget(MarginalTarget):
     @property
     def blocks(self) -> list[list[int]]:
         width = self.count + len(self.signal.fixed)
-        own = [[k, self.count + k, self.count + width + k] for k in range(self.count)]
-        shared = sorted(set(range(self.size)).difference(*own))
-        return own + [shared] * bool(shared)
+        by_tone = [[k, self.count + k, self.count + width + k] for k in range(self.count)]
+        shared = sorted(set(range(self.size)).difference(*by_tone))
+        return [*by_tone, shared] if shared else by_tone
 
     def scales(self, rng: Rng) -> Array:
         """For coefficients, about the thesis's 0.5 at its prior variance of 5."""
@@ -264,5 +276,6 @@ class FullTarget(MarginalTarget):
         frequencies = super().start(method)[None]
         noise = self.signal.explain(frequencies, self.ridge)[0] / self.signal.observed
         coefficients = self.signal.coefficients(frequencies, self.ridge)
-        coefficients *= method in ("periodogram", "yule_walker")  # the thesis starts them at zero
+        if method in ("fft", "yule_walker_only"):  # the thesis starts them at zero
+            coefficients[:] = 0.0
         return np.concatenate([frequencies[0], coefficients[0], np.log(noise)])[: self.size]

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 _THESIS_AMPLITUDE_VAR = 5.0  # for amplitudes from 1 to 2
 _MOST_SPAN = 2e6
+_ROUNDING = 1e-13  # of the values; what varies less about its baseline is constant
+_MOST_SPECTRUM_ROWS = 4096
 _LEAST_RIDGE = 1e-12  # for each observation
 
 
@@ -28,7 +30,8 @@ class Recording(WithData):
 
     def __init__(self, settings: "Sinusoids", data: Dataset) -> None:
         super().__init__(settings, data)
-        self.simulated, times = "noise" in data.extra, sample_times(data)
+        self.simulated = "noise" in data.extra
+        times = sample_times(data)
         if (np.diff(times) == 1).all():  # an index that counts the rows, so phases are those at row zero
             times = np.arange(1.0, len(times) + 1)
         self.times, self.unit = on_lattice(times, settings.time_step or time_step(times))
@@ -50,11 +53,10 @@ class Recording(WithData):
         return self.settings.fitted
 
     def _whitened(self, values: Array, taps: Array) -> Array:
-        return (
-            filtered(values, np.round((self.times - self.times[0]) / self.unit).astype(int), taps)
-            if len(taps) > 1
-            else values
-        )
+        if len(taps) == 1:
+            return values
+        slots = np.round((self.times - self.times[0]) / self.unit).astype(int)
+        return filtered(values, slots, taps)
 
     def _signal_through(self, taps: Array) -> Signal:
         settings = self.settings
@@ -72,7 +74,7 @@ class Recording(WithData):
         return signal
 
     def _checked(self, signal: Signal) -> Signal:
-        varies = signal.energy > 1e-26 * np.nansum(self.data.values**2)
+        varies = signal.energy > _ROUNDING**2 * np.nansum(self.data.values**2)
         if signal.observed <= 2 * (max(self.settings.fitted, 1) + len(signal.fixed)) or not varies:
             raise PisError(
                 f"The series is constant, or too short for "
@@ -81,13 +83,15 @@ class Recording(WithData):
         return signal
 
     def _prior(self) -> Prior:
-        settings, signal, parts = self.settings, self.signal, len(self.settings.columns)
+        settings, signal = self.settings, self.signal
+        parts = len(settings.columns)  # real numbers in a sample
         if self.simulated:
             largest = float(np.max(settings.amplitudes))
             amplitude_var = _THESIS_AMPLITUDE_VAR * (largest / np.clip(largest, 1, 2)) ** 2
             noise_var = settings.simulated_noise_var if settings.known_noise else None
         else:
-            amplitude_var, noise_var = 2 * signal.energy / len(signal.times), settings.noise_var
+            amplitude_var = 2 * signal.energy / len(signal.times)
+            noise_var = settings.noise_var
             if noise_var and self.data.errors is not None:  # it then scales the stated variances
                 noise_var *= parts * signal.error_scale
         noise = noise_var / parts if noise_var else noise_floor(signal)
@@ -107,41 +111,41 @@ class Recording(WithData):
     def _explained(self, draw: Array, times: Array) -> tuple[Array, Array, Array, float]:
         """At `times`, which begin with the data's: a draw's tones, and the whitened baseline. Then the innovations
         and their sd."""
-        y, rows = self.data.values, len(self.times)
+        y = self.data.values
+        rows = len(self.times)
         frequencies, amplitudes, phases = np.nan_to_num(draw[len(draw) % 3 :]).reshape(3, -1)
         waves = np.exp(1j * (2 * np.pi * np.outer(times, frequencies) + phases)) @ amplitudes
         tones = np.column_stack([waves.real, waves.imag])[:, : y.shape[1]]
-        left, level = self._whitened(y - tones[:rows], self.signal.taps), np.zeros_like(tones)
-        for k in range(y.shape[1] * self.signal.offset):
-            level[:, k] = baseline(
-                self.times, left[:, k], self._scales[:, k] ** -2, self.settings.trend, times
-            )
+        left = self._whitened(y - tones[:rows], self.signal.taps)
+        level = np.zeros_like(tones)
+        if self.signal.offset:
+            for k in range(y.shape[1]):
+                level[:, k] = baseline(
+                    self.times, left[:, k], self._scales[:, k] ** -2, self.settings.trend, times
+                )
         left = left - level[:rows]
-        return (
-            tones,
-            level,
-            left,
-            np.sqrt(self.prior.noise if self.prior.noise_known else np.nanmean((left / self._scales) ** 2)),
-        )
+        variance = self.prior.noise if self.prior.noise_known else np.nanmean((left / self._scales) ** 2)
+        return tones, level, left, np.sqrt(variance)
 
     def replicates(self, data: Dataset, x: Array, rng: Rng) -> Array:
         """A row that lacks those before it, under autoregressive noise, is predicted from the series' mean and sd alone."""
-        y, drawn = data.values, rng.standard_normal((len(x), *data.values.shape))
+        y = data.values
+        drawn = rng.standard_normal((len(x), *y.shape))
         for row, draw in zip(drawn, x, strict=True):
             tones, level, left, sd = self._explained(draw, self.times)
-            row[:] = (
-                tones + level + sd * self._scales * row
-                if not self.settings.ar_order
-                else np.where(np.isnan(left), np.nanmean(y, axis=0) + np.nanstd(y) * row, y - left + sd * row)
-            )
+            if self.settings.ar_order:
+                blind = np.nanmean(y, axis=0) + np.nanstd(y) * row
+                row[:] = np.where(np.isnan(left), blind, y - left + sd * row)
+            else:
+                row[:] = tones + level + sd * self._scales * row
         return drawn
 
     def continued(self, x: Array, steps: int, rng: Rng) -> Array:
-        y, taps, rows = self.data.values, self.signal.taps, len(self.times)
-        times, order = (
-            np.append(self.times, self.times[-1] + usual_gap(self.times) * np.arange(1, steps + 1)),
-            len(taps) - 1,
-        )
+        y = self.data.values
+        taps = self.signal.taps
+        order = len(taps) - 1
+        rows = len(self.times)
+        times = np.append(self.times, self.times[-1] + usual_gap(self.times) * np.arange(1, steps + 1))
         if order and (
             np.isnan(y[-order:]).any() or np.ptp(times[rows - order : rows + 1]) > 1.001 * order * self.unit
         ):
@@ -161,15 +165,10 @@ class Recording(WithData):
         return rhythm(self.signal)
 
     def _notes(self, tones: Table | None) -> Iterator[str]:
-        top, unit = (
-            self.signal.band / self.unit,
-            f"cycles a "
-            f"{self.data.time_unit.removesuffix('s') or ('sample' if self.data.times is None else 'unit of time')}",
-        )
-        yield (
-            f"Frequencies from 0 to {top:.4g} {unit} were searched."
-            + " model.time_step sets that band." * (not self.signal.regular)
-        )
+        plain_unit = "sample" if self.data.times is None else "unit of time"
+        unit = f"cycles a {self.data.time_unit.removesuffix('s') or plain_unit}"
+        searched = f"Frequencies from 0 to {self.signal.band / self.unit:.4g} {unit} were searched."
+        yield searched if self.signal.regular else f"{searched} model.time_step sets that band."
         if self.settings.ar_order:
             yield f"The noise's autoregressive coefficients are {', '.join(f'{-tap:.3g}' for tap in self.signal.taps[1:])}."
         if tones and len(tones["frequency"]) and self._rhythm:
@@ -187,6 +186,8 @@ class Recording(WithData):
 
     def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
         power = self.signal.periodogram()
-        cells = power.reshape(min(len(power), 4096), -1)  # the highest of each run keeps every peak
+        cells = power.reshape(
+            min(len(power), _MOST_SPECTRUM_ROWS), -1
+        )  # the highest of each run keeps every peak
         highest = cells.argmax(axis=1) + cells.shape[1] * np.arange(len(cells))
         return {"spectrum": {"frequency": self.signal.grid[highest] / self.unit, "power": power[highest]}}

@@ -7,7 +7,8 @@ from pis.data.times import usual_gap
 from pis.models.sinusoids.likelihood import direct_periodogram
 from pis.models.sinusoids.signal import Signal
 
-_CYCLES_A_SAMPLE, _MOST_WORK = 50, 5e6
+_CYCLES_A_SAMPLE = 50
+_MOST_WORK = 5e6  # cycles searched times samples
 
 
 def _fits_lattice(times: Array, unit: float) -> bool:
@@ -21,7 +22,8 @@ def time_step(times: Array) -> float:
     Even times, with gaps or a little jitter, cannot tell a frequency from its aliases above that. Other times can, and
     are searched up to 50 cycles over the record for each sample; less beyond 300 samples, for the cost.
     """
-    usual, gaps = usual_gap(times), np.diff(times)
+    usual = usual_gap(times)
+    gaps = np.diff(times)
     if _fits_lattice(times, usual) or np.mean(np.abs(gaps / usual - 1) < 0.1) > 0.75:
         return usual
     finest = min(usual, np.ptp(times) / (2 * min(_CYCLES_A_SAMPLE * len(times), _MOST_WORK / len(times))))

@@ -16,13 +16,19 @@ Ridge = float | Callable[[Array], Array]
 
 def baseline(times: Array, values: Array, weights: Array, trend: bool, at: Array | None = None) -> Array:
     """The weighted least-squares level or line, through the values that are there."""
-    design, roots = (
-        np.vander(times - times.mean(), 1 + trend),
-        np.sqrt(np.nan_to_num(weights) * ~np.isnan(values)),
-    )
-    return (design if at is None else np.vander(at - times.mean(), 1 + trend)) @ np.linalg.lstsq(
-        design * roots[:, None], np.nan_to_num(values) * roots, rcond=None
-    )[0]
+    terms = 2 if trend else 1
+    design = np.vander(times - times.mean(), terms)
+    roots = np.sqrt(np.where(np.isnan(values), 0.0, np.nan_to_num(weights)))
+    coefficients = np.linalg.lstsq(design * roots[:, None], np.nan_to_num(values) * roots, rcond=None)[0]
+    wanted = times if at is None else at
+    return np.vander(wanted - times.mean(), terms) @ coefficients
+
+
+def _baseline_frequencies(offset: bool, trend: bool, real: bool, span: float) -> Array:
+    if trend:
+        slow = _TREND_CYCLES / span
+        return np.array([slow] if real else [slow, -slow])
+    return np.zeros(1 if offset else 0)
 
 
 class Signal:
@@ -44,25 +50,30 @@ class Signal:
         kept = np.flatnonzero(~np.isnan(values).all(axis=1))
         kept = kept[np.argsort(times[kept], kind="stable")]
         values, times = values[kept], times[kept] / unit
-        self.real, self.offset, self.unit = values.shape[1] == 1, offset or trend, unit
+        self.real = values.shape[1] == 1
+        self.offset = offset or trend
+        self.unit = unit
         self.middle = (times[0] + times[-1]) / 2
-        self.times, self.span = times - self.middle, times[-1] - times[0] + 1
+        self.times = times - self.middle
+        self.span = times[-1] - times[0] + 1
         parts = np.full((2, len(times)), np.nan)
         parts[: values.shape[1]] = values.T
         self.present = ~np.isnan(parts)
         # Weights are inverse variances with a mean of one, so that the noise's variance stays on the data's scale.
-        self.weights, self.error_scale = self.present.astype(float), 1.0
+        self.weights = self.present.astype(float)
+        self.error_scale = 1.0
         if errors is not None:
             self.weights[: values.shape[1]] /= errors[kept].T ** 2
             self.error_scale = float(self.present.sum() / self.weights.sum())
             self.weights *= self.error_scale
         self.log_jacobian = 0.5 * float(np.log(self.weights[self.present]).sum())
-        slow = _TREND_CYCLES / self.span
-        self.fixed = np.array([slow, -slow][: values.shape[1]] if trend else [0.0] * offset)
-        for part in range(values.shape[1] * self.offset):  # the baseline's prior is centred on its best fit
-            parts[part] -= baseline(self.times, parts[part], self.weights[part], trend)
+        self.fixed = _baseline_frequencies(offset, trend, self.real, self.span)
+        if self.offset:  # the baseline's prior is centred on its best fit
+            for part in range(values.shape[1]):
+                parts[part] -= baseline(self.times, parts[part], self.weights[part], trend)
         self.y = np.nan_to_num(parts)
-        self.energy, self.observed = float(np.sum(self.weights * self.y**2)), int(self.present.sum())
+        self.energy = float(np.sum(self.weights * self.y**2))
+        self.observed = int(self.present.sum())
         slots = self.times - self.times[0]
         self.slots = np.round(slots).astype(int)
         self.on_lattice = bool(np.abs(slots - self.slots).max() < 1e-6 and (np.diff(self.slots) > 0).all())

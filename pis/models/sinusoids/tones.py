@@ -41,7 +41,8 @@ def tone_variables(count: int) -> list[str]:
 
 def find_tones(frequencies: Array, amplitudes: Array, resolution: float, period: float) -> Table:
     """From draws (n, K) of equal weight, each sorted, with NaN for an absent tone."""
-    rows, pooled = [], np.sort(frequencies[~np.isnan(frequencies)])
+    rows = []
+    pooled = np.sort(frequencies[~np.isnan(frequencies)])
     for low, high in _peaks(pooled, len(frequencies), resolution):
         inside = (frequencies >= low) & (frequencies < high)
         members = inside.sum(axis=1)
@@ -55,9 +56,9 @@ def find_tones(frequencies: Array, amplitudes: Array, resolution: float, period:
                 inside
                 & (np.arange(inside.shape[1]) == np.where(inside, amplitudes, -1).argmax(axis=1)[:, None])
             ]
-        for each in chosen:
-            if (share := each.sum() / len(each)) >= _LEAST_PROBABILITY:
+        for tone in chosen:
+            if (share := tone.sum() / len(tone)) >= _LEAST_PROBABILITY:
                 rows.append(
-                    (frequencies[each].mean(), frequencies[each].std(), np.median(amplitudes[each]), share)
+                    (frequencies[tone].mean(), frequencies[tone].std(), np.median(amplitudes[tone]), share)
                 )
     return tone_table(rows, period)

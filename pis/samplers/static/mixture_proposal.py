@@ -30,8 +30,8 @@ _SCOUTED_WEIGHT = 0.1  # of the mean weight; at lighter draws the posterior is t
 _DEFENCE_SHARE = 0.2
 _DEFENCE_FREEDOM = 3.0  # the heaviest Student-t tails, of whole degrees, that have a variance
 # Both are divided by sqrt(size): in many dimensions a law that is much wider than the posterior misses it altogether.
-_FLATTENING = 3  # added to the temperature of the posterior that the defence is fitted to
-_WIDENING = 0.7  # added to its scale
+_FLATTENING = 3  # the defence is fitted to the log-posterior divided by one plus this
+_WIDENING = 0.7  # and its scale is then multiplied by one plus this
 
 
 def levelled(log_weights: Array) -> tuple[Array, float]:

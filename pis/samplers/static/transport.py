@@ -106,8 +106,8 @@ class Transport:
         if self.leaders:
             self._bend(u)
         else:
-            self.root = np.linalg.cholesky(cov)
-            self.whitener = np.linalg.inv(self.root)
+            self.root: Array = np.linalg.cholesky(cov)
+            self.whitener: Array = np.linalg.inv(self.root)
 
     def _terms(self, u: Array) -> tuple[Array, Array]:
         """For the mean: 1, then each leader's square. For the log-sd: 1, then each leader and its square."""
