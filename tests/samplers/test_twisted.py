@@ -33,7 +33,10 @@ class Counts:
 
 
 def evidences(job, data, count):
-    ready = job.sampler.prepared(model := job.model.given(data), data, job.context(0))
+    model = job.model.given(data)
+    ready = job.sampler
+    if isinstance(ready, Twisted):
+        ready = ready.prepared(model, data, job.context(0))
     return ready, np.array([ready.log_evidence(model, data, job.context(n + 1)) for n in range(count)])
 
 

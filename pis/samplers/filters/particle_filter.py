@@ -14,8 +14,9 @@ from pis.core.types import Array, Dataset, Estimate, Table
 from pis.samplers.base import Context, M, Sampler, or_impossible
 from pis.samplers.diagnostics import collapse_warning, pareto_k, surprise_warning, tail_warning, weights_table
 from pis.samplers.filters.bootstrap import BootstrapProposal
+from pis.samplers.filters.cloud import Trace
 from pis.samplers.filters.collectors import Collector, collectors_for
-from pis.samplers.filters.loop import Loop, Proposal, Trace
+from pis.samplers.filters.loop import Loop, Proposal
 from pis.samplers.filters.quasi import add_quasi_random_draws
 from pis.samplers.filters.rejuvenation import add_moves, add_regularisation
 
