@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from pis.contract.asking import unmet
 from pis.contract.model import Model
+from pis.contract.protocols import StateSpace
 from pis.core import sobol
 from pis.core.errors import ModelError, NumericalError
 from pis.core.resampling import Policy, draw_ancestors
@@ -16,8 +17,10 @@ from pis.core.settings import Settings
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.samplers.scheduler import Scheduler
 
-if TYPE_CHECKING:
-    from pis.samplers.filters.smoothers import Smoother
+
+class Smoother(Protocol):
+    def collector(self, model: StateSpace, data: Dataset, context: "Context") -> Any:
+        """A `Collector`, which watches the filter's steps and adds the smoothed states to its estimate."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Context:
     rng: Rng
     summary_rng: Rng
     detailed: bool = False  # whether this replication's tables are stored
-    smoother: "Smoother | None" = None
+    smoother: Smoother | None = None
     scheduler: Scheduler = field(default_factory=Scheduler)
     automatic: bool = False  # whether the sampler should choose the particles
     own_resampler: Callable[[Array, Rng], Array] | None = None

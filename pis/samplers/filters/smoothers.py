@@ -208,6 +208,3 @@ class Ffbs(Settings):
 
     def collector(self, model: StateSpace, data: Dataset, context: Context) -> Collector:
         return BackwardSampling(model, data, context, self.moves)
-
-
-Smoother = FixedLag | Ffbs
