@@ -77,6 +77,20 @@ class Likelihood:
         chunk = Chunk(u[None], self.family.values(u)[None], int(rng.integers(2**63)))
         return float(_evaluate(self, chunk)[0])
 
+    def value_and_gradient(self, u: Array, steps: Array) -> tuple[float, Array]:
+        """The log-likelihood at u, and its slope in each coordinate. A noisy one must be `smoothed` first.
+
+        `steps` has a small positive step for each coordinate. The differences are central, or one-sided where the
+        model refuses a side. A slope is NaN if it refuses both. If it refuses u, the value is -inf and all are NaN.
+        """
+        moves = np.diag(steps)
+        scores = self.at(u[:, None] + np.hstack([np.zeros((len(u), 1)), moves, -moves]))
+        value = float(scores[0])
+        if value == -math.inf:
+            return value, np.full(len(u), np.nan)
+        ahead, behind = np.split(scores[1:], 2)
+        return value, slopes(ahead - value, behind - value, steps)
+
     def noise(self, points: Array) -> float:
         """The standard deviation of the log-likelihood's estimate, pooled over these points."""
         repeated = np.repeat(points, _NOISE_REPEATS, axis=1)
@@ -167,6 +181,14 @@ class Likelihood:
                 ends.append(end)
                 bar.update()
         return ends
+
+
+def slopes(ahead: Array, behind: Array, steps: Array) -> Array:
+    """From the rises over a step each way, of which those that are not finite were refused."""
+    one_sided = np.array([ahead, -behind]) / steps
+    is_known = np.isfinite(one_sided)
+    with np.errstate(invalid="ignore"):
+        return np.where(is_known, one_sided, 0.0).sum(axis=0) / is_known.sum(axis=0)
 
 
 def _evaluate(likelihood: Likelihood, chunk: Chunk) -> Array:
