@@ -68,6 +68,8 @@ class Estimate:
     tables: dict[str, Table] = field(default_factory=dict)  # stored for the first replication
     warnings: Findings = field(default_factory=Findings)
     notes: list[str] = field(default_factory=list)  # what the sampler chose; shown for the first replication
+    # Independent evidence that the answer is accurate, each a clause to follow the verdict's "accurate: ".
+    agreements: list[str] = field(default_factory=list)
     extra: dict[str, Any] = field(default_factory=dict)  # for the model's own metrics; never stored
 
 

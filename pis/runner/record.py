@@ -34,7 +34,7 @@ def _agreements(job: Job, tally: Tally) -> list[str]:
         agreements.append(f"replications differ by {rms(spread):.1g} posterior standard deviations")
     elif isinstance(job.sampler, Learner) and "ess" in tally.metrics:
         agreements.append(f"the draws count as {tally.metrics['ess'].mean:.0f} independent ones")
-    return agreements
+    return agreements + tally.agreements
 
 
 def _better_sampling(job: Job) -> str:

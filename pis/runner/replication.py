@@ -37,6 +37,7 @@ class Outcome:
     reference: str = ""
     error: str = ""
     notes: list[str] = field(default_factory=list)
+    agreements: list[str] = field(default_factory=list)
     fit: dict[str, str] = field(default_factory=dict)
     compared: Array | None = None  # on a file: some means and their sds, to see whether replications agree
 
@@ -160,6 +161,7 @@ def _evaluate(job: Job, replication: int) -> Outcome:
         outcome.compared = compared_values(model, estimate)
     outcome.warnings = Findings([*job.warnings, *estimate.warnings, *reference.warnings])
     outcome.notes = estimate.notes + job.notes
+    outcome.agreements = estimate.agreements
     return outcome
 
 

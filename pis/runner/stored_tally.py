@@ -35,6 +35,7 @@ def to_stored(tally: Tally) -> dict[str, Any]:
         "findings": {kind: asdict(seen.finding) for kind, seen in tally.seen.items()},
         "failures": tally.failures,
         "notes": tally.notes,
+        "agreements": tally.agreements,
         "fit": tally.fit,
         "compared": compared,
     }
@@ -48,6 +49,7 @@ def from_stored(stored: dict[str, Any]) -> Tally:
         metrics={name: Moments(*moments) for name, moments in stored["metrics"].items()},
         failures=stored["failures"],
         notes=stored.get("notes", []),
+        agreements=stored.get("agreements", []),
         fit=stored.get("fit", {}),
     )
     for name, (count, mean, squares, positions) in stored["curves"].items():

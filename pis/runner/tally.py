@@ -77,6 +77,7 @@ class Tally:
     seen: dict[str, Seen] = field(default_factory=dict)  # by kind
     failures: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    agreements: list[str] = field(default_factory=list)  # of the first replication to have any
     fit: dict[str, str] = field(default_factory=dict)
     compared: Compared | None = None
 
@@ -84,6 +85,7 @@ class Tally:
         self.done += 1
         self.reference = self.reference or outcome.reference
         self.notes = self.notes or outcome.notes
+        self.agreements = self.agreements or outcome.agreements
         self.fit = self.fit or outcome.fit
         if outcome.compared is not None:
             self._compare(*outcome.compared)
