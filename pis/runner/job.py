@@ -140,5 +140,6 @@ class Job:
             smoother=self.smoother,
             scheduler=self.scheduler,
             automatic=self.automatic,
+            tolerance=self.settings.tolerance,
             own_resampler=self.own_resampler,
         )

@@ -36,6 +36,7 @@ class Context:
     smoother: Smoother | None = None
     scheduler: Scheduler = field(default_factory=Scheduler)
     automatic: bool = False  # whether the sampler should choose the particles
+    tolerance: float = 0.05  # the Monte Carlo error that is wanted, in posterior standard deviations
     own_resampler: Callable[[Array, Rng], Array] | None = None
     predictive_draws: int = 0  # for each observation's prediction; zero: a filter makes none
 
