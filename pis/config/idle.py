@@ -41,7 +41,7 @@ def _changed_keys(group: str, node: dict[str, Any]) -> dict[str, Any]:
 def _changed_options(choices: dict[str, Any], nodes: Nodes) -> dict[str, Any]:
     """By key, as typed. A default asks for nothing, and neither does quantiles=[]."""
     usual = top_level()
-    changed = {
+    changed: dict[str, Any] = {
         key: choices[key]
         for key in ("particles", "tolerance", "quantiles")
         if key in choices and np.size(choices[key]) and not np.array_equal(choices[key], usual[key])
