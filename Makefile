@@ -45,6 +45,7 @@ $(EXPERIMENTS): .venv/.run
 
 audit: .venv/.run
 	$(BIN)/python -m experiments.audit
+	$(BIN)/python -m experiments.learner_audit
 	$(MAKE) docs
 
 evidence: .venv/.run .bench/particles/.ready

@@ -1,0 +1,157 @@
+"""The exact maximum of a likelihood, from the peaks of a grid, and the errors that its shape supports."""
+
+from dataclasses import dataclass
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from experiments.learner_audit.grids import (
+    FINENESSES,
+    Grid,
+    Unsettled,
+    log_likelihood_at,
+    values_at,
+    whole_range,
+    zoomed,
+)
+from experiments.learner_audit.problem import Problem
+from pis.core.types import Array
+
+_AGREED_NATS = 0.01
+_MOST_PEAKS = 6
+_MOST_MOVES = 60
+_POLISH = 1e-3  # of a cell: the step at which a climb ends
+_RIVAL = 3.0  # nats below the top, within which a second peak is a mode to speak of
+_ONE_SD = 0.5  # nats that a profile falls at one standard error
+_LEVEL = 0.01  # nats within which a profile is level
+_PLATEAU = 0.6  # level share of the one-sd interval that is flat; a parabola has 0.14, and a quartic 0.38
+_AT_EDGE = 0.1  # nats below the top, within which the edge of a range is as good as the maximum
+_OFFSETS = 2.0 ** np.arange(-11, 0.1, 0.5)  # of a profile's points from the peak, in widths of the grid
+
+
+class Shape(NamedTuple):
+    """What the likelihood says of one parameter near a peak."""
+
+    errors: list[float]  # by the profile on each side, and by the curvature; none if it is unidentified
+    at_edge: bool
+
+
+def _climbed(problem: Problem, points: Array, steps: Array, fineness: float) -> tuple[Array, Array]:
+    """A pattern search from each point (Hooke and Jeeves 1961). An axis whose step is zero is held."""
+    stencil = np.array(list(product(*[(0, -step, step) if step else (0,) for step in steps])))
+    limits = whole_range(problem)
+    scales = np.full(len(points), 0.5)
+    rows = np.arange(len(points))
+    for _ in range(_MOST_MOVES):
+        trials = (points[:, None] + scales[:, None, None] * stencil).clip(*limits.T)
+        heights = log_likelihood_at(problem, trials, fineness)
+        best = heights.argmax(axis=1)
+        points = trials[rows, best]
+        scales[best == 0] /= 3
+        if scales.max() < _POLISH:
+            break
+    return points, heights[rows, best]
+
+
+def _crossing(distances: Array, falls: Array, level: float) -> float | None:
+    """How far out a profile first falls by `level`. A parabola's root is straight, so that is interpolated."""
+    beyond = np.flatnonzero(falls > level)
+    if not len(beyond):
+        return None
+    pair = slice(max(beyond[0] - 1, 0), beyond[0] + 1)
+    return float(np.interp(np.sqrt(level), np.sqrt(falls[pair].clip(0, 1e9)), distances[pair]))
+
+
+@dataclass(frozen=True)
+class Maximum:
+    problem: Problem
+    grid: Grid
+    fineness: float
+    peaks: Array  # the highest first
+    heights: Array
+
+    @property
+    def top(self) -> float:
+        return float(self.heights[0])
+
+    def has_rival(self) -> bool:
+        """Whether another high peak lies beyond a valley."""
+        for peak, height in zip(self.peaks[1:], self.heights[1:], strict=True):
+            path = log_likelihood_at(self.problem, np.linspace(self.peaks[0], peak, 20), self.fineness)
+            if height > self.top - _RIVAL and path.min() < height - _ONE_SD:
+                return True
+        return False
+
+    def shapes_near(self, values: Array) -> list[Shape]:
+        """At whichever of the high peaks is nearest those values of the parameters."""
+        peaks = self.peaks[self.heights > self.top - _RIVAL]
+        peak_values = np.transpose(values_at(self.problem, peaks))
+        cell_sizes = np.transpose(values_at(self.problem, peaks + self.grid.steps)) - peak_values
+        peak = peaks[np.linalg.norm((peak_values - values) / cell_sizes, axis=1).argmin()]
+        shapes = [self._profiled(peak, k) for k in range(len(peak))]
+        free = [k for k, shape in enumerate(shapes) if shape.errors and not shape.at_edge]
+        for k, error in zip(free, self._curvature_errors(peak, free), strict=False):
+            shapes[k].errors.append(error)
+        return shapes
+
+    def _profile(self, peak: Array, k: int, held: Array) -> Array:
+        """The highest log-likelihood with coordinate k at each of `held`."""
+        centres = [np.append(centre, own) for centre, own in zip(self.grid.centres, peak, strict=True)]
+        others = np.array(list(product(*centres[:k], [0.0], *centres[k + 1 :])))
+        trials = np.tile(others, (len(held), 1, 1))
+        trials[..., k] = held[:, None]
+        best = log_likelihood_at(self.problem, trials, self.fineness).argmax(axis=1)
+        steps = np.where(np.arange(len(peak)) == k, 0.0, self.grid.steps)
+        return _climbed(self.problem, trials[np.arange(len(held)), best], steps, self.fineness)[1]
+
+    def _profiled(self, peak: Array, k: int) -> Shape:
+        axis = self.problem.axes[k]
+        offsets = np.ptp(self.grid.edges[k]) * np.append(0, _OFFSETS)
+        sides = (peak[k] + np.outer([-1, 1], offsets)).clip(axis.low, axis.high)
+        heights = self._profile(peak, k, sides.ravel()).reshape(sides.shape)
+        errors = []
+        at_edge = False
+        level_width = 0.0
+        width = 0.0
+        for side, falls, is_closed in zip(sides, heights[0, 0] - heights, axis.closed, strict=True):
+            distances = np.abs(axis.value(side) - axis.value(side[0]))
+            error = _crossing(distances, falls, _ONE_SD)
+            if error:
+                errors.append(error)
+            at_edge |= is_closed and falls.max() < _AT_EDGE
+            level_width += _crossing(distances, falls, _LEVEL) or distances[-1]
+            width += error or distances[-1]
+        return Shape([] if level_width > _PLATEAU * width else errors, bool(at_edge))
+
+    def _curvature_errors(self, peak: Array, free: list[int]) -> list[float]:
+        """With the other parameters held; none if the peak is not curved in every free direction."""
+        if not free:
+            return []
+        moves = np.diag(self.grid.steps / 20)[free]
+        corners = [peak + a * moves[:, None] + b * moves for a, b in product((1, -1), repeat=2)]
+        heights = log_likelihood_at(self.problem, np.array(corners), self.fineness)
+        information = (heights[1] + heights[2] - heights[0] - heights[3]) / 4
+        if not np.isfinite(information).all() or np.linalg.eigvalsh(information).min() <= 0:
+            return []
+        spans = np.subtract(values_at(self.problem, peak + moves), values_at(self.problem, peak - moves))
+        return list(np.sqrt(np.diag(np.linalg.inv(information))) * spans[free].diagonal() / 2)
+
+
+def _searched(problem: Problem, box: Array, fineness: float) -> Maximum:
+    grid = Grid.over(problem, box, fineness)
+    heights = log_likelihood_at(problem, grid.points, fineness)
+    is_peak = np.isfinite(heights) & (heights == maximum_filter(heights, size=3, mode="nearest"))
+    starts = grid.points[is_peak][np.argsort(-heights[is_peak])[:_MOST_PEAKS]]
+    peaks, tops = _climbed(problem, starts, grid.steps, fineness)
+    order = np.argsort(-tops)
+    return Maximum(problem, grid, fineness, peaks[order], tops[order])
+
+
+def exact_maximum(problem: Problem) -> Maximum:
+    box = zoomed(problem, lambda grid: log_likelihood_at(problem, grid.points, fineness=1.0))
+    for coarse, fine in pairwise(_searched(problem, box, fineness) for fineness in FINENESSES):
+        if abs(coarse.top - fine.top) < _AGREED_NATS:
+            return fine
+    raise Unsettled("The maximum changes with its grid.")
