@@ -8,15 +8,12 @@ axis of steps, so read it with `steps.at`.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from pis.contract.model import Model
 from pis.contract.steps import at
 from pis.core.errors import NumericalError
 from pis.core.types import Array, Dataset, Estimate, FinalParticles, Rng
-
-if TYPE_CHECKING:
-    from pis.contract.targets import Target
 
 
 class StateSpace(Model, Protocol):
@@ -201,12 +198,6 @@ class PriorDensity(Static, Protocol):
     """a prior density"""
 
     def log_prior(self, x: Array) -> Array: ...
-
-
-class OwnTarget(Model, Protocol):
-    """conditionally linear parameters that it can integrate out"""
-
-    def target(self, marginal: bool) -> "Target": ...
 
 
 class GaussianPrior(Static, Protocol):

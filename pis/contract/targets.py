@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import cast
+from typing import Protocol, cast
 
 import numpy as np
 
 from pis.contract.asking import offers
-from pis.contract.protocols import Conditional, GaussianPrior, Jumping, OwnTarget, PriorDensity, Static
+from pis.contract.model import Model
+from pis.contract.protocols import Conditional, GaussianPrior, Jumping, PriorDensity, Static
 from pis.core.types import Array, Rng, Table
 from pis.machine.vector_math import LOG_2PI
 
@@ -103,6 +104,12 @@ class Target:
     def start(self, method: str) -> Array | None:
         """A first guess; None to start from the prior."""
         return None
+
+
+class OwnTarget(Model, Protocol):
+    """conditionally linear parameters that it can integrate out"""
+
+    def target(self, marginal: bool) -> Target: ...
 
 
 class WhitenedTarget(Target):

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from pis.checks.agreement import second_opinion_warning
 from pis.contract.asking import offers
@@ -13,7 +14,9 @@ from pis.core.findings import Finding
 from pis.core.resampling import USUAL
 from pis.core.types import Dataset, Estimate
 from pis.runner.job import Job
-from pis.samplers.base import Context
+from pis.samplers.base import Context, Sampler
+from pis.samplers.static.importance import StaticSampler
+from pis.samplers.static.tempered import Tempered
 
 _FILTER_PARTICLES = 2000
 _STATIC_PARTICLES = 1000  # fewer, since each is moved many times
@@ -25,7 +28,7 @@ _CLEARLY_HIGHER_NATS = 1.0
 def second_opinion(
     job: Job, model: Model, data: Dataset, estimate: Estimate, context: Context
 ) -> Finding | None:
-    other = job.second_opinion or job.sampler.second_opinion(model)
+    other = _more_general_sampler(job, model)
     if other is None or len(model.variables) > _MOST_VARIABLES:
         return None
     if model.row_by_row and len(data.values) > _MOST_PROBLEMS:
@@ -38,6 +41,17 @@ def second_opinion(
         if not (job.sampler.uses_particles and _has_found_more(estimate, opinions)):
             return second_opinion_warning(model, estimate, opinions)
     return None
+
+
+def _more_general_sampler(job: Job, model: Model) -> Sampler[Any] | None:
+    named = job.second_opinion or job.sampler.second_opinion(model)
+    if named or not isinstance(job.sampler, StaticSampler):
+        return named
+    # Tempering starts from the whole prior, so it is the least likely to miss a mode.
+    tempered = Tempered(ess_share=0.5, moves=None)
+    if isinstance(job.sampler, Tempered) or tempered.objection(model):
+        return None
+    return tempered
 
 
 def _has_found_more(estimate: Estimate, opinions: list[Estimate]) -> bool:

@@ -11,7 +11,8 @@ from pis.core.types import Array
 from pis.machine.jit import inlined, kernel
 from pis.machine.vector_math import cos_sin, log
 
-_BLOCK = 64
+_BLOCK = 64  # particles
+_NEAR_THE_PEAK = 2e-3  # closer, the ratio of sines loses more digits than two terms of its series do
 
 
 @inlined
@@ -25,7 +26,7 @@ def _dirichlet(angles: Array, k: int, j: int, n: int, sign: float, count: int) -
     parity = angles[0, k, n] * angles[0, j, n] - sign * angles[1, k, n] * angles[1, j, n]
     peak = count * (1.0 - (count * count - 1.0) / 6.0 * below * below)
     peak = -peak if (parity < 0.0) & (count % 2 == 0) else peak
-    return above / below if abs(below) * count > 2e-3 else peak
+    return above / below if abs(below) * count > _NEAR_THE_PEAK else peak
 
 
 @kernel
@@ -34,9 +35,13 @@ def _regular_sums(f: Array, y: Array, real: bool, gram: Array, rhs: Array) -> No
 
     Cosines and sines are then orthogonal. For complex data both blocks are equal, and one is filled.
     """
-    count, samples = len(f), y.shape[1]
+    count = len(f)
+    samples = y.shape[1]
     angles = np.empty((4, count, _BLOCK))
-    cosine, sine, p, q = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    cosine = np.empty(_BLOCK)
+    sine = np.empty(_BLOCK)
+    p = np.empty(_BLOCK)
+    q = np.empty(_BLOCK)
     for k in range(count):
         for n in range(_BLOCK):
             cosine[n], sine[n] = cos_sin(0.5 * f[k, n])
@@ -66,7 +71,8 @@ def _regular_sums(f: Array, y: Array, real: bool, gram: Array, rhs: Array) -> No
                 for n in range(_BLOCK):
                     q[n] = _dirichlet(angles, k, j, n, 1.0, samples)
                 for n in range(_BLOCK):
-                    gram[k, j, n], gram[count + k, count + j, n] = 0.5 * (p[n] + q[n]), 0.5 * (p[n] - q[n])
+                    gram[k, j, n] = 0.5 * (p[n] + q[n])
+                    gram[count + k, count + j, n] = 0.5 * (p[n] - q[n])
                 for n in range(_BLOCK):
                     gram[count + k, j, n] = gram[count + j, k, n] = 0.0
             else:
@@ -77,13 +83,15 @@ def _regular_sums(f: Array, y: Array, real: bool, gram: Array, rhs: Array) -> No
 @kernel
 def _general_sums(f: Array, times: Array, y: Array, weights: Array, gram: Array, rhs: Array) -> None:
     count = len(f)
-    gram[:], rhs[:] = 0.0, 0.0
+    gram[:] = 0.0
+    rhs[:] = 0.0
     basis = np.empty((2 * count, _BLOCK))
     for part in range(2):  # the imaginary part is the real part a quarter turn later
         for t in range(times.size):
             if not weights[part, t]:
                 continue
-            time, scale = times[t], np.sqrt(weights[part, t])
+            time = times[t]
+            scale = np.sqrt(weights[part, t])
             value = scale * y[part, t]
             for k in range(count):
                 for n in range(_BLOCK):
@@ -158,9 +166,12 @@ def regress(
     count, total = frequencies.shape
     real = not weights[1, 0]
     size = count if regular and not real else 2 * count
-    explained, log_determinants = np.zeros(total), np.empty(total)
-    f, gram = np.zeros((count, _BLOCK)), np.empty((size, size, _BLOCK))
-    rhs, log_determinant = np.empty((2 * count, _BLOCK)), np.empty(_BLOCK)
+    explained = np.zeros(total)
+    log_determinants = np.empty(total)
+    f = np.zeros((count, _BLOCK))
+    gram = np.empty((size, size, _BLOCK))
+    rhs = np.empty((2 * count, _BLOCK))
+    log_determinant = np.empty(_BLOCK)
     ridge = np.empty((count, _BLOCK))
     for start in range(0, total, _BLOCK):
         width = min(_BLOCK, total - start)
@@ -198,10 +209,14 @@ def residual_squares(
 ) -> Array:
     """For given frequencies (K, n) and coefficients (2 K, n)."""
     count, total = frequencies.shape
-    squares, errors = np.zeros(total), np.empty((2, total))
+    squares = np.zeros(total)
+    errors = np.empty((2, total))  # real and imaginary
     for t in range(times.size):
-        time, of_real, of_imaginary = times[t], weights[0, t], weights[1, t]
-        errors[0], errors[1] = y[0, t], y[1, t]
+        time = times[t]
+        of_real = weights[0, t]
+        of_imaginary = weights[1, t]
+        errors[0] = y[0, t]
+        errors[1] = y[1, t]
         for k in range(count):
             for n in range(total):
                 c, s = cos_sin(frequencies[k, n] * time)

@@ -1,6 +1,6 @@
 """A recording with a given or an unknown number of tones: its target, yardstick and reported answers."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,8 +21,7 @@ OUTLIER = 0.1  # cycles a sample (the thesis's figure 8.19)
 _MOST_TONES = 20
 _SPARE_SLOTS = 3  # beyond the evident tones, for weak ones
 
-if TYPE_CHECKING:
-    from pis.models.sinusoids.model import Sinusoids
+from pis.models.sinusoids.keys import SinusoidKeys
 
 
 class CountedSinusoids(Recording):
@@ -58,7 +57,7 @@ class ObservedSinusoids(Recording):
 
     point_methods: ClassVar[tuple[str, ...]] = (*ESTIMATORS, "refined")
 
-    def __init__(self, settings: "Sinusoids", data: Dataset) -> None:
+    def __init__(self, settings: SinusoidKeys, data: Dataset) -> None:
         super().__init__(settings, data)
         self.scored = self.variables[: self.count]
         period = 1 / self.signal.unit if self.signal.circular else 0.0

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,12 +10,10 @@ from pis.core.errors import PisError
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.data.times import sample_times, usual_gap
 from pis.models.sinusoids.colour import filtered, whitening_taps
+from pis.models.sinusoids.keys import SinusoidKeys
 from pis.models.sinusoids.prior import Prior, narrowing, noise_floor
 from pis.models.sinusoids.sampling import on_lattice, rhythm, time_step
 from pis.models.sinusoids.signal import Signal, baseline
-
-if TYPE_CHECKING:
-    from pis.models.sinusoids.model import Sinusoids
 
 _THESIS_AMPLITUDE_VAR = 5.0  # for amplitudes from 1 to 2
 _MOST_SPAN = 2e6
@@ -26,9 +23,9 @@ _LEAST_RIDGE = 1e-12  # for each observation
 
 
 class Recording(WithData):
-    settings: "Sinusoids"
+    settings: SinusoidKeys
 
-    def __init__(self, settings: "Sinusoids", data: Dataset) -> None:
+    def __init__(self, settings: SinusoidKeys, data: Dataset) -> None:
         super().__init__(settings, data)
         self.simulated = "noise" in data.extra
         times = sample_times(data)

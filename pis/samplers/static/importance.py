@@ -8,8 +8,8 @@ import numpy as np
 
 from pis.contract.asking import offers, periods_of, snapshots, unmet
 from pis.contract.model import Model
-from pis.contract.protocols import Expecting, GaussianPrior, OwnTarget, PriorDensity, Static
-from pis.contract.targets import Target, target_of
+from pis.contract.protocols import Expecting, GaussianPrior, PriorDensity, Static
+from pis.contract.targets import OwnTarget, Target, target_of
 from pis.core.errors import PisError
 from pis.core.findings import Findings
 from pis.core.resampling import NEVER, draw_ancestors
@@ -112,13 +112,6 @@ class StaticSampler(Sampler[M]):
 
     def idle_options(self, model: M, context: Context) -> dict[str, str]:
         return {"resampler": "this sampler has no use for one"}
-
-    def second_opinion(self, model: M) -> Sampler[Any] | None:
-        """Tempering starts from the whole prior, so it is the least likely to miss a mode."""
-        from pis.samplers.static.tempered import Tempered
-
-        other = Tempered(ess_share=0.5, moves=None)
-        return None if isinstance(self, Tempered) or other.objection(model) else other
 
     def run(self, model: M, data: Dataset, context: Context) -> Estimate:
         """Solves each of the model's problems. Only the first is described in detail."""

@@ -22,8 +22,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from pis.contract.protocols import OwnTarget, Static
-from pis.contract.targets import Target, target_of
+from pis.contract.protocols import Static
+from pis.contract.targets import OwnTarget, Target, target_of
 from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array, Rng, Table
 from pis.core.weights import normalise

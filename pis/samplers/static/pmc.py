@@ -11,8 +11,8 @@ from pydantic import Field
 
 from pis.contract.asking import offers, unmet
 from pis.contract.model import Model
-from pis.contract.protocols import Conditional, OwnTarget, Static
-from pis.contract.targets import Target, target_of
+from pis.contract.protocols import Conditional, Static
+from pis.contract.targets import OwnTarget, Target, target_of
 from pis.core.errors import PisError
 from pis.core.resampling import draw_ancestors
 from pis.core.settings import Count, Positive, Share, suggest

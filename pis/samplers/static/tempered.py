@@ -14,8 +14,8 @@ import numpy as np
 from pydantic import Field
 
 from pis.contract.asking import offers
-from pis.contract.protocols import OwnTarget, Static
-from pis.contract.targets import Target, target_of
+from pis.contract.protocols import Static
+from pis.contract.targets import OwnTarget, Target, target_of
 from pis.core.errors import NumericalError
 from pis.core.findings import About, Finding, Gravity
 from pis.core.settings import Count
