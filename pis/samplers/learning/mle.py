@@ -19,7 +19,7 @@ from pis.samplers.learning.maximum.noisy import NoisySearch
 from pis.samplers.learning.maximum.optimiser import SmoothSearch
 from pis.samplers.learning.maximum.profiles import coordinate_of, profile_of
 from pis.samplers.learning.maximum.result import Fit, add_fit
-from pis.samplers.learning.maximum.search import Search, highest
+from pis.samplers.learning.maximum.search import Search
 from pis.samplers.learning.states import states_at_point
 from pis.samplers.likelihood.base import Likelihood
 from pis.samplers.static.point import PointEstimate
@@ -59,8 +59,8 @@ class MaximumLikelihood(LikelihoodLearner):
 
     def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
         search = _search_of(self.starting_likelihood(model, data, context))
-        ends = search.from_starts(search.starts(self.starts))
-        best = highest(ends)
+        survey = search.survey(self.starts)
+        best = survey.best
         if best.value == -math.inf:
             raise NumericalError(
                 "No start can explain the data. Start from other values, or use more particles."
@@ -74,7 +74,7 @@ class MaximumLikelihood(LikelihoodLearner):
 
         estimate = states_at_point(search.likelihood, maximum.peak.u)
         profiles = [profile_of(name, search, maximum) for name in self.profile]
-        add_fit(estimate, Fit(search, ends, maximum, profiles))
+        add_fit(estimate, Fit(search, survey, maximum, profiles))
         return estimate
 
 

@@ -19,6 +19,12 @@ _STOPPING = {"ftol": 1e-11, "gtol": 1e-4, "maxiter": 200}  # tight, since the cu
 class SmoothSearch(Search):
     method = "an optimiser"
 
+    further_rounds = 5
+    starts_a_round = 4
+    confirmations = 4
+    same_top = 0.02
+    most_candidates = 1000
+
     def from_starts(self, starts: list[Array]) -> list[Peak]:
         return [self.valued(end) for end in self._climb_from(starts)]
 

@@ -9,12 +9,11 @@ from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Estimate, Table
 from pis.samplers.learning.maximum.errors import errors_and_intervals
 from pis.samplers.learning.maximum.profiles import Profile
-from pis.samplers.learning.maximum.search import Maximum, Peak, Search, highest
+from pis.samplers.learning.maximum.search import Maximum, Peak, Search, Survey, highest
 from pis.samplers.learning.tables import add_parameters, parameter_table
 from pis.samplers.learning.walls import wall_warning
 
 # Differences of log-likelihood. Half a unit is what a move of one standard error costs.
-_SAME_TOP = 1.0  # a start that ends this near the best, or two errors more, has reached it
 _HIGHER_TOP = 0.5  # a profile that rises this far above the maximum, and three errors more, refutes it
 _ERROR_LIMIT = 0.5
 
@@ -22,7 +21,7 @@ _ERROR_LIMIT = 0.5
 @dataclass
 class Fit:
     search: Search
-    ends: list[Peak]  # of the starts
+    survey: Survey
     maximum: Maximum
     profiles: list[Profile]
 
@@ -41,6 +40,7 @@ def add_fit(estimate: Estimate, fit: Fit) -> None:
     wall_sds = np.fmin(fit.maximum.sds, fit.search.reach)
     estimate.warnings.add(
         *(_higher_top_warning(profile, fit.maximum.peak) for profile in fit.profiles),
+        _survey_warning(fit.survey),
         _flat_warning(table),
         wall_warning(fit.search.family, fit.maximum.peak.u, wall_sds),
         _noise_warning(fit.maximum.peak),
@@ -75,13 +75,30 @@ def _profile_table(profiles: list[Profile]) -> Table:
 
 
 def _method_note(fit: Fit) -> str:
-    best = highest(fit.ends)
-    at_the_top = sum(
-        end.value > best.value - _SAME_TOP - 2 * math.hypot(end.error, best.error) for end in fit.ends
-    )
     return (
         f"Likelihood: {fit.search.likelihood.description}. "
-        f"Method: {fit.search.method}; {at_the_top} of {len(fit.ends)} starts reached the top."
+        f"Method: {fit.search.method}; {fit.survey.at_the_top} of {len(fit.survey.ends)} starts reached the top."
+    )
+
+
+def _survey_warning(survey: Survey) -> Finding | None:
+    if len(survey.ends) == 1:
+        return Finding(
+            "one_start",
+            About.PARAMETERS,
+            Gravity.CAUTION,
+            message="One start cannot show that no other maximum is higher.",
+            way_out="Raise sampler.starts.",
+        )
+    if survey.is_convincing:
+        return None
+    return Finding(
+        "unconfirmed",
+        About.PARAMETERS,
+        Gravity.GRAVE,
+        message=f"Only {survey.at_the_top} of {len(survey.ends)} starts reached the highest point that was "
+        "found, so there may be a higher one.",
+        way_out="Raise sampler.starts, start from these estimates, or narrow the priors' ranges.",
     )
 
 

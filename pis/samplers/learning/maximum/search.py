@@ -1,9 +1,10 @@
-"""What the searches for a likelihood's maximum share: their starts, their scale, and the value of a point."""
+"""What the searches for a likelihood's maximum share: their starts, when those are enough, and the value of a point."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from pis.samplers.likelihood.base import Likelihood
 Surface = Callable[[Array], Array]  # the log-likelihoods of points (coordinates, n)
 
 _CANDIDATES = 100  # draws from the priors, of which the best become starts
+_CANDIDATE_GROWTH = 3  # from round to round, since a draw costs far less than a search from it
+_SCATTER = 1.5  # reaches about the top, for starts where the priors' draws are too far off
+_SAME_TOP_ERRORS = 3  # Monte Carlo errors by which two values of one top may differ
 _REPEATS = 10  # of a noisy likelihood, to value one point
 _SCALE_DRAWS = 200
 
@@ -42,6 +46,40 @@ def highest(peaks: list[Peak]) -> Peak:
     return max(peaks, key=lambda peak: peak.value)
 
 
+@dataclass
+class Survey:
+    """Where independent starts ended, and what that shows."""
+
+    ends: list[Peak]
+    tolerance: float  # an end this near the best in log-likelihood, and some errors more, has reached the top
+    confirmations: int  # how often it must be reached where other starts end lower
+    is_searched_again: bool = False  # whether the last round of further starts found nothing higher
+
+    @property
+    def best(self) -> Peak:
+        return highest(self.ends)
+
+    def is_level_with(self, end: Peak, top: Peak) -> bool:
+        return end.value > top.value - self.tolerance - _SAME_TOP_ERRORS * math.hypot(end.error, top.error)
+
+    @property
+    def at_the_top(self) -> int:
+        best = self.best
+        return sum(self.is_level_with(end, best) for end in self.ends)
+
+    @property
+    def lower_ends(self) -> int:
+        """A start that the model refuses tells nothing of the likelihood's shape."""
+        return sum(end.value > -math.inf for end in self.ends) - self.at_the_top
+
+    @property
+    def is_convincing(self) -> bool:
+        """Among several maxima, two starts may well share one that is not the highest."""
+        if self.lower_ends:
+            return self.is_searched_again and self.at_the_top >= self.confirmations
+        return self.at_the_top >= 2
+
+
 def restricted(surface: Surface, u: Array, free: Array) -> Surface:
     """As a function of the coordinates that `free` marks, with the others held at u."""
 
@@ -55,6 +93,13 @@ def restricted(surface: Surface, u: Array, free: Array) -> Surface:
 
 class Search(ABC):
     method: str  # in words
+
+    # The budget, and what counts as agreement. These suit a search whose starts are dear and whose ends are rough.
+    further_rounds: ClassVar[int] = 2  # of starts, while the survey does not convince
+    starts_a_round: ClassVar[int] = 2
+    confirmations: ClassVar[int] = 2
+    same_top: ClassVar[float] = 1.0  # of log-likelihood; a move of one standard error costs a half
+    most_candidates: ClassVar[int] = _CANDIDATES
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
@@ -74,11 +119,39 @@ class Search(ABC):
     def holding(self, k: int, u: Array, cov: Array) -> Peak:
         """The highest point near u that has u's coordinate k. cov is that of the overall maximum."""
 
+    def survey(self, count: int) -> Survey:
+        """From this many starts, and from more until they convince. One start is taken as a wish for no more."""
+        survey = Survey(self.from_starts(self.starts(count)), self.same_top, self.confirmations)
+        if count == 1:
+            return survey
+        candidates = _CANDIDATES
+        for _ in range(self.further_rounds):
+            if survey.is_convincing or survey.best.value == -math.inf:
+                break
+            candidates = min(_CANDIDATE_GROWTH * candidates, self.most_candidates)
+            former_best = survey.best
+            survey.ends += self.from_starts(self._further_starts(former_best.u, candidates))
+            survey.is_searched_again = survey.is_level_with(former_best, survey.best)
+        return survey
+
     def starts(self, count: int) -> list[Array]:
         """The configured one, and the best of some draws."""
-        candidates = self.family.draw(_CANDIDATES, self.rng)
+        if count == 1:
+            return [self.family.start]
+        return [self.family.start, *self._best_of(self.family.draw(_CANDIDATES, self.rng), count - 1)]
+
+    def _further_starts(self, top: Array, candidates: int) -> list[Array]:
+        """Half are draws from the priors. A vague prior's draws are all poor, so the rest take their scale from the top."""
+        drawn = self.family.draw(candidates, self.rng)
+        scattered = top[:, None] + _SCATTER * self.reach[:, None] * self.rng.standard_normal(drawn.shape)
+        has_two_ends = np.array([math.isfinite(prior.high) for prior in self.family.priors])
+        scattered[has_two_ends] = self.family.draw(candidates, self.rng)[has_two_ends]
+        half = self.starts_a_round // 2
+        return [*self._best_of(drawn, self.starts_a_round - half), *self._best_of(scattered, half)]
+
+    def _best_of(self, candidates: Array, count: int) -> list[Array]:
         best_first = np.argsort(-self.likelihood.at(candidates, "Choosing starts"))
-        return [self.family.start, *candidates.T[best_first[: count - 1]]]
+        return list(candidates.T[best_first[:count]])
 
     def valued(self, u: Array) -> Peak:
         """By the log of the mean of fresh estimates, since those that a search chose are flattered."""
