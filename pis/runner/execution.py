@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from pis.core.errors import NumericalError, PisError
 from pis.core.findings import About, Finding, Gravity
@@ -105,14 +104,11 @@ def _replicate_all(job: Job, journal: Journal, progress: bool) -> None:
     tally = journal.tally
     if tally.done < total:
         prepare(job)
-    hidden = None if progress else True  # None leaves it to whether there is a terminal
-    bar = tqdm(total=total, initial=tally.done, unit="rep", leave=False, delay=0.5, disable=hidden)
-    with bar, closing(outcomes(job, range(tally.done, total), journal.folder, progress)) as results:
+    with closing(outcomes(job, range(tally.done, total), journal.folder, progress)) as results:
         for outcome in results:
             _write_tables(journal.folder, outcome.tables)
             _LOG.debug("Replication %d: %s", outcome.replication + 1, outcome.error or outcome.metrics)
             journal.add(outcome)
-            bar.update()
 
 
 def _after_an_error(journal: Journal, done_before: int, earlier_run_file: bytes | None) -> None:

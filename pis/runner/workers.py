@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from pis.core.types import Array
 from pis.machine.jit import stopwatch
@@ -23,6 +22,7 @@ from pis.runner import pools
 from pis.runner.job import Job
 from pis.runner.memory import Memory
 from pis.runner.replication import Outcome, replicate
+from pis.samplers.progress import Progress
 from pis.samplers.scheduler import Result, Scheduler, Shared, Task
 
 Function = Callable[[Any, Any], Any]
@@ -44,8 +44,10 @@ def outcomes(job: Job, numbers: range, folder: Path, progress: bool) -> Generato
         cluster = stack.enter_context(pools.Cluster(address)) if address else None
         memory = Memory(folder, numbers[0])
         workers = Workers(job.settings.workers, cluster, memory, progress)
+        bar = stack.enter_context(workers.bar(len(numbers), "replication"))
         for outcome in workers.map(replicate, replace(job, scheduler=workers), numbers):
             yield outcome
+            bar.update()
             memory.move_to_next_replication()
 
 
@@ -54,10 +56,10 @@ class Workers(Scheduler):
         self, count: int | None, cluster: pools.Cluster | None, memory: Memory, progress: bool
     ) -> None:
         """Without a count, all cores are used once that pays."""
+        super().__init__(Progress(is_shown=progress))
         self.count = count
         self.cluster = cluster
         self.memory = memory
-        self.progress = progress
         self.processes = 0  # that have been started
         self.seconds_spent = 0.0
         self.seconds_a_task: dict[Function, float] = {}
@@ -65,7 +67,7 @@ class Workers(Scheduler):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A replication that is sent to a worker runs its own tasks there."""
-        return Scheduler, ()
+        return Scheduler, (self.progress,)
 
     def map(
         self, function: Callable[[Shared, Task], Result], shared: Shared, tasks: Sequence[Task]
@@ -92,9 +94,6 @@ class Workers(Scheduler):
                 self.memory.keep(key, result)
                 yield result
         next(results, None)  # lets the pool close its request
-
-    def bar(self, total: int, unit: str, label: str = "") -> tqdm:
-        return tqdm(total=total, unit=unit, desc=label, leave=False, disable=not self.progress or None)
 
     def _should_try_here(self, function: Function, tasks: int) -> bool:
         """A function's first tasks fill the kernel cache before workers start, and tell how long one takes."""

@@ -121,7 +121,11 @@ class _Chain:
 
 def _advanced(likelihood: Likelihood, task: tuple[_Chain, int]) -> _Chain:
     chain, until = task
-    chain.advance(likelihood, until)
+    steps = until - len(chain.rows)
+    with likelihood.context.scheduler.bar(steps, "step", "One chain's stretch") as bar:
+        for _ in range(steps):
+            chain.advance(likelihood, len(chain.rows) + 1)
+            bar.update()
     return chain
 
 
@@ -170,7 +174,7 @@ class Pmmh(LikelihoodLearner):
         warm_up = int(self.warm_up * self.iterations)
         chains = [_Chain(likelihood, warm_up, rng) for rng in context.rng.spawn(self.chains)]
         segment_ends = np.unique(np.linspace(0, self.iterations, _SEGMENTS + 1).astype(int))[1:]
-        with context.scheduler.bar(self.iterations, "iteration") as bar:
+        with context.scheduler.bar(self.iterations, "iteration", "Running the chains") as bar:
             for until in segment_ends:
                 done = len(chains[0].rows)
                 chains = list(likelihood.map(_advanced, [(chain, until) for chain in chains]))

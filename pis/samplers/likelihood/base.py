@@ -18,7 +18,7 @@ from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.samplers.base import Context, Sampler
 from pis.samplers.learning.family import Family
 from pis.samplers.likelihood.evaluation import Chunk, log_likelihoods
-from pis.samplers.scheduler import Result, Scheduler, Task
+from pis.samplers.scheduler import Result, Task
 
 _NOISE_REPEATS = 4  # at each point
 _LOST_RUN_SHORTFALL = 5.0  # a run that lost every particle counts as this far below the best at its point
@@ -159,9 +159,10 @@ class Likelihood:
         return self
 
     def detached(self) -> Self:
-        """For a task, which must act alike here and on a worker: it shares no stream, count or scheduler."""
+        """For a task, which must act alike here and on a worker: it shares no stream, count or workers."""
         spare_rng = np.random.default_rng(0)
-        context = replace(self.context, scheduler=Scheduler(), rng=spare_rng, summary_rng=spare_rng)
+        scheduler = self.context.scheduler.for_a_task()
+        context = replace(self.context, scheduler=scheduler, rng=spare_rng, summary_rng=spare_rng)
         return replace(self, context=context, asked=Counter())
 
     # A learner's own tasks, each of which needs the likelihood many times
