@@ -12,6 +12,7 @@ from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.models.sinusoids.counting import CountTarget
 from pis.models.sinusoids.estimators import ESTIMATORS, LEAST_SQUARES_RIDGE
 from pis.models.sinusoids.exact import cramer_rao, grid_posterior
+from pis.models.sinusoids.keys import SinusoidKeys
 from pis.models.sinusoids.posterior import FullTarget, KnownAmplitudes, MarginalTarget
 from pis.models.sinusoids.prior import evident_count
 from pis.models.sinusoids.recording import Recording
@@ -21,7 +22,6 @@ OUTLIER = 0.1  # cycles a sample (the thesis's figure 8.19)
 _MOST_TONES = 20
 _SPARE_SLOTS = 3  # beyond the evident tones, for weak ones
 
-from pis.models.sinusoids.keys import SinusoidKeys
 
 
 class CountedSinusoids(Recording):
