@@ -246,3 +246,36 @@ def test_the_check_allows_for_chaos():
             return x * math.exp(3.8 - x)
 
     assert not _job(Chaotic()).warnings
+
+
+@dataclass
+class Bounded:
+    compiled: bool = True
+    variables = ("x",)
+    columns = ("y",)
+
+    def start(self, rng):
+        return 0.0
+
+    def step(self, x, rng):
+        return x + rng.normal()
+
+    def score(self, y, x):
+        assert y < 5
+        return -x * x
+
+
+def test_a_fault_in_the_score_names_the_observation_that_caused_it():
+    model = make_job(Bounded(), "bootstrap", data={"table": np.ones(3)}).model
+    with pytest.raises(ModelError, match="x=2, y=7"):
+        model.log_likelihood(np.array([7.0]), np.array([[2.0]]), 1)
+
+
+def test_a_method_that_fails_in_every_trial_does_not_count_as_checked():
+    class Unchecked(Bounded):
+        def score(self, y, x):
+            assert y < 4
+            return -x * x
+
+    job = make_job(Unchecked(), "bootstrap", data={"table": np.full(3, 7.0)})
+    assert "its score failed or overflowed in every trial" in job.warnings["uncompared"].text

@@ -23,7 +23,6 @@ _MOST_TONES = 20
 _SPARE_SLOTS = 3  # beyond the evident tones, for weak ones
 
 
-
 class CountedSinusoids(Recording):
     """model.count=auto. The one variable is the number of tones, and tones.csv lists them."""
 

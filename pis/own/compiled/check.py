@@ -28,9 +28,8 @@ _ROWS = 5
 # One particle in so many is compared, if its draws fit on a tape of this length. Python is slow, so a method that
 # draws a great deal is compared on one particle of each block.
 _STRIDES_AND_TAPES = ((23, 2_000), (BLOCK + 8, 300_000))
-_TOLERANCE = (
-    1e-6  # relative; our exp and log are rounded differently from Python's, and sub-steps add that up
-)
+# Relative. Our exp and log are rounded differently from Python's, and sub-steps add that up.
+_TOLERANCE = 1e-6
 _NUDGE = 1e-12  # relative; a result that this changes beyond the tolerance is decided by rounding
 _PARAMETER_COUNTS = {"normal": 0, "uniform": 0, "gamma": 1, "poisson": 1, "binomial": 2}
 
@@ -133,6 +132,8 @@ class Check:
         self.plain_of = plain_of
         self.rng = np.random.default_rng(0)
         self.doubt: str | None = None
+        self.tried: set[str] = set()  # methods
+        self.compared: set[str] = set()  # those of them that ran to the end both ways, for some particle
 
     def run(self, trial: Trial) -> str | None:
         """Raises at a difference. Returns why some method could not be compared, if so."""
@@ -151,10 +152,14 @@ class Check:
                     y = simulated[:, 0].copy()
                 if y.size == len(self.translation.layout.columns):
                     self._method("score", t, states, y)
+        uncompared = sorted(self.tried - self.compared)
+        if uncompared and not self.doubt:
+            return f"its {uncompared[0]} failed or overflowed in every trial"
         return self.doubt
 
     def _method(self, method: str, t: int, states: Array, y: Array) -> Array | None:
         """Its results. A fault gives None: the run will report it, if it comes that way."""
+        self.tried.add(method)
         kernel = as_step(kernel_of(self.translation.text, method))
         noise = self.rng.standard_normal((self.translation.noise_size if method == "step" else 0, PARTICLES))
         for stride, length in _STRIDES_AND_TAPES:
@@ -191,6 +196,7 @@ class Check:
             return
         except Exception as error:  # the user's code may raise anything
             raise _differs(call, particle, f"Python raises {type(error).__name__}: {error}") from error
+        self.compared.add(call.method)
         if not _agree(theirs, ours, slack) and not _hangs_on_rounding(plain, call, theirs, slack):
             raise _differs(call, particle, self._difference(call.method, theirs, ours, slack))
 

@@ -64,6 +64,7 @@ def _stop_if_huge(count: Any) -> None:
 
 
 def _overflows(plain: Plain, method: str, t: int, state: Array, noise: Array, y: Array) -> bool:
+    """An underflow counts too, since a rate that has become zero leads to the same faults."""
     if not (np.abs(state) < _HUGE).all():
         return True
     if np.any(state[list(plain.layout.discrete)] > _HUGE_COUNT):
@@ -92,8 +93,9 @@ def explained(
     t = int(parameters[header.FAULTY_STEP])
     fault = translation.faults[method][number - 1]
     witness = parameters[int(parameters[header.WITNESS]) :]
-    sizes = (len(layout.variables), translation.noise_size, len(layout.columns))
-    state, noise, y, _ = np.split(witness, np.cumsum(sizes))
+    state, after_state = np.split(witness, [len(layout.variables)])
+    noise = after_state[: translation.noise_size if method == "step" else 0]
+    y = after_state[: len(layout.columns)] if method == "score" else np.zeros(len(layout.columns))
 
     given: list[tuple[str, float]] = []
     if method != "start":
@@ -105,8 +107,6 @@ def explained(
         message += f" That was at step {t}, with {', '.join(f'{name}={value:.6g}' for name, value in given)}."
 
     plain = plain_of(int(parameters[header.FAULTY_PARTICLE]))
-    if fault.may_be_overflow and _overflows(
-        plain, method, t, state, noise if method == "step" else noise[:0], y
-    ):
+    if fault.may_be_overflow and _overflows(plain, method, t, state, noise, y):
         return NumericalError(f"{message} Its numbers overflowed; check the model's parameters.")
     return ModelError(message)

@@ -16,14 +16,14 @@ _TOLD = ("t", *Steps._fields, INTERPOLATED)
 
 class Argument(NamedTuple):
     name: str
-    source: str  # "variables", "columns", or its own name if it is told
+    source: str  # "variables", "columns", or its own name if it is a fact about the step, such as dt
     places: int | tuple[int, ...] = 0  # among the variables or columns; several make an array
 
 
 class Layout(NamedTuple):
     variables: tuple[str, ...]
     columns: tuple[str, ...]
-    counters: tuple[bool, ...]  # for each variable
+    counters: tuple[bool, ...]  # for each variable: whether it starts each row at zero
     discrete: tuple[bool, ...]
     has_substeps: bool
     input_count: int
@@ -46,7 +46,7 @@ class Layout(NamedTuple):
         return sources & set(Steps._fields)
 
     def told(self) -> list[str]:
-        """Those that kernels read. Sub-steps and the start's time are made from the times and the gaps together."""
+        """The fields of the steps that kernels are handed. Sub-steps need both the times and the gaps."""
         asked = self.asked()
         if asked & {"time", "dt"}:
             asked |= {"time", "dt"}

@@ -112,10 +112,12 @@ def report(
     state = x if method == _SCORE else previous
     for k in range(len(state)):
         witness[k] = state[k, particle]
-    for k in range(len(noise)):
-        witness[len(state) + k] = noise[k, particle]
-    for k in range(len(y)):
-        witness[len(state) + len(noise) + k] = y[k]
+    if method == _SCORE:
+        for k in range(len(y)):
+            witness[len(state) + k] = y[k]
+    else:
+        for k in range(len(noise)):
+            witness[len(state) + k] = noise[k, particle]
     for i in range(w.size):
         w[i] = math.nan
     if method != _SCORE:

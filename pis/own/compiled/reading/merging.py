@@ -134,7 +134,12 @@ class Meeting:
         return Vector(identity, np.array(cells, int).reshape(containers[0].cells.shape), kind)
 
     def copies_from(self, source: State) -> list[Assign] | None:
-        """None if the source holds something that this meeting did not allow for, as a loop's end may."""
+        """The assignments that bring one more path to this meeting.
+
+        In `a = [0.0, 1.0]` and then `while ...: a = [a[1], b]`, the loop's head made a variable for each item of `a`,
+        and the loop's end must copy a[1] and b into those. Returns None if the source holds something that the meeting
+        did not allow for, such as a longer list.
+        """
         copies: list[Assign] = []
         if any(self._is_lasting(identity) for identity in source.sealed - self.state.sealed):
             return None
@@ -148,7 +153,7 @@ class Meeting:
         return copies
 
     def _leads(self, value: Value, target: Value, source: State, copies: list[Assign]) -> bool:
-        """Add the copies that turn the value into the target."""
+        """Whether the value can become the target. If so, the copies that do it have been added."""
         if isinstance(target, Conflict):
             return True
         if isinstance(target, Number) and target.variable in self.made:

@@ -1,6 +1,16 @@
 """The source of a model's kernels. Each has the signature of a proposal's `advance`.
 
-A kernel never raises. A fault sets `halt`, which ends all loops and is reported at the end of the block.
+As an `advance` must, the kernel of `step` ends by calling that of `score` if the row is observed.
+
+A kernel never raises. A fault sets `halt`, which ends all loops and is reported at the end of the block. One integer
+names both the fault and its particle, as number * BLOCK + place in the block, so that the loop stays vectorised:
+
+    worst = 0
+    for i in range(count):
+        fault = 0
+        fault = first_fault(fault, scale >= 0, 3 * BLOCK)   # the particle's first failed requirement, here number 3
+        worst = max(worst, fault + i)
+    halt = first_halt(halt, worst)                          # below BLOCK, no particle has failed
 """
 
 from collections.abc import Iterator
