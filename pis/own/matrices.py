@@ -1,5 +1,6 @@
 """A user's means, matrices and covariances, checked. Those of a step may be methods of its time, length or inputs."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from pis.own.told import Told
 BY_STEP = [f"{part}_{kind}" for part in ("transition", "observation") for kind in ("matrix", "cov", "offset")]
 _FIXED = ("initial_mean", "initial_cov", "prior_mean", "prior_cov")
 _TELL_THE_SIZE = ("initial_mean", "prior_mean", "transition_matrix", "transition_cov")
+_REMEMBERED = 32  # matrices: more than a model has, so those that no parameter changes stay
+_LARGEST_REMEMBERED = 100_000  # entries
 
 
 def _each_step(told: Told, steps: Steps, key: str) -> list[Array]:
@@ -25,10 +28,12 @@ def _each_step(told: Told, steps: Steps, key: str) -> list[Array]:
     takes_nothing = told.omits_step and not told.names
     method = (lambda _: told.method()) if takes_nothing else told
     values = [as_array(guarded(key, method, int(row) + 1), key) for row in first]
-    for row, value in zip(first, values, strict=True):
-        if value.shape != values[0].shape or not np.isfinite(value).all():
-            raise PisError(f"{key} changes its shape, or is not finite, at step {row + 1}.")
-    return [values[k] for k in which]
+    if len({value.shape for value in values}) > 1 or not np.isfinite(values).all():
+        is_sound = [value.shape == values[0].shape and np.isfinite(value).all() for value in values]
+        raise PisError(
+            f"{key} changes its shape, or is not finite, at step {first[np.argmin(is_sound)] + 1}."
+        )
+    return [values[k] for k in which.tolist()]
 
 
 def _shaped(name: str, value: Array, size: int) -> Array:
@@ -44,9 +49,17 @@ def _shaped(name: str, value: Array, size: int) -> Array:
 
 def _stacked(name: str, values: list[Array], size: int, steps: Steps | None) -> Array:
     """One value in its full shape, or one a step if they differ."""
-    distinct = {id(value): value for value in values}
-    shaped = {identity: _shaped(name, value, size) for identity, value in distinct.items()}
-    stack = merged_if_alike(np.array([shaped[id(value)] for value in values]))
+    first = _shaped(name, values[0], size)
+    if len(values) == 1:
+        stack = np.ascontiguousarray(first)
+    elif first.shape == values[0].shape:  # all have one shape, so all are written in full
+        stack = merged_if_alike(np.array(values))
+    else:
+        distinct = {id(value): value for value in values}
+        shaped = {identity: _shaped(name, value, size) for identity, value in distinct.items()}
+        stack = merged_if_alike(np.array([shaped[id(value)] for value in values]))
+    if steps is not None and np.isnan(stack).any():
+        raise PisError(f"The model's {name} holds NaN.")
     has_steps = stack.ndim == (2 if name.endswith("offset") else 3)
     if steps is not None and has_steps and len(stack) != len(steps.dt):
         raise PisError(
@@ -67,6 +80,20 @@ def _as_given(
         elif steps is not None:
             given[name] = _each_step(told[name], steps, key)
     return given
+
+
+def checked_covariance(matrix: Array, key: str, definite: bool = False) -> Array:
+    """As `as_covariance`, for one that is written in full. A learner builds a model for each draw, so the numbers
+    that have passed lately are not judged again.
+    """
+    if matrix.size > _LARGEST_REMEMBERED:
+        return as_covariance(matrix, matrix.shape[-1], key, definite)
+    return _remembered_covariance(matrix.tobytes(), matrix.shape, key, definite).copy()
+
+
+@lru_cache(_REMEMBERED)
+def _remembered_covariance(numbers: bytes, shape: tuple[int, ...], key: str, definite: bool) -> Array:
+    return as_covariance(np.frombuffer(numbers).reshape(shape), shape[-1], key, definite)
 
 
 def _principal_root(cov: Array) -> Array:
@@ -93,8 +120,19 @@ def own_matrices(inner: Any, told: dict[str, Told], steps: Steps | None) -> dict
         if name.endswith("cov"):
             # Only the Kalman filter can do without an observation's density.
             definite = name == "observation_cov" and not is_linear
-            matrix = as_covariance(matrix, size, f"The model's {name}", definite)
+            matrix = checked_covariance(matrix, f"The model's {name}", definite)
         matrices[name] = matrix
     if "prior_cov" in matrices:
         matrices["prior_root"] = _principal_root(matrices["prior_cov"])
+    return matrices
+
+
+def unchecked_matrices(inner: Any, like: dict[str, Array]) -> dict[str, Array]:
+    """The attributes that have those matrices' names, in their sizes. An offset that it lacks is zero."""
+    matrices = {}
+    for name, model in like.items():
+        value = getattr(inner, name, 0.0)
+        if type(value) is not np.ndarray or value.shape != model.shape:
+            value = _shaped(name, as_array(value, name), model.shape[-1])
+        matrices[name] = np.array(value, float)  # a copy, since a class may fill one array again and again
     return matrices

@@ -17,7 +17,7 @@ from pis.own.calls import guarded, read_properties
 from pis.own.covariances import COVARIANCES, declared_covariances
 from pis.own.integers import WithIntegers
 from pis.own.keys_only import KeysOnly, is_keys_only
-from pis.own.matrices import BY_STEP, own_matrices
+from pis.own.matrices import BY_STEP, own_matrices, unchecked_matrices
 from pis.own.methods import METHODS, Checked, NoData
 from pis.own.told import FROM_COLUMNS, Told
 
@@ -52,6 +52,7 @@ _DERIVATIONS = (
     (derived.FromGaussianObservation, {"observation_mean", "observation_cov"}),
     (derived.FromGaussianPrior, {"prior_mean", "prior_cov"}),
 )
+_LINEAR_GAUSSIAN = (*BY_STEP, "initial_mean", "initial_cov")
 _READ = (*_PASSED_ON, *BY_STEP, *COVARIANCES, "initial_mean", "prior_mean", "variables", "covariances")
 
 
@@ -332,6 +333,23 @@ class OwnModel(Defaults):
     def rebuilt(self, changes: dict[str, Any]) -> "OwnModel":
         arguments = self.arguments | changes
         return adopt(self._built(arguments), arguments, self.widths, self.schedule)
+
+    def matrices_with(self, changes: dict[str, Any]) -> dict[str, Array]:
+        """Of a linear Gaussian model, to be differenced. Plain attributes are read without adopting the model."""
+        if not self._has_plain_matrices:
+            return self.rebuilt(changes)._matrices
+        inner = self._built(self.arguments | changes)
+        return guarded("The model", unchecked_matrices, inner, self._matrices)
+
+    @cached_property
+    def _matrices(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in _LINEAR_GAUSSIAN}
+
+    @cached_property
+    def _has_plain_matrices(self) -> bool:
+        """Whether neither a method nor the file's errors have a say in them."""
+        has_errors = self.schedule is not None and self.schedule.errors.size > 0
+        return not has_errors and not self.told.keys() & {*BY_STEP, "transition_mean", "observation_mean"}
 
     def varied(self, changes: dict[str, Array]) -> "OwnModel":
         """Each change has a value for each particle."""
