@@ -156,11 +156,14 @@ def _filter(system: _System, y: Array, periods: Array, start: Array, start_root:
             for i in range(size):
                 path.mean[t, i] = state[i]
                 path.sd[t, i] = _length(spread[i])
+        if len(path.roots):
+            for i in range(size):
+                for j in range(size):
+                    path.roots[t, i, j] = spread[i, j]
         if len(path.links):
             for i in range(size):
                 path.links[t, i, 0] = mean[width + size + i]
                 for j in range(size):
-                    path.roots[t, i, j] = spread[i, j]
                     path.links[t, i, 1 + j] = joint[width + size + i, j]
                     path.links[t, i, 1 + size + j] = narrow[size + i, size + j]
 
@@ -201,7 +204,7 @@ def _system_of(model: LinearGaussian) -> _System:
     )
 
 
-def _empty_path(steps: int, width: int, size: int, recorded: bool, smooth: bool) -> _Path:
+def _empty_path(steps: int, width: int, size: int, recorded: bool, smooth: bool, roots: bool) -> _Path:
     kept = steps if recorded else 0
     linked = steps if smooth else 0
     return _Path(
@@ -209,14 +212,14 @@ def _empty_path(steps: int, width: int, size: int, recorded: bool, smooth: bool)
         sd=np.empty((kept, size)),
         log_increments=np.empty(steps),
         predicted=np.empty((kept, 2, width)),
-        roots=np.empty((linked, size, size)),
+        roots=np.empty((steps if roots else linked, size, size)),
         links=np.empty((linked, size, 1 + 2 * size)),
     )
 
 
-def _run(model: LinearGaussian, y: Array, recorded: bool, smooth: bool) -> _Path:
+def _run(model: LinearGaussian, y: Array, recorded: bool, smooth: bool, roots: bool = False) -> _Path:
     steps, width = y.shape
-    path = _empty_path(steps, width, len(model.initial_mean), recorded, smooth)
+    path = _empty_path(steps, width, len(model.initial_mean), recorded, smooth, roots)
     periods = observed_periods(model)
     if periods is None:
         periods = np.zeros(width)
@@ -254,6 +257,11 @@ def _vague_angle_warning(y: Array, predicted_sds: Array, periods: Array | None) 
 
 def kalman_log_evidence(model: LinearGaussian, y: Array) -> float:
     return float(_run(model, y, recorded=False, smooth=False).log_increments.sum())
+
+
+def filtered_path(model: LinearGaussian, y: Array) -> _Path:
+    """With the root of each step's covariance."""
+    return _run(model, y, recorded=True, smooth=False, roots=True)
 
 
 def kalman_filter(model: LinearGaussian, y: Array, smooth: bool = False) -> Estimate:

@@ -102,6 +102,11 @@ class Likelihood:
         scores = np.where(np.isfinite(scores), scores, best - _LOST_RUN_SHORTFALL)
         return math.sqrt(scores.var(axis=1, ddof=1).mean())
 
+    def _here(self, points: Array, values: Array) -> Array:
+        """For a few points of an exact likelihood, which are not worth a worker. `values` has a row for each."""
+        self.asked.points += len(values)
+        return _evaluate(self, Chunk(points.T, values, seed=0))
+
     @property
     def _chunk_size(self) -> int:
         """Enough points to outweigh the making of their random stream and of the filter's arrays."""

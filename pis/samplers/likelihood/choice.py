@@ -5,8 +5,10 @@ from typing import Any, cast
 from pis.contract.protocols import StateSpace
 from pis.core.types import Dataset
 from pis.samplers.base import Context, Sampler
+from pis.samplers.filters.gaussian import Kalman
 from pis.samplers.learning.family import Family
 from pis.samplers.likelihood.base import Likelihood
+from pis.samplers.likelihood.kalman import KalmanLikelihood
 from pis.samplers.likelihood.kinds import (
     ExactLikelihood,
     ImportanceLikelihood,
@@ -26,6 +28,8 @@ def likelihood_of(family: Family[Any], sampler: Sampler[Any], data: Dataset, con
         return UntwistedLikelihood(family, plain, data, context, untuned=sampler)
     if isinstance(sampler, Exact):
         return StatelessLikelihood(family, sampler, data, context)
+    if type(sampler) is Kalman:  # a plug-in that inherits from it may have another evidence
+        return KalmanLikelihood(family, sampler, data, context)
     if not sampler.uses_particles:
         return ExactLikelihood(family, sampler, data, context)
     if isinstance(sampler, StaticSampler):
