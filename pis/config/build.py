@@ -161,6 +161,8 @@ def _try_out(job: Job) -> Model:
     particles = job.settings.particles if job.sampler.uses_particles else 0
     job.most_particles = check_memory(job, particles, floats_a_particle)
     _try_own_priors(job, model)
+    if isinstance(job.sampler, Learner) and job.sampler.priors:
+        job.notes = job.notes + job.sampler.family(model).factor_notes()
     _add_compiler_remarks(job, model)
     job.sampler.check(model, job.context(0))
     check_density(job, model)

@@ -83,6 +83,11 @@ class Family(Generic[M]):
     def named(self, values: Sequence[float]) -> str:
         return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, values, strict=True))
 
+    def factor_notes(self) -> list[str]:
+        """A user who gives a list one prior may expect each entry to be learnt."""
+        factors = {key: self.entries.base[key] for key, entry in self.places if entry is None}
+        return [_factor_note(key, value) for key, value in factors.items() if np.count_nonzero(value) > 1]
+
     @contextmanager
     def naming(self, values: Sequence[float]) -> Iterator[None]:
         """Add these values to the message of a fault in the model."""
@@ -129,6 +134,14 @@ class Family(Generic[M]):
 def is_fault(error: PisError) -> bool:
     """Whether the model is to blame, rather than a filter that broke down."""
     return isinstance(error, ModelError) or not isinstance(error, NumericalError)
+
+
+def _factor_note(key: str, value: Array) -> str:
+    first, second = ("_".join([key, *map(str, entry)]) for entry in np.argwhere(value)[:2])
+    return (
+        f"{key}_scale is one common factor that multiplies all of model.{key}, so its entries keep their ratios. "
+        f"To learn each entry, set model.priors.{key}=null and give priors to {first}, {second} and so on."
+    )
 
 
 def _is_below_diagonal(entry: Entry | None) -> bool:
