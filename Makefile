@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 EXPERIMENTS := $(basename $(notdir $(wildcard conf/experiment/*.yaml)))
 
-.PHONY: run test test-quick test-all lint docs bench audit evidence mutants calibration tables tables-quick $(EXPERIMENTS)
+.PHONY: run test test-quick test-all lint docs bench bench-rows audit evidence mutants calibration tables tables-quick $(EXPERIMENTS)
 
 run: .venv/.run
 	$(BIN)/pis-run $(ARGS)
@@ -65,6 +65,10 @@ bench: .venv/.dev .bench/particles/.ready .bench/jax/.ready
 	$(BIN)/python -m experiments.bench.compare $(if $(RETURNS),--returns $(RETURNS))
 	$(BIN)/python -m experiments.bench.compare --avx2
 	$(BIN)/python -m experiments.bench.resources
+	$(MAKE) docs
+
+bench-rows: .venv/.dev
+	$(BIN)/python -m experiments.bench.compare "$(RACES)" --update $(if $(RETURNS),--returns $(RETURNS))
 	$(MAKE) docs
 
 .bench/particles/.ready: PEERS = particles==0.4 "numpy<2" dynesty

@@ -145,6 +145,19 @@ def run_race(race: Race, contenders: Contenders, rounds: int) -> Rows:
     return [[race.title, *_cells(showings[ours], rival, showings)] for rival in race.rivals]
 
 
+def updated(stored: str, fresh: Rows, titles: list[str]) -> Rows:
+    """The stored table, with fresh rows in place of their races'. A new race follows the one before it in `titles`."""
+    lines = [line for line in stored.splitlines() if line.startswith("|")]
+    rows = [[cell.strip() for cell in line.strip("|").split("|")] for line in lines[2:]]
+    header, *fresh_rows = fresh
+    for title in dict.fromkeys(row[0] for row in fresh_rows):
+        so_far = titles[: titles.index(title) + 1]
+        place = max((k + 1 for k, row in enumerate(rows) if row[0] in so_far), default=0)
+        before = [row for row in rows[:place] if row[0] != title]
+        rows = before + [row for row in fresh_rows if row[0] == title] + rows[place:]
+    return [header, *rows]
+
+
 def machine() -> str:
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = next(iter(re.findall(r"model name\s*: (.*)", info)), platform.processor())
@@ -155,29 +168,38 @@ def machine() -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "only", nargs="?", default="", help="a pattern for the races' titles; the docs are then left alone"
-    )
+    parser.add_argument("only", nargs="?", default="", help="a pattern for the races' titles")
+    parser.add_argument("--update", action="store_true", help="put those races' rows into the stored table")
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--returns", help="a file of returns for the PMMH race; default: simulated ones")
     parser.add_argument("--avx2", action="store_true", help="the main races, without AVX-512")
     flags = parser.parse_args()
     rows = [["Work", "Against", "pis, ms", "Rival, ms", "Ratio", "Least / aim", "Verdict", "First call, s"]]
     pattern = flags.only or (_MAIN_RACES if flags.avx2 else "")
+    is_stored = flags.update or not flags.only
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         # The docs' table starts from an empty cache, so that its first calls include compiling.
-        cache = os.environ.get("NUMBA_CACHE_DIR", "") if flags.only else folder
+        cache = folder if is_stored else os.environ.get("NUMBA_CACHE_DIR", "")
         contenders = Contenders(stack, cache, flags.avx2)
-        for race in races(Path(folder), flags.returns):
+        every_race = races(Path(folder), flags.returns)
+        for race in every_race:
             if re.search(pattern, race.title):
                 if flags.avx2:
                     race.rivals = race.rivals[:1]
                 print(race.title, file=sys.stderr)
                 rows += run_race(race, contenders, flags.rounds)
     print(as_terminal(rows))
+    path = ROOT / "outputs/tables" / ("bench_avx2.md" if flags.avx2 else "bench.md")
+    footer = f"Medians of {flags.rounds} rounds on {machine()}.\n"
     if not flags.only:
-        path = ROOT / "outputs/tables" / ("bench_avx2.md" if flags.avx2 else "bench.md")
-        path.write_text(f"{as_markdown(rows)}\nMedians of {flags.rounds} rounds on {machine()}.\n")
+        path.write_text(f"{as_markdown(rows)}\n{footer}")
+    elif flags.update:
+        stored = path.read_text()
+        if not stored.endswith(footer):
+            sys.exit(f"{path.name} is left alone, since its other rows had other rounds or another machine.")
+        path.write_text(
+            f"{as_markdown(updated(stored, rows, [race.title for race in every_race]))}\n{footer}"
+        )
     return int(any(_DIFFER in row for row in rows))
 
 

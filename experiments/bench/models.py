@@ -1,9 +1,10 @@
 """The users' models of the races."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
 
 from pis import densities
 from pis.core.types import Array, Rng
@@ -77,3 +78,39 @@ class City:
 
     def observe(self, H: int, rng: Rng) -> int:
         return rng.negative_binomial(20, 20 / (20 + 0.5 * H))
+
+
+@dataclass
+class Autoregression:
+    """A VAR(2) of three series, from its stationary law: 18 coefficients and 6 covariances."""
+
+    A: list[list[float]] = field(default_factory=lambda: np.zeros((3, 6)).tolist())
+    Q: list[list[float]] = field(default_factory=lambda: np.eye(3).tolist())
+
+    covariances = ("Q",)
+    initial_mean = np.zeros(6)
+    observation_matrix = np.eye(3, 6)
+    observation_cov = np.zeros((3, 3))
+
+    def __post_init__(self) -> None:
+        self.transition_matrix = np.vstack([self.A, np.eye(3, 6)])
+        self.transition_cov = np.pad(self.Q, (0, 3))
+        self.initial_cov = solve_discrete_lyapunov(self.transition_matrix, self.transition_cov)
+
+
+@dataclass
+class OneFactor:
+    """Six series that share an AR(2) factor, from its stationary law: 6 loadings, 6 variances and 2 coefficients."""
+
+    loadings: list[float] = field(default_factory=lambda: [0.5] * 6)
+    variances: list[float] = field(default_factory=lambda: [1.0] * 6)
+    phi: list[float] = field(default_factory=lambda: [0.0, 0.0])
+
+    initial_mean = np.zeros(2)
+    transition_cov = np.diag([1.0, 0.0])
+
+    def __post_init__(self) -> None:
+        self.transition_matrix = np.array([self.phi, [1.0, 0.0]])
+        self.observation_matrix = np.column_stack([self.loadings, np.zeros(6)])
+        self.observation_cov = np.diag(self.variances)
+        self.initial_cov = solve_discrete_lyapunov(self.transition_matrix, self.transition_cov)

@@ -1,13 +1,13 @@
 """pis, through the job and the `seconds` metric that pis-run uses; and the floors."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from time import perf_counter
 from typing import Any
 
 import numba
 import numpy as np
 
-from experiments.bench.models import City, CompiledVolatility, PlainVolatility
+from experiments.bench.models import Autoregression, City, CompiledVolatility, OneFactor, PlainVolatility
 from experiments.bench.serve import Run
 from experiments.own_model.epidemic import Epidemic
 from experiments.write_docs import ROOT
@@ -118,6 +118,22 @@ def kalman(data: str) -> Run:
     context = job.context(1)
     model = job.model.given(dataset)
     return lambda seed: [round(job.sampler.log_evidence(model, dataset, context), 5)]
+
+
+def _exact_fit(data: str, model: type, priors: dict[str, Any]) -> Run:
+    """One start, from the class's defaults, with standard errors and the states."""
+    node = {"_target_": f"{model.__module__}.{model.__name__}", **asdict(model()), "priors": priors}
+    sampler = {"name": "mle", "starts": 1}
+    return _sampler(data, lambda estimate: [estimate.metrics["log_likelihood"]], model=node, sampler=sampler)
+
+
+def var(data: str) -> Run:
+    return _exact_fit(data, Autoregression, {"A": ["normal", 0, 0.5], "Q": ["inverse_wishart", 4, 1]})
+
+
+def factor(data: str) -> Run:
+    variances = {f"variances_{k}": ["half_normal", 10] for k in range(6)}
+    return _exact_fit(data, OneFactor, {"loadings": ["normal", 0, 2], "phi": ["normal", 0, 0.5], **variances})
 
 
 def linear(data: str, particles: int, A: list[list[float]]) -> Run:

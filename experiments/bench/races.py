@@ -15,6 +15,7 @@ from pis.data.settings import DataSettings
 from pis.data.table import read_table
 
 Entry = tuple[str, str]  # a module of this package, and a work in it
+_ECONOMY = ["realgdp", "realcons", "realinv", "realgovt", "realdpi", "cpi"]
 
 
 @dataclass
@@ -103,6 +104,21 @@ def _kalman(folder: Path) -> Race:
     return Race("Kalman likelihood, 13 states, 1000 steps", "kalman", {"data": data}, [rival])
 
 
+def _growth_rates(folder: Path, name: str, series: list[str]) -> str:
+    """Of US quarterly series, 1959 to 2009, as statsmodels bundles them: in percent, less their means."""
+    from statsmodels.datasets import macrodata
+
+    rates = 100 * np.diff(np.log(macrodata.load_pandas().data[series].to_numpy()), axis=0)
+    np.save(folder / f"{name}.npy", rates - rates.mean(axis=0))
+    return str(folder / f"{name}.npy")
+
+
+def _exact_fit(folder: Path, title: str, work: str, series: list[str]) -> Race:
+    forms = [work, f"{work}_univariate"]
+    rival = Rival("statsmodels", [("peer_statsmodels", form) for form in forms], least=1 / 1.5, aim=2)
+    return Race(f"Exact mle, {title}", work, {"data": _growth_rates(folder, work, series)}, [rival])
+
+
 def _unscented(folder: Path) -> Race:
     arguments = {"data": _simulated(folder, "nonlinear_growth"), "particles": 1000}
     rival = Rival("our bootstrap", [("ours", "growth")], least=1 / 4, aim=1 / 2)
@@ -164,6 +180,8 @@ def races(folder: Path, returns_path: str | None) -> list[Race]:
         *_volatility(series, particles=10_000),
         *_epidemics(folder),
         _kalman(folder),
+        _exact_fit(folder, "VAR(2), 24 parameters", "var", _ECONOMY[:3]),
+        _exact_fit(folder, "factor model, 14 parameters", "factor", _ECONOMY),
         _unscented(folder),
         _optimal(folder),
         _pmmh(source, returns),
