@@ -8,8 +8,9 @@ from scipy.stats import norm
 from experiments.learner_audit.problem import HORIZON, Filtered
 from pis.core.types import Array
 
-_STATE_POINTS = 90
+_STATE_POINTS = 60
 _STATE_REACH = 6.5  # stationary sds
+_FLOOR = -200.0  # of a relative log-density: underflow would slow the sums tenfold
 
 
 def kalman(
@@ -59,7 +60,7 @@ def grid_filter(
     The grid is over the standardised state, so that all sets of parameters share one transition matrix.
     """
     z = np.linspace(-_STATE_REACH, _STATE_REACH, round(_STATE_POINTS * fineness))
-    transition = np.exp(-0.5 * (z - persistence * z[:, None]) ** 2 / (1 - persistence**2))
+    transition = np.exp(np.maximum(-0.5 * (z - persistence * z[:, None]) ** 2 / (1 - persistence**2), _FLOOR))
     transition /= transition.sum(axis=1, keepdims=True)
     x = level[:, None] + sd[:, None] * z
     mass = np.tile(norm.pdf(z) * (z[1] - z[0]), (len(level), 1))
@@ -67,9 +68,11 @@ def grid_filter(
     means = np.empty((len(level), len(y), 1))
     variances = np.empty_like(means)
     for t, observed in enumerate(y):
-        mass = (mass @ transition) * np.exp(log_density(observed, x))
+        scores = log_density(observed, x)
+        highest = scores.max(axis=1)
+        mass = (mass @ transition) * np.exp(np.maximum(scores - highest[:, None], _FLOOR))
         total = mass.sum(axis=1)
-        log_likelihood += np.log(total)
+        log_likelihood += highest + np.log(total)
         mass /= total[:, None]
         centre = mass @ z
         means[:, t, 0] = level + sd * centre

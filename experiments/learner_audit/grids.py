@@ -13,7 +13,7 @@ _NEGLIGIBLE = 18.0  # nats below the top
 _MARGIN = 1.5  # cells kept beyond the last that matters
 _MOST_ZOOMS = 10
 _SETTLED_WIDTH = 0.75  # a box that keeps this share of each side is worth no further zoom
-_BATCH = 2000  # points evaluated at once, to bound the memory
+_BATCH = 500  # points evaluated at once: a grid filter's arrays then stay in the cache
 
 
 class Unsettled(Exception):

@@ -99,6 +99,8 @@ class Maximum:
     def _profile(self, peak: Array, k: int, held: Array) -> Array:
         """The highest log-likelihood with coordinate k at each of `held`."""
         centres = [np.append(centre, own) for centre, own in zip(self.grid.centres, peak, strict=True)]
+        if log_likelihood_at(self.problem, peak, self.fineness) < self.top - _AGREED_NATS:
+            centres = list(peak[:, None])  # a lesser peak's profile must not jump to the top
         others = np.array(list(product(*centres[:k], [0.0], *centres[k + 1 :])))
         trials = np.tile(others, (len(held), 1, 1))
         trials[..., k] = held[:, None]
