@@ -59,7 +59,7 @@ def grid_filter(
 
     The grid is over the standardised state, so that all sets of parameters share one transition matrix.
     """
-    z = np.linspace(-_STATE_REACH, _STATE_REACH, round(_STATE_POINTS * fineness))
+    z = np.linspace(-_STATE_REACH, _STATE_REACH, round(_STATE_POINTS * np.sqrt(fineness)))
     transition = np.exp(np.maximum(-0.5 * (z - persistence * z[:, None]) ** 2 / (1 - persistence**2), _FLOOR))
     transition /= transition.sum(axis=1, keepdims=True)
     x = level[:, None] + sd[:, None] * z

@@ -13,7 +13,7 @@ from experiments.learner_audit.answers import Answer, OutOfTime, answer_of, time
 from experiments.learner_audit.draw import Kind
 from experiments.learner_audit.families import has_answer, problem_of
 from experiments.learner_audit.grids import Unsettled, log_likelihood_of
-from experiments.learner_audit.maximum import exact_maximum
+from experiments.learner_audit.maximum import Shape, exact_maximum
 from experiments.learner_audit.misses import Miss
 from experiments.learner_audit.posterior import exact_posterior
 from experiments.learner_audit.problem import Problem
@@ -62,7 +62,7 @@ def compare_posterior(problem: Problem, answer: Answer) -> Comparison:
     return Comparison(gaps, facts)
 
 
-def _facts_of_shapes(shapes: list[misses.Shape]) -> set[Fact]:
+def _facts_of_shapes(shapes: list[Shape]) -> set[Fact]:
     facts = set()
     if any(shape.at_edge for shape in shapes):
         facts.add(Fact.EDGE)

@@ -20,8 +20,11 @@ from experiments.learner_audit.problem import Problem
 from pis.core.types import Array
 
 _AGREED_NATS = 0.01
+_TIE = 1e-3  # nats
 _MOST_PEAKS = 6
 _MOST_MOVES = 60
+_PATH_POINTS = 20
+_CURVATURE_STEP = 0.05  # of a cell
 _POLISH = 1e-3  # of a cell: the step at which a climb ends
 _RIVAL = 3.0  # nats below the top, within which a second peak is a mode to speak of
 _ONE_SD = 0.5  # nats that a profile falls at one standard error
@@ -76,22 +79,28 @@ class Maximum:
     def top(self) -> float:
         return float(self.heights[0])
 
-    def has_rival(self) -> bool:
-        """Whether another high peak lies beyond a valley."""
+    def _modes(self) -> Array:
+        """The top, and the high peaks that lie beyond a valley. The others are climbs that stalled on a ridge."""
+        modes = [self.peaks[0]]
         for peak, height in zip(self.peaks[1:], self.heights[1:], strict=True):
-            path = log_likelihood_at(self.problem, np.linspace(self.peaks[0], peak, 20), self.fineness)
-            if height > self.top - _RIVAL and path.min() < height - _ONE_SD:
-                return True
-        return False
+            paths = log_likelihood_at(self.problem, np.linspace(modes, peak, _PATH_POINTS), self.fineness)
+            if height > self.top - _RIVAL and (paths.min(axis=0) < height - _ONE_SD).all():
+                modes.append(peak)
+        return np.array(modes)
+
+    def has_rival(self) -> bool:
+        return len(self._modes()) > 1
 
     def shapes_near(self, values: Array) -> list[Shape]:
-        """At whichever of the high peaks is nearest those values of the parameters."""
-        peaks = self.peaks[self.heights > self.top - _RIVAL]
+        """At whichever mode is nearest those values of the parameters."""
+        peaks = self._modes()
         peak_values = np.transpose(values_at(self.problem, peaks))
         cell_sizes = np.transpose(values_at(self.problem, peaks + self.grid.steps)) - peak_values
         peak = peaks[np.linalg.norm((peak_values - values) / cell_sizes, axis=1).argmin()]
         shapes = [self._profiled(peak, k) for k in range(len(peak))]
-        free = [k for k, shape in enumerate(shapes) if shape.errors and not shape.at_edge]
+        room = np.abs(whole_range(self.problem) - peak[:, None]).min(axis=1)
+        is_inside = room > 2 * _CURVATURE_STEP * self.grid.steps
+        free = [k for k, shape in enumerate(shapes) if shape.errors and is_inside[k]]
         for k, error in zip(free, self._curvature_errors(peak, free), strict=False):
             shapes[k].errors.append(error)
         return shapes
@@ -131,7 +140,7 @@ class Maximum:
         """With the other parameters held; none if the peak is not curved in every free direction."""
         if not free:
             return []
-        moves = np.diag(self.grid.steps / 20)[free]
+        moves = np.diag(_CURVATURE_STEP * self.grid.steps)[free]
         corners = [peak + a * moves[:, None] + b * moves for a, b in product((1, -1), repeat=2)]
         heights = log_likelihood_at(self.problem, np.array(corners), self.fineness)
         information = (heights[1] + heights[2] - heights[0] - heights[3]) / 4
@@ -141,13 +150,22 @@ class Maximum:
         return list(np.sqrt(np.diag(np.linalg.inv(information))) * spans[free].diagonal() / 2)
 
 
+def _true_point(problem: Problem) -> Array:
+    coordinates = np.linspace(*whole_range(problem).T, num=1001, axis=1)
+    pairs = zip(problem.parameters, coordinates, strict=True)
+    return np.array([np.interp(parameter.truth, parameter.axis.value(u), u) for parameter, u in pairs])
+
+
 def _searched(problem: Problem, box: Array, fineness: float) -> Maximum:
     grid = Grid.over(problem, box, fineness)
     heights = log_likelihood_at(problem, grid.points, fineness)
     is_peak = np.isfinite(heights) & (heights == maximum_filter(heights, size=3, mode="nearest"))
     starts = grid.points[is_peak][np.argsort(-heights[is_peak])[:_MOST_PEAKS]]
-    peaks, tops = _climbed(problem, starts, grid.steps, fineness)
+    peaks, tops = _climbed(problem, np.vstack([_true_point(problem), starts]), grid.steps, fineness)
     order = np.argsort(-tops)
+    # A level ridge runs out to where the cells are too coarse for a profile, so the truth's peak wins a tie.
+    if tops[0] > tops.max() - _TIE:
+        order = np.append(0, order[order != 0])
     return Maximum(problem, grid, fineness, peaks[order], tops[order])
 
 
