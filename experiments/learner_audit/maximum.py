@@ -25,13 +25,15 @@ _MOST_PEAKS = 6
 _MOST_MOVES = 60
 _PATH_POINTS = 20
 _CURVATURE_STEP = 0.05  # of a cell
-_POLISH = 1e-3  # of a cell: the step at which a climb ends
+_POLISH = 1e-4  # nats: a climb ends when its neighbours are this close in height
 _RIVAL = 3.0  # nats below the top, within which a second peak is a mode to speak of
 _ONE_SD = 0.5  # nats that a profile falls at one standard error
 _LEVEL = 0.01  # nats within which a profile is level
-_PLATEAU = 0.6  # level share of the one-sd interval that is flat; a parabola has 0.14, and a quartic 0.38
+_PLATEAU = 0.5  # level share of the one-sd interval that is flat; a parabola has 0.14, and a quartic 0.38
 _AT_EDGE = 0.1  # nats below the top, within which the edge of a range is as good as the maximum
-_OFFSETS = 2.0 ** np.arange(-11, 0.1, 0.5)  # of a profile's points from the peak, in widths of the grid
+_OFFSETS = 2.0 ** np.arange(-11, 1)  # of a rough profile's points from the peak, in widths of the grid
+_PROFILE_POINTS = 16  # on each side
+_PROFILE_REACH = 0.6  # of an open axis, which leaves the other parameters room to follow a ridge
 
 
 class Shape(NamedTuple):
@@ -53,7 +55,8 @@ def _climbed(problem: Problem, points: Array, steps: Array, fineness: float) -> 
         best = heights.argmax(axis=1)
         points = trials[rows, best]
         scales[best == 0] /= 3
-        if scales.max() < _POLISH:
+        lowest = np.where(np.isfinite(heights), heights, np.inf).min(axis=1)
+        if (heights[rows, best] - lowest < _POLISH).all():
             break
     return points, heights[rows, best]
 
@@ -79,7 +82,7 @@ class Maximum:
     def top(self) -> float:
         return float(self.heights[0])
 
-    def _modes(self) -> Array:
+    def modes(self) -> Array:
         """The top, and the high peaks that lie beyond a valley. The others are climbs that stalled on a ridge."""
         modes = [self.peaks[0]]
         for peak, height in zip(self.peaks[1:], self.heights[1:], strict=True):
@@ -89,11 +92,11 @@ class Maximum:
         return np.array(modes)
 
     def has_rival(self) -> bool:
-        return len(self._modes()) > 1
+        return len(self.modes()) > 1
 
     def shapes_near(self, values: Array) -> list[Shape]:
         """At whichever mode is nearest those values of the parameters."""
-        peaks = self._modes()
+        peaks = self.modes()
         peak_values = np.transpose(values_at(self.problem, peaks))
         cell_sizes = np.transpose(values_at(self.problem, peaks + self.grid.steps)) - peak_values
         peak = peaks[np.linalg.norm((peak_values - values) / cell_sizes, axis=1).argmin()]
@@ -117,10 +120,20 @@ class Maximum:
         steps = np.where(np.arange(len(peak)) == k, 0.0, self.grid.steps)
         return _climbed(self.problem, trials[np.arange(len(held)), best], steps, self.fineness)[1]
 
+    def _sides(self, peak: Array, k: int) -> Array:
+        """Values of coordinate k on each side of the peak, out to where the profile has fallen by one sd."""
+        axis = self.problem.axes[k]
+        limits = np.where(axis.closed, 1.0, _PROFILE_REACH) * (axis.low, axis.high)
+        rough = (peak[k] + np.ptp(self.grid.edges[k]) * np.outer([-1, 1], _OFFSETS)).clip(*limits)
+        heights = self._profile(peak, k, rough.ravel()).reshape(rough.shape)
+        is_beyond = heights < log_likelihood_at(self.problem, peak, self.fineness) - _ONE_SD
+        is_beyond[:, -1] = True
+        ends = rough[[0, 1], is_beyond.argmax(axis=1)]
+        return np.linspace(peak[k], ends, _PROFILE_POINTS, axis=1)
+
     def _profiled(self, peak: Array, k: int) -> Shape:
         axis = self.problem.axes[k]
-        offsets = np.ptp(self.grid.edges[k]) * np.append(0, _OFFSETS)
-        sides = (peak[k] + np.outer([-1, 1], offsets)).clip(axis.low, axis.high)
+        sides = self._sides(peak, k)
         heights = self._profile(peak, k, sides.ravel()).reshape(sides.shape)
         errors = []
         at_edge = False

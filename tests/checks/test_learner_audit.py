@@ -15,7 +15,7 @@ from experiments.learner_audit.answers import Answer
 from experiments.learner_audit.draw import Kind
 from experiments.learner_audit.families import problem_of
 from experiments.learner_audit.filters import grid_filter, kalman
-from experiments.learner_audit.grids import Unsettled, values_at
+from experiments.learner_audit.grids import Unsettled, log_likelihood_at, values_at
 from experiments.learner_audit.judge import Comparison, Run, compare_maximum, compare_posterior, judge, ruling
 from experiments.learner_audit.maximum import exact_maximum
 from experiments.learner_audit.misses import MEAN, Miss, of_forecast, of_modes, of_states
@@ -131,11 +131,19 @@ def test_the_exact_answer_knows_an_edge_and_a_second_mode():
     assert exact_maximum(problem_of("tone", Kind.EQUAL_MODES, 0)).has_rival()
 
 
+@pytest.mark.parametrize("family", ["regression", "two_noises"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_level_ridge_supports_no_error(family, seed):
+    exact = exact_maximum(problem_of(family, Kind.UNIDENTIFIED, seed))
+    assert [shape.errors for shape in exact.shapes_near(np.ones(2))] == [[], []]
+
+
 def test_a_lesser_peak_has_errors_of_its_own():
     problem = problem_of("tone", Kind.UNEQUAL_MODES, 0)
     exact = exact_maximum(problem)
-    assert 1 < exact.top - exact.heights[1] < 3
-    _, amplitude = exact.shapes_near(np.array(values_at(problem, exact.peaks[1])))
+    lesser = exact.modes()[1]
+    assert log_likelihood_at(problem, lesser, 1.0) < exact.top - 1
+    _, amplitude = exact.shapes_near(np.array(values_at(problem, lesser)))
     assert amplitude.errors == pytest.approx([np.sqrt(2 / len(problem.data))] * 3, rel=0.1)
 
 
