@@ -7,7 +7,7 @@ defaults:
   - metric: none
 
 particles: null  # particles, in total for each iteration; auto: as many as reach the tolerance; null: what suits the model and sampler
-tolerance: 0.05  # for particles=auto: the Monte Carlo error, as a share of the posterior sd
+tolerance: 0.05  # for particles=auto, forecasts and a learner's states: the Monte Carlo error, as a share of the posterior sd
 replications: null  # Monte Carlo replications; null: what suits the model and sampler
 seed: 0  # root of every random stream
 workers: null  # processes on this machine; null: all cores if the job would take more than 3 s

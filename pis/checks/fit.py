@@ -31,7 +31,7 @@ _MOST_CORRELATION = 0.999
 @dataclass
 class Fit:
     table: Table
-    level: Literal["good", "remark", "bad"]
+    level: Literal["good", "remark", "bad", "untested"]
     fault: str  # of the worst column, in words
 
 
@@ -146,6 +146,11 @@ def judge_fit(pit: Array, errors: Array, columns: list[str], refitted: bool) -> 
         fault = f"a typical observation lies {typical:.3g} standard deviations from its prediction"
         return Fit(table, "bad", fault)
     beyond_chance = [k for k, fit in enumerate(fits) if fit.p_value < _CHANCE / len(fits)]
+    most_rows = max(table["observations"])
+    if not beyond_chance and most_rows < _ROWS_FOR_PATTERNS:
+        return Fit(
+            table, "untested", f"most tests need {_ROWS_FOR_PATTERNS} observations, and it has {most_rows}"
+        )
     if not beyond_chance:
         return Fit(table, "good", "")
     worst = max(beyond_chance, key=table["misfit"].__getitem__)

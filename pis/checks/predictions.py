@@ -1,11 +1,13 @@
-"""Predictions of the data and beyond them, from a second pass of the run's own filter."""
+"""Predictions of the data, from a second pass of the run's own filter."""
 
 from dataclasses import replace
-from typing import Any, cast
+from functools import partial
+from typing import cast
 
 import numpy as np
 
-from pis.contract.asking import offers, periods_of
+from pis.checks.reruns import Reruns
+from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import (
     Continuing,
@@ -20,22 +22,24 @@ from pis.core.errors import PisError
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.data.times import usual_gap
-from pis.samplers.base import Context, M, Sampler
+from pis.samplers.base import Context, M
+from pis.samplers.effort import Attempt, Effort, costs_of, refined
 from pis.samplers.learning.averaging import mix_estimates
+from pis.samplers.monte_carlo_error import Error, draws_for, mixture_errors, over_a_series
 from pis.samplers.predictive import from_draws, joined
 
 _LEAST_DRAWS = 100
 _USUAL_DRAWS = 1000
-_MOST_DRAWS = 20_000
-_DRAWS_IN_A_TAIL = 50  # beyond the outermost quantile
+_MOST_DRAWS_UNASKED = 20_000  # unless the run has more particles
 _MOST_DRAWN_CELLS = 1e8  # over all steps: about a second's work
 _MOST_CONTINUED_CELLS = 3_000_000  # these and the next are held in memory at once
 _MOST_REPLICATED_CELLS = 5_000_000
 _MOST_REPLICATES = 400  # of a whole table
 
-_MODELS = 5  # of a learner's, where its filter has particles
-_FORECAST_MODELS = 32
-_LEAST_DRAWS_A_MODEL = 300
+# At draws of a learner's parameters.
+_FIRST_PARTICLE_RUNS = 8
+_FIRST_EXACT_RUNS = 48
+_PREDICTING_PASSES = 8  # drawing and sorting the predictions costs about so many filters
 
 _IMITATIONS = 3
 _IMITATED_ROWS = 2000
@@ -66,46 +70,55 @@ def with_future(data: Dataset, steps: int) -> tuple[Dataset, int]:
     return longer, len(data.values)
 
 
-def _draw_count(data: Dataset, levels: Array) -> int:
-    smallest_tail = min([0.5, *levels, *(1 - levels)])
-    wanted = max(_USUAL_DRAWS, _DRAWS_IN_A_TAIL / smallest_tail)
-    affordable = min(_MOST_DRAWS, _MOST_DRAWN_CELLS / data.values.size)
-    return int(max(_LEAST_DRAWS, min(wanted, affordable)))
+def draw_count(data: Dataset, context: Context, runs: int = 1) -> int:
+    """For each prediction of one of so many runs: enough for the tolerance, and one for each particle."""
+    for_tolerance = draws_for(context.levels, context.tolerance) / runs
+    wanted = max(_USUAL_DRAWS / runs, min(for_tolerance, _MOST_DRAWS_UNASKED), context.particles)
+    return int(max(_LEAST_DRAWS, min(wanted, _MOST_DRAWN_CELLS / data.values.size)))
 
 
-def _held_draw_count(data: Dataset, levels: Array, most_cells: int, cells_a_draw: int) -> int:
-    return min(_draw_count(data, levels), max(_LEAST_DRAWS, most_cells // cells_a_draw))
+def _held_draw_count(data: Dataset, context: Context, most_cells: int, cells_a_draw: int) -> int:
+    return min(draw_count(data, context), _MOST_DRAWS_UNASKED, max(_LEAST_DRAWS, most_cells // cells_a_draw))
 
 
 def typical_model(model: M, estimate: Estimate) -> M:
     """Under a middling draw of the parameters, if they were learnt."""
     if not estimate.learnt:
         return model
-    _, models = estimate.learnt
-    return cast(M, models[len(models) // 2])
+    _, models = estimate.learnt.models_at(estimate.learnt.middling())
+    return cast(M, models[0]) if models else model
 
 
-def _evenly_chosen(models: list[Model], most: int) -> list[Model]:
-    if len(models) <= most:
-        return models
-    return [models[int((k + 0.5) * len(models) / most)] for k in range(most)]
+def predict_series(reruns: Reruns) -> tuple[Estimate | None, Error]:
+    """Each row's prediction from those before, and the error that averaging over the parameters leaves in it."""
+    context = reruns.context
+    attempt = partial(_predicted, reruns)
+    if not reruns.parameters_vary:
+        return attempt(reruns.effort(1, context.particles)).estimate.predicted, Error()
+    has_particles = reruns.sampler.uses_particles
+    first = reruns.effort(_FIRST_PARTICLE_RUNS if has_particles else _FIRST_EXACT_RUNS, context.particles)
+    summaries = reruns.data.values.size * (2 + len(context.levels))
+    costs = costs_of(reruns.model, len(reruns.data.values), summaries, has_particles, _PREDICTING_PASSES)
+    final = refined(attempt, first, costs, context.tolerance, adds_runs=True)
+    return final.estimate.predicted, final.error
 
 
-def filter_again(
-    sampler: Sampler[Any], model: Model, estimate: Estimate, data: Dataset, context: Context, forecasts: bool
-) -> Estimate:
-    """With predictions, and averaged over the parameters if they were learnt."""
-    sampler, models = estimate.learnt or (sampler, [model])
-    if sampler.uses_particles:
-        models = _evenly_chosen(models, _FORECAST_MODELS if forecasts else _MODELS)
-    draws = _draw_count(data, context.levels)
-    if len(models) > 1:
-        draws = max(_LEAST_DRAWS_A_MODEL, draws // 3)
-    predicting = replace(context.bare(), levels=context.levels, predictive_draws=draws)
-    estimates = [sampler.run(drawn.given(data), data, predicting) for drawn in models]
-    if len(estimates) == 1:
-        return estimates[0]
-    return mix_estimates(estimates, context.levels, periods_of(model))
+def _predicted(reruns: Reruns, effort: Effort) -> Attempt:
+    """Its estimate holds the predictions alone. The states' own warnings tell of any trouble in the filter."""
+
+    def run(model: Model, context: Context) -> Estimate | None:
+        predicting = replace(context, predictive_draws=draw_count(reruns.data, context, effort.runs))
+        return reruns.sampler.run(model, reruns.data, predicting).predicted
+
+    holder = Estimate(np.empty((0, 0)), np.empty((0, 0)))
+    predicted = [estimate for estimate in reruns.each(effort, run) if estimate]
+    if len(predicted) < 2:
+        holder.predicted = next(iter(predicted), None)
+        return Attempt(effort, holder, Error())
+    levels = reruns.context.levels
+    holder.predicted = mix_estimates(predicted, levels, np.zeros(1))
+    errors = mixture_errors(predicted, holder.predicted, levels, None, reruns.posterior_ess)
+    return Attempt(effort, holder, over_a_series(errors))
 
 
 def _resampled(estimate: Estimate, rng: Rng, count: int) -> Array:
@@ -126,7 +139,7 @@ def continue_static(
     model: Continuing, estimate: Estimate, data: Dataset, steps: int, context: Context
 ) -> Estimate:
     rng = context.summary_rng
-    count = _held_draw_count(data, context.levels, _MOST_CONTINUED_CELLS, data.values.size + steps)
+    count = _held_draw_count(data, context, _MOST_CONTINUED_CELLS, data.values.size + steps)
     drawn = model.continued(_resampled(estimate, rng, count), steps, rng)
     return _summarised(drawn, np.full(drawn.shape[1:], np.nan), context.levels)
 
@@ -134,7 +147,7 @@ def continue_static(
 def predict_static(model: Model, estimate: Estimate, data: Dataset, context: Context) -> Estimate | None:
     """Independent rows are predicted from the prior; a whole table is drawn again from the posterior."""
     rng = context.summary_rng
-    count = _held_draw_count(data, context.levels, _MOST_REPLICATED_CELLS, data.values.size)
+    count = _held_draw_count(data, context, _MOST_REPLICATED_CELLS, data.values.size)
     if model.row_by_row and offers(model, Static) and offers(model, Observing):
         fitted = typical_model(model, estimate)
         draws = fitted.sample_observation(fitted.sample_prior(count, rng), 1, rng).T

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from pis.core.findings import About, Finding
 
+_FROM_THE_GROUND_UP = (About.SAMPLING, About.PARAMETERS, About.STATES, About.FORECAST)
+
 
 @dataclass(frozen=True)
 class Record:
@@ -12,15 +14,22 @@ class Record:
     findings: list[Finding]
     agreements: list[str]  # in words: the independent evidence that the sampling was accurate
     error_is_measured: bool  # false for a single replication of a sampler that cannot judge itself
-    fit_level: str | None  # good, remark or bad; None if it was not checked
+    fit_level: str | None  # good, remark, bad or untested; None if it was not checked
     fit_fault: str
     remedy: str  # for a model that does not fit
     better_sampling: str  # for sampling that is doubted
     could_forecast: bool  # and was not asked to
+    parts: tuple[About, ...] = ()  # which of parameters, states and forecast the answer has
+
+    @property
+    def doubts(self) -> list[Finding]:
+        """First those on which most rests."""
+        doubts = [finding for finding in self.findings if finding.doubts_sampling]
+        return sorted(doubts, key=lambda finding: _FROM_THE_GROUND_UP.index(finding.about))
 
     @property
     def is_accurate(self) -> bool:
-        return not any(finding.doubts_sampling for finding in self.findings)
+        return not self.doubts
 
 
 def verdict(record: Record) -> list[str]:
@@ -29,17 +38,36 @@ def verdict(record: Record) -> list[str]:
 
 def _sampling(record: Record) -> str:
     if not record.is_accurate:
-        return "not to be trusted; see the warnings"
+        return f"{_doubted_parts(record)}; see the warnings"
     if record.agreements:
-        return f"accurate: {', and '.join(record.agreements)}"
+        return f"accurate: {'; '.join(record.agreements)}"
     if record.error_is_measured:
         return "no sign of trouble"
     return "no sign of trouble, but one replication cannot measure its error"
 
 
+def _doubted_parts(record: Record) -> str:
+    doubted = list(dict.fromkeys(finding.about for finding in record.doubts))
+    others = [part for part in record.parts if part not in doubted]
+    if About.SAMPLING in doubted:
+        return "not to be trusted"
+    words = f"not to be trusted for {_named(doubted)}"
+    if not others:
+        return words
+    if About.PARAMETERS in doubted:
+        return f"{words}, and so for {_named(others)}"
+    return f"{words}, but no sign of trouble in {_named(others)}"
+
+
+def _named(parts: list[About]) -> str:
+    return " and ".join(f"the {part}" for part in parts)
+
+
 def _fit(record: Record) -> str:
     if record.fit_level is None:
         return "not checked, since this model or sampler gives no predictions of the data"
+    if record.fit_level == "untested":
+        return f"too few rows to tell whether it fits: {record.fit_fault}"
     if record.fit_level == "good":
         return "fits: the data lie in its predictions as they should"
     if record.fit_level == "remark":
@@ -49,15 +77,26 @@ def _fit(record: Record) -> str:
     return f"does not fit: {record.fit_fault} (poor sampling can cause that too)"
 
 
+def _better_sampling(record: Record) -> str:
+    """A finding knows its own cure best. But where no parameters are learnt, particles=auto cures most at once."""
+    for finding in record.doubts:
+        is_particular = finding.about is not About.SAMPLING or About.PARAMETERS in record.parts
+        if is_particular and finding.way_out:
+            return finding.way_out
+    return record.better_sampling
+
+
 def _next_step(record: Record) -> str:
     if record.fit_level == "bad":
         return record.remedy
     if not record.is_accurate:
-        return record.better_sampling
+        return _better_sampling(record)
     if any(finding.about is About.CODE and finding.is_grave for finding in record.findings):
         return "Settle the warning about the model's code before you use the answer."
     if record.findings:
         return "Read the warnings, and then use the answer."
+    if record.fit_level == "untested":
+        return "Use the answer only if you trust the model on other grounds, or add rows."
     if record.could_forecast:
         return "Use the answer. forecast=10 predicts ten steps on."
     return "Use the answer."

@@ -65,6 +65,16 @@ def _changed_priors(node: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _why_tolerance_is_idle(job: Job, model: Model) -> str | None:
+    if isinstance(job.sampler, Learner) and model.variables:
+        return None
+    if not job.uses_particles or job.sampler.chooses_particles:
+        return "this sampler does not choose its particles by it"
+    if job.automatic or job.settings.forecast:
+        return None
+    return "it serves particles=auto, forecasts and the learners"
+
+
 def _reasons(job: Job, model: Model, nodes: Nodes) -> dict[str, str]:
     """Why each idle key is so."""
     context = job.context(0)
@@ -73,10 +83,8 @@ def _reasons(job: Job, model: Model, nodes: Nodes) -> dict[str, str]:
         reasons[f"sampler.{key}"] = "this sampler's name stands for another method on this model"
     if not isinstance(job.sampler, Learner):
         reasons["model.priors"] = "this sampler learns no parameters, as sampler=learn does"
-    if not job.uses_particles or job.sampler.chooses_particles:
-        reasons["tolerance"] = "this sampler does not choose its particles by it"
-    elif not job.automatic:
-        reasons["tolerance"] = "it serves particles=auto alone"
+    if reason := _why_tolerance_is_idle(job, model):
+        reasons["tolerance"] = reason
     if nodes["resampler"].get("scheme") == "none" and context.policy == NEVER:
         reasons["resampler.trigger"] = reasons["resampler.threshold"] = "resampler=none never resamples"
     return reasons

@@ -6,23 +6,26 @@ from dataclasses import replace
 import numpy as np
 
 from pis.checks.fit import Fit, judge_fit
+from pis.checks.forecasts import forecast_series
 from pis.checks.predictions import (
     continue_static,
-    filter_again,
     imitations,
+    predict_series,
     predict_static,
     typical_model,
     with_future,
 )
+from pis.checks.reruns import Reruns
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import Continuing, Observing, StateSpace
-from pis.core.findings import About, Finding, Gravity
+from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.types import Array, Dataset, Estimate, Table
 from pis.runner.job import Job
 from pis.runner.second_opinion import second_opinion
 from pis.runner.tables import quantile_columns
 from pis.samplers.base import Context
+from pis.samplers.effort import add_accuracy, more_work_advice, roughness_warning
 
 _MOST_CELLS = 2e6  # of a series whose fit is checked unasked
 _LEAST_PARTICLES = 2000  # for the checks, if the run had as many
@@ -38,7 +41,9 @@ def check(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: 
         estimate.warnings.add(second_opinion(job, model, data, estimate, context))
     predicted = None
     if offers(model, StateSpace):
-        if steps_ahead or (offers(model, Observing) and data.values.size < _MOST_CELLS):
+        if steps_ahead:
+            _add_forecast(job, model, data, estimate, context)
+        if offers(model, Observing) and (steps_ahead or data.values.size < _MOST_CELLS):
             predicted = _predict_series(job, model, data, estimate, context)
     elif job.data is not None:
         predicted = predict_static(model, estimate, data, context)
@@ -66,20 +71,30 @@ def _particles_to_predict(job: Job, estimate: Estimate) -> int:
     return particles
 
 
+def _add_forecast(job: Job, model: StateSpace, data: Dataset, estimate: Estimate, context: Context) -> None:
+    longer, past = with_future(data, job.settings.forecast)
+    forecast = forecast_series(Reruns(job.sampler, model, estimate.learnt, longer, context), past)
+    estimate.tables["forecast"] = _forecast_table(model, longer, forecast.estimate, past, context.levels)
+    add_accuracy(estimate, "forecast", About.FORECAST, forecast.error, context.tolerance)
+    for finding in forecast.estimate.warnings:
+        message = f"In the forecast's own filter: {finding.message}"
+        way_out = more_work_advice(context.tolerance)
+        estimate.warnings.add(
+            Finding(f"forecast_{finding.kind}", About.FORECAST, finding.gravity, message, way_out, once=True)
+        )
+
+
 def _predict_series(
     job: Job, model: StateSpace, data: Dataset, estimate: Estimate, context: Context
 ) -> Estimate | None:
-    """Filters again, and adds the forecast and simulations to the tables. Returns each row's prediction."""
-    steps_ahead = job.settings.forecast
-    longer, past = with_future(data, steps_ahead)
+    """Filters again, and adds simulations to the tables. Returns each row's prediction."""
     fresh = replace(job.context(0), particles=_particles_to_predict(job, estimate))
-    again = filter_again(job.sampler, model, estimate, longer, fresh, steps_ahead > 0)
-    if steps_ahead:
-        estimate.tables["forecast"] = _forecast_table(model, longer, again, past, context.levels)
-    if again.predicted and job.data is not None:
+    predicted, error = predict_series(Reruns(job.sampler, model, estimate.learnt, data, fresh))
+    estimate.warnings.add(roughness_warning("predictions", About.STATES, error, context.tolerance))
+    if predicted and job.data is not None:
         fitted = typical_model(model, estimate)
         estimate.tables["simulations"] = imitations(fitted, estimate, data, context.summary_rng)
-    return again.predicted
+    return predicted
 
 
 def _by_step(
@@ -97,14 +112,14 @@ def _by_step(
     }
 
 
-def _forecast_table(model: Model, data: Dataset, again: Estimate, past: int, levels: Array) -> Table:
+def _forecast_table(model: Model, data: Dataset, ahead: Estimate, past: int, levels: Array) -> Table:
     """An observed column that shares a variable's name is told apart."""
-    model.conclude(data, [again])
-    future = slice(past, None)
-    tables = [_by_step(again, future, past + 1, "variable", model.variables, levels)]
-    if again.predicted:
+    model.conclude(data, [replace(ahead, warnings=Findings())])  # in place; the run has heard its warnings
+    future = slice(None)
+    tables = [_by_step(ahead, future, past + 1, "variable", model.variables, levels)]
+    if ahead.predicted:
         names = [f"{name} (observed)" if name in model.variables else name for name in data.columns]
-        tables.append(_by_step(again.predicted, future, past + 1, "variable", names, levels))
+        tables.append(_by_step(ahead.predicted, future, past + 1, "variable", names, levels))
     joined = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
     order = np.argsort(joined["step"], kind="stable")
     return {key: column[order] for key, column in joined.items()}

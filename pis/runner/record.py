@@ -3,7 +3,7 @@
 from pis.checks.verdict import Record
 from pis.contract.asking import offers
 from pis.contract.protocols import StateSpace
-from pis.core.findings import Finding
+from pis.core.findings import About, Finding
 from pis.core.summaries import rms
 from pis.runner.job import Job
 from pis.runner.tally import Tally
@@ -22,7 +22,17 @@ def record_of(job: Job, tally: Tally, findings: list[Finding]) -> Record:
         remedy=job.remedy,
         better_sampling=_better_sampling(job),
         could_forecast=is_series and not job.settings.forecast and not job.model.given_type,
+        parts=_parts(job),
     )
+
+
+def _parts(job: Job) -> tuple[About, ...]:
+    is_present = {
+        About.PARAMETERS: isinstance(job.sampler, Learner),
+        About.STATES: bool(job.model.variables),
+        About.FORECAST: job.settings.forecast > 0,
+    }
+    return tuple(part for part in is_present if is_present[part])
 
 
 def _agreements(job: Job, tally: Tally) -> list[str]:

@@ -12,6 +12,7 @@ from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
 from pis.core import sobol
 from pis.core.errors import ModelError, NumericalError
+from pis.core.findings import Findings
 from pis.core.resampling import Policy, draw_ancestors
 from pis.core.settings import Settings
 from pis.core.types import Array, Dataset, Estimate, Rng
@@ -39,6 +40,7 @@ class Context:
     tolerance: float = 0.05  # the Monte Carlo error that is wanted, in posterior standard deviations
     own_resampler: Callable[[Array, Rng], Array] | None = None
     predictive_draws: int = 0  # for each observation's prediction; zero: a filter makes none
+    keeps_alive: bool = False  # whether a particle filter should jitter, for the sake of states without noise
 
     def bare(self) -> "Context":
         """For runs whose summaries are not kept."""
@@ -62,6 +64,7 @@ class Sampler(Settings, Generic[M]):
     can_smooth: ClassVar[bool] = False
     uses_reference: ClassVar[bool] = True
     chooses_particles: ClassVar[bool] = False  # under particles=auto
+    draws_last_states: ClassVar[bool] = False  # whether it has `last_states`
     in_words: ClassVar[str] = "sampler.likelihood"  # how a learner's note names it
 
     def __class_getitem__(cls, _: Any) -> Any:
@@ -106,6 +109,10 @@ class Sampler(Settings, Generic[M]):
         return 1
 
     def run(self, model: M, data: Dataset, context: Context) -> Estimate:
+        raise NotImplementedError
+
+    def last_states(self, model: M, data: Dataset, context: Context, count: int) -> tuple[Array, Findings]:
+        """Equally weighted draws (count, variables) of the last row's state, from which paths go on."""
         raise NotImplementedError
 
     def diagnose(self, model: M, data: Dataset, context: Context) -> dict[str, float]:

@@ -11,6 +11,8 @@ from pis.core.types import Array, Table
 from pis.machine.jit import lean_kernel
 from pis.machine.vector_math import log1p
 
+NOISELESS = "noiseless"  # the kind of finding that says that states without noise have collapsed
+
 _STORED_WEIGHTS = 10_000
 
 # An ESS below 5 is a collapse. A small filter, whose ESS is always low, must come nearer to 1.
@@ -38,9 +40,18 @@ _CHANCE_DEPTH = 3000  # over the ESS is added to that, since few draws make vall
 _MOST_NAMED = 5
 
 
+def listed(names: Sequence[str]) -> str:
+    """The first few."""
+    first = ", ".join(names[:_MOST_NAMED])
+    return f"{first} and others" if len(names) > _MOST_NAMED else first
+
+
+def collapsed_steps(ess: Array, particles: int) -> Array:
+    return np.flatnonzero(ess < min(_COLLAPSED_ESS, 1 + particles / _PARTICLES_FOR_EACH_ESS))
+
+
 def collapse_warning(ess: Array, particles: int, advice: str, unit: str = "step") -> Finding | None:
-    limit = min(_COLLAPSED_ESS, 1 + particles / _PARTICLES_FOR_EACH_ESS)
-    collapsed = np.flatnonzero(ess < limit)
+    collapsed = collapsed_steps(ess, particles)
     if not len(collapsed):
         return None
     worst = collapsed[np.argmin(ess[collapsed])]
@@ -171,9 +182,6 @@ def modes_note(names: Sequence[str], marginals: Array, ess: float) -> list[str]:
     split = [name for name, column in zip(names, marginals.T, strict=True) if _has_several_modes(column, ess)]
     if not split:
         return []
-    listed = ", ".join(split[:_MOST_NAMED])
-    if len(split) > _MOST_NAMED:
-        listed += " and others"
     return [
-        f"The posterior of {listed} has several modes, which a mean and sd do not describe. See draws.csv."
+        f"The posterior of {listed(split)} has several modes, which a mean and sd do not describe. See draws.csv."
     ]

@@ -5,10 +5,11 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from pis.contract.asking import offers, periods_of
+from pis.contract.model import Model
 from pis.contract.protocols import NoiseDriven, StateSpace
 from pis.core.errors import PisError
-from pis.core.findings import Finding
-from pis.core.resampling import EVERY, NEVER, SYSTEMATIC, Policy
+from pis.core.findings import Finding, Findings
+from pis.core.resampling import EVERY, NEVER, SYSTEMATIC, Policy, draw_ancestors
 from pis.core.settings import NonNegative, Whole
 from pis.core.types import Array, Dataset, Estimate, Table
 from pis.samplers.base import Context, M, Sampler, or_impossible
@@ -17,6 +18,7 @@ from pis.samplers.filters.bootstrap import BootstrapProposal
 from pis.samplers.filters.cloud import Trace
 from pis.samplers.filters.collectors import Collector, collectors_for
 from pis.samplers.filters.loop import Loop, Proposal
+from pis.samplers.filters.noiseless import starved_warning, thinned_warning
 from pis.samplers.filters.quasi import add_quasi_random_draws
 from pis.samplers.filters.rejuvenation import add_moves, add_regularisation
 
@@ -68,18 +70,34 @@ class ParticleFilter(Sampler[M]):
 
     def run(self, model: M, data: Dataset, context: Context) -> Estimate:
         proposal, collectors = self.assemble(model, data, context)
-        return self.filter(proposal, collectors, data.values, context)
+        return self.filter(proposal, collectors, data.values, context, model)
 
-    def filter(self, proposal: Proposal, collectors: list[Collector], y: Array, context: Context) -> Estimate:
+    def _noiseless_warning(
+        self, model: Model, trace: Trace, state: Array, weights: Array, context: Context
+    ) -> Finding | None:
+        return thinned_warning(model, state, weights, len(trace.ess)) if offers(model, StateSpace) else None
+
+    def filter(
+        self,
+        proposal: Proposal,
+        collectors: list[Collector],
+        y: Array,
+        context: Context,
+        model: Model | None = None,
+    ) -> Estimate:
+        """Given the model, it also looks whether states that have no noise have collapsed."""
+
         def observe(*step: Any) -> None:
             for collector in collectors:
                 collector.record(*step)
 
         proposal.observe = observe if collectors else None
-        trace, _, weights = self._run(proposal, self._loop(y, context), context)
+        trace, state, weights = self._run(proposal, self._loop(y, context), context)
         estimate = _estimate_of(trace)
         estimate.warnings.add(self.collapse(_least_ess(trace), context))
         estimate.warnings.add(surprise_warning(trace.log_increments))
+        if model is not None and proposal.reported == len(model.variables):  # the particles are the states
+            estimate.warnings.add(self._noiseless_warning(model, trace, state, weights, context))
         if context.policy == NEVER:  # the final weights are then plain importance weights
             shape = pareto_k(weights)
             estimate.metrics["pareto_k"] = shape
@@ -131,6 +149,7 @@ class PlainFilter(ParticleFilter[S]):
     qmc: bool
 
     can_smooth: ClassVar[bool] = True
+    draws_last_states: ClassVar[bool] = True
 
     def check(self, model: S, context: Context) -> None:
         if not self.qmc:
@@ -169,10 +188,28 @@ class PlainFilter(ParticleFilter[S]):
             add_quasi_random_draws(proposal, model, context.rng)
         if self.moves:
             add_moves(proposal, self.moves, context.rng)
-        if self.regularize:
+        if jitter := self._jitter(context):
             continuous = [i for i, name in enumerate(model.variables) if name not in model.discrete]
-            add_regularisation(proposal, self.regularize, continuous, periods_of(model), context.rng)
+            add_regularisation(proposal, jitter, continuous, periods_of(model), context.rng)
         return proposal, collectors
+
+    def _jitter(self, context: Context) -> float:
+        """As a multiple of Silverman's bandwidth."""
+        return self.regularize or float(context.keeps_alive and not self.qmc)
+
+    def _noiseless_warning(
+        self, model: Model, trace: Trace, state: Array, weights: Array, context: Context
+    ) -> Finding | None:
+        if self._jitter(context) and offers(model, StateSpace):
+            return starved_warning(model, _least_ess(trace))
+        return super()._noiseless_warning(model, trace, state, weights, context)
+
+    def last_states(self, model: S, data: Dataset, context: Context, count: int) -> tuple[Array, Findings]:
+        proposal, _ = self.assemble(model, data, context)
+        proposal.reported = 0
+        trace, state, weights = self._run(proposal, self._loop(data.values, context), context)
+        warnings = Findings([self._noiseless_warning(model, trace, state, weights, context)])
+        return state.take(draw_ancestors(weights, context.rng, count), axis=1).T, warnings
 
 
 class Bootstrap(PlainFilter[StateSpace]):

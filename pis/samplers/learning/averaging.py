@@ -32,7 +32,7 @@ def mix_estimates(estimates: list[Estimate], levels: Array, periods: Array) -> E
         predicted = [estimate.predicted for estimate in estimates if estimate.predicted]
         mixed.predicted = mix_estimates(predicted, levels, _NO_PERIODS)
     mixed.extra = _mean_extras(estimates)
-    mixed.warnings = _warnings_of_most(estimates)
+    mixed.warnings = findings_of_most([estimate.warnings for estimate in estimates])
     return mixed
 
 
@@ -52,8 +52,8 @@ def _mean_extras(estimates: list[Estimate]) -> dict[str, Any]:
     }
 
 
-def _warnings_of_most(estimates: list[Estimate]) -> Findings:
+def findings_of_most(by_run: list[Findings]) -> Findings:
     """A draw from the posterior's tail may well trouble the filter, and matters little."""
-    findings = [finding for estimate in estimates for finding in estimate.warnings]
+    findings = [finding for of_a_run in by_run for finding in of_a_run]
     counts = Counter(finding.kind for finding in findings)
-    return Findings(finding for finding in findings if counts[finding.kind] > len(estimates) / 2)
+    return Findings(finding for finding in findings if counts[finding.kind] > len(by_run) / 2)

@@ -11,12 +11,12 @@ import numpy as np
 from pydantic import Field
 
 from pis.contract.asking import offers
+from pis.contract.model import Model
 from pis.contract.protocols import StateSpace, Varied
-from pis.core.resampling import draw_ancestors
 from pis.core.summaries import describe
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.core.weights import normalise
-from pis.samplers.base import Context
+from pis.samplers.base import Context, Sampler
 from pis.samplers.filters.collectors import Collector, collectors_for
 from pis.samplers.filters.loop import Proposal
 from pis.samplers.filters.particle_filter import ParticleFilter
@@ -24,6 +24,7 @@ from pis.samplers.filters.rejuvenation import shrink_and_jitter
 from pis.samplers.learning.carried import CarryingProposal
 from pis.samplers.learning.family import Family
 from pis.samplers.learning.learner import Learner
+from pis.samplers.learning.learnt import Learnt
 from pis.samplers.learning.scale import move_start_to_scale
 from pis.samplers.learning.tables import BAND, add_parameters, parameter_table
 from pis.samplers.learning.walls import wall_warning_of_draws
@@ -31,7 +32,6 @@ from pis.samplers.likelihood.choice import likelihood_of
 from pis.samplers.twisted.sampler import ordinary_filter
 
 _SUMMARIES = ("mean", "sd", "q05", "q95")
-_KEPT_MODELS = 32  # draws of the parameters, under which the model is checked and forecast
 _FEW_PARTICLES = 200  # where each needs a model built for it
 
 
@@ -62,10 +62,11 @@ class _LearningProposal(CarryingProposal, Collector):
             table[summary] = self.history[..., k].ravel()
         return table
 
+    def _models_at(self, points: Array) -> tuple[Sampler[Any], list[Model]]:
+        return ordinary_filter(self.family.model), [model for model in map(self.family.at, points.T) if model]
+
     def finish(self, estimate: Estimate) -> None:
-        chosen = draw_ancestors(self.weights, self.rng, _KEPT_MODELS)
-        models = map(self.family.at, self.free.T[chosen])
-        estimate.learnt = ordinary_filter(self.family.model), [model for model in models if model]
+        estimate.learnt = Learnt(self._models_at, self.free, self.weights)
         last = self.history[-1]
         table = parameter_table(self.family.names, mean=last[:, 0], sd=last[:, 1], band=last[:, 2:])
         add_parameters(estimate, table)
