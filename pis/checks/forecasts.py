@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pis.checks.predictions import draw_count
+from pis.checks.predictions import PREDICTING_PASSES, draw_count
 from pis.checks.reruns import Reruns
 from pis.contract.asking import observed_periods, offers, periods_of
 from pis.contract.protocols import Expecting, Observing, StateSpace
@@ -30,6 +30,7 @@ _LEAST_PARTICLES = 250
 _FIRST_DRAWS = 32
 _DRAWS_IN_A_TAIL = 2  # beyond the outermost quantile: with fewer, the error cannot be seen
 _MOST_FIRST_DRAWS = 256
+_DRAWING_PASSES = 8  # a step of the paths and its summaries cost about so many of a filter's
 _MOST_PATHS_CELLS = 3e7  # that are held at one step
 
 
@@ -74,13 +75,15 @@ def forecast_series(reruns: Reruns, past: int) -> Attempt:
     rows, columns = reruns.data.values.shape
     width = len(model.variables) + columns
     summaries = (rows - past) * width * (2 + len(context.levels))
-    costs = costs_of(model, rows, summaries, reruns.sampler.uses_particles)
-    first = _first_effort(reruns)
-    attempt = partial(_from_laws, reruns, past)
+    has_particles = reruns.sampler.uses_particles
     # A model that takes expectations of its own reports them, and only a filter's run collects those.
-    if reruns.sampler.uses_particles and reruns.sampler.draws_last_states and not offers(model, Expecting):
+    if has_particles and reruns.sampler.draws_last_states and not offers(model, Expecting):
         attempt = partial(_from_paths, reruns, past)
-    return refined(attempt, first, costs, context.tolerance, adds_runs=reruns.parameters_vary)
+        costs = costs_of(model, rows + _DRAWING_PASSES * (rows - past), summaries, has_particles)
+    else:
+        attempt = partial(_from_laws, reruns, past)
+        costs = costs_of(model, rows, summaries, has_particles, PREDICTING_PASSES)
+    return refined(attempt, _first_effort(reruns), costs, context.tolerance, adds_runs=reruns.parameters_vary)
 
 
 def _first_effort(reruns: Reruns) -> Effort:

@@ -39,7 +39,7 @@ _MOST_REPLICATES = 400  # of a whole table
 # At draws of a learner's parameters.
 _FIRST_PARTICLE_RUNS = 8
 _FIRST_EXACT_RUNS = 48
-_PREDICTING_PASSES = 8  # drawing and sorting the predictions costs about so many filters
+PREDICTING_PASSES = 8  # drawing and sorting the predictions costs about so many filters
 
 _IMITATIONS = 3
 _IMITATED_ROWS = 2000
@@ -98,7 +98,7 @@ def predict_series(reruns: Reruns) -> tuple[Estimate | None, Error]:
     has_particles = reruns.sampler.uses_particles
     first = reruns.effort(_FIRST_PARTICLE_RUNS if has_particles else _FIRST_EXACT_RUNS, context.particles)
     summaries = reruns.data.values.size * (2 + len(context.levels))
-    costs = costs_of(reruns.model, len(reruns.data.values), summaries, has_particles, _PREDICTING_PASSES)
+    costs = costs_of(reruns.model, len(reruns.data.values), summaries, has_particles, PREDICTING_PASSES)
     final = refined(attempt, first, costs, context.tolerance, adds_runs=True)
     return final.estimate.predicted, final.error
 
@@ -107,7 +107,7 @@ def _predicted(reruns: Reruns, effort: Effort) -> Attempt:
     """Its estimate holds the predictions alone. The states' own warnings tell of any trouble in the filter."""
 
     def run(model: Model, context: Context) -> Estimate | None:
-        predicting = replace(context, predictive_draws=draw_count(reruns.data, context, effort.runs))
+        predicting = replace(context, predictive_draws=draw_count(reruns.data, reruns.context, effort.runs))
         return reruns.sampler.run(model, reruns.data, predicting).predicted
 
     holder = Estimate(np.empty((0, 0)), np.empty((0, 0)))

@@ -9,9 +9,10 @@ import numpy as np
 
 from pis.contract import protocols as has
 from pis.contract.asking import observed_periods, offers
+from pis.core.findings import Findings
 from pis.core.summaries import normal_quantiles
 from pis.core.types import Array, Dataset, Estimate
-from pis.reference.kalman import kalman_filter, kalman_log_evidence
+from pis.reference.kalman import filtered_path, kalman_filter, kalman_log_evidence
 from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import surprise_warning
 from pis.samplers.filters.imm import imm_filter
@@ -51,6 +52,7 @@ class GaussianFilter(Sampler[M]):
 class Kalman(GaussianFilter[has.LinearGaussian]):
     needs: ClassVar[tuple[Any, ...]] = (has.LinearGaussian,)
     can_smooth: ClassVar[bool] = True
+    draws_last_states: ClassVar[bool] = True
     in_words = "the Kalman filter"
 
     def filter(self, model: has.LinearGaussian, y: Array, context: Context) -> Estimate:
@@ -58,6 +60,13 @@ class Kalman(GaussianFilter[has.LinearGaussian]):
 
     def log_evidence(self, model: has.LinearGaussian, data: Dataset, context: Context) -> float:
         return kalman_log_evidence(model, data.values)
+
+    def last_states(
+        self, model: has.LinearGaussian, data: Dataset, context: Context, count: int
+    ) -> tuple[Array, Findings]:
+        path = filtered_path(model, data.values)
+        normals = context.rng.standard_normal((count, path.mean.shape[1]))
+        return path.mean[-1] + normals @ path.roots[-1].T, Findings()
 
 
 class NonlinearKalman(GaussianFilter[has.Gaussian]):

@@ -1,5 +1,7 @@
 """States that have no noise, such as a regression coefficient. Resampling thins their values, and nothing renews them."""
 
+import math
+
 import numpy as np
 
 from pis.contract.protocols import StateSpace
@@ -15,6 +17,7 @@ _LEAST_VALUES = 20  # fewer leave a mean uncertain by a quarter of its sd
 _LEAST_ESS_A_STATE = (
     10  # jitter copies the cloud's covariance, which takes so many particles for each variable
 )
+_MOST_DRIFT = 0.3  # sds
 
 
 def _noiseless_rows(model: StateSpace, steps: int) -> Array:
@@ -60,19 +63,24 @@ def thinned_warning(model: StateSpace, state: Array, weights: Array, steps: int)
     )
 
 
-def starved_warning(model: StateSpace, ess: Array) -> Finding | None:
-    """Of a filter with jitter, which gives back different values, but not a spread that was lost."""
-    if ess.min() >= _LEAST_ESS_A_STATE * len(model.variables):
+def starved_warning(model: StateSpace, ess: Array, resampled: Array) -> Finding | None:
+    """Of a filter with jitter, which gives back different values, but forgets no error of their mean or spread.
+
+    `resampled` says which steps began with resampling. Each adds 1 / ESS to the mean's variance, in the state's own.
+    """
+    drift = math.sqrt((1 / ess[:-1][resampled[1:]]).sum())
+    if drift <= _MOST_DRIFT and ess.min() >= _LEAST_ESS_A_STATE * len(model.variables):
         return None
     rows = _noiseless_rows(model, len(ess)).tolist()
-    if not rows or ess.min() >= _LEAST_ESS_A_STATE * len(rows):
+    if not rows:
         return None
-    return _finding(
-        model,
-        rows,
-        f"at step {ess.argmin() + 1} their jitter rested on an effective sample of {ess.min():.1f}",
-        way_out="Use more particles, or narrow their initial law.",
-    )
+    if ess.min() < _LEAST_ESS_A_STATE * len(rows):
+        cause = f"at step {ess.argmin() + 1} their jitter rested on an effective sample of {ess.min():.1f}"
+        return _finding(model, rows, cause, way_out="Narrow their initial law, or use more particles.")
+    if drift > _MOST_DRIFT:
+        cause = f"despite the jitter, resampling has moved them by about {drift:.1g} standard deviations"
+        return _finding(model, rows, cause, way_out="Use more particles.")
+    return None
 
 
 def _finding(model: StateSpace, rows: list[int], cause: str, way_out: str) -> Finding:

@@ -201,7 +201,7 @@ class PlainFilter(ParticleFilter[S]):
         self, model: Model, trace: Trace, state: Array, weights: Array, context: Context
     ) -> Finding | None:
         if self._jitter(context) and offers(model, StateSpace):
-            return starved_warning(model, _least_ess(trace))
+            return starved_warning(model, _least_ess(trace), trace.resampled)
         return super()._noiseless_warning(model, trace, state, weights, context)
 
     def last_states(self, model: S, data: Dataset, context: Context, count: int) -> tuple[Array, Findings]:

@@ -48,10 +48,10 @@ class _Draw(NamedTuple):
 
 
 def states_at_point(likelihood: Likelihood, u: Array) -> Estimate:
-    learnt = Learnt(likelihood.learnt, u[:, None], np.ones(1))
+    learnt = Learnt(_for_filtering(likelihood).learnt, u[:, None], np.ones(1))
     if likelihood.is_noisy:
         first = Effort(_TRIALS_AT_A_POINT, max(likelihood.particles, _LEAST_PARTICLES_AT_A_POINT))
-        attempt = partial(_one_of_trials, likelihood, learnt)
+        attempt = partial(_one_of_trials, likelihood, likelihood.for_states(), learnt)
         final = refined(attempt, first, _costs(likelihood), likelihood.context.tolerance, adds_runs=False)
     else:
         final = Attempt(Effort(1, 0), likelihood.states_at(u, likelihood.context), Error())
@@ -62,8 +62,10 @@ def states_over_draws(likelihood: Likelihood, points: Array, weights: Array) -> 
     """The mixture of the states at some of these weighted points (coordinates, n)."""
     if not likelihood.has_states:
         return no_states()
-    likelihood = likelihood.for_states()
-    learnt = Learnt(likelihood.learnt, points, weights)
+    for_states = likelihood.for_states()
+    filtering = _for_filtering(likelihood) if likelihood.context.smoother else for_states
+    likelihood = for_states
+    learnt = Learnt(filtering.learnt, points, weights)
     first = Effort(_FIRST_DRAWS, 0)
     if likelihood.is_noisy:
         draws = _FIRST_SMOOTHED_DRAWS if likelihood.context.smoother else _FIRST_DRAWS
@@ -71,6 +73,11 @@ def states_over_draws(likelihood: Likelihood, points: Array, weights: Array) -> 
     attempt = partial(_mixture, likelihood, learnt)
     final = refined(attempt, first, _costs(likelihood), likelihood.context.tolerance, adds_runs=True)
     return _concluded(likelihood, learnt, final)
+
+
+def _for_filtering(likelihood: Likelihood) -> Likelihood:
+    """Predictions and forecasts need no smoother, so a quicker filter may serve them."""
+    return replace(likelihood, context=replace(likelihood.context, smoother=None)).for_states()
 
 
 def _costs(likelihood: Likelihood) -> Costs:
@@ -103,9 +110,9 @@ def _mixture(likelihood: Likelihood, learnt: Learnt, effort: Effort) -> Attempt:
     return Attempt(effort, mixed, error)
 
 
-def _one_of_trials(likelihood: Likelihood, learnt: Learnt, effort: Effort) -> Attempt:
+def _one_of_trials(likelihood: Likelihood, for_trials: Likelihood, learnt: Learnt, effort: Effort) -> Attempt:
     """A run with all its tables, and the error that others like it show."""
-    trials = _mixture(likelihood, learnt, effort)
+    trials = _mixture(for_trials, learnt, effort)
     estimate = likelihood.states_at(learnt.points[:, 0], effort.applied_to(likelihood.context))
     return Attempt(effort, estimate, Error(trials.error.of_runs * math.sqrt(effort.runs)))
 
