@@ -15,6 +15,7 @@ from pis.core.findings import About, Finding, Gravity
 from pis.core.resampling import NEVER
 from pis.runner.job import Job
 from pis.samplers.learning.learner import Learner
+from pis.samplers.learning.mle import MaximumLikelihood
 
 Nodes = dict[str, dict[str, Any]]  # each group's keys, as chosen
 
@@ -66,7 +67,8 @@ def _changed_priors(node: dict[str, Any]) -> dict[str, Any]:
 
 
 def _why_tolerance_is_idle(job: Job, model: Model) -> str | None:
-    if isinstance(job.sampler, Learner) and model.variables:
+    has_exact_states = isinstance(job.sampler, MaximumLikelihood) and not job.sampler.inner.uses_particles
+    if isinstance(job.sampler, Learner) and model.variables and not has_exact_states:
         return None
     if not job.uses_particles or job.sampler.chooses_particles:
         return "this sampler does not choose its particles by it"
