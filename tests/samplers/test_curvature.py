@@ -1,17 +1,39 @@
 """A standard error of mle is real or absent."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import pis
-from pis.samplers.learning.maximum.curvature import covariance_at
+from pis.samplers.learning.maximum.curvature import curvature_at
+from pis.samplers.learning.maximum.edges import edges_at
+from pis.samplers.learning.maximum.terrain import Terrain, axis_scales
+from pis.samplers.learning.priors import prior_of
+from pis.samplers.likelihood.base import Likelihood
 from tests.helpers import named
 
 
-def quadratic(information):
-    return lambda points: -0.5 * np.einsum("in,ij,jn->n", points, information, points)
+class Quadratic:
+    """A likelihood of unbounded parameters, with its top at zero."""
+
+    def __init__(self, information):
+        self.information = information
+        size = len(information)
+        self.family = SimpleNamespace(priors=[prior_of("normal", 0, 1)] * size, start=np.zeros(size))
+
+    def at(self, points):
+        return -0.5 * np.einsum("in,ij,jn->n", points, self.information, points)
+
+    value_and_gradient = Likelihood.value_and_gradient
+
+
+def covariance_from(information):
+    terrain = Terrain(Quadratic(information))
+    top = terrain.point(np.zeros(len(information)))
+    scales = axis_scales(terrain, top, np.ones(len(information))).lengths
+    return curvature_at(terrain, top, scales, edges_at(terrain, top, scales).is_interior).cov
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -19,7 +41,7 @@ def test_the_covariance_inverts_the_information_in_any_units(seed):
     rng = np.random.default_rng(seed)
     units = 10 ** rng.uniform(-8, 8, 4)
     design = rng.standard_normal((20, 4))
-    cov = covariance_at(quadratic((design / units).T @ (design / units)), np.zeros(4), units)
+    cov = covariance_from((design / units).T @ (design / units))
     np.testing.assert_allclose(cov / np.outer(units, units), np.linalg.inv(design.T @ design), rtol=1e-6)
 
 
@@ -29,14 +51,14 @@ def test_undetermined_coordinates_have_no_variance_and_the_others_keep_theirs(un
     design = np.column_stack(
         [x / unit, 2 * x / unit, x + z, 0 * x]
     )  # a ridge, a slope, and an idle coordinate
-    cov = covariance_at(quadratic(design.T @ design), np.zeros(4), np.ones(4))
+    cov = covariance_from(design.T @ design)
     determined = design[:, [0, 2]]
     assert cov[2, 2] == pytest.approx(np.linalg.inv(determined.T @ determined)[1, 1], rel=1e-6)
     assert np.isnan(cov).sum() == cov.size - 1
 
 
 def test_a_likelihood_that_is_flat_everywhere_has_no_covariance():
-    assert np.isnan(covariance_at(quadratic(np.zeros((2, 2))), np.zeros(2), np.ones(2))).all()
+    assert np.isnan(covariance_from(np.zeros((2, 2)))).all()
 
 
 X = np.linspace(-1, 1, 12)

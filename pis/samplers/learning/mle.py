@@ -15,10 +15,11 @@ from pis.core.settings import Count
 from pis.core.types import Dataset, Estimate
 from pis.samplers.base import Context, Sampler
 from pis.samplers.learning.learner import LikelihoodLearner
+from pis.samplers.learning.maximum.evidence import Fit
 from pis.samplers.learning.maximum.noisy import NoisySearch
 from pis.samplers.learning.maximum.optimiser import SmoothSearch
 from pis.samplers.learning.maximum.profiles import coordinate_of, profile_of
-from pis.samplers.learning.maximum.result import Fit, add_fit
+from pis.samplers.learning.maximum.result import add_fit
 from pis.samplers.learning.maximum.search import Search
 from pis.samplers.learning.states import states_at_point
 from pis.samplers.likelihood.base import Likelihood
@@ -59,18 +60,19 @@ class MaximumLikelihood(LikelihoodLearner):
 
     def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
         search = _search_of(self.starting_likelihood(model, data, context))
-        survey = search.survey(self.starts)
-        best = survey.best
-        if best.value == -math.inf:
+        survey = search.survey(search.family.start, self.starts)
+        if survey.best.value == -math.inf:
             raise NumericalError(
                 "No start can explain the data. Start from other values, or use more particles."
             )
 
         # Near the answer the likelihood may be better, or worse, than it was at the start.
-        tuned = search.likelihood.tuned_at(best.u)
+        tuned = search.likelihood.tuned_at(survey.best.u)
         if tuned is not search.likelihood:
             search = _search_of(tuned)
-        maximum = search.settle(best)
+            if tuned.can_be_smoothed and self.starts > 1 and not survey.is_convincing:
+                survey = search.survey(survey.best.u, self.starts)
+        maximum = search.settle(survey.best)
 
         estimate = states_at_point(search.likelihood, maximum.peak.u)
         profiles = [profile_of(name, search, maximum) for name in self.profile]

@@ -1,73 +1,116 @@
-"""The covariance of a maximum's place: the inverse of the observed information, where that has one."""
+"""The curvature at a supposed maximum: whether it is one, and the covariance of its place where that has one.
 
-from itertools import product
+Differences of the gradient give the observed information cheaply. Values along its principal axes then check it.
+If they disagree, it is measured anew from values alone, along those axes, where a long ridge is as wide as any other.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from pis.core.types import Array
-from pis.samplers.learning.maximum.search import Surface
+from pis.samplers.learning.maximum.terrain import PROBE, PROBE_DROP, Point, Terrain, least_steps, scales_along
 
-_FIRST_STEP = 0.01  # of a reach
-_LONGEST_STEP = 0.5  # of a reach
-_STEP_ROUNDS = 3
-_WANTED_DROP = 0.02  # of log-likelihood in a step: far above rounding, and still where it is quadratic
-_LEAST_DROP = _WANTED_DROP / 100  # so a step grows tenfold at most in a round
-_REFUSED_DROP = _WANTED_DROP * 100  # and shrinks tenfold if the model refuses its end
-_FLAT_COORDINATE = 1e-3  # information over one reach, below which a coordinate has run to its edge
-_FLAT_DIRECTION = 1e-4  # an eigenvalue of the scaled information that finite differences cannot tell from 0
+STEP = 0.04  # scales. A fifth of the probe that set them, so a bend that is not a parabola's shows
 
-
-def covariance_at(surface: Surface, u: Array, reach: Array) -> Array:
-    """NaN in the row and column of each coordinate that the likelihood does not determine."""
-    information = np.nan_to_num(observed_information(surface, u, reach), posinf=0, neginf=0)
-    # A coordinate that is flat by itself is left out, since it would spoil the others' errors.
-    curved = np.flatnonzero(np.diag(information) * reach**2 > _FLAT_COORDINATE)
-    cov = np.full_like(information, np.nan)
-    cov[np.ix_(curved, curved)] = _inverse_where_determined(information[np.ix_(curved, curved)])
-    return cov
+_GRADIENT_MOVE = 3e-3  # scales; small, since those differences are one-sided
+_LEAST_TRUSTED = 1e-3  # eigenvalue that they can measure
+_AGREEMENT = 0.04  # of two measures of a curvature, and so 2% of a standard error
+_PASSES = 2  # from values; the first may only find the axes of a very long ridge
+_LONGEST_AXIS = 1e6  # in its coordinates' scales; beyond it, rounding would pass for curvature
+_LONGEST_LOG_AXIS = 30.0
+_FLAT = 0.1  # curvature over a step, where that over a probe is 1. A curved ridge gives 0.04
+_SHARP = 2.0  # likewise; a kink gives 5
+_INVOLVED = 0.05  # of a coordinate's variance: a direction without a curvature that holds more takes it away
 
 
-def _inverse_where_determined(information: Array) -> Array:
+class Curvature(NamedTuple):
+    cov: Array  # NaN in the row and column of each coordinate that it does not determine
+    guide: Array  # the same with those filled in roughly, for a climb to start from
+    shortfall: float  # the log-likelihood that a Newton step expects to gain
+
+
+def curvature_at(terrain: Terrain, top: Point, scales: Array, free: Array) -> Curvature:
+    """In the coordinates that `free` marks, with the others held."""
+    basis = np.diag(scales)[:, free]
+    if not free.any():
+        return _curvature(basis, np.empty((0, 0)), np.empty(0), free)
+    information, slope = _from_gradients(terrain, top, scales, free)
+    symmetric = (information + information.T) / 2
+    if _is_confirmed(terrain, top, basis, information):
+        return _curvature(basis, symmetric, slope, free, least=0.0, most=np.inf)
+
+    for _ in range(_PASSES):
+        basis = _principal_axes(terrain, top, basis, symmetric, scales)
+        symmetric, slope = _from_values(terrain, top, basis)
+        curvatures, directions = np.linalg.eigh(symmetric)
+        if curvatures[0] > 2 * _FLAT:
+            break
+    terrain.either_side(top.u, PROBE * basis @ directions[:, :1])  # at a saddle, this finds the way up
+    return _curvature(basis, symmetric, slope, free)
+
+
+def _from_gradients(terrain: Terrain, top: Point, scales: Array, free: Array) -> tuple[Array, Array]:
+    """Minus the Hessian, not yet symmetric, and the slope. Both are in scales."""
+    moves = np.maximum(_GRADIENT_MOVE * scales, least_steps(top.u))
+    moves = (top.u + moves) - top.u
+    slope = terrain.gradient(top.u, scales)
+    moved = np.array([terrain.gradient(top.u + move, scales) for move in np.diag(moves)[free]])
+    information = ((slope - moved) * scales)[:, free] * (scales / moves)[free, None]
+    return np.nan_to_num(information, posinf=0, neginf=0), (slope * scales)[free]
+
+
+def _is_confirmed(terrain: Terrain, top: Point, basis: Array, information: Array) -> bool:
+    curvatures, directions = np.linalg.eigh((information + information.T) / 2)
+    if curvatures[0] < _LEAST_TRUSTED:
+        return False
+    whitening = directions / np.sqrt(curvatures)
+    asymmetry = whitening.T @ (information - information.T) @ whitening / 2
+    if np.abs(asymmetry).max() > _AGREEMENT:
+        return False
+    ahead, behind = terrain.either_side(top.u, PROBE * basis @ whitening)
+    return np.allclose((top.value - (ahead + behind) / 2) / PROBE_DROP, 1, atol=_AGREEMENT)
+
+
+def _principal_axes(terrain: Terrain, top: Point, basis: Array, information: Array, scales: Array) -> Array:
+    """As columns, each as long as the likelihood's scale along it."""
+    curvatures, directions = np.linalg.eigh(information)
+    axes = basis @ directions
+    limits = np.where(terrain.is_log, _LONGEST_LOG_AXIS, _LONGEST_AXIS * scales)
+    longest = 1 / np.abs(axes / limits[:, None]).max(axis=0)
+    guesses = 1 / np.sqrt(np.abs(curvatures).clip(_LEAST_TRUSTED))
+    shortest = np.minimum(guesses, longest) / _LONGEST_AXIS
+    return axes * scales_along(terrain, top, axes, guesses, shortest, longest).lengths
+
+
+def _from_values(terrain: Terrain, top: Point, basis: Array) -> tuple[Array, Array]:
+    """Minus the Hessian and the slope along the basis, by central differences."""
+    size = basis.shape[1]
+    rows, columns = np.tril_indices(size, -1)
+    moves = STEP * np.hstack([basis, basis[:, rows] + basis[:, columns]])
+    ahead, behind = terrain.either_side(top.u, moves)
+    is_refused = np.isinf(ahead + behind)
+    ahead[is_refused] = top.value
+    behind[is_refused] = top.value
+    singles, pairs = np.split((2 * top.value - ahead - behind) / STEP**2, [size])
+    information = np.diag(singles)
+    information[rows, columns] = (pairs - singles[rows] - singles[columns]) / 2
+    information[columns, rows] = information[rows, columns]
+    return information, (ahead - behind)[:size] / (2 * STEP)
+
+
+def _curvature(
+    basis: Array, information: Array, slope: Array, free: Array, least: float = _FLAT, most: float = _SHARP
+) -> Curvature:
     """Coordinates that can make up for each other form a flat direction. The rest keep their errors."""
-    scales = np.sqrt(np.diag(information))
-    units = np.outer(scales, scales)
-    curvatures, directions = np.linalg.eigh(information / units)
-    is_flat = curvatures <= _FLAT_DIRECTION
-    curved = directions[:, ~is_flat]
-    cov = (curved / curvatures[~is_flat]) @ curved.T / units
-    # With a greater share in the flat directions, those would add more to its variance than it has by itself.
-    is_undetermined = (directions[:, is_flat] ** 2).sum(axis=1) > _FLAT_DIRECTION
+    curvatures, directions = np.linalg.eigh(information)
+    axes = basis @ directions
+    is_curved = curvatures > least
+    cov = (axes[:, is_curved] / curvatures[is_curved]) @ axes[:, is_curved].T
+    without_curvature = np.hstack([axes[:, ~is_curved], basis[:, np.diag(information) > most]])
+    is_undetermined = ~free | ((without_curvature**2).sum(axis=1) > _INVOLVED * np.diag(cov))
     cov[is_undetermined, :] = np.nan
     cov[:, is_undetermined] = np.nan
-    return cov
-
-
-def observed_information(surface: Surface, u: Array, reach: Array) -> Array:
-    """Minus the Hessian, from the four corners about u in each pair of coordinates."""
-    steps = _measurable_steps(surface, u, reach)
-    half_steps = np.diag(steps) / 2
-    rows, columns = np.tril_indices(len(u))
-    signs = list(product((1, -1), repeat=2))
-    corners = [
-        u + (a * half_steps[i] + b * half_steps[j])
-        for i, j in zip(rows, columns, strict=True)
-        for a, b in signs
-    ]
-    both_up, first_up, second_up, both_down = surface(np.array(corners).T).reshape(-1, len(signs)).T
-    entries = (first_up + second_up - both_up - both_down) / (steps[rows] * steps[columns])
-    information = np.empty((len(u), len(u)))
-    information[rows, columns] = entries
-    information[columns, rows] = entries
-    return information
-
-
-def _measurable_steps(surface: Surface, u: Array, reach: Array) -> Array:
-    """For each coordinate, a step that lowers the value by about the wanted drop."""
-    top = surface(u[:, None])[0]
-    steps = _FIRST_STEP * reach
-    for _ in range(_STEP_ROUNDS):
-        ahead = surface(u[:, None] + np.diag(steps))
-        behind = surface(u[:, None] - np.diag(steps))
-        drops = np.nan_to_num(top - (ahead + behind) / 2, posinf=_REFUSED_DROP).clip(_LEAST_DROP)
-        steps = np.minimum(steps * np.sqrt(_WANTED_DROP / drops), _LONGEST_STEP * reach)
-    return steps
+    floored = np.maximum(np.abs(curvatures), least)
+    shortfall = float(np.sum((directions.T @ slope) ** 2 / floored) / 2)
+    return Curvature(cov, (axes / floored) @ axes.T, shortfall)

@@ -1,4 +1,4 @@
-"""The parameters' standard errors and Wald intervals, from the covariance of their free coordinates."""
+"""The parameters' standard errors and intervals, from the covariance of their free coordinates."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from pis.samplers.learning.family import Family
 from pis.samplers.learning.maximum.search import Maximum
 
 Z_90 = 1.645  # 90% of a normal law lies within this many sds
+_EDGE_SHARE = 0.1  # of a parameter's error; if its distance from an edge matters more, the edge decides it
 
 
 def dependence(family: Family[Any]) -> Array:
@@ -19,9 +20,10 @@ def dependence(family: Family[Any]) -> Array:
 
 
 def errors_and_intervals(family: Family[Any], maximum: Maximum) -> tuple[Array, Array]:
-    """Standard errors by the delta method, and 90% intervals that are symmetric in the free coordinates.
+    """Standard errors by the delta method, and 90% intervals. NaN stands for one that does not exist.
 
-    Both are NaN for a parameter that moves with a coordinate which the data do not determine.
+    A parameter with a coordinate of its own takes that one's interval, if the search found it. Other intervals are
+    symmetric in the free coordinates.
     """
     u = maximum.peak.u
     slopes = jacobian(lambda points: family.values(points.T).T, u[None])[0]  # (parameters, coordinates)
@@ -34,7 +36,36 @@ def errors_and_intervals(family: Family[Any], maximum: Maximum) -> tuple[Array, 
     intervals = np.sort(ends, axis=0).T
 
     moves_with = dependence(family) | (slopes != 0)  # at the very edge of a range, a slope rounds to zero
-    is_unknown = moves_with[:, np.isnan(maximum.sds)].any(axis=1)
+    is_unknown = moves_with[:, np.isnan(maximum.sds) & ~_at_edge(maximum)].any(axis=1)
+    is_unknown |= pinned_to_edge(family, maximum)
     errors[is_unknown] = np.nan
     intervals[is_unknown] = np.nan
+    if maximum.shape:
+        for n in np.flatnonzero(moves_with.sum(axis=1) == 1):
+            k = moves_with[n].argmax()
+            if np.isfinite(maximum.shape.intervals[k]).any() or not is_unknown[n]:
+                intervals[n] = np.sort(_values_along(family, u, k, maximum.shape.intervals[k])[n])
     return errors, intervals
+
+
+def _at_edge(maximum: Maximum) -> Array:
+    return maximum.shape.at_edge if maximum.shape else np.zeros(len(maximum.cov), bool)
+
+
+def _values_along(family: Family[Any], u: Array, k: int, places: Array) -> Array:
+    """(parameters, places). At an infinite place, those of other coordinates may be NaN."""
+    points = np.repeat(u[:, None], len(places), axis=1)
+    points[k] = places
+    with np.errstate(all="ignore"):
+        return family.values(points)
+
+
+def pinned_to_edge(family: Family[Any], maximum: Maximum) -> Array:
+    """Marks the parameters that an edge decides. One share of zero leaves the others in its row their errors."""
+    u = maximum.peak.u[:, None]
+    values = family.values(u)
+    by_edges = np.abs(family.values(u + np.diag(_at_edge(maximum))) - values).sum(axis=1)
+    by_errors = np.abs(family.values(u + np.diag(np.nan_to_num(maximum.sds).clip(max=1))) - values).sum(
+        axis=1
+    )
+    return dependence(family)[:, _at_edge(maximum)].any(axis=1) & (by_edges >= _EDGE_SHARE * by_errors)

@@ -1,19 +1,24 @@
-"""The search of a likelihood that is exact, or can be made smooth: L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995)."""
+"""The search of a likelihood that is exact, or can be made smooth. It climbs, and then shows that it is at a top."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from pis.core.errors import NumericalError
 from pis.core.types import Array
-from pis.samplers.learning.maximum.curvature import covariance_at
-from pis.samplers.learning.maximum.search import Maximum, Peak, Search, Surface, restricted
+from pis.samplers.learning.maximum.climbing import PRECISE, ROUGH, Climb, climb
+from pis.samplers.learning.maximum.curvature import Curvature, curvature_at
+from pis.samplers.learning.maximum.edges import LEVEL, Edges, edges_at, refuse_if_unbounded
+from pis.samplers.learning.maximum.intervals import coordinate_intervals, doubtful_sides
+from pis.samplers.learning.maximum.search import Maximum, Peak, Search, Shape
+from pis.samplers.learning.maximum.terrain import Point, Terrain, axis_scales
 from pis.samplers.likelihood.base import Likelihood
 
-_FARTHEST = 25.0  # reaches from the start; beyond it a parameter is at its edge to rounding
-_DIFFERENCE_STEP = 1e-4  # of a reach
-_REFUSAL_COST = 1e3  # puts a refused point well below the start
-_STOPPING = {"ftol": 1e-11, "gtol": 1e-4, "maxiter": 200}  # tight, since the curvature is taken at the end
+_ATTEMPTS = 4  # to settle; each look at a supposed top may find a higher point to climb from
+_SCALES_A_REACH = (
+    10  # of an unbounded coordinate, whose long way is then the likelihood's and not the prior's
+)
+_UNKNOWN = np.empty((0, 0))
 
 
 class SmoothSearch(Search):
@@ -25,57 +30,118 @@ class SmoothSearch(Search):
     same_top = 0.02
     most_candidates = 1000
 
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        self.terrain = Terrain(likelihood.smoothed())
+        self.scales = np.ones(len(self.reach))  # at the highest end so far; at first a guess, soon corrected
+        self.top = Point(self.family.start, -math.inf)
+
     def from_starts(self, starts: list[Array]) -> list[Peak]:
-        return [self.valued(end) for end in self._climb_from(starts)]
+        ends = self._climbed([self._climb(start) for start in starts])
+        highest, scales = max(ends, key=lambda end: end[0].value)
+        if highest.value > self.top.value:
+            self._move_to(highest, scales)
+        return [self._peak(point) for point, _ in ends]
 
     def settle(self, best: Peak) -> Maximum:
-        (top,) = self._climb_from([best.u])
-        cov = covariance_at(self.likelihood.smoothed().at, top, self.reach)
-        return Maximum(self.valued(top), cov)
+        if not np.array_equal(best.u, self.top.u):
+            self._climb_on(best.u)
+        if self.top.value == -math.inf:
+            raise NumericalError(
+                "The filter fails at the best point that was found. Try another sampler.likelihood."
+            )
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            self.terrain.highest = self.top
+            edges = edges_at(self.terrain, self.top, self.scales)
+            curvature = curvature_at(self.terrain, self.top, self.scales, edges.is_interior)
+            if attempts_left and (self._has_climbed_on(curvature, edges) or self._has_left_edge(edges)):
+                continue
+            intervals = self._intervals(curvature, edges)
+            if not (attempts_left and self._has_climbed_on(curvature, edges)):
+                break
+        at_edge = np.isin(np.arange(len(self.scales)), list(edges.rims))
+        shape = Shape(self._shortfall(curvature), intervals, at_edge, edges.is_walled, edges.fault)
+        return Maximum(self.valued(self.top.u), curvature.cov, shape)
 
     def holding(self, k: int, u: Array, cov: Array) -> Peak:
-        (end,) = self._climb_from([u], held=k)
-        return self.valued(end)
+        ((end, _),) = self._climbed([self._climb(u, held=k)])
+        return self._peak(end)
 
-    def _climb_from(self, starts: list[Array], held: int | None = None) -> list[Array]:
-        free = np.array([k != held for k in range(len(self.reach))])
-        climbs = [_Climb(start, self.reach, free) for start in starts]
-        return self.likelihood.smoothed().search(_end_of_climb, climbs, "Climbing")
+    def _peak(self, end: Point) -> Peak:
+        if self.likelihood.is_noisy and end.value > -math.inf:
+            return self.valued(end.u)
+        return Peak(end.u, end.value)
+
+    def _move_to(self, top: Point, scales: Array) -> None:
+        self.top = top
+        if top.value == -math.inf:
+            return
+        self.scales = axis_scales(self.terrain, top, scales).lengths
+        refuse_if_unbounded(self.terrain, top, self.scales)
+        is_scaled = ~self.terrain.is_log & (self.scales < self.terrain.longest_scales)
+        self.reach = np.where(is_scaled, _SCALES_A_REACH * self.scales, self.reach)
+
+    def _shortfall(self, curvature: Curvature) -> float:
+        return max(curvature.shortfall, self.terrain.highest.value - self.top.value)
+
+    def _has_climbed_on(self, curvature: Curvature, edges: Edges) -> bool:
+        if self._shortfall(curvature) < LEVEL:
+            return False
+        former = self.top
+        self._climb_on(self.terrain.highest.u, self._guide(curvature, edges))
+        return self.top is not former
+
+    def _climb_on(self, u: Array, cov: Array = _UNKNOWN) -> None:
+        ((end, scales),) = self._climbed([self._climb(u)._replace(cov=cov)])
+        if end.value > self.top.value + PRECISE:
+            self._move_to(end, scales)
+
+    def _has_left_edge(self, edges: Edges) -> bool:
+        """The end of a level ridge looks like an edge, until the other parameters may make up for a step inwards."""
+        ends = self._climbed([self._climb(rim.u, held=k) for k, rim in edges.rims.items()])
+        for end, scales in ends:
+            if end.value > self.top.value - LEVEL / 10:
+                self._move_to(end, scales)
+                return True
+        return False
+
+    def _intervals(self, curvature: Curvature, edges: Edges) -> Array:
+        sides = doubtful_sides(self.terrain, self.top, self.scales, curvature.cov, edges)
+        guide = self._guide(curvature, edges)
+        while pending := [side for side in sides if not side.is_done]:
+            climbs = [
+                self._climb(side.next_start, held=side.k)._replace(cov=_given(guide, side.k), tolerance=ROUGH)
+                for side in pending
+            ]
+            for side, (end, _) in zip(pending, self._climbed(climbs), strict=True):
+                side.learn(end, self.top)
+                if end.value > self.terrain.highest.value:
+                    self.terrain.highest = end
+        return coordinate_intervals(self.top, curvature.cov, sides)
+
+    def _guide(self, curvature: Curvature, edges: Edges) -> Array:
+        return curvature.guide + np.diag(np.where(edges.is_interior, 0, self.scales**2))
+
+    def _climb(self, start: Array, held: int | None = None) -> Climb:
+        return Climb(start, self.scales, np.arange(len(start)) != held, _UNKNOWN)
+
+    def _climbed(self, climbs: list[Climb]) -> list[tuple[Point, Array]]:
+        """Each one's end, and the scales there."""
+        if not climbs:
+            return []
+        rows = self.terrain.likelihood.search(_end_of_climb, climbs, "Climbing")
+        size = len(self.scales)
+        return [(Point(row[:size], float(row[-1])), row[size:-1]) for row in rows]
 
 
-class _Climb(NamedTuple):
-    start: Array
-    reach: Array
-    free: Array  # marks the coordinates that may move
+def _end_of_climb(likelihood: Likelihood, task: Climb) -> Array:
+    """As one row of numbers, which is what a run can remember."""
+    end, scales = climb(Terrain(likelihood), task)
+    return np.concatenate([end.u, scales, [end.value]])
 
 
-def _end_of_climb(likelihood: Likelihood, task: _Climb) -> Array:
-    start, reach, free = task
-    end = start.copy()
-    end[free] = climb(restricted(likelihood.at, start, free), start[free], reach[free])
-    return end
-
-
-def climb(surface: Surface, start: Array, reach: Array) -> Array:
-    """The top above this start. The optimiser's variable is the move from it, in reaches."""
-    from scipy.optimize import minimize
-
-    size = len(start)
-    start_value = surface(start[:, None])[0]
-    if not size or not math.isfinite(start_value):
-        return start
-    steps = np.diag(_DIFFERENCE_STEP * reach)
-    stencil = np.hstack([np.zeros((size, 1)), steps, -steps])
-
-    def cost_and_slope(move: Array) -> tuple[float, Array]:
-        scores = surface((start + reach * move)[:, None] + stencil)
-        if not np.isfinite(scores).all():  # the model refuses: a high bowl, which slopes back to the start
-            return abs(start_value) - start_value + _REFUSAL_COST + move @ move, 2 * move
-        ahead, behind = np.split(scores[1:], 2)
-        return -scores[0], (behind - ahead) / (2 * _DIFFERENCE_STEP)
-
-    bounds = [(-_FARTHEST, _FARTHEST)] * size
-    result = minimize(
-        cost_and_slope, np.zeros(size), jac=True, method="L-BFGS-B", bounds=bounds, options=_STOPPING
-    )
-    return start + reach * result.x
+def _given(cov: Array, k: int) -> Array:
+    """The covariance of the other coordinates, once k is known."""
+    conditional = cov - np.outer(cov[k], cov[k]) / cov[k, k]
+    others = np.arange(len(cov)) != k
+    return conditional[np.ix_(others, others)]

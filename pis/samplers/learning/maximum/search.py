@@ -33,9 +33,21 @@ class Peak:
 
 
 @dataclass
+class Shape:
+    """What a search that has gradients can show of its top. Each array has an entry or a row for each coordinate."""
+
+    shortfall: float  # of log-likelihood: what might still be gained near by
+    intervals: Array  # of 90%; an end is infinite if the likelihood stays high that way
+    at_edge: Array  # of its prior's range
+    at_wall: Array  # beside values that the model refuses
+    fault: str | None  # if it refuses those by failing
+
+
+@dataclass
 class Maximum:
     peak: Peak
     cov: Array  # of the estimate; NaN in the row and column of a coordinate that the data do not determine
+    shape: Shape | None = None
 
     @property
     def sds(self) -> Array:
@@ -119,9 +131,9 @@ class Search(ABC):
     def holding(self, k: int, u: Array, cov: Array) -> Peak:
         """The highest point near u that has u's coordinate k. cov is that of the overall maximum."""
 
-    def survey(self, count: int) -> Survey:
+    def survey(self, first: Array, count: int) -> Survey:
         """From this many starts, and from more until they convince. One start is taken as a wish for no more."""
-        survey = Survey(self.from_starts(self.starts(count)), self.same_top, self.confirmations)
+        survey = Survey(self.from_starts(self._first_starts(first, count)), self.same_top, self.confirmations)
         if count == 1:
             return survey
         candidates = _CANDIDATES
@@ -134,11 +146,11 @@ class Search(ABC):
             survey.is_searched_again = survey.is_level_with(former_best, survey.best)
         return survey
 
-    def starts(self, count: int) -> list[Array]:
-        """The configured one, and the best of some draws."""
+    def _first_starts(self, first: Array, count: int) -> list[Array]:
+        """The given one, and the best of some draws."""
         if count == 1:
-            return [self.family.start]
-        return [self.family.start, *self._best_of(self.family.draw(_CANDIDATES, self.rng), count - 1)]
+            return [first]
+        return [first, *self._best_of(self.family.draw(_CANDIDATES, self.rng), count - 1)]
 
     def _further_starts(self, top: Array, candidates: int) -> list[Array]:
         """Half are draws from the priors. A vague prior's draws are all poor, so the rest take their scale from the top."""
