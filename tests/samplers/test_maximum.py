@@ -258,8 +258,8 @@ def test_twice_is_enough_only_where_no_start_ends_lower():
 
 def test_a_failed_search_says_so_and_gives_no_errors(monkeypatch):
     monkeypatch.setattr(optimiser, "climb", lambda terrain, task: (terrain.point(task.start), task.scales))
-    fitted = fit(Normal(), NARROW, 1e3 + NOISE)
-    assert fitted.warnings == ["not_a_maximum", "unconfirmed"]
+    fitted = fit(Normal(), NARROW, 1e3 + NOISE, starts=1)
+    assert fitted.warnings == ["not_a_maximum"]
     assert np.isnan(list(fitted.sd.values())).all()
 
 

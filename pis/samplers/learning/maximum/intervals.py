@@ -19,7 +19,7 @@ _CLOSE = 0.1  # likewise, at which one more secant step is good enough
 _LONGEST_FIRST_LOG = 2.0
 _GROWTH = (1.2, 4.0)  # of the distance, until the end is bracketed
 _OPEN_TRIES = 6  # a profile that is still high after so many is taken to stay so
-_OPEN_LOG = 25.0  # and one that is still high this far along a log
+_OPEN_LOG = 10.0  # and one that is still high this far along a log
 _MOST_TRIES = 12
 _BRACKET_MARGIN = 0.15  # keeps a secant step from creeping along one side
 
@@ -61,11 +61,12 @@ class Side:
         if self.outside:
             self.distance = _secant(self.inside, self.outside, _BRACKET_MARGIN, 1 - _BRACKET_MARGIN)
             self.is_done = self.tries == _MOST_TRIES
-        elif self.tries == _OPEN_TRIES or self.distance > self.farthest:
+        elif self.tries == _OPEN_TRIES or self.distance >= self.farthest:
             self.distance = math.inf
             self.is_done = True
         else:
-            self.distance *= float(np.clip(Z_90 / max(root, Z_90 / _GROWTH[1]), *_GROWTH))
+            growth = float(np.clip(Z_90 / max(root, Z_90 / _GROWTH[1]), *_GROWTH))
+            self.distance = min(growth * self.distance, self.farthest)
 
 
 def _secant(first: tuple[float, float], second: tuple[float, float], least: float, most: float) -> float:

@@ -33,6 +33,9 @@ _LINE_PRECISION = 0.3  # of log-likelihood; the quasi-Newton steps do the rest
 _PLATEAU_SHIFTS = 2.0 ** np.arange(9)
 _RIM_DROPS = (0.02, 0.3)  # a plateau's rim is where the likelihood has fallen by so much
 _RIM_HALVINGS = 14
+_NUDGE = 1e-3  # of a log, over which a true likelihood is straight
+_NOTICEABLE = 1e-5  # a change of log-likelihood
+_JITTER_SHARE = 0.02  # of a change; with more jitter than this it is put down to rounding
 
 
 class Point(NamedTuple):
@@ -214,7 +217,7 @@ def rim_of_plateau(terrain: Terrain, point: Point, way: Array) -> Point | None:
     least_drop, most_drop = _RIM_DROPS
     level = 0.0
     for shift in _PLATEAU_SHIFTS:
-        rim = terrain.point(point.u + shift * way)
+        rim = _sound_probe(terrain, point, shift, way)
         if rim.value < point.value - least_drop:
             break
         level = shift
@@ -225,9 +228,23 @@ def rim_of_plateau(terrain: Terrain, point: Point, way: Array) -> Point | None:
         if is_close and (rim.value > point.value - most_drop or rim.value == -math.inf):
             break
         middle = (level + shift) / 2
-        probe = terrain.point(point.u + middle * way)
+        probe = _sound_probe(terrain, point, middle, way)
         if probe.value < point.value - least_drop:
             shift, rim = middle, probe
         else:
             level = middle
     return rim if rim.value > -math.inf else None
+
+
+def _sound_probe(terrain: Terrain, origin: Point, shift: float, way: Array) -> Point:
+    """At a variance of 1e-20 a filter may return rounding errors, high or low. Those count as a refusal."""
+    highest = terrain.highest
+    probe = terrain.point(origin.u + shift * way)
+    change = abs(probe.value - origin.value)
+    if not _NOTICEABLE < change < math.inf:
+        return probe
+    ahead, behind = terrain.either_side(probe.u, _NUDGE * way[:, None])
+    if abs(ahead[0] + behind[0] - 2 * probe.value) < _JITTER_SHARE * change:
+        return probe
+    terrain.highest = highest
+    return Point(probe.u, -math.inf)
