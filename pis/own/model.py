@@ -335,7 +335,7 @@ class OwnModel(Defaults):
         return adopt(self._built(arguments), arguments, self.widths, self.schedule)
 
     def matrices_with(self, changes: dict[str, Any]) -> dict[str, Array]:
-        """Of a linear Gaussian model, to be differenced. Plain attributes are read without adopting the model."""
+        """Of a linear Gaussian model. Plain attributes are read without adopting it, and only their shapes are checked."""
         if not self._has_plain_matrices:
             return self.rebuilt(changes)._matrices
         inner = self._built(self.arguments | changes)

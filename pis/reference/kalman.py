@@ -5,6 +5,8 @@ with z standard normal, and is updated as by Carlson (1973).
 
 The smoother works on each step's standard normal coordinates, which the filter carries along as further rows. It
 therefore inverts nothing, and cannot amplify rounding errors.
+
+Where only the evidence is wanted and the spread has stopped changing, the remaining rows move the mean alone.
 """
 
 import math
@@ -12,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pis.contract.asking import observed_periods
+from pis.contract.asking import members_of, observed_periods
 from pis.contract.protocols import LinearGaussian
 from pis.contract.steps import stacked
 from pis.core.errors import ZeroWeightError
@@ -21,8 +23,10 @@ from pis.core.linalg import root
 from pis.core.square_root import condition, factor_noise, multiply, triangularise
 from pis.core.types import Array, Estimate
 from pis.machine.jit import kernel, lean_kernel
+from pis.machine.vector_math import LOG_2PI
 
 _CANCELLED = 1e-14  # a sum this far below its terms is rounding error, and is taken as zero
+_SETTLED = 1e-14  # a change this small in an entry of the spread is rounding
 _SDS_IN_A_TURN = 8  # with fewer, an observed angle may belong to another turn than the nearest
 
 
@@ -65,9 +69,26 @@ def _terms(row: Array, spread: Array, column: int) -> float:
     return total
 
 
+@lean_kernel
+def _has_settled(lower: Array, former: Array) -> bool:
+    """Whether a triangular root is as it was. It then takes the former's place."""
+    is_same = True
+    for i in range(len(lower)):
+        for j in range(i + 1):
+            is_same &= abs(lower[i, j] - former[i, j]) <= _SETTLED * (abs(lower[i, j]) + lower[i, i])
+            former[i, j] = lower[i, j]
+    return is_same
+
+
 @kernel
-def _filter(system: _System, y: Array, periods: Array, start: Array, start_root: Array, path: _Path) -> None:
-    """The stages stand in one kernel, since calls to them would add a quarter to a small model's time."""
+def _filter(
+    system: _System, y: Array, periods: Array, start: Array, start_root: Array, path: _Path, alike_from: int
+) -> tuple[int, Array, Array]:
+    """The stages stand in one kernel, since calls to them would add a quarter to a small model's time.
+
+    From the row `alike_from` on, it stops once the predicted spread has settled. Returns the row at which it stopped,
+    the filtered mean before that row, and that spread.
+    """
     size = start.size
     width = y.shape[1]
     carried = 2 * size if len(path.links) else size
@@ -84,6 +105,7 @@ def _filter(system: _System, y: Array, periods: Array, start: Array, start_root:
     seen = np.full(width, -1)  # the columns that noise_factor is for
     noise_factor = np.zeros((width, width))
     turns = np.empty((2, size))
+    former = np.zeros((size, size))
 
     for i in range(size):
         for j in range(start_root.shape[1]):
@@ -110,6 +132,8 @@ def _filter(system: _System, y: Array, periods: Array, start: Array, start_root:
             wide[i] = 0.0
             wide[i, i - size] = 1.0
         triangularise(wide, narrow)
+        if t >= alike_from and _has_settled(narrow, former) and t > alike_from:
+            return t, old, narrow
         for i in range(carried):
             for j in range(size):
                 joint[width + i, j] = narrow[i, j]
@@ -166,6 +190,56 @@ def _filter(system: _System, y: Array, periods: Array, start: Array, start_root:
                 for j in range(size):
                     path.links[t, i, 1 + j] = joint[width + size + i, j]
                     path.links[t, i, 1 + size + j] = narrow[size + i, size + j]
+    return len(y), old, narrow
+
+
+@kernel
+def _filter_settled(system: _System, y: Array, first: int, state: Array, spread: Array, path: _Path) -> None:
+    """The rows from `first` on, which are complete, with one predicted spread for all. Uses up the state."""
+    size = state.size
+    width = y.shape[1]
+    A = system.A[0]
+    C = system.C[0]
+
+    # A triangular root of the observations and the state together holds their spread and, below it, the gain.
+    noise_factor = np.zeros((width, width))
+    factor_noise(system.R[0], np.arange(width), noise_factor)
+    wide = np.zeros((width + size, size + width))
+    multiply(C, spread, wide)
+    for i in range(width):
+        for j in range(i + 1):
+            wide[i, size + j] = math.sqrt(noise_factor[j, j]) * (noise_factor[i, j] if j < i else 1.0)
+    for i in range(size):
+        for j in range(size):
+            wide[width + i, j] = spread[i, j]
+    joint = np.zeros((width + size, width + size))
+    triangularise(wide, joint)
+    constant = 0.0
+    for i in range(width):
+        constant -= 0.5 * LOG_2PI + math.log(joint[i, i])
+
+    predicted = np.empty(size)
+    white = np.empty(width)
+    for t in range(first, len(y)):
+        for i in range(size):
+            total = system.b[t % len(system.b), i]
+            for j in range(size):
+                total += A[i, j] * state[j]
+            predicted[i] = total
+        path.log_increments[t] = constant
+        for i in range(width):
+            gap = y[t, i] - system.d[t % len(system.d), i]
+            for j in range(size):
+                gap -= C[i, j] * predicted[j]
+            for j in range(i):
+                gap -= joint[i, j] * white[j]
+            white[i] = gap / joint[i, i]
+            path.log_increments[t] -= 0.5 * white[i] ** 2
+        for i in range(size):
+            total = predicted[i]
+            for j in range(width):
+                total += joint[width + i, j] * white[j]
+            state[i] = total
 
 
 @kernel
@@ -217,15 +291,31 @@ def _empty_path(steps: int, width: int, size: int, recorded: bool, smooth: bool,
     )
 
 
+def _start_root(model: LinearGaussian) -> Array:
+    known = members_of(model, ["initial_root"])
+    return known["initial_root"] if known else root(model.initial_cov)
+
+
+def _alike_from(system: _System, y: Array) -> int:
+    """The row from which every step treats the spread alike."""
+    if max(len(system.A), len(system.noise), len(system.C), len(system.R)) > 1:
+        return len(y)
+    missing = np.isnan(y)
+    return int(np.flatnonzero(missing.any(axis=1))[-1]) + 1 if missing.any() else 0
+
+
 def _run(model: LinearGaussian, y: Array, recorded: bool, smooth: bool, roots: bool = False) -> _Path:
     steps, width = y.shape
     path = _empty_path(steps, width, len(model.initial_mean), recorded, smooth, roots)
     periods = observed_periods(model)
+    system = _system_of(model)
+    y = np.ascontiguousarray(y)
+    alike_from = steps if recorded or periods is not None else _alike_from(system, y)
     if periods is None:
         periods = np.zeros(width)
-    _filter(
-        _system_of(model), np.ascontiguousarray(y), periods, model.initial_mean, root(model.initial_cov), path
-    )
+    row, state, spread = _filter(system, y, periods, model.initial_mean, _start_root(model), path, alike_from)
+    if row < steps:
+        _filter_settled(system, y, row, state, spread, path)
     failed = np.isnan(path.log_increments)
     if failed.any():
         raise no_density(int(np.argmax(failed)) + 1)

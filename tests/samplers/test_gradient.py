@@ -10,15 +10,19 @@ import pytest
 import pis
 from experiments.bench.compare import updated
 from experiments.bench.models import Autoregression, OneFactor
+from pis.contract.steps import stacked
 from pis.core.errors import PisError
 from pis.core.linalg import root
 from pis.core.types import Dataset
 from pis.own.files import keys_of
 from pis.own.model import adopt
+from pis.reference import kalman
+from pis.reference.kalman import kalman_filter, kalman_log_evidence
 from pis.reference.kalman_score import Matrices, kalman_score, matrices_of
 from pis.samplers.filters.gaussian import Kalman
 from pis.samplers.learning.family import Family
 from pis.samplers.likelihood.choice import likelihood_of
+from pis.samplers.likelihood.kinds import ExactLikelihood
 from tests.helpers import make_job, make_model, named
 
 ROWS = 7
@@ -215,7 +219,10 @@ def test_the_gradient_is_right_and_costs_three_filters(name):
         surface.asked.points = 0
         value, gradient = surface.value_and_gradient(u, np.full(len(u), 1e-5))
         assert surface.asked.points == 3
-        assert value == surface.at(u[:, None])[0]
+        assert value == pytest.approx(
+            kalman_filter(surface.family.at(u), surface.data.values).log_evidence, rel=1e-12
+        )
+        assert value == pytest.approx(surface.at(u[:, None])[0], rel=1e-12)
         assert gradient == pytest.approx(slopes_by_extrapolation(surface, u), rel=1e-5, abs=1e-5)
 
 
@@ -240,6 +247,56 @@ def test_a_refused_side_is_left_out_and_a_refused_point_has_no_gradient():
     assert at_the_wall == pytest.approx(inside, abs=1e-4)
     value, gradient = surface.value_and_gradient(np.array([0.5, 4, 0, 0]), steps)
     assert value == -np.inf and np.isnan(gradient).all()
+
+
+@dataclass
+class Direct:
+    """Its keys are its covariances."""
+
+    initial_cov: list = field(default_factory=lambda: np.eye(2).tolist())
+    transition_cov: list = field(default_factory=lambda: np.eye(2).tolist())
+    observation_cov: list = field(default_factory=lambda: np.eye(2).tolist())
+    spare: list = field(default_factory=lambda: np.eye(2).tolist())
+    lopsided: float = 0.0
+
+    covariances = ("spare",)
+    initial_mean = np.zeros(2)
+    transition_matrix = 0.5
+    observation_matrix = 1.0
+
+    def __post_init__(self):
+        self.transition_cov = np.array(self.transition_cov) + np.diag([self.lopsided], 1)
+
+
+def test_bare_matrices_refuse_what_the_whole_model_refuses():
+    keys = ["initial_cov", "transition_cov", "observation_cov", "spare"]
+    surface = likelihood(own(Direct()), dict.fromkeys([*keys, "lopsided"], NORMAL))
+    start = surface.family.start
+    rng = np.random.default_rng(0)
+    points = np.repeat(start[:, None], 300, axis=1)
+    for u in points.T:
+        u[rng.integers(len(u), size=2)] = rng.choice([-1, -1e-6, 0, 0.3, 1, 1 + 1e-6, 2], 2)
+    with np.errstate(all="ignore"):
+        whole = ExactLikelihood(surface.family, surface.sampler, surface.data, surface.context).at(points)
+        assert surface.at(points) == pytest.approx(whole, rel=1e-8)
+    assert 50 < np.isfinite(whole).sum() < 250
+
+
+def test_a_settled_filter_gives_the_evidence_of_the_whole_one(monkeypatch):
+    settled = []
+    finish = kalman._filter_settled
+    monkeypatch.setattr(kalman, "_filter_settled", lambda *given: settled.append(finish(*given)))
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        model, y = random_model(rng, rng.choice([0, 1, 1e16]))
+        for name in ("transition_matrix", "transition_root", "observation_matrix", "observation_cov"):
+            setattr(model, name, stacked(getattr(model, name))[0])
+        model.transition_offset = rng.standard_normal((300, len(model.initial_mean)))
+        model.observation_offset = rng.standard_normal((300, y.shape[1]))
+        y = rng.standard_normal((300, y.shape[1]))
+        y[rng.integers(300, size=rng.integers(3)), 0] = np.nan
+        assert kalman_log_evidence(model, y) == pytest.approx(kalman_filter(model, y).log_evidence, rel=1e-10)
+    assert len(settled) > 50
 
 
 def test_a_rebuilt_model_is_checked_and_shares_no_matrix():

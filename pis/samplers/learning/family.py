@@ -98,14 +98,14 @@ class Family(Generic[M]):
                 raise
             raise type(error)(f"{error}\nThe parameters were {self.named(values)}.") from error.__cause__
 
-    def _matrices(self, changes: dict[str, Any]) -> dict[str, Array]:
+    def covariances_in(self, changes: dict[str, Any]) -> dict[str, Array]:
         """The covariances that are learnt, and written in full."""
         keys = (key for key in self.entries.covariances if self.entries.base[key].ndim > 1)
         return {key: np.array(changes[key]) for key in keys}
 
     def is_singular(self, values: Sequence[float]) -> bool:
         """Whether a covariance is so nearly singular there that a model cannot be blamed for failing."""
-        matrices = self._matrices(self.changes(values)).values()
+        matrices = self.covariances_in(self.changes(values)).values()
         return any(np.max(np.linalg.cond(matrix)) > _ALL_BUT_SINGULAR for matrix in matrices)
 
     def built(self, values: Sequence[float]) -> M | Exception:
@@ -113,7 +113,7 @@ class Family(Generic[M]):
         changes = self.changes(values)
         try:
             if self.model.is_own:  # a built-in model checks for itself
-                for key, matrix in self._matrices(changes).items():
+                for key, matrix in self.covariances_in(changes).items():
                     as_covariance(matrix, matrix.shape[-1], f"model.{key}")
             return cast(M, self.model.rebuilt(changes))
         except (PisError, ValidationError, ArithmeticError, np.linalg.LinAlgError) as error:

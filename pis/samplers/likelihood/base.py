@@ -7,6 +7,7 @@ A point u is in the priors' free coordinates. Several points are the columns of 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -67,7 +68,7 @@ class Likelihood:
         scheduler = self.context.scheduler
         scores: list[float] = []
         with scheduler.bar(points.shape[1], "draw", label) as bar:
-            for chunk_scores in scheduler.remembered(_evaluate, self.detached(), chunks):
+            for chunk_scores in scheduler.remembered(_evaluate, self._for_chunks, chunks):
                 scores.extend(chunk_scores)
                 bar.update(len(chunk_scores))
         return np.array(scores)
@@ -106,6 +107,14 @@ class Likelihood:
         """For a few points of an exact likelihood, which are not worth a worker. `values` has a row for each."""
         self.asked.points += len(values)
         return _evaluate(self, Chunk(points.T, values, seed=0))
+
+    def _scores(self, chunk: Chunk) -> Array:
+        return log_likelihoods(self.family, self.sampler, self.data, self.context, chunk)
+
+    @cached_property
+    def _for_chunks(self) -> Self:
+        """One serves every call, since a chunk brings its own stream and changes nothing."""
+        return self.detached()
 
     @property
     def _chunk_size(self) -> int:
@@ -199,4 +208,4 @@ def slopes(ahead: Array, behind: Array, steps: Array) -> Array:
 
 def _evaluate(likelihood: Likelihood, chunk: Chunk) -> Array:
     """Every value of every likelihood comes through here."""
-    return log_likelihoods(likelihood.family, likelihood.sampler, likelihood.data, likelihood.context, chunk)
+    return likelihood._scores(chunk)

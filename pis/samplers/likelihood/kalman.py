@@ -11,15 +11,15 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from pis.contract.asking import offers
-from pis.contract.model import Model
 from pis.contract.protocols import LinearGaussian
 from pis.core.errors import PisError
 from pis.core.types import Array
+from pis.reference.kalman import kalman_log_evidence
 from pis.reference.kalman_score import (
     Matrices,
     as_matrices,
@@ -28,6 +28,8 @@ from pis.reference.kalman_score import (
     starts_stationary,
     through_stationary_start,
 )
+from pis.samplers.likelihood.bare import GivesMatrices, bare_model
+from pis.samplers.likelihood.evaluation import Chunk
 from pis.samplers.likelihood.kinds import ExactLikelihood
 
 _FEWEST_COORDINATES = 4  # with fewer, central differences cost no more than the score and its test
@@ -38,13 +40,7 @@ _PROBE = 1e-2  # of a log, a logit or a narrow prior's width: leaves special val
 _PROBE_DRAWS = 10  # to tell a prior's width
 _TOLERANCE = 1e-4  # of a slope, as a share of itself or of one over a standard error
 _ROUNDING = 1e-13  # of a log-likelihood
-_FAILURES = (PisError, ValueError, ArithmeticError)  # central differences then tell a refusal from a fault
-
-
-class GivesMatrices(Model, Protocol):
-    """its matrices at other parameters, more quickly than a whole model"""
-
-    def matrices_with(self, changes: dict[str, Any]) -> dict[str, Array]: ...
+_FAILURES = (PisError, ValueError, ArithmeticError)  # the plain way then tells a refusal from a fault
 
 
 class _Pattern(NamedTuple):
@@ -56,6 +52,32 @@ class _Pattern(NamedTuple):
 
 
 class KalmanLikelihood(ExactLikelihood):
+    @cached_property
+    def _can_go_bare(self) -> bool:
+        return offers(self.family.model, GivesMatrices) and not self.family.model.periods
+
+    def _scores(self, chunk: Chunk) -> Array:
+        if not self._can_go_bare:
+            return super()._scores(chunk)
+        scores = np.array([self._bare_score(values) for values in chunk.values.tolist()])
+        failed = ~np.isfinite(scores)
+        if failed.any():
+            scores[failed] = super()._scores(Chunk(chunk.positions[failed], chunk.values[failed], chunk.seed))
+        return scores
+
+    def _bare_score(self, values: list[float]) -> float:
+        """NaN where the whole model must be asked."""
+        if math.isfinite(sum(values)):
+            with suppress(*_FAILURES):
+                return kalman_log_evidence(bare_model(self.family, values), self.data.values)
+        return math.nan
+
+    def _model_at(self, values: list[float]) -> LinearGaussian | None:
+        if self._can_go_bare:
+            with suppress(*_FAILURES):
+                return bare_model(self.family, values)
+        return cast(LinearGaussian | None, self.family.with_values(values))
+
     def value_and_gradient(self, u: Array, steps: Array) -> tuple[float, Array]:
         floats = len(self.data.values) * len(self.family.model.variables) ** 2
         if len(u) >= _FEWEST_COORDINATES and floats <= _MOST_FLOATS:
@@ -73,13 +95,13 @@ class KalmanLikelihood(ExactLikelihood):
         if not np.isfinite(values).all():
             return None
         self.asked.points += 1
-        model = self.family.with_values(values[0].tolist())
+        model = self._model_at(values[0].tolist())
         if model is None:
             return -math.inf, np.full(len(u), np.nan)
 
         values_ahead, values_behind = np.split(values[3:], 2)
         in_a_step = (values_ahead - values_behind) / 2  # (coordinates, parameters)
-        value, slopes = self._slopes(cast(LinearGaussian, model), values[0], np.abs(in_a_step).max(axis=0))
+        value, slopes = self._slopes(model, values[0], np.abs(in_a_step).max(axis=0))
         gradient = in_a_step @ slopes / steps
         ahead, behind = self._here(points[:, 1:3], values[1:3])
         return (value, gradient) if _foretells(gradient * trial, value, ahead, behind) else None
