@@ -355,14 +355,27 @@ class OwnModel(Defaults):
         """Each change has a value for each particle."""
         if not self.is_per_particle or not changes:
             return self.rebuilt(changes)
-
-        def model_of(particle: int) -> Any:
-            return self._built(self.arguments | {key: row[particle].item() for key, row in changes.items()})
-
         arguments = self.arguments | changes
         count = len(next(iter(changes.values())))
-        variation = self.inner.variation(count, model_of)
+        variation = self.inner.variation(count, partial(self._of_one_particle, changes))
         return adopt(self._built(arguments), arguments, self.widths, self.schedule, variation)
+
+    def take_values(self, changes: dict[str, Array]) -> bool:
+        """Whether this model from `varied` now steps and scores with other arrays of the same keys and length.
+
+        Only a compiled one can. It saves adopting a model at each step of a filter.
+        """
+        if not self.is_per_particle:
+            return False
+        original = self._built(self.arguments | changes)
+        return bool(self.inner.take_values(original, partial(self._of_one_particle, changes)))
+
+    @property
+    def has_compiled_start(self) -> bool:
+        return self.is_per_particle and self.inner.has_compiled_start
+
+    def _of_one_particle(self, changes: dict[str, Array], particle: int) -> Any:
+        return self._built(self.arguments | {key: row[particle].item() for key, row in changes.items()})
 
 
 def _mixins(inner: Any) -> tuple[type, ...]:

@@ -6,12 +6,22 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pis.report.canvas import ESTIMATE, MOST_POINTS, in_blocks, legend_below, log_scale, of_table, panels
+from pis.report.canvas import (
+    ESTIMATE,
+    MOST_POINTS,
+    colour_of,
+    in_blocks,
+    legend_below,
+    log_scale,
+    of_table,
+    panels,
+)
 from pis.report.plots_common import label_steps
 from pis.runner.store import Results
 
 _MOST_PARAMETERS = 8
 _MOST_PAIRED = 5
+_MOST_TRACED = 18
 _SCATTERED = 1500  # draws in a panel; more would blot it
 
 
@@ -139,6 +149,34 @@ def profiles(results: Results, table: Any) -> Figure:
     return figure
 
 
+@of_table("searches")
+def searches(results: Results, table: Any) -> Figure:
+    groups = list(table.groupby("quantity", sort=False))[:_MOST_TRACED]
+    estimates = results.table("parameters").set_index("parameter")["mean"]
+    figure, axes = panels(len(groups), "Iterated filtering from each start", min(len(groups), 3), height=1.7)
+    for axis, (name, rows) in zip(axes, groups, strict=True):
+        for start, trace in rows.groupby("start"):
+            axis.plot(
+                trace["pass"], trace["value"], lw=0.9, color=colour_of(start - 1), label=f"start {start}"
+            )
+        if name in estimates:
+            axis.axhline(estimates[name], color="black", lw=0.8, ls="--", label="estimate")
+        else:
+            _show_the_top(axis, rows)
+        axis.set(xlabel="pass", ylabel=name[:20])
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    legend_below(figure)
+    return figure
+
+
+def _show_the_top(axis: Any, rows: Any) -> None:
+    """The first passes may lie so far below that the others would look level."""
+    values = rows["value"][np.isfinite(rows["value"])]
+    depth = values.max() - values.median()
+    if depth > 0:
+        axis.set_ylim(max(values.min(), values.max() - 5 * depth) - 0.2 * depth, values.max() + 0.2 * depth)
+
+
 @of_table("learning")
 def learning(results: Results, table: Any) -> Figure:
     groups = list(table.groupby("variable", sort=False))[:_MOST_PARAMETERS]
@@ -167,4 +205,4 @@ def coalescence(results: Results, table: Any) -> Figure:
     return figure
 
 
-PLOTS = (traces, posterior, pairs, profiles, learning, coalescence)
+PLOTS = (traces, posterior, pairs, profiles, searches, learning, coalescence)

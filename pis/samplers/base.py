@@ -54,6 +54,7 @@ class Context:
 
 
 M = TypeVar("M", bound=Model)
+T = TypeVar("T")
 
 
 class Sampler(Settings, Generic[M]):
@@ -123,6 +124,10 @@ class Sampler(Settings, Generic[M]):
         """That alone, for a likelihood. A sampler may skip its summaries here."""
         return float(self.run(model, data, context).log_evidence)  # type: ignore[arg-type]
 
+    def log_evidence_terms(self, model: M, data: Dataset, context: Context) -> Array:
+        """They add up to the log-evidence. There is one for each row, if the sampler can tell those apart."""
+        return np.array([self.log_evidence(model, data, context)])
+
     def log_evidences(
         self, models: list[M], positions: Array, data: Dataset, context: Context
     ) -> list[float]:
@@ -130,7 +135,7 @@ class Sampler(Settings, Generic[M]):
         return [or_impossible(self.log_evidence, model, data, context) for model in models]
 
 
-def or_impossible(log_evidence: Callable[..., float], *arguments: Any) -> float:
+def or_impossible(log_evidence: Callable[..., T], *arguments: Any) -> T | float:
     """A run that overflows or loses every particle has estimated zero."""
     try:
         return log_evidence(*arguments)

@@ -10,7 +10,7 @@ import pytest
 import pis
 from pis.reference.kalman import kalman_log_evidence
 from pis.runner import pools
-from pis.samplers.learning.maximum import iterated, optimiser
+from pis.samplers.learning.maximum import iterated, noisy, optimiser
 from pis.samplers.likelihood import base
 from tests.helpers import ROOT, assert_mean, make_job, named
 
@@ -69,7 +69,7 @@ class Work:
         monkeypatch.setattr(base, "log_likelihoods", self._counted(base.log_likelihoods))
         monkeypatch.setattr(iterated, "Loop", self._counted(iterated.Loop))
         monkeypatch.setattr(optimiser, "climb", self._measured(optimiser.climb))
-        monkeypatch.setattr(iterated, "_centre_of_last_swarm", self._measured(iterated._centre_of_last_swarm))
+        monkeypatch.setattr(noisy, "passes_of", self._measured(iterated.passes_of))
 
     def _counted(self, function):
         def counted(*arguments):
@@ -116,7 +116,7 @@ def test_a_resumed_learner_repeats_only_the_search_that_was_cut_short(learner, s
         ("learn", "_evaluate", 30),
         ("exact mle", "_end_of_climb", 3),
         pytest.param("twisted mle", "_end_of_climb", 3, marks=pytest.mark.slow),
-        pytest.param("noisy mle", "_centre_of_last_swarm", 3, marks=pytest.mark.slow),
+        pytest.param("noisy mle", "passes_of", 3, marks=pytest.mark.slow),
     ],
 )
 def test_workers_take_the_work_and_give_the_same_answer(learner, task, least, monkeypatch):

@@ -16,7 +16,7 @@ from pis.own.compiled.kernels import kernel_of
 from pis.own.compiled.layout import Layout
 from pis.own.compiled.parameters import packed, seeded
 from pis.own.compiled.plain import Plain
-from pis.own.compiled.reading.outside import NumberForm, TableForm
+from pis.own.compiled.reading.outside import NumberForm, TableForm, follow
 from pis.own.compiled.translation import Arrays, Store
 
 NO_ROW = np.empty(0)
@@ -71,6 +71,17 @@ class Compiled:
         self.parameters = packed(self.translation, self.things, steps)
         if not self.translation.is_checked and layout in self.store.trials:
             self.check(self.store.trials[layout])
+
+    def take_values(self, model: Any, variation: Variation) -> bool:
+        """Run that model from now on, if it differs from this one in its numbers alone."""
+        things = follow(self.translation.reads, model, variation.arrays.particles)
+        if things is None:
+            return False
+        self.model = model
+        self.variation = variation
+        self.things = things
+        self.parameters = packed(self.translation, things, self.steps)
+        return True
 
     def kernel(self, method: str) -> Any:
         return kernel_of(self.translation.text, method)

@@ -64,6 +64,17 @@ class PerParticle:
     def compiled_numbers(self) -> dict[str, Any] | None:
         return self._engine.numbers() if isinstance(self._engine, Compiled) else None
 
+    @property
+    def has_compiled_start(self) -> bool:
+        return isinstance(self._engine, Compiled) and "start" in dict(self._layout.methods)
+
+    def take_values(self, original: Any, model_of: Callable[[int], Any]) -> bool:
+        """Whether the kernels could take up that object's arrays in the place of their own."""
+        engine = self._engine
+        if not isinstance(engine, Compiled) or not engine.variation:
+            return False
+        return engine.take_values(original, Variation(engine.variation.arrays, model_of))
+
     def variation(self, count: int, model_of: Callable[[int], Any]) -> Variation:
         numbers = self.compiled_numbers() or {}
         names = frozenset(name for name, value in numbers.items() if not np.ndim(value))

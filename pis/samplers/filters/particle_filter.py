@@ -53,11 +53,17 @@ class ParticleFilter(Sampler[M]):
             proposal.choose = choose
         return loop.run(proposal)
 
-    def _evidence(self, model: M, data: Dataset, context: Context, loop: Loop) -> float:
+    def _increments(self, model: M, data: Dataset, context: Context, loop: Loop) -> Array:
         proposal, _ = self.assemble(model, data, context)
         proposal.reported = 0
         trace, _, _ = self._run(proposal, loop, context)
-        return float(trace.log_increments.sum())
+        return trace.log_increments
+
+    def _evidence(self, model: M, data: Dataset, context: Context, loop: Loop) -> float:
+        return float(self._increments(model, data, context, loop).sum())
+
+    def log_evidence_terms(self, model: M, data: Dataset, context: Context) -> Array:
+        return self._increments(model, data, context, self._loop(data.values, context))
 
     def log_evidence(self, model: M, data: Dataset, context: Context) -> float:
         return self._evidence(model, data, context, self._loop(data.values, context))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,6 @@ from pis.samplers.filters.bootstrap import is_missing
 from pis.samplers.learning.family import Family
 from pis.samplers.learning.separate_draws import SeparateDraws
 
-Build = Callable[[Array], Any]  # from values (parameters, particles) to a model
 Row = tuple[Array, Array, int]  # the states before a step, its observation, and its number
 
 _PARTICLES = 11  # unlikely to equal another of the model's sizes
@@ -27,6 +26,22 @@ _FAR_POINTS = 3  # from the priors, where it may take other branches
 _ROUNDING = 1e-7
 _ROUNDING_OF_LARGEST = 1e-12
 _CONSTRUCTOR_ROUNDING = 1e-9  # the same for the numbers that a compiled model holds
+
+
+@dataclass
+class Build:
+    """From values (parameters, particles) to one model that holds them all."""
+
+    family: Family[Any]
+    shape: tuple[int, ...]  # in which the model takes each parameter's values
+    serves_start: bool = False  # whether that model's initial states follow each particle's values too
+
+    def arrays(self, values: Array) -> dict[str, Array]:
+        rows = zip(self.family.names, values, strict=True)
+        return {name: row.reshape(self.shape).copy() for name, row in rows}
+
+    def __call__(self, values: Array) -> Any:
+        return self.family.model.varied(self.arrays(values))
 
 
 class _Trial(NamedTuple):
@@ -123,6 +138,26 @@ def _keeps_particles_apart(build: Build, trials: list[_Trial], rows: list[Row]) 
     return True
 
 
+def _first_states(model: StateSpace, seeded: Callable[[int], Rng] = np.random.default_rng) -> Array:
+    return model.sample_initial(_PARTICLES, seeded(0))
+
+
+def _starts_particles_apart(build: Build, trials: list[_Trial]) -> bool:
+    """As `_keeps_particles_apart`, which has passed, for the initial states."""
+    owners = np.arange(_PARTICLES) % len(trials)
+    mixed_model = build(np.column_stack([trials[k].values for k in owners]))
+    if mixed_model.has_compiled_start:  # all the numbers that it reads have been compared
+        return True
+    mixed = _first_states(mixed_model, SeparateDraws)
+    for k, trial in enumerate(trials):
+        uniform_model = build(_for_all(trial.values))
+        if not _same(_first_states(uniform_model), _first_states(trial.model)):
+            return False
+        if not _same(mixed[owners == k], _first_states(uniform_model, SeparateDraws)[owners == k]):
+            return False
+    return True
+
+
 def _agrees_at_start(build: Build, family: Family[StateSpace], rows: list[Row]) -> bool:
     """Enough for a built-in model, which was written for arrays."""
     varied = build(_for_all(family.values(family.start)))
@@ -135,21 +170,39 @@ def vectorised(family: Family[StateSpace], data: Dataset) -> Build | None:
     model = family.model
     if any(entry != () for _, entry in family.places) or not offers(model, Varied):
         return None
-
-    def build(shape: tuple[int, ...], values: Array) -> Any:
-        arrays = {name: row.reshape(shape).copy() for name, row in zip(family.names, values, strict=True)}
-        return model.varied(arrays)
-
-    with family.naming(family.values(family.start).tolist()):
-        rows = _trial_rows(family.at(family.start) or model, data, _ROWS if model.is_own else 1)
-    if model.is_own:
-        passes = partial(_keeps_particles_apart, trials=_trials(family, rows), rows=rows)
-    else:
-        passes = partial(_agrees_at_start, family=family, rows=rows)
-    as_vectors = partial(build, (-1,))
-    as_columns = partial(build, (-1, 1))
-    for way in (as_vectors, as_columns):
-        with suppress(Exception):  # code that was written for numbers can fail on arrays in any way
-            if passes(way):
-                return way
+    rows = _rows_at_start(family, data, _ROWS if model.is_own else 1)
+    trials = _trials(family, rows) if model.is_own else []
+    as_vectors = Build(family, (-1,))
+    as_columns = Build(family, (-1, 1))
+    for build in (as_vectors, as_columns):
+        if not model.is_own:
+            if _passes(_agrees_at_start, build, family, rows):
+                return build
+        elif _passes(_keeps_particles_apart, build, trials, rows):
+            build.serves_start = _passes(_starts_particles_apart, build, trials)
+            return build
     return None
+
+
+def _passes(test: Callable[..., bool], *arguments: Any) -> bool:
+    with suppress(Exception):  # code that was written for numbers can fail on arrays in any way
+        return test(*arguments)
+    return False
+
+
+def _rows_at_start(family: Family[StateSpace], data: Dataset, count: int) -> list[Row]:
+    with family.naming(family.values(family.start).tolist()):
+        return _trial_rows(family.at(family.start) or family.model, data, count)
+
+
+def initial_values(family: Family[StateSpace], data: Dataset) -> Array:
+    """For each coordinate, whether it moves the initial state and does nothing else."""
+    rows = _rows_at_start(family, data, _ROWS)
+    usual = family.at(family.start) or family.model
+
+    def is_initial(moved: StateSpace) -> bool:
+        starts_alike = np.array_equal(_first_states(moved), _first_states(usual))
+        return not starts_alike and np.array_equal(_outcome(moved, rows), _outcome(usual, rows))
+
+    moved_models = [family.at(family.start + axis) for axis in np.eye(len(family.start))]
+    return np.array([_passes(is_initial, moved) for moved in moved_models])

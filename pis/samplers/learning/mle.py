@@ -5,18 +5,20 @@ and profiles the parameters that were named. Each step has its file in `maximum/
 """
 
 import math
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
 
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import PointEstimator
 from pis.core.errors import NumericalError, PisError
-from pis.core.settings import Count
+from pis.core.settings import Count, Positive
 from pis.core.types import Dataset, Estimate
 from pis.samplers.base import Context, Sampler
 from pis.samplers.learning.learner import LikelihoodLearner
 from pis.samplers.learning.maximum.evidence import Fit
-from pis.samplers.learning.maximum.noisy import NoisySearch
+from pis.samplers.learning.maximum.noisy import NoisySearch, Schedule
 from pis.samplers.learning.maximum.optimiser import SmoothSearch
 from pis.samplers.learning.maximum.profiles import coordinate_of, profile_of
 from pis.samplers.learning.maximum.result import add_fit
@@ -33,6 +35,10 @@ class MaximumLikelihood(LikelihoodLearner):
     method: str  # for a model that has estimators of its own
     starts: Count
     profile: list[str]
+    # Of iterated filtering; None leaves each to the search.
+    iterations: Count | None = None
+    step: Positive | None = None
+    cooling: Annotated[float, Field(gt=0, le=1)] | None = None
 
     chooses_particles: ClassVar[bool] = True
 
@@ -59,7 +65,8 @@ class MaximumLikelihood(LikelihoodLearner):
             coordinate_of(family, name)
 
     def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
-        search = _search_of(self.starting_likelihood(model, data, context))
+        schedule = Schedule(self.iterations, self.step, self.cooling)
+        search = _search_of(self.starting_likelihood(model, data, context), schedule)
         survey = search.survey(search.family.start, self.starts)
         if survey.best.value == -math.inf:
             raise NumericalError(
@@ -69,7 +76,7 @@ class MaximumLikelihood(LikelihoodLearner):
         # Near the answer the likelihood may be better, or worse, than it was at the start.
         tuned = search.likelihood.tuned_at(survey.best.u)
         if tuned is not search.likelihood:
-            search = _search_of(tuned)
+            search = _search_of(tuned, schedule)
             if tuned.can_be_smoothed and self.starts > 1 and not survey.is_convincing:
                 survey = search.survey(survey.best.u, self.starts)
         maximum = search.settle(survey.best)
@@ -80,8 +87,8 @@ class MaximumLikelihood(LikelihoodLearner):
         return estimate
 
 
-def _search_of(likelihood: Likelihood) -> Search:
+def _search_of(likelihood: Likelihood, schedule: Schedule) -> Search:
     if likelihood.context.automatic:
         particles = _SMOOTH_PARTICLES if likelihood.can_be_smoothed else _NOISY_PARTICLES
         likelihood = likelihood.with_particles(particles)
-    return SmoothSearch(likelihood) if likelihood.can_be_smoothed else NoisySearch(likelihood)
+    return SmoothSearch(likelihood) if likelihood.can_be_smoothed else NoisySearch(likelihood, schedule)

@@ -18,9 +18,10 @@ from pis.core.resampling import NEVER
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.samplers.base import Context, Sampler
 from pis.samplers.learning.family import Family
-from pis.samplers.likelihood.evaluation import Chunk, log_likelihoods
+from pis.samplers.likelihood.evaluation import Chunk, log_likelihood_terms, log_likelihoods
 from pis.samplers.scheduler import Result, Task
 
+_WORK_A_CHUNK = 1_000_000  # so that the workers share even a few dear points
 _NOISE_REPEATS = 4  # at each point
 _LOST_RUN_SHORTFALL = 5.0  # a run that lost every particle counts as this far below the best at its point
 _HOPELESS_NOISE = 10.0  # where every run did; above any limit, so that learners add particles or warn
@@ -73,6 +74,23 @@ class Likelihood:
                 bar.update(len(chunk_scores))
         return np.array(scores)
 
+    def terms_at(self, points: Array, label: str = "") -> Array:
+        """(points, terms), which add up to `at`. Each is of some consecutive rows, given those before."""
+        size = min(max(_WORK_A_CHUNK // self.work, 1), self._chunk_size)
+        self.asked.points += points.shape[1]
+        scheduler = self.context.scheduler
+        terms: list[Array] = []
+        with scheduler.bar(points.shape[1], "draw", label) as bar:
+            for chunk_terms in scheduler.remembered(_terms, self.detached(), self._chunks(points, size)):
+                terms.extend(chunk_terms)
+                bar.update(len(chunk_terms))
+        return np.array(terms)
+
+    @property
+    def work(self) -> int:
+        """Of one value, in steps of one particle."""
+        return self.particles * max(len(self.data.values), 1)
+
     def at_one(self, u: Array, rng: Rng) -> float:
         """For a chain, which has a random stream of its own, and cannot wait for a worker at each step."""
         chunk = Chunk(u[None], self.family.values(u)[None], int(rng.integers(2**63)))
@@ -121,12 +139,12 @@ class Likelihood:
         """Enough points to outweigh the making of their random stream and of the filter's arrays."""
         return 25
 
-    def _chunks(self, points: Array) -> list[Chunk]:
+    def _chunks(self, points: Array, size: int | None = None) -> list[Chunk]:
         positions = points.T
         values = self.family.values(points).T
         if self.common_seed is not None:
             return [Chunk(positions[[k]], values[[k]], self.common_seed) for k in range(len(values))]
-        size = self._chunk_size
+        size = size or self._chunk_size
         rows = [slice(first, first + size) for first in range(0, len(values), size)]
         seeds = self.context.rng.integers(2**63, size=len(rows)).tolist()
         return [Chunk(positions[row], values[row], seed) for row, seed in zip(rows, seeds, strict=True)]
@@ -206,6 +224,12 @@ def slopes(ahead: Array, behind: Array, steps: Array) -> Array:
         return np.where(is_known, one_sided, 0.0).sum(axis=0) / is_known.sum(axis=0)
 
 
+def _terms(likelihood: Likelihood, chunk: Chunk) -> Array:
+    return log_likelihood_terms(
+        likelihood.family, likelihood.sampler, likelihood.data, likelihood.context, chunk
+    )
+
+
 def _evaluate(likelihood: Likelihood, chunk: Chunk) -> Array:
-    """Every value of every likelihood comes through here."""
+    """Every whole value of every likelihood comes through here."""
     return likelihood._scores(chunk)

@@ -10,8 +10,10 @@ from pis.contract.faults import DomainError, RefusedError
 from pis.contract.model import Model
 from pis.core.errors import PisError
 from pis.core.types import Array, Dataset
-from pis.samplers.base import Context, Sampler
+from pis.samplers.base import Context, Sampler, or_impossible
 from pis.samplers.learning.family import Family
+
+_MOST_TERMS = 400  # of a likelihood; a longer series' rows are summed in stretches, to keep the record small
 
 
 class Chunk(NamedTuple):
@@ -44,6 +46,28 @@ def log_likelihoods(
         if not is_excused:
             raise
     return np.where(scores < np.inf, scores, -np.inf)  # an overflow or a NaN is no estimate
+
+
+def log_likelihood_terms(
+    family: Family[Model], sampler: Sampler[Any], data: Dataset, context: Context, chunk: Chunk
+) -> Array:
+    """(points, terms). All are -inf at an impossible point."""
+    context = _seeded(context, chunk.seed)
+    count = min(max(len(data.values), 1), _MOST_TERMS)
+    terms = np.full((len(chunk.values), count), -np.inf)
+    models, accepted = accepted_models(family, chunk.values)
+    for k, model in zip(np.flatnonzero(accepted), models, strict=True):
+        values = chunk.values[k].tolist()
+        try:
+            with family.naming(values):
+                by_row = np.atleast_1d(or_impossible(sampler.log_evidence_terms, model, data, context))
+        except (DomainError, RefusedError):
+            if not family.is_singular(values):
+                raise
+            continue
+        if np.isfinite(by_row).all():
+            terms[k] = np.bincount(np.arange(len(by_row)) * count // len(by_row), by_row, count)
+    return terms
 
 
 def _seeded(context: Context, seed: int) -> Context:

@@ -125,6 +125,10 @@ class Read:
     frozen_at: Any = None  # the number's value, if that has shaped the program
 
 
+def _has_one_for_each(thing: Any, kind: Kind, count: int | None) -> bool:
+    return type(thing) is np.ndarray and thing.shape == (count,) and _KINDS.get(thing.dtype.kind) == kind
+
+
 def follow(reads: list[Read], model: Any, count: int | None) -> list[Any] | None:
     """What each read finds now; None if that calls for another translation. `count` is as for Reader."""
     things = [model]
@@ -134,7 +138,7 @@ def follow(reads: list[Read], model: Any, count: int | None) -> list[Any] | None
         except Exception:  # a user's property may raise anything; translating anew will report it
             return None
         if read.is_varied:
-            if form_of(thing) != TableForm(read.form.kind, (count or 0,), True):
+            if not _has_one_for_each(thing, read.form.kind, count):
                 return None
         elif form_of(thing) != read.form or (read.frozen_at is not None and thing != read.frozen_at):
             return None

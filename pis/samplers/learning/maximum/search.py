@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pis.core.types import Array, Rng
+from pis.core.types import Array, Estimate, Rng
 from pis.core.weights import normalise
 from pis.samplers.learning.family import Family
 from pis.samplers.likelihood.base import Likelihood
@@ -130,6 +130,9 @@ class Search(ABC):
     @abstractmethod
     def holding(self, k: int, u: Array, cov: Array) -> Peak:
         """The highest point near u that has u's coordinate k. cov is that of the overall maximum."""
+
+    def add_evidence(self, estimate: Estimate) -> None:  # noqa: B027
+        """Whatever this kind of search has to show, beyond its ends."""
 
     def survey(self, first: Array, count: int) -> Survey:
         """From this many starts, and from more until they convince. One start is taken as a wish for no more."""

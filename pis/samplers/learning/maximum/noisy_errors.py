@@ -1,0 +1,69 @@
+"""The covariance of a noisy likelihood's maximum, from those axes of a quadratic whose curvature is real."""
+
+import numpy as np
+
+from pis.core.types import Array
+from pis.samplers.learning.maximum.quadratics import Quadratic, mean_values
+from pis.samplers.likelihood.base import Likelihood
+
+_LEAST_DROP = 0.4  # of the wanted one: about three errors of its measurement
+_LEAST_SIDE = 0.1  # of an axis's mean drop, at its higher end; with less the top is at an edge
+_NO_CURVATURE = 1e-9
+_MOST_FLAT_VARIANCE = 1.0  # that flat directions may add to a coordinate, as a multiple of what it has
+_OBLIQUE = 1.5  # a ridge's axis moves another coordinate by more than so many of that one's own widths
+
+
+def covariance_of(likelihood: Likelihood, quadratic: Quadratic) -> Array:
+    """NaN in the row and column of each coordinate that the likelihood does not determine."""
+    drops = quadratic.drops.copy()
+    least_drop = _LEAST_DROP * quadratic.wanted_drop
+    falls_both_ways = quadratic.lesser_drops > _LEAST_SIDE * np.diag(drops)
+    is_curved = _curved_beyond(drops, falls_both_ways, least_drop)
+    ridges = is_curved & _is_oblique(quadratic.axes)
+    if ridges.any():
+        drops[ridges, ridges] *= _square_shares(likelihood, quadratic, ridges)
+        is_curved = _curved_beyond(drops, is_curved, least_drop)
+
+    curved_axes = quadratic.axes[:, is_curved]
+    inverse = np.linalg.inv(drops[np.ix_(is_curved, is_curved)])
+    cov = curved_axes @ inverse @ curved_axes.T / 2
+
+    # A flat axis still holds a little of the curved ones, which is no part of the flat direction.
+    flat_axes = quadratic.axes[:, ~is_curved] - curved_axes @ inverse @ drops[np.ix_(is_curved, ~is_curved)]
+    flat_variances = (flat_axes**2).sum(axis=1) / (2 * least_drop)
+    is_undetermined = ~is_curved | (flat_variances > _MOST_FLAT_VARIANCE * np.diag(cov))
+    cov[is_undetermined, :] = np.nan
+    cov[:, is_undetermined] = np.nan
+    return cov
+
+
+def _curved_beyond(drops: Array, candidates: Array, least_drop: float) -> Array:
+    """Those axes along which the likelihood falls by so much, even where the others make up for it."""
+    is_curved = candidates & (np.diag(drops) > least_drop)
+    while is_curved.any():
+        sizes, directions = np.linalg.eigh(drops[np.ix_(is_curved, is_curved)] / least_drop)
+        inverse_diagonal = (directions**2 / sizes.clip(_NO_CURVATURE)).sum(axis=1)
+        if inverse_diagonal.max() < 1:
+            break
+        is_curved[np.flatnonzero(is_curved)[inverse_diagonal.argmax()]] = False
+    return is_curved
+
+
+def _is_oblique(axes: Array) -> Array:
+    """Each coordinate has its own axis, so the diagonal holds its width while wider ones stay."""
+    followers = np.abs(axes / np.diag(axes)[:, None])
+    np.fill_diagonal(followers, 0)
+    return followers.max(axis=0) > _OBLIQUE
+
+
+def _square_shares(likelihood: Likelihood, quadratic: Quadratic, chosen: Array) -> Array:
+    """A straight axis leaves a level ridge that bends, and then falls as the fourth power of the distance.
+
+    The drop twice as far out tells that from true curvature (Richardson's extrapolation).
+    """
+    axes = quadratic.axes[:, chosen]
+    ends = quadratic.u[:, None] + 2 * np.hstack([axes, -axes])
+    ahead, behind = np.split(mean_values(likelihood, ends, quadratic.repeats, -np.inf), 2)
+    far_drops = quadratic.value - (ahead + behind) / 2
+    near_drops = np.diag(quadratic.drops)[chosen]
+    return ((16 - far_drops / near_drops) / 12).clip(0, 1)
