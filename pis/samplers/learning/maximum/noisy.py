@@ -14,7 +14,7 @@ from pis.core.types import Array, Estimate, Table
 from pis.core.weights import normalise
 from pis.samplers.learning.maximum.iterated import Stage, can_iterate, end_of, passes_of
 from pis.samplers.learning.maximum.noisy_errors import covariance_of
-from pis.samplers.learning.maximum.quadratics import Quadratic, fitted, measured, moved, triangular, within
+from pis.samplers.learning.maximum.quadratics import Quadratic, fitted, moved, within
 from pis.samplers.learning.maximum.search import Maximum, Peak, Search, highest
 from pis.samplers.likelihood.base import Likelihood
 
