@@ -29,7 +29,7 @@ def _each_step(told: Told, steps: Steps, key: str) -> list[Array]:
     method = (lambda _: told.method()) if takes_nothing else told
     values = [as_array(guarded(key, method, int(row) + 1), key) for row in first]
     if len({value.shape for value in values}) > 1 or not np.isfinite(values).all():
-        is_sound = [value.shape == values[0].shape and np.isfinite(value).all() for value in values]
+        is_sound = [value.shape == values[0].shape and bool(np.isfinite(value).all()) for value in values]
         raise PisError(
             f"{key} changes its shape, or is not finite, at step {first[np.argmin(is_sound)] + 1}."
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, Generic, cast
 
 import numpy as np
@@ -22,6 +23,8 @@ from pis.samplers.learning.priors import Prior, prior_of
 _IMPROPER_SD = 1.5  # of u, where a prior cannot be drawn from
 _DRAW_MARGIN = 1e-15  # a draw that rounds to its support's edge is moved this far inside
 _MEDIAN_DRAWS = 101  # enough to find the middle of a prior roughly
+_SLOPE_STEP = 1e-5  # where rounding and truncation balance
+_SLOPE_STEP_GROWTH = 1e-2  # with a coordinate's size, so that a large one does not swallow its step
 _ALL_BUT_SINGULAR = 1e9  # a condition number; SciPy's multivariate laws give up a little above it
 
 
@@ -49,12 +52,27 @@ class Family(Generic[M]):
 
     def values(self, u: Array) -> Array:
         """The parameters in their own units, one row for each name."""
-        coordinates = iter(u)
-        rows = []
+        numbers = np.array(u, float)
+        for rows in self._by_support:
+            numbers[rows] = self.priors[rows[0]].value(numbers[rows])
+        rows_of_blocks = []
+        first = 0
         for block in self.blocks:
-            numbers = [prior.value(next(coordinates)) for prior in block.priors]
-            rows.append(block.values(np.array(numbers)))
-        return np.concatenate(rows)
+            rows_of_blocks.append(block.values(numbers[first : first + len(block.priors)]))
+            first += len(block.priors)
+        return np.concatenate(rows_of_blocks)
+
+    @cached_property
+    def _by_support(self) -> list[Array]:
+        """The coordinates that map onto one range, and so can be mapped at once."""
+        supports = [(prior.low, prior.high) for prior in self.priors]
+        return [np.flatnonzero([other == support for other in supports]) for support in set(supports)]
+
+    def slopes(self, u: Array) -> Array:
+        """(parameters, coordinates), by central differences."""
+        steps = _SLOPE_STEP * (1 + _SLOPE_STEP_GROWTH * np.abs(u))
+        moves = np.diag(steps)
+        return (self.values(u[:, None] + moves) - self.values(u[:, None] - moves)) / (2 * steps)
 
     def log_prior(self, u: Array) -> Array:
         return np.sum([prior.log_density(row) for prior, row in zip(self.priors, u, strict=True)], axis=0)

@@ -142,7 +142,9 @@ class KalmanLikelihood(ExactLikelihood):
             others = [self._matrices_at(row) for row in near + np.diag(further - near)]
         except _FAILURES:
             return _Pattern(*_grouped(np.ones((len(near), 1), bool)), is_stationary=False)
-        moved = Matrices(*(difference.any(axis=1) for difference in _differences(matrices, others)))
+        moved = Matrices(
+            *(np.asarray(difference.any(axis=1)) for difference in _differences(matrices, others))
+        )
         is_stationary = all(map(starts_stationary, [matrices, *others]))
         if is_stationary:
             moved.initial_mean[:] = False

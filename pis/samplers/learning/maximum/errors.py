@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from pis.core.differences import jacobian
 from pis.core.types import Array
 from pis.samplers.learning.family import Family
 from pis.samplers.learning.maximum.search import Maximum
@@ -26,7 +25,7 @@ def errors_and_intervals(family: Family[Any], maximum: Maximum) -> tuple[Array, 
     symmetric in the free coordinates.
     """
     u = maximum.peak.u
-    slopes = jacobian(lambda points: family.values(points.T).T, u[None])[0]  # (parameters, coordinates)
+    slopes = family.slopes(u)
     known_cov = np.nan_to_num(maximum.cov)
     errors = np.sqrt(np.einsum("ni,ij,nj->n", slopes, known_cov, slopes))
 
