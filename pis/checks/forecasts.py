@@ -15,12 +15,13 @@ from pis.checks.predictions import PREDICTING_PASSES, draw_count
 from pis.checks.reruns import Reruns
 from pis.contract.asking import observed_periods, offers, periods_of
 from pis.contract.protocols import Expecting, Observing, StateSpace
+from pis.core.errors import NumericalError
 from pis.core.findings import Findings
 from pis.core.summaries import describe, near
 from pis.core.types import Array, Estimate
 from pis.samplers.base import Context
 from pis.samplers.diagnostics import NOISELESS
-from pis.samplers.effort import Attempt, Effort, costs_of, refined
+from pis.samplers.effort import Attempt, Costs, Effort, costs_of, refined, room_beyond
 from pis.samplers.learning.averaging import findings_of_most, mix_estimates
 from pis.samplers.monte_carlo_error import at_worst, cell_errors, mixture_errors
 
@@ -30,7 +31,6 @@ _LEAST_PARTICLES = 250
 _FIRST_DRAWS = 32
 _DRAWS_IN_A_TAIL = 2  # beyond the outermost quantile: with fewer, the error cannot be seen
 _MOST_FIRST_DRAWS = 256
-_DRAWING_PASSES = 8  # a step of the paths and its summaries cost about so many of a filter's
 _MOST_PATHS_CELLS = 3e7  # that are held at one step
 
 
@@ -79,21 +79,24 @@ def forecast_series(reruns: Reruns, past: int) -> Attempt:
     # A model that takes expectations of its own reports them, and only a filter's run collects those.
     if has_particles and reruns.sampler.draws_last_states and not offers(model, Expecting):
         attempt = partial(_from_paths, reruns, past)
-        costs = costs_of(model, rows + _DRAWING_PASSES * (rows - past), summaries, has_particles)
+        costs = costs_of(model, past, summaries, has_particles).with_paths(rows - past, width)
     else:
         attempt = partial(_from_laws, reruns, past)
         costs = costs_of(model, rows, summaries, has_particles, PREDICTING_PASSES)
-    return refined(attempt, _first_effort(reruns), costs, context.tolerance, adds_runs=reruns.parameters_vary)
+    return refined(
+        attempt, _first_effort(reruns, costs), costs, context.tolerance, adds_runs=reruns.parameters_vary
+    )
 
 
-def _first_effort(reruns: Reruns) -> Effort:
+def _first_effort(reruns: Reruns, costs: Costs) -> Effort:
     context = reruns.context
     if not reruns.parameters_vary:
         return reruns.effort(
             _RUNS_AT_A_POINT, max(_LEAST_PARTICLES, context.particles // _SHARE_OF_THE_PARTICLES)
         )
     smallest_tail = min([0.5, *context.levels, *(1 - context.levels)])
-    draws = int(np.clip(_DRAWS_IN_A_TAIL / smallest_tail, _FIRST_DRAWS, _MOST_FIRST_DRAWS))
+    affordable = room_beyond(reruns.effort(1, _LEAST_PARTICLES), costs, context.tolerance)
+    draws = max(_FIRST_DRAWS, int(min(_DRAWS_IN_A_TAIL / smallest_tail, _MOST_FIRST_DRAWS, affordable)))
     # The runs share the particles that the user asked for, as if they were those at a point.
     asked = context.particles * _RUNS_AT_A_POINT // _SHARE_OF_THE_PARTICLES
     return reruns.effort(draws, max(_LEAST_PARTICLES, asked // draws))
@@ -111,7 +114,12 @@ def _from_paths(reruns: Reruns, past: int, effort: Effort) -> Attempt:
     paths = Paths(reruns, past, effort, max(1, min(effort.particles, affordable)))
     states = []
     observations = []
-    for step in paths:
+    for t, step in enumerate(paths, past + 1):
+        if not np.isfinite(np.square(step.states).sum()):
+            raise NumericalError(
+                f"Step {t}: the forecast overflowed, or the model's sample_transition returned NaN. "
+                "Check the model's parameters, or forecast fewer steps."
+            )
         states.append(_summarised(step.states[..., :size], periods_of(model), reruns))
         if step.observations is not None:
             observations.append(_summarised(step.observations, observed_periods(model), reruns))

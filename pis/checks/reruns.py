@@ -64,8 +64,10 @@ class Reruns:
         return results
 
     def _models(self, count: int) -> Iterator[Model]:
+        """One at a time, since each may hold matrices for every step."""
         if self.learnt is None:
-            models = [self.model] * count
-        else:
-            _, models = self.learnt.models_at(self.learnt.evenly_chosen(count, self.context.summary_rng))
-        return (model.given(self.data) for model in models)
+            yield from [self.model.given(self.data)] * count
+            return
+        for point in self.learnt.evenly_chosen(count, self.context.summary_rng).T:
+            _, models = self.learnt.models_at(point[:, None])
+            yield from (model.given(self.data) for model in models)

@@ -40,6 +40,7 @@ class Context:
     tolerance: float = 0.05  # the Monte Carlo error that is wanted, in posterior standard deviations
     own_resampler: Callable[[Array, Rng], Array] | None = None
     predictive_draws: int = 0  # for each observation's prediction; zero: a filter makes none
+    collapse_margin: float = 1.0  # times the usual ESS, below which a filter's weights have collapsed
     keeps_alive: bool = False  # whether a particle filter should jitter, for the sake of states without noise
 
     def bare(self) -> "Context":

@@ -46,12 +46,14 @@ def listed(names: Sequence[str]) -> str:
     return f"{first} and others" if len(names) > _MOST_NAMED else first
 
 
-def collapsed_steps(ess: Array, particles: int) -> Array:
-    return np.flatnonzero(ess < min(_COLLAPSED_ESS, 1 + particles / _PARTICLES_FOR_EACH_ESS))
+def collapsed_steps(ess: Array, particles: int, margin: float) -> Array:
+    return np.flatnonzero(ess < margin * min(_COLLAPSED_ESS, 1 + particles / _PARTICLES_FOR_EACH_ESS))
 
 
-def collapse_warning(ess: Array, particles: int, advice: str, unit: str = "step") -> Finding | None:
-    collapsed = collapsed_steps(ess, particles)
+def collapse_warning(
+    ess: Array, particles: int, advice: str, unit: str = "step", margin: float = 1.0
+) -> Finding | None:
+    collapsed = collapsed_steps(ess, particles, margin)
     if not len(collapsed):
         return None
     worst = collapsed[np.argmin(ess[collapsed])]

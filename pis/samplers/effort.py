@@ -27,11 +27,12 @@ _BUILDING_A_MODEL = 100_000
 _MIXING_A_SUMMARY = 20
 _INTERPRETED_STEP = 3000
 _INTERPRETED_PARTICLE = 3
+_DRAWING_A_VALUE = 4
 _COPIES_OF_A_PARTICLE = 8  # that a filter holds
 
 _MARGIN = 1.3  # on the growth that the error asks for, since that is itself measured with error
 _LEAST_GROWTH = 1.5  # that is worth another attempt
-_MOST_GROWTH = 16.0
+_MOST_GROWTH = 4.0  # since one far draw among few can overstate the error several times
 _GROWTH_AFTER_COLLAPSE = 4.0
 
 _MISSED = 2  # times the tolerance: nearer than that, the noise of the error's own measure may be the cause
@@ -65,6 +66,14 @@ class Costs:
     def of(self, effort: Effort) -> float:
         return effort.runs * (self.a_run + effort.particles * self.a_particle)
 
+    def with_paths(self, steps: int, width: int) -> "Costs":
+        """If each particle also draws a path of so many steps and names, which are summarised."""
+        return replace(
+            self,
+            a_run=self.a_run + steps * _INTERPRETED_STEP,
+            a_particle=self.a_particle + steps * width * _DRAWING_A_VALUE,
+        )
+
 
 def costs_of(model: Model, rows: int, summaries: int, has_particles: bool, passes: float = 1.0) -> Costs:
     """Of a filter over so many rows, whose runs each leave so many summaries. A smoother counts as several passes."""
@@ -83,13 +92,17 @@ def costs_of(model: Model, rows: int, summaries: int, has_particles: bool, passe
     )
 
 
+def room_beyond(effort: Effort, costs: Costs, tolerance: float) -> float:
+    """The limit of work, as a multiple of this effort's."""
+    return _MOST_WORK * max(1.0, _USUAL_TOLERANCE / tolerance) ** 2 / costs.of(effort)
+
+
 def refined(
     attempt: Callable[[Effort], Attempt], first: Effort, costs: Costs, tolerance: float, adds_runs: bool
 ) -> Attempt:
     """The last attempt. More runs serve where each has its own parameters, and else more particles do."""
     latest = attempt(first)
-    most_work = _MOST_WORK * max(1.0, _USUAL_TOLERANCE / tolerance) ** 2
-    while effort := _next_effort(latest, costs, most_work, tolerance, adds_runs):
+    while effort := _next_effort(latest, costs, tolerance, adds_runs):
         try:
             latest = attempt(effort)
         except PisError:
@@ -99,12 +112,10 @@ def refined(
     return latest
 
 
-def _next_effort(
-    latest: Attempt, costs: Costs, most_work: float, tolerance: float, adds_runs: bool
-) -> Effort | None:
+def _next_effort(latest: Attempt, costs: Costs, tolerance: float, adds_runs: bool) -> Effort | None:
     effort = latest.effort
     warnings = latest.estimate.warnings
-    room = most_work / costs.of(effort)
+    room = room_beyond(effort, costs, tolerance)
     if NOISELESS in warnings and not effort.keeps_alive:
         alive = replace(effort, keeps_alive=True)
         return _more_particles(alive, min(_GROWTH_AFTER_COLLAPSE, room), costs) or alive

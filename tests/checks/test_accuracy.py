@@ -15,6 +15,7 @@ from pis.checks.reruns import Reruns
 from pis.checks.verdict import Record, verdict
 from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Estimate
+from pis.runner.replication import replicate
 from pis.runner.stored_tally import from_stored, to_stored
 from pis.runner.tally import Tally
 from pis.samplers import effort
@@ -233,3 +234,8 @@ def test_too_few_rows_are_not_said_to_fit():
     levels = [judge_fit(stats.norm.cdf(each), each, ["y"], False).level for each in (z, z[:14], 4 * z[:14])]
     assert levels == ["good", "untested", "bad"]
     assert "too few rows to tell" in _verdict(fit_level="untested")[1]
+
+
+def test_a_forecast_that_overflows_says_where():
+    job = make_job(_WALK | {"A": 1e20}, "bootstrap", data={"table": [0.0]}, forecast=30, reference=False)
+    assert "the forecast overflowed" in replicate(job, 0).error

@@ -40,7 +40,7 @@ class ParticleFilter(Sampler[M]):
             advice = "Without resampling this is bound to happen: use resampler=systematic."
         else:
             advice = "Check for an outlier, or use more particles or a proposal that sees the observation."
-        return collapse_warning(ess, context.particles, advice)
+        return collapse_warning(ess, context.particles, advice, margin=context.collapse_margin)
 
     def _loop(self, y: Array, context: Context) -> Loop:
         return Loop(y, context.particles, self.policy(context), context.levels, context.rng)

@@ -15,6 +15,7 @@ from pis.contract.asking import periods_of
 from pis.core.errors import ZeroWeightError
 from pis.core.findings import About, Findings
 from pis.core.types import Array, Estimate
+from pis.samplers.base import Context
 from pis.samplers.diagnostics import NOISELESS, collapsed_steps, listed
 from pis.samplers.effort import Attempt, Costs, Effort, add_accuracy, costs_of, more_work_advice, refined
 from pis.samplers.learning.averaging import mix_estimates
@@ -30,6 +31,8 @@ _TRIALS_AT_A_POINT = 4
 # A likelihood can do with fewer particles than the states' quantiles need. Over draws, their errors average out.
 _LEAST_PARTICLES_AT_A_POINT = 1000
 _LEAST_PARTICLES_AT_A_DRAW = 250
+# Runs share the bias of a low ESS, so their spread hides it. At 7, a 95% quantile after a crash was 0.7 sds too low.
+_COLLAPSE_MARGIN = 3.0
 
 _OF_THE_PARTICLES = (
     "collapse",
@@ -89,6 +92,10 @@ def _costs(likelihood: Likelihood) -> Costs:
     return costs_of(model, rows, summaries, likelihood.is_noisy, passes)
 
 
+def _context_for(effort: Effort, likelihood: Likelihood) -> Context:
+    return replace(effort.applied_to(likelihood.context), collapse_margin=_COLLAPSE_MARGIN)
+
+
 def _mixture(likelihood: Likelihood, learnt: Learnt, effort: Effort) -> Attempt:
     context = likelihood.context
     chosen = learnt.evenly_chosen(effort.runs, context.rng)
@@ -113,16 +120,14 @@ def _mixture(likelihood: Likelihood, learnt: Learnt, effort: Effort) -> Attempt:
 def _one_of_trials(likelihood: Likelihood, for_trials: Likelihood, learnt: Learnt, effort: Effort) -> Attempt:
     """A run with all its tables, and the error that others like it show."""
     trials = _mixture(for_trials, learnt, effort)
-    estimate = likelihood.states_at(learnt.points[:, 0], effort.applied_to(likelihood.context))
+    estimate = likelihood.states_at(learnt.points[:, 0], _context_for(effort, likelihood))
     return Attempt(effort, estimate, Error(trials.error.of_runs * math.sqrt(effort.runs)))
 
 
 def _states_at_draw(likelihood: Likelihood, draw: _Draw) -> Estimate | None:
     """None if the filter loses every particle."""
     rng, summary_rng = np.random.default_rng(draw.seed).spawn(2)
-    context = replace(
-        draw.effort.applied_to(likelihood.context), detailed=False, rng=rng, summary_rng=summary_rng
-    )
+    context = replace(_context_for(draw.effort, likelihood), detailed=False, rng=rng, summary_rng=summary_rng)
     try:
         return likelihood.states_at(draw.u, context)
     except ZeroWeightError:
@@ -164,7 +169,7 @@ def _confine_to_states(likelihood: Likelihood, final: Attempt) -> None:
 def _collapsed_places(likelihood: Likelihood, final: Attempt) -> str:
     """In words; empty if the filter does not say."""
     ess = final.estimate.curves.get("ess_by_step", np.empty(0))
-    rows = collapsed_steps(ess, final.effort.particles)
+    rows = collapsed_steps(ess, final.effort.particles, _COLLAPSE_MARGIN)
     if not len(rows):
         return ""
     labels = likelihood.data.labels
