@@ -39,6 +39,7 @@ _MOST_REPLICATES = 400  # of a whole table
 # At draws of a learner's parameters.
 _FIRST_PARTICLE_RUNS = 8
 _FIRST_EXACT_RUNS = 48
+_MOST_SHARING = 2  # runs among which the draws are divided, since more draws cost less than more runs
 PREDICTING_PASSES = 8  # drawing and sorting the predictions costs about so many filters
 
 _IMITATIONS = 3
@@ -105,9 +106,10 @@ def predict_series(reruns: Reruns) -> tuple[Estimate | None, Error]:
 
 def _predicted(reruns: Reruns, effort: Effort) -> Attempt:
     """Its estimate holds the predictions alone. The states' own warnings tell of any trouble in the filter."""
+    sharing = min(effort.runs, _MOST_SHARING)
 
     def run(model: Model, context: Context) -> Estimate | None:
-        predicting = replace(context, predictive_draws=draw_count(reruns.data, reruns.context, effort.runs))
+        predicting = replace(context, predictive_draws=draw_count(reruns.data, reruns.context, sharing))
         return reruns.sampler.run(model, reruns.data, predicting).predicted
 
     holder = Estimate(np.empty((0, 0)), np.empty((0, 0)))

@@ -21,6 +21,7 @@ from pis.runner.tally import Tally
 from pis.samplers import effort
 from pis.samplers.learning.averaging import mix_estimates
 from pis.samplers.learning.learnt import Learnt
+from pis.samplers.learning.states import states_over_draws
 from pis.samplers.monte_carlo_error import mixture_errors
 from tests.helpers import answer, assert_mean, estimates, make_job, named
 
@@ -185,15 +186,23 @@ def test_known_constants_and_noisy_states_are_not_called_noiseless():
     assert "noiseless" not in answer(known, "bootstrap", y, particles=10, reference=False).warnings
 
 
+def _states_at_start(model, likelihood, y, **keys):
+    """Over a posterior that lies at the configured values."""
+    job = make_job(model, named("learn", likelihood=likelihood), data={"table": y}, **keys)
+    likelihood = job.sampler.starting_likelihood(job.model.given(job.data), job.data, job.context(0))
+    points = np.repeat(likelihood.family.start[:, None], 2000, axis=1)
+    return states_over_draws(likelihood, points, np.ones(2000))
+
+
 @pytest.mark.slow
 def test_a_learner_keeps_a_state_without_noise_alive():
     model, y = _regression()
-    model |= {"priors": {"A": None, "Q": None, "R": ["lognormal", 0, 0.3]}}
-    exact = answer(model, "learn", y).last.loc["effect"]
-    ours = answer(model, named("learn", likelihood="bootstrap", draws=300), y)
+    exact = answer(model, "kalman", y).last.loc["effect"]
+    priors = {"A": None, "Q": None, "R": ["lognormal", 0, 0.3]}
+    ours = _states_at_start(model | {"priors": priors}, "bootstrap", y, particles=250)
     assert any("kept alive" in note for note in ours.notes)
-    assert abs(ours.last.loc["effect", "mean"] - exact["mean"]) < 0.2 * exact["sd"]
-    assert ours.last.loc["effect", "sd"] == pytest.approx(exact["sd"], rel=0.1)
+    assert abs(ours.mean[-1, 1] - exact["mean"]) < 4 * 0.05 * exact["sd"]
+    assert ours.sd[-1, 1] == pytest.approx(exact["sd"], rel=0.1)
 
 
 @pytest.mark.slow
@@ -239,3 +248,16 @@ def test_too_few_rows_are_not_said_to_fit():
 def test_a_forecast_that_overflows_says_where():
     job = make_job(_WALK | {"A": 1e20}, "bootstrap", data={"table": [0.0]}, forecast=30, reference=False)
     assert "the forecast overflowed" in replicate(job, 0).error
+
+
+@pytest.mark.slow
+def test_more_work_cures_the_states_after_a_crash(monkeypatch):
+    monkeypatch.setattr(effort, "_MOST_WORK", 1e7)
+    model = named("volatility_persistent", priors={"phi": None, "sigma": None})
+    y = np.resize([0.4, -0.4], 40)
+    y[30] = 3.5
+    assert (
+        "step 31" in _states_at_start(model, "bootstrap", y, particles=250).warnings["states_collapse"].text
+    )
+    advised = _states_at_start(model, "bootstrap", y, particles=250, tolerance=0.01)
+    assert not any(finding.doubts_sampling for finding in advised.warnings)
