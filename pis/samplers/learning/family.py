@@ -81,7 +81,9 @@ class Family(Generic[M]):
         """From the priors, or about the start where they are improper."""
         rows = []
         for prior, start in zip(self.priors, self.start, strict=True):
-            if prior.draw:
+            if prior.draw_free:
+                rows.append(prior.draw_free(rng, count))
+            elif prior.draw:
                 rows.append(prior.free(prior.draw(rng, count), _DRAW_MARGIN))
             else:
                 rows.append(rng.normal(start, _IMPROPER_SD, count))

@@ -1,23 +1,29 @@
 """The posterior of a model's parameters, by importance sampling with a filter's evidence as their likelihood.
 
 That is IS^2 (Tran, Scharth, Pitt and Kohn 2014). Mixture PMC finds the proposal, and tempering takes over where no
-mixture fits.
+mixture fits. A second search then looks for mass that the draws have missed, which the mixture takes in.
 """
 
 import math
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from pis.contract.model import Model
+from pis.core.errors import NumericalError
+from pis.core.findings import Finding
 from pis.core.resampling import draw_ancestors
 from pis.core.settings import Count
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.samplers.base import Context
 from pis.samplers.diagnostics import tail_warning
 from pis.samplers.learning.learner import LikelihoodLearner
+from pis.samplers.learning.modes import modes_warning
 from pis.samplers.learning.parameter_target import ParameterTarget
+from pis.samplers.learning.propriety import check_posterior_exists
+from pis.samplers.learning.second_look.known import known_from_adaptation, known_from_draws
+from pis.samplers.learning.second_look.search import SecondLook
 from pis.samplers.learning.states import states_over_draws
 from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table, steady_moments
 from pis.samplers.learning.walls import wall_warning_of_draws
@@ -34,6 +40,13 @@ _LEAST_ESS = 200
 _LEAST_ESS_SHARE = 0.05
 _TAIL_CAUTION = 10  # the ESS is discounted by this in judging the tail, since a noisy likelihood hides some
 _TEMPERED_DRAWS = 500
+_MOST_TEMPERED_STAGES = 40  # enough to narrow a prior some 1e12 times
+
+
+class _Answer(NamedTuple):
+    posterior: Posterior
+    method: str  # in words
+    look: SecondLook
 
 
 class Learn(LikelihoodLearner):
@@ -43,7 +56,7 @@ class Learn(LikelihoodLearner):
 
     def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
         target = ParameterTarget(self.starting_likelihood(model, data, context))
-        posterior, method = self._by_mixture(target, context) or self._by_tempering(target, context)
+        posterior, method, look = self._by_mixture(target, context) or self._by_tempering(target, context)
         likelihood = target.likelihood
         family = target.family
 
@@ -59,6 +72,8 @@ class Learn(LikelihoodLearner):
         estimate.metrics = {"ess": least_ess, **posterior.metrics, **_likelihood_metrics(target)}
         add_parameters(estimate, table)
         estimate.warnings.add(*posterior.warnings, wall_warning_of_draws(family, points, weights))
+        estimate.warnings.add(look.warning(), modes_warning(family.names, values, weights, least_ess))
+        estimate.agreements += look.agreements()
         estimate.notes += [f"Likelihood: {likelihood.description}. Method: {method}.", *tail_notes]
         if family.improper.any():
             estimate.notes.append(self._improper_note())
@@ -71,36 +86,62 @@ class Learn(LikelihoodLearner):
             estimate.tables |= {"draws": draws, "draws.json": arviz_file(family.names, chain)}
         return estimate
 
-    def _by_mixture(self, target: ParameterTarget, context: Context) -> tuple[Posterior, str] | None:
-        """The posterior, and the method in words. None if no mixture fits."""
+    def _by_mixture(self, target: ParameterTarget, context: Context) -> _Answer | None:
+        """None if no mixture fits."""
         round_draws = _draws_a_round(target)
         gaussian_numbers = target.size * (target.size + 3) / 2  # in a mean and a covariance
         least_ess = max(_KEPT_SHARE * round_draws, gaussian_numbers)
         adaptation = Adaptation(target, round_draws, least_ess, context.rng)
         efficiency = adaptation.settle()
+        look = SecondLook()
+        known = known_from_adaptation(adaptation)
+        doubt = check_posterior_exists(target.likelihood, known.top, is_top=efficiency > 0)
+        while not look.is_done:
+            before = known.log_evidence
+            if peaks := look.missed_peaks(target.likelihood, known):
+                highest = max(peaks, key=lambda peak: peak.height)
+                if highest.height > known.heights.max():
+                    doubt = check_posterior_exists(target.likelihood, highest.u, is_top=True)
+                    target.expect_a_move()
+                efficiency = adaptation.add_modes([(peak.u, peak.widths) for peak in peaks])
+                known = known_from_adaptation(adaptation)
+            look.record(known.log_evidence - before)
         if not efficiency:
-            return None
-        draws = self.draws or _last_draws(efficiency, recycled=round_draws * len(adaptation.fine))
+            return _no_mixture(doubt)
+        draws = self.draws or _last_draws(efficiency, recycled=sum(drawn.count for drawn in adaptation.fine))
         posterior = adaptation.answer(draws, efficiency, recycle=not self.draws)
         if not posterior.ess > min(_LEAST_ESS, _LEAST_ESS_SHARE * draws):
-            return None
+            return _no_mixture(doubt)
         way_out = "Raise sampler.draws, or narrow the priors."
         posterior.warnings.add(
             tail_warning(posterior.metrics["pareto_k"], posterior.ess / _TAIL_CAUTION, draws, way_out)
         )
-        return posterior, f"mixture PMC, with {draws} draws after {posterior.metrics['stages']} rounds"
+        posterior.warnings.add(doubt)
+        method = f"mixture PMC, with {draws} draws after {posterior.metrics['stages']} rounds"
+        return _Answer(posterior, method, look)
 
-    def _by_tempering(self, target: ParameterTarget, context: Context) -> tuple[Posterior, str]:
+    def _by_tempering(self, target: ParameterTarget, context: Context) -> _Answer:
         target.stage = "Tempering"
         moves = 6 * (target.size + 2)  # a random walk needs more steps in more dimensions
         draws = self.draws or _TEMPERED_DRAWS
+        target.most_calls = target.likelihood.asked.points + _MOST_TEMPERED_STAGES * moves * draws
         posterior = Tempered(ess_share=0.5, moves=moves).sample(target, replace(context, particles=draws))
         posterior.tables.pop("weights", None)
-        return posterior, "tempering, since no mixture fitted the posterior"
+        known = known_from_draws(target.likelihood, posterior)
+        posterior.warnings.add(check_posterior_exists(target.likelihood, known.top, is_top=True))
+        look = SecondLook()
+        look.without_adding(target.likelihood, known)
+        return _Answer(posterior, "tempering, since no mixture fitted the posterior", look)
 
     def _improper_note(self) -> str:
         keys = ", ".join(key for key, spec in self.priors.items() if str(spec[0]).startswith("flat"))
         return f"The prior of {keys} is improper, so log_evidence has an arbitrary constant and cannot compare models."
+
+
+def _no_mixture(doubt: Finding | None) -> None:
+    """Tempering is no remedy if the cause is an improper posterior."""
+    if doubt:
+        raise NumericalError(doubt.text)
 
 
 def _draws_a_round(target: ParameterTarget) -> int:

@@ -1,10 +1,14 @@
 """The parameters' posterior as a static target, whose likelihood is tuned as the sampler closes in on it."""
 
+import math
+
 import numpy as np
 
 from pis.contract.targets import Target
+from pis.core.errors import NumericalError
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Rng
+from pis.samplers.learning.propriety import check_posterior_exists
 from pis.samplers.likelihood.base import Likelihood
 
 _WANTED_NOISE = 0.8  # of the log-likelihood. Less would cost more in particles than it saves in draws
@@ -14,6 +18,7 @@ _LEAST_POWER = 0.02  # below it the draws are still nearly the prior's, and nois
 _POWER_GROWTH = 3  # between tunings at a new point, which cost several runs of a filter
 _POINTS_A_COEFFICIENT = 6  # for a filter that fits a linear trend in the coordinates
 _TYPICAL_WEIGHT = 0.1  # of the mean weight
+_ROUNDS_A_CHECK = 5  # that there is a posterior, which a long adaptation puts in doubt
 
 
 class ParameterTarget(Target):
@@ -27,6 +32,8 @@ class ParameterTarget(Target):
         self.likelihood = self._with_first_particles(likelihood)
         self.tuned_power = 0.0
         self.noise = 0.0  # of the log-likelihood, when last measured
+        self.rounds = 0
+        self.most_calls = math.inf  # of the likelihood
 
     def sample_base(self, n: int, rng: Rng) -> Array:
         return self.family.draw(n, rng).T
@@ -38,10 +45,18 @@ class ParameterTarget(Target):
         return np.nan_to_num(self.family.log_prior(points.T), nan=-np.inf, neginf=-np.inf)
 
     def log_likelihood(self, points: Array) -> Array:
+        if self.likelihood.asked.points > self.most_calls:
+            raise NumericalError(
+                f"No posterior was found in {self.likelihood.asked.points} likelihoods. It may be improper, or far "
+                "narrower than the priors. Narrow them, or learn fewer parameters."
+            )
         return self.likelihood.at(points.T, self.stage)
 
     def tune(self, points: Array, weights: Array, power: float) -> None:
         """Suit the likelihood to these weighted points (coordinates, n), and make it quiet enough there."""
+        if self.rounds % _ROUNDS_A_CHECK == 0:
+            check_posterior_exists(self.likelihood, points[:, np.argmax(weights)], is_top=False)
+        self.rounds += 1
         if not self.likelihood.is_noisy or power < _LEAST_POWER or power == self.tuned_power == 1:
             return
         noise_points = points[:, draw_ancestors(weights, self.rng, _NOISE_POINTS)]
@@ -51,6 +66,10 @@ class ParameterTarget(Target):
         examples = points[:, draw_ancestors(weights, self.rng, _POINTS_A_COEFFICIENT * (self.size + 1))]
         self.likelihood = self.likelihood.tuned_among(examples)
         self._quieten(noise_points, power)
+
+    def expect_a_move(self) -> None:
+        """The posterior may prove to lie elsewhere, so tune the likelihood afresh after the next round."""
+        self.tuned_power = 0.0
 
     def _with_first_particles(self, likelihood: Likelihood) -> Likelihood:
         if self.chooses_particles:

@@ -16,6 +16,8 @@ from pis.core.types import Array, Rng
 from pis.machine.vector_math import LOG_2PI
 
 _START_MARGIN = 1e-4  # a start on the support's edge is moved this far inside, where a search can still leave
+_SMALL_SHAPE = 0.5  # below it, a gamma or beta law has mass nearer to its edge than a float can tell
+_LARGEST_LOG = 600.0  # of a value's size, or smallness
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,14 @@ class Prior:
     high: float
     log_density: Callable[[Array], Array]  # of u; normalised, unless the prior is improper
     draw: Callable[[Rng, int], Array] | None  # values; None for an improper prior
+    draw_free: Callable[[Rng, int], Array] | None = (
+        None  # u itself, where values would round to the support's edge
+    )
 
     def value(self, u: Array) -> Array:
         if math.isfinite(self.high):
             return self.low + (self.high - self.low) / (1 + np.exp(-u))
-        return np.exp(u) if self.low == 0 else u
+        return np.exp(np.maximum(u, -_LARGEST_LOG)) if self.low == 0 else u
 
     def free(self, value: Array, margin: float = _START_MARGIN) -> Array:
         """Values on or outside the support's edge are moved inside."""
@@ -46,15 +51,25 @@ def _positive(log_density: Callable[[Array], Array], draw: Callable[[Rng, int], 
     return Prior(0.0, math.inf, log_density, draw)
 
 
+def _log_gamma_draws(shape: float, rng: Rng, count: int) -> Array:
+    """A gamma draw is one of the next shape times a uniform's root (Marsaglia and Tsang 2000)."""
+    return np.log(rng.gamma(shape + 1, size=count)) - rng.standard_exponential(count) / shape
+
+
 def _beta(a: float, b: float, low: float = 0.0, high: float = 1.0) -> Prior:
     if min(a, b, high - low) <= 0:
         raise ValueError
     constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+
+    def draw_logits(rng: Rng, count: int) -> Array:
+        return _log_gamma_draws(a, rng, count) - _log_gamma_draws(b, rng, count)
+
     return Prior(
         low,
         high,
         lambda u: constant - a * np.logaddexp(0, -u) - b * np.logaddexp(0, u),
         lambda rng, n: low + (high - low) * rng.beta(a, b, n),
+        draw_logits if min(a, b) < _SMALL_SHAPE else None,
     )
 
 
@@ -78,7 +93,13 @@ def _gamma_of_power(power: float, shape: float, rate: float) -> Prior:
         kernel = shape * (power * u + math.log(rate)) - rate * np.exp(power * u)
         return kernel + math.log(abs(power)) - math.lgamma(shape)
 
-    return _positive(log_density, lambda rng, n: rng.gamma(shape, 1 / rate, n) ** (1 / power))
+    def draw(rng: Rng, count: int) -> Array:
+        return rng.gamma(shape, 1 / rate, count) ** (1 / power)
+
+    def draw_logs(rng: Rng, count: int) -> Array:
+        return (_log_gamma_draws(shape, rng, count) - math.log(rate)) / power
+
+    return Prior(0.0, math.inf, log_density, draw, draw_logs if shape < _SMALL_SHAPE else None)
 
 
 def _half_normal(sd: float) -> Prior:

@@ -11,6 +11,8 @@ After Cappé et al. (2008) for the mixture, and Cornuet et al. (2012) for the re
 `Adaptation.answer` then draws one last round. Its proposal is fixed before it is drawn, so its mean weight is an
 unbiased evidence, whatever tricks the fitting used. (The exception is a last round so poor that it is drawn again.)
 
+`Adaptation.add_modes` tells it of mass that it has missed. It then settles again, with a fit for each (regions.py).
+
 A round's *efficiency* is its ESS for the posterior itself, as a share of its draws.
 """
 
@@ -30,11 +32,14 @@ from pis.core.weights import normalise
 from pis.samplers.base import Context
 from pis.samplers.static.importance import Posterior, TargetSampler, reported, weigh
 from pis.samplers.static.mixture_proposal import MOST_COMPONENTS, Proposal, fit_proposal, levelled, next_power
-from pis.samplers.static.rounds import Round, draw_round, pool_rounds
+from pis.samplers.static.mixtures import Mixture
+from pis.samplers.static.regions import Regions, with_modes
+from pis.samplers.static.rounds import Pool, Round, draw_round, pool_rounds
 
 _POOLED_ROUNDS = 6  # the cost of pooling grows with the square of this, and older rounds weigh little
 _LEAST_DRAWS_A_COORDINATE = 20  # in a round; with fewer, not even one component can be fitted well
 _LEAST_ESS_A_COORDINATE = 5  # that tempering keeps, for the same reason
+_REGIONS_A_ROUND = 3  # that a round of the usual size can serve
 
 _SCOUT_SHARE = 0.1
 _LEAST_SCOUT_SHARE = 0.025  # once the fit is fine, scouts are mostly wasted draws
@@ -81,7 +86,7 @@ class Adaptation:
         self.least_ess = least_ess
         self.rng = rng
         self.power = 0.0
-        self.proposal: Proposal | None = None  # None until the first fit
+        self.proposal: Proposal | Regions | None = None  # None until the first fit
         self.recent: deque[Round] = deque(maxlen=_POOLED_ROUNDS)
         self.fine: list[Round] = []  # those drawn just after a round of fine efficiency
         self.stages: list[_Stage] = []
@@ -90,13 +95,13 @@ class Adaptation:
         """Adapt until more rounds would not help. Returns the efficiency to expect; zero if full power was not reached."""
         efficiencies: list[float] = []  # of the rounds drawn at full power
         for _ in range(_MOST_ROUNDS):
-            latest = self._draw(self.count, f"Round {len(self.stages) + 1}, power {self.power:.2g}")
+            latest = self._draw(self._round_size, f"Round {len(self.stages) + 1}, power {self.power:.2g}")
             # A round is kept for its forerunner's efficiency. To go by its own would select its weights.
             if efficiencies and efficiencies[-1] > _FINE_EFFICIENCY:
                 self.fine.append(latest)
             if self.power == 1 and ((log_weights := latest.log_weights) > -np.inf).any():
                 _, ess = levelled(log_weights)
-                efficiencies.append(ess / self.count)
+                efficiencies.append(ess / latest.count)
             self._learn_from(latest)
             if self._has_settled(efficiencies) or self._has_stalled():
                 break
@@ -107,6 +112,29 @@ class Adaptation:
         if not efficiencies or self.power < 1:
             return 0.0
         return float(np.mean(efficiencies[-2:]))
+
+    def add_modes(self, modes: list[tuple[Array, Array]]) -> float:
+        """Settle anew with these too, each a centre and its widths. Earlier rounds lacked them, and cannot count."""
+        assert self.proposal is not None
+        self.proposal = with_modes(self.proposal, modes)
+        self.power = 1.0
+        self.fine.clear()
+        return self.settle()
+
+    @property
+    def pool(self) -> Pool:
+        return pool_rounds(self.recent)
+
+    @property
+    def mixture(self) -> Mixture:
+        """What the next round would be drawn from."""
+        assert self.proposal is not None
+        return self.proposal.mixture(_SCOUT_SHARE)
+
+    @property
+    def _round_size(self) -> int:
+        regions = len(self.proposal.shares) if isinstance(self.proposal, Regions) else 1
+        return self.count * math.ceil(regions / _REGIONS_A_ROUND)
 
     def answer(self, count: int, expected: float, recycle: bool = False) -> Posterior:
         """From a last round of `count` draws, in the target's coordinates. `expected` is what `settle` returned.
@@ -150,10 +178,13 @@ class Adaptation:
     def _learn_from(self, latest: Round) -> None:
         """Pool it with the recent rounds, raise the power, and fit the next proposal."""
         self.recent.append(latest)
-        pool = pool_rounds(self.recent)
+        pool = self.pool
         attainable_ess = min(self.least_ess, len(pool.gains) / 2)  # most draws may have been impossible
         self.power = next_power(pool, self.power, attainable_ess)
-        self.proposal = fit_proposal(pool, self.power, self.rng)
+        if isinstance(self.proposal, Regions):
+            self.proposal = self.proposal.refitted(pool, self.rng)
+        else:
+            self.proposal = fit_proposal(pool, self.power, self.rng)
 
         log_weights = pool.log_weights(self.power)
         weights, ess = levelled(log_weights)

@@ -54,7 +54,7 @@ def next_power(pool: Pool, power: float, least_ess: float) -> float:
         _, ess = levelled(untempered + trial * pool.gains)
         return ess >= least_ess
 
-    if keeps_ess(1.0):
+    if power == 1 or keeps_ess(1.0):
         return 1.0
     low, high = math.log(max(power, TINY)), 0.0
     for _ in range(_HALVINGS):

@@ -69,13 +69,18 @@ class Pool:
     points: Array
     log_base: Array
     gains: Array
-    log_proposal: Array  # of all the rounds together, but for a constant
+    log_proposal: Array  # of all the rounds together, times the number of their draws
 
     def log_tempered(self, power: float) -> Array:
         return self.log_base + power * self.gains
 
     def log_weights(self, power: float) -> Array:
         return self.log_tempered(power) - self.log_proposal
+
+    def among(self, chosen: Array) -> "Pool":
+        return Pool(
+            self.points[:, chosen], self.log_base[chosen], self.gains[chosen], self.log_proposal[chosen]
+        )
 
 
 def pool_rounds(rounds: Sequence[Round]) -> Pool:
