@@ -29,10 +29,12 @@ class Bar:
     label: str
     done: int = 0
     opened_at: float = field(default_factory=lambda: monotonic())
+    updated_at: float = 0.0
     drawn: Any = None  # tqdm's, once it is on a terminal
 
     def update(self, count: int = 1) -> None:
         self.done += count
+        self.updated_at = monotonic()
         self.progress.show()
 
     def in_words(self, now: float) -> str:
@@ -40,8 +42,9 @@ class Bar:
         if self.label:
             words = f"{self.label}: {words}"
         if 0 < self.done < self.total:
-            seconds_left = (now - self.opened_at) * (self.total - self.done) / self.done
-            words += f", about {_duration(seconds_left)} left"
+            ends_at = self.opened_at + (self.updated_at - self.opened_at) * self.total / self.done
+            if ends_at > now:
+                words += f", about {_duration(ends_at - now)} left"
         return words
 
     def draw(self, now: float) -> None:

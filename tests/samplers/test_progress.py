@@ -66,6 +66,7 @@ def test_a_terminal_gets_a_bar_and_no_lines(work, capsys, monkeypatch):
     ("sampler", "words"),
     [
         ("learn", "Last round: draw"),
+        ("liu_west", "Filtering: row"),
         ("mle", "Climbing: start"),
         (named("pmmh", likelihood="kalman", iterations=40), "Running the chains: iteration"),
     ],

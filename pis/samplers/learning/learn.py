@@ -20,7 +20,7 @@ from pis.samplers.base import Context
 from pis.samplers.diagnostics import tail_warning
 from pis.samplers.learning.learner import LikelihoodLearner
 from pis.samplers.learning.modes import modes_warning
-from pis.samplers.learning.parameter_target import ParameterTarget
+from pis.samplers.learning.parameter_target import CLOSING_CALLS, ParameterTarget
 from pis.samplers.learning.propriety import check_posterior_exists
 from pis.samplers.learning.second_look.known import known_from_adaptation, known_from_draws
 from pis.samplers.learning.second_look.search import SecondLook
@@ -55,8 +55,10 @@ class Learn(LikelihoodLearner):
     chooses_particles: ClassVar[bool] = True
 
     def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
-        target = ParameterTarget(self.starting_likelihood(model, data, context))
-        posterior, method, look = self._by_mixture(target, context) or self._by_tempering(target, context)
+        likelihood = self.starting_likelihood(model, data, context)
+        with context.scheduler.bar(2 * CLOSING_CALLS, "likelihood", "Learning") as bar:
+            target = ParameterTarget(likelihood, bar)
+            posterior, method, look = self._by_mixture(target, context) or self._by_tempering(target, context)
         likelihood = target.likelihood
         family = target.family
 
@@ -92,20 +94,8 @@ class Learn(LikelihoodLearner):
         gaussian_numbers = target.size * (target.size + 3) / 2  # in a mean and a covariance
         least_ess = max(_KEPT_SHARE * round_draws, gaussian_numbers)
         adaptation = Adaptation(target, round_draws, least_ess, context.rng)
-        efficiency = adaptation.settle()
         look = SecondLook()
-        known = known_from_adaptation(adaptation)
-        doubt = check_posterior_exists(target.likelihood, known.top, is_top=efficiency > 0)
-        while not look.is_done:
-            before = known.log_evidence
-            if peaks := look.missed_peaks(target.likelihood, known):
-                highest = max(peaks, key=lambda peak: peak.height)
-                if highest.height > known.heights.max():
-                    doubt = check_posterior_exists(target.likelihood, highest.u, is_top=True)
-                    target.expect_a_move()
-                efficiency = adaptation.add_modes([(peak.u, peak.widths) for peak in peaks])
-                known = known_from_adaptation(adaptation)
-            look.record(known.log_evidence - before)
+        efficiency, doubt = _settle_and_look_again(adaptation, target, look)
         if not efficiency:
             return _no_mixture(doubt)
         draws = self.draws or _last_draws(efficiency, recycled=sum(drawn.count for drawn in adaptation.fine))
@@ -136,6 +126,26 @@ class Learn(LikelihoodLearner):
     def _improper_note(self) -> str:
         keys = ", ".join(key for key, spec in self.priors.items() if str(spec[0]).startswith("flat"))
         return f"The prior of {keys} is improper, so log_evidence has an arbitrary constant and cannot compare models."
+
+
+def _settle_and_look_again(
+    adaptation: Adaptation, target: ParameterTarget, look: SecondLook
+) -> tuple[float, Finding | None]:
+    """The efficiency to expect, and any doubt that there is a posterior. A peak may also rescue a stalled fit."""
+    efficiency = adaptation.settle()
+    known = known_from_adaptation(adaptation)
+    doubt = check_posterior_exists(target.likelihood, known.top, is_top=efficiency > 0)
+    while not look.is_done:
+        before = known.log_evidence
+        if peaks := look.missed_peaks(target.likelihood, known):
+            highest = max(peaks, key=lambda peak: peak.height)
+            if highest.height > known.heights.max():
+                doubt = check_posterior_exists(target.likelihood, highest.u, is_top=True)
+                target.expect_a_move()
+            efficiency = adaptation.add_modes([(peak.u, peak.widths) for peak in peaks])
+            known = known_from_adaptation(adaptation)
+        look.record(known.log_evidence - before)
+    return efficiency, doubt
 
 
 def _no_mixture(doubt: Finding | None) -> None:

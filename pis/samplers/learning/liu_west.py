@@ -4,6 +4,7 @@ Before each step the parameters are shrunk towards their mean and jittered, whic
 """
 
 import math
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
@@ -74,6 +75,18 @@ class _LearningProposal(CarryingProposal, Collector):
         estimate.tables["learning"] = self._learning_table()
 
 
+class _RowsBar(Collector):
+    def __init__(self, rows: int, context: Context) -> None:
+        self.stack = ExitStack()
+        self.bar = self.stack.enter_context(context.scheduler.bar(rows, "row", "Filtering"))
+
+    def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:
+        self.bar.update()
+
+    def finish(self, estimate: Estimate) -> None:
+        self.stack.close()
+
+
 class LiuWest(Learner[StateSpace], ParticleFilter[StateSpace]):
     discount: Annotated[float, Field(gt=1 / 3, le=1)]
 
@@ -94,4 +107,8 @@ class LiuWest(Learner[StateSpace], ParticleFilter[StateSpace]):
             likelihood_of(family, ordinary_filter(model), data, replace(context, particles=200))
         )
         proposal = _LearningProposal(family, data, math.sqrt(1 - shrinkage**2), context.rng)
-        return proposal, [proposal, *collectors_for(model, data, context)]
+        return proposal, [
+            proposal,
+            _RowsBar(len(data.values), context),
+            *collectors_for(model, data, context),
+        ]

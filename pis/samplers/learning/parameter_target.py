@@ -10,6 +10,7 @@ from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Rng
 from pis.samplers.learning.propriety import check_posterior_exists
 from pis.samplers.likelihood.base import Likelihood
+from pis.samplers.progress import Bar
 
 _WANTED_NOISE = 0.8  # of the log-likelihood. Less would cost more in particles than it saves in draws
 _MOST_PARTICLES = 8192
@@ -19,12 +20,17 @@ _POWER_GROWTH = 3  # between tunings at a new point, which cost several runs of 
 _POINTS_A_COEFFICIENT = 6  # for a filter that fits a linear trend in the coordinates
 _TYPICAL_WEIGHT = 0.1  # of the mean weight
 _ROUNDS_A_CHECK = 5  # that there is a posterior, which a long adaptation puts in doubt
+# What usually lies ahead, for the estimate of the time:
+CLOSING_CALLS = 4000  # of the likelihood, by the second search and the last round
+_SETTLING_ROUNDS = 2
+_ROUNDS_A_DECADE = 2  # of the power
 
 
 class ParameterTarget(Target):
     """A static sampler's points are (n, coordinates), except in `tune`."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: Likelihood, bar: Bar) -> None:
+        self.bar = bar  # of the whole run
         self.family = likelihood.family
         self.size = len(self.family.start)
         self.chooses_particles = likelihood.context.automatic
@@ -33,6 +39,7 @@ class ParameterTarget(Target):
         self.tuned_power = 0.0
         self.noise = 0.0  # of the log-likelihood, when last measured
         self.rounds = 0
+        self.round_size = 0
         self.most_calls = math.inf  # of the likelihood
 
     def sample_base(self, n: int, rng: Rng) -> Array:
@@ -50,13 +57,19 @@ class ParameterTarget(Target):
                 f"No posterior was found in {self.likelihood.asked.points} likelihoods. It may be improper, or far "
                 "narrower than the priors. Narrow them, or learn fewer parameters."
             )
-        return self.likelihood.at(points.T, self.stage)
+        self.round_size = len(points)
+        self.bar.total = max(self.bar.total, self.likelihood.asked.points + self.round_size)
+        scores = self.likelihood.at(points.T, self.stage)
+        self.bar.update(self.likelihood.asked.points - self.bar.done)
+        return scores
 
     def tune(self, points: Array, weights: Array, power: float) -> None:
         """Suit the likelihood to these weighted points (coordinates, n), and make it quiet enough there."""
         if self.rounds % _ROUNDS_A_CHECK == 0:
             check_posterior_exists(self.likelihood, points[:, np.argmax(weights)], is_top=False)
         self.rounds += 1
+        rounds_ahead = _SETTLING_ROUNDS - round(_ROUNDS_A_DECADE * math.log10(power))
+        self.bar.total = self.bar.done + rounds_ahead * self.round_size + CLOSING_CALLS
         if not self.likelihood.is_noisy or power < _LEAST_POWER or power == self.tuned_power == 1:
             return
         noise_points = points[:, draw_ancestors(weights, self.rng, _NOISE_POINTS)]
