@@ -62,7 +62,7 @@ class Var:
     ],
 )
 def test_the_maximum_is_the_sample_covariance(model, priors):
-    results = pis.run({"name": model, "priors": priors}, named("mle", starts=1), data=Y)
+    results = pis.run({"name": model, "priors": priors}, named("mle", starts=2), data=Y)
     found = results.table("parameters").sort_values("parameter")["mean"]
     np.testing.assert_allclose(found, (Y.T @ Y / len(Y))[np.triu_indices(2)], atol=1e-3)
     assert not results.warnings
