@@ -71,13 +71,13 @@ def climb(terrain: Terrain, task: Climb) -> tuple[Point, Array]:
         elif has_arrived and np.allclose(np.log(scales / former_scales), 0, atol=1):
             point = _across_plateaus(terrain, point, scales, task)
             if point is before:
-                break
+                return point, scales
             has_arrived = False
             continue
         variances = scales[task.free] ** 2 * PROBE_DROP / wanted_bend(point.value)
         point, has_arrived = _quasi_newton(terrain, point, scales, np.diag(variances), task)
         has_arrived = has_arrived or point.value - before.value < _SLOPE_TOLERANCE * task.tolerance
-    return point, scales
+    return point, axis_scales(terrain, point, scales).lengths
 
 
 def _along_each_axis(terrain: Terrain, point: Point, scales: Array, free: Array, rise: float) -> Point:

@@ -32,7 +32,7 @@ class SmoothSearch(Search):
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
-        self.terrain = Terrain(likelihood.smoothed())
+        self.terrain = Terrain(likelihood.smoothed() if likelihood.is_noisy else likelihood)
         self.scales = np.ones(len(self.reach))  # at the highest end so far; at first a guess, soon corrected
         self.top = Point(self.family.start, -math.inf)
 
@@ -74,9 +74,7 @@ class SmoothSearch(Search):
 
     def _move_to(self, top: Point, scales: Array) -> None:
         self.top = top
-        if top.value == -math.inf:
-            return
-        self.scales = axis_scales(self.terrain, top, scales).lengths
+        self.scales = scales
         refuse_if_unbounded(self.terrain, top, self.scales)
         is_scaled = ~self.terrain.is_log & (self.scales < self.terrain.longest_scales)
         self.reach = np.where(is_scaled, _SCALES_A_REACH * self.scales, self.reach)
@@ -94,14 +92,14 @@ class SmoothSearch(Search):
     def _climb_on(self, u: Array, cov: Array = _UNKNOWN) -> None:
         ((end, scales),) = self._climbed([self._climb(u)._replace(cov=cov)])
         if end.value > self.top.value + PRECISE:
-            self._move_to(end, scales)
+            self._move_to(end, axis_scales(self.terrain, end, scales).lengths)
 
     def _has_left_edge(self, edges: Edges) -> bool:
         """The end of a level ridge looks like an edge, until the other parameters may make up for a step inwards."""
         ends = self._climbed([self._climb(rim.u, held=k) for k, rim in edges.rims.items()])
         for end, scales in ends:
             if end.value > self.top.value - LEVEL / 10:
-                self._move_to(end, scales)
+                self._move_to(end, axis_scales(self.terrain, end, scales).lengths)
                 return True
         return False
 
