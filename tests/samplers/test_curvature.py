@@ -18,6 +18,8 @@ from tests.helpers import named
 class Quadratic:
     """A likelihood of unbounded parameters, with its top at zero."""
 
+    is_noisy = False
+
     def __init__(self, information):
         self.information = information
         size = len(information)

@@ -67,7 +67,12 @@ class MaximumLikelihood(LikelihoodLearner):
     def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
         schedule = Schedule(self.iterations, self.step, self.cooling)
         search = _search_of(self.starting_likelihood(model, data, context), schedule)
-        survey = search.survey(search.family.start, self.starts)
+        first = search.family.start
+        if isinstance(search, SmoothSearch) and search.likelihood.is_noisy:
+            # A filter that was tuned far from the top is rough there, and can have a false top of its own.
+            first = search.approach(first)
+            search = _search_of(search.likelihood.tuned_at(first), schedule)
+        survey = search.survey(first, self.starts)
         if survey.best.value == -math.inf:
             raise NumericalError(
                 "No start can explain the data. Start from other values, or use more particles."

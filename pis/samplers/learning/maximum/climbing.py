@@ -43,7 +43,7 @@ class Climb(NamedTuple):
     scales: Array  # a guess
     free: Array  # marks the coordinates that may move
     cov: Array  # of those, if the curvature near by is known; else empty
-    tolerance: float = PRECISE
+    tolerance: float  # the gain in log-likelihood that is no longer worth a step
 
 
 def climb(terrain: Terrain, task: Climb) -> tuple[Point, Array]:

@@ -18,6 +18,7 @@ _ATTEMPTS = 4  # to settle; each look at a supposed top may find a higher point 
 _SCALES_A_REACH = (
     10  # of an unbounded coordinate, whose long way is then the likelihood's and not the prior's
 )
+_SMOOTHED_TOLERANCE = 2e-5  # of log-likelihood; Monte Carlo error moves the top by far more
 _UNKNOWN = np.empty((0, 0))
 
 
@@ -35,6 +36,11 @@ class SmoothSearch(Search):
         self.terrain = Terrain(likelihood.smoothed() if likelihood.is_noisy else likelihood)
         self.scales = np.ones(len(self.reach))  # at the highest end so far; at first a guess, soon corrected
         self.top = Point(self.family.start, -math.inf)
+
+    def approach(self, start: Array) -> Array:
+        """A point near the top above this start."""
+        ((end, _),) = self._climbed([self._climb(start)._replace(tolerance=ROUGH)])
+        return end.u
 
     def from_starts(self, starts: list[Array]) -> list[Peak]:
         ends = self._climbed([self._climb(start) for start in starts])
@@ -121,7 +127,8 @@ class SmoothSearch(Search):
         return curvature.guide + np.diag(np.where(edges.is_interior, 0, self.scales**2))
 
     def _climb(self, start: Array, held: int | None = None) -> Climb:
-        return Climb(start, self.scales, np.arange(len(start)) != held, _UNKNOWN)
+        tolerance = _SMOOTHED_TOLERANCE if self.likelihood.is_noisy else PRECISE
+        return Climb(start, self.scales, np.arange(len(start)) != held, _UNKNOWN, tolerance)
 
     def _climbed(self, climbs: list[Climb]) -> list[tuple[Point, Array]]:
         """Each one's end, and the scales there."""

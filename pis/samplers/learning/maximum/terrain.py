@@ -25,6 +25,7 @@ _BEND_LATITUDE = 4  # a probe whose bend is within this factor of the wanted one
 _MOST_RESCALING = 100  # of a probe in one round
 _SCALE_ROUNDS = 40
 _GRADIENT_STEP = 1e-3  # scales
+_SMOOTHED_GRADIENT_STEP = 2e-2  # a likelihood that was made smooth keeps some jitter
 _LINE_GROWTH = 4
 _LINE_STEPS = 60
 _WORTHWHILE_SHARE = 1e-2  # of the log-likelihood; once gains dwindle below it, other coordinates matter more
@@ -80,7 +81,8 @@ class Terrain:
 
     def gradient(self, u: Array, scales: Array) -> Array:
         """NaN where it cannot be had."""
-        steps = np.maximum(_GRADIENT_STEP * scales, least_steps(u))
+        share = _SMOOTHED_GRADIENT_STEP if self.likelihood.is_noisy else _GRADIENT_STEP
+        steps = np.maximum(share * scales, least_steps(u))
         steps = (u + steps) - u  # as the machine will take them
         try:
             return self.likelihood.value_and_gradient(u, steps)[1]
