@@ -23,6 +23,7 @@ quantiles: [0.05, 0.95]  # posterior quantiles to record; [] for none; coverage 
 data:
   path: null  # file of observations; null: each replication simulates its own
   columns: null  # names or 0-based positions; null: every numeric column but the index
+  where: null  # keeps the rows whose columns have these values, or any in a list: {column: value, ...}
   transform: []  # applied in order: log_returns_percent, demean, latlon_to_metres
   truth: null  # columns that hold true values, to score against: {variable: column, ...}
   index: null  # column of dates, times or labels, or several such as [year,month] or [date,time]; null: detected; []: none
@@ -30,12 +31,12 @@ data:
   errors: null  # columns with each observation's own standard deviation; one may serve all
   time_unit: null  # milliseconds, seconds, minutes, hours, days, weeks or years: what plain numbers are in, and dates are counted in
   date_order: null  # dmy, mdy or ymd; needed only where the dates could be either
-  transpose: false  # the file's rows are the variables
+  transpose: false  # the file's rows are the variables; found without it where dates or years run across
   header: null  # whether the table has a row of names; null: detected
   skip: 0  # lines to ignore at the top
   separator: null  # comma, semicolon, tab, pipe or space; null: detected
   decimal: null  # point or comma; null: detected
   encoding: null  # null: by byte-order mark, else UTF-8, else Windows-1252
-  sheet: null  # name or 0-based position of a workbook's sheet, a zip file's member or a MAT file's variable
+  sheet: null  # name or 0-based position of a workbook's sheet, a zip file's member, a MAT file's variable or a JSON file's table
   blank_lines: null  # skip or missing; needed only where an empty line could be either
   missing: []  # further codes for a missing value, such as -999

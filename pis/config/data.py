@@ -27,6 +27,8 @@ def data_settings(config: dict[str, Any]) -> DataSettings:
         raise PisError(f"data={keys}: name the file with data.path.")
     if isinstance(keys.get("path"), os.PathLike | int):
         keys["path"] = str(keys["path"])
+    if isinstance(keys.get("where"), dict):  # a position too is stored as text
+        keys["where"] = {str(column): value for column, value in keys["where"].items()}
     table = keys.pop("table", None)
     if table is not None and keys["path"]:
         raise PisError("Give data a table or a path, not both.")

@@ -43,6 +43,11 @@ class Model(Protocol):
         return None
 
     @cached_property
+    def column_meanings(self) -> Sequence[str] | None:
+        """What each observed column holds, if its name is only a number. A file's names are matched to these."""
+        return None
+
+    @cached_property
     def scored(self) -> Sequence[str]:
         """The variables that errors are taken over."""
         return self.variables
@@ -116,7 +121,13 @@ class Model(Protocol):
     def rebuilt(self, changes: dict[str, Any]) -> "Model": ...
 
     def read(self, settings: DataSettings) -> Dataset:
-        return read_table(settings, self.columns, inputs=self.input_columns, time_unit=self.time_unit)
+        return read_table(
+            settings,
+            self.columns,
+            inputs=self.input_columns,
+            time_unit=self.time_unit,
+            meanings=self.column_meanings,
+        )
 
     def given(self, data: Dataset) -> "Model":
         """The model that samplers use. It may take its design (times, controls, scale) from the data."""

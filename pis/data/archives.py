@@ -18,7 +18,9 @@ from pis.data.settings import DataSettings
 
 _STREAMS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 _CLUTTER = re.compile(
-    r"/$|(^|/)(\.[^/]|__MACOSX|readme|licen[sc]e)|\.(pdf|md|html?|docx?|png|jpe?g)$", re.IGNORECASE
+    r"/$|(^|/)(\.[^/]|__MACOSX|readme)|\.(pdf|md|html?|docx?|png|jpe?g)$"
+    r"|(^|/)licen[sc]es?(?![a-z])(?!.*\.(csv|tsv|dat|xlsx|json|parquet)$)",  # but license_fees.csv is data
+    re.IGNORECASE,
 )
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 _MOST_LAYERS = 3  # as in a zip file that holds a .tar.gz
@@ -88,6 +90,7 @@ def unpacked(raw: bytes, path: Path, settings: DataSettings, notes: list[str]) -
                 raw = _bounded(stream, path)
             elif archive := _as_archive(raw, path):
                 names = [name for name in archive.names if not _CLUTTER.search(name)] or archive.names
+                names = [name for name in archive.names if _is_named(name, settings.sheet)] or names
                 must_choose = len(names) > 1
                 name = pick(names, settings.sheet if must_choose else None, path, "files")
                 notes.append(name)

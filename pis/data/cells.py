@@ -15,6 +15,7 @@ QUOTED_LENGTH = 40  # characters of a cell or a line that a message shows
 UNCOMPUTED = "=?"  # stands for a formula without a stored value
 _MISSING_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "missing"}
 _MISSING_WORDS |= {"-", "--", "–", "—", "?", ".", "\\n"}
+_MISSING_WORDS |= {":", "..", "...", "---", "***", "****", "*****"}  # of statistical and weather offices
 _NUMBER = re.compile(
     r"[-+]?(\d{1,3}([ ',.]\d{3})+([.,]\d*)?"  # 1,234.5 or 1 234,5
     r"|\d+[.,]?\d*|[.,]\d+)"  # 12, 12.5 or ,5

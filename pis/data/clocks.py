@@ -6,7 +6,7 @@ import numpy as np
 
 from pis.core.types import Array
 from pis.data.calendars import whole_months
-from pis.data.dates import DAY, Unreadable, readings
+from pis.data.dates import DAY, Unreadable, has_short_year, readings
 from pis.data.names import time_unit_in, words_of
 
 SECONDS_IN = {
@@ -23,6 +23,8 @@ SECONDS_IN = {
 }
 _JULIAN_DAYS = (2.3e6, 2.5e6)  # the years 1585 to 2132
 _UNIX_SECONDS = (3e8, 4e9)  # the years 1979 to 2096
+_SPREADSHEET_START = np.datetime64("1899-12-30")
+_SPREADSHEET_DAYS = (60, 80_000)  # from March 1900 to 2119
 _MOST_UNEVEN = 10  # times the evenest reading of the dates; swapping day and month gives about 30
 
 
@@ -65,7 +67,11 @@ def from_dates(texts: list[str], stated_order: str | None = None, of_day: Array 
     for order, moments in readings(texts, stated_order).items():
         if of_day is not None:
             moments = moments + as_durations(of_day)
-        clocks[order] = from_moments(moments, "" if order == "ymd" else f"dates read as {order}")
+        remarks = [] if order == "ymd" else [f"dates read as {order}"]
+        if has_short_year(texts[0], order):
+            years = moments.astype("datetime64[Y]")
+            remarks.append(f"years as {years.min()} to {years.max()}")
+        clocks[order] = from_moments(moments, ", ".join(remarks))
     gaps = {order: np.diff(clock.times) for order, clock in clocks.items()}
     orders = _likely_orders(gaps)
     first = clocks[orders[0]]
@@ -100,8 +106,21 @@ def _lie_within(times: Array, bounds: tuple[float, float]) -> bool:
     return bool(bounds[0] < times.min() and times.max() < bounds[1])
 
 
+def _spreadsheet_months(times: Array) -> Array | None:
+    """Dates that have lost their format, if all fall on the first or all on the last day of a month."""
+    if len(times) < 3 or not _lie_within(times, _SPREADSHEET_DAYS) or (times % 1).any():
+        return None
+    days = _SPREADSHEET_START + times.astype("timedelta64[D]")
+    for firsts in (days, days + np.timedelta64(1, "D")):
+        if (firsts == firsts.astype("datetime64[M]")).all():
+            return days.astype("datetime64[us]")
+    return None
+
+
 def from_numbers(times: Array, name: str) -> Clock:
     """The unit comes from the column's name, or else from the size of the numbers."""
+    if words_of(name) in ("date", "month") and (moments := _spreadsheet_months(times)) is not None:
+        return from_moments(moments, "a spreadsheet's numbers for dates")
     named_unit = time_unit_in(name)
     if not named_unit and _lie_within(times, _JULIAN_DAYS) and "time" not in words_of(name):
         return Clock(times, "days", remark="Julian dates")

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,12 +11,14 @@ import numpy as np
 from pis.core.errors import PisError
 from pis.core.matrices import as_array
 from pis.core.types import Array
-from pis.data.cells import DATE, NUMBER, TEXT, kind_of
+from pis.data.cells import DATE, MISSING, NUMBER, TEXT, kind_of
+from pis.data.periods import period_columns
+from pis.data.sources import FLOAT_BYTES, check_size
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_CELLS_JUDGED = 200  # of a frame's column of texts, to tell what it holds
+_CELLS_JUDGED = 200  # of a column of texts, to tell what it holds
 
 
 @dataclass
@@ -29,6 +33,13 @@ class Columns:
     index: list[int] | None = None  # the index's columns, where the format marks them; None: to be detected
     notes: list[str] = field(default_factory=list)
     aliases: list[list[str]] = field(default_factory=list)  # other rows of names
+    across: list[int] = field(default_factory=list)  # the columns that are times, while the rows are series
+    conditions: dict[int, Any] = field(default_factory=dict)  # of data.where, by column
+
+    @cached_property
+    def titles(self) -> list[str]:
+        """The names, with one made up for each column that has none."""
+        return [name or f"column {j}" for j, name in enumerate(self.names or [""] * len(self.kinds))]
 
     def texts(self, column: int) -> list[str]:
         cells = self.cells[column]
@@ -45,6 +56,20 @@ class _Column(NamedTuple):
     name: str
     kind: int
     cells: Any
+
+
+def kind_of_most(texts: list[str]) -> int:
+    filled = list(filter(None, texts))
+    kinds = [kind_of(text) for text in filled[:: 1 + len(filled) // _CELLS_JUDGED]]
+    return max((NUMBER, DATE, TEXT), key=kinds.count) if set(kinds) - {MISSING} else MISSING
+
+
+def from_records(records: list[dict[str, str]], path: Path, unit: str) -> Columns:
+    """A field that a record lacks is a missing cell."""
+    names = list(dict.fromkeys(name for record in records for name in record))
+    check_size(FLOAT_BYTES * len(records) * len(names), path)
+    cells = [[record.get(name, "") for record in records] for name in names]
+    return Columns(str(path), names, list(map(kind_of_most, cells)), cells, range(1, len(records) + 1), unit)
 
 
 def from_array(array: Array, origin: str) -> Columns:
@@ -83,10 +108,15 @@ def _from_series(name: str, series: "pd.Series") -> list[_Column]:
     return [_Column(name, max((NUMBER, DATE, TEXT), key=kinds.count), texts)]
 
 
-def from_frame(frame: "pd.DataFrame", origin: str) -> Columns:
+def from_frame(frame: "pd.DataFrame", origin: str, transpose: bool = False) -> Columns:
     """The index comes last, so that positions in data.columns are the frame's own."""
     if frame.empty:
         raise PisError(f"{origin} is empty.")
+    across = period_columns(list(map(str, frame.columns)))
+    is_described = 0 < len(across) < frame.shape[1]  # such a frame is turned later, without its descriptions
+    if transpose and not is_described:
+        frame = frame.T
+        across = []
     columns = []
     for k, label in enumerate(frame.columns):
         name = " ".join(map(str, label)).strip() if isinstance(label, tuple) else str(label)
@@ -104,6 +134,7 @@ def from_frame(frame: "pd.DataFrame", origin: str) -> Columns:
         cells=[column.cells for column in columns],
         lines=range(1, len(frame) + 1),
         index=list(range(width, len(columns))) or None,
+        across=across if width == frame.shape[1] else [],
     )
 
 
@@ -113,6 +144,6 @@ def from_memory(table: Any, transpose: bool) -> Columns:
     if isinstance(table, pd.Series):
         table = table.to_frame("y" if table.name is None else table.name)
     if isinstance(table, pd.DataFrame):
-        return from_frame(table.T if transpose else table, "The table")
+        return from_frame(table, "The table", transpose)
     array = table if isinstance(table, np.ndarray) else as_array(table, "data")
     return from_array(array.T if transpose else array, "The array")

@@ -9,6 +9,7 @@ import numpy as np
 from pis.core.types import Array
 from pis.data.calendars import are_whole_days
 from pis.data.cells import tidy
+from pis.data.centuries import full_years
 
 # Hours ahead of UTC.
 _ZONES = {
@@ -27,7 +28,7 @@ _ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "ps
 _ZONE = re.compile(rf"(?<=[\dm]) ?(?:(z|{'|'.join(_ZONES)})|(?:utc|gmt)?([-+])(\d\d):?(\d\d)?)$")
 _TRIPLE = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)(?!\d),?(.*)")
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?z?")
-# Periods become their first day: 2024-q4; 2024-12 or 2024m12; 12/2024; 2024-w52; dec-24.
+# Periods become their first day: 2024-q4; 2024-12 or 2024m12; 12/2024; 2024-w52.
 _REWRITES: list[tuple[re.Pattern[str], Any]] = [
     (re.compile(r"(\d{4})[- ]?q([1-4])$"), lambda match: f"{match[1]}-{3 * int(match[2]) - 2:02}-01"),
     (re.compile(r"(\d{4})(?:[-/]|[- ]?m)(\d\d?)$"), lambda match: f"{match[1]}-{match[2]:0>2}-01"),
@@ -36,10 +37,11 @@ _REWRITES: list[tuple[re.Pattern[str], Any]] = [
         re.compile(r"(\d{4})[- ]?w(\d\d?)$"),
         lambda match: str(date.fromisocalendar(int(match[1]), int(match[2]), 1)),
     ),
-    (re.compile(r"([a-z]{3,9})[- ](\d\d)$"), lambda match: f"1 {match[1]} {_full_year(match[2])}"),
 ]
 DAY = 86_400.0  # seconds
-_LAST_SHORT_YEAR = 68  # 68 is 2068 and 69 is 1969, as in POSIX
+_WORDED_SHORT = re.compile(
+    r"(?:(\d\d?)\.?[- ])?([a-z]{3,9})[- ](\d\d)((?: \d\d?:.*)?)$"
+)  # dec-24 or 31 dec 24
 _COMPACT = re.compile(r"((?:1[6-9]|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
 
 
@@ -47,11 +49,22 @@ class Unreadable(Exception):
     """The index gives no times. That matters only to a model that follows them."""
 
 
-def _full_year(text: str) -> str:
-    if len(text) == 4:
-        return text
-    century = "19" if int(text) > _LAST_SHORT_YEAR else "20"
-    return century + text.zfill(2)
+def _short_year(text: str, order: str) -> int | None:
+    if match := _TRIPLE.match(text):
+        year = match[order.index("y") + 1]
+        return int(year) if len(year) < 4 else None
+    match = _WORDED_SHORT.match(text)
+    return int(match[3]) if match else None
+
+
+def has_short_year(label: str, order: str) -> bool:
+    return _short_year(_without_zone(tidy(label))[0], order) is not None
+
+
+def _years_in_full(texts: list[str], order: str) -> dict[int, int]:
+    """By row, where a date has its year in two digits."""
+    short = {i: year for i, text in enumerate(texts) if (year := _short_year(text, order)) is not None}
+    return dict(zip(short, full_years(list(short.values())), strict=True)) if short else {}
 
 
 def compact_dates(texts: list[str]) -> list[str] | None:
@@ -92,10 +105,12 @@ def _without_zone(text: str) -> tuple[str, float]:
     return text[: zone.start()], 3600.0 * ahead
 
 
-def _standard(text: str, order: str) -> str:
+def _standard(text: str, order: str, year: int | None) -> str:
     if match := _TRIPLE.match(text):
         fields = dict(zip(order, match.groups(), strict=False))
-        return f"{_full_year(fields['y'])}-{fields['m']:0>2}-{fields['d']:0>2}{match[4]}"
+        return f"{year or fields['y']}-{fields['m']:0>2}-{fields['d']:0>2}{match[4]}"
+    if match := _WORDED_SHORT.match(text):
+        return f"{match[1] or 1} {match[2]} {year}{match[4]}"
     for pattern, rewrite in _REWRITES:
         if match := pattern.match(text):
             return rewrite(match)
@@ -105,7 +120,8 @@ def _standard(text: str, order: str) -> str:
 def _moments(texts: list[str], order: str) -> Array:
     import pandas as pd
 
-    texts = [_standard(text, order).upper() for text in texts]
+    years = _years_in_full(texts, order)
+    texts = [_standard(text, order, years.get(i)).upper() for i, text in enumerate(texts)]
     if any(re.match(r"\d{4}-(1[3-9]|[2-9]\d)", text) for text in texts):  # the lenient parser would swap it
         raise ValueError("a month is above 12")
     ends_day = np.array([bool(re.search("[ T]24:00", text)) for text in texts])

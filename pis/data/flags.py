@@ -1,7 +1,8 @@
-"""Dropping the marks after a row's last number, such as * for a provisional value."""
+"""Dropping the marks after numbers, such as * or p for a provisional value."""
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from functools import partial
 
 from pis.data.cells import MISSING, NUMBER, TEXT, kind_of
@@ -9,6 +10,12 @@ from pis.data.rows import CELLS_JUDGED, Rows, head_and_spread
 
 _SYMBOL = re.compile(r"[*#!†‡]*")
 _FLAG = re.compile(r"[*#!?†‡]*|[(\[]?[A-Za-z]{1,4}(:[A-Za-z])?[)\].*]?")  # symbols, or such as (p) and est.
+# A number, or Eurostat's colon for none, and then letters. Under a header of times, they cannot be a unit.
+_FLAGGED = r"(:|[-+−]?\d[\d.,]*) ?(%s|[(\[][bepruEPR][)\]])"
+OFFICE_FLAG = re.compile(
+    _FLAGGED % r"(?<= )[bcdefinprsuz]{1,4}|(?<=: )@?[A-Za-z]{1,3}|[pPrRE]|[*†‡]+|\[[a-z]\]"
+)
+_PLAIN_FLAG = re.compile(_FLAGGED % r"(?<= )(?:[bepru]|[bdepu]{2,3})|(?<=: )[a-z]{1,3}")
 _MOST_LISTED = 5  # kinds of flag in the note
 Shape = tuple[bool, ...]  # which of a row's cells are words, up to the last that is not
 
@@ -77,7 +84,22 @@ def _cut(rows: Rows) -> list[str]:
     return marks
 
 
+def detach_letters(
+    cells: list[list[str]], pattern: re.Pattern[str], notes: list[str], columns: Sequence[int] = ()
+) -> None:
+    """Removes the flags from cells such as "98.0 p", in those columns or else in all."""
+    marks = []
+    for row in cells:
+        for j in columns or range(len(row)):
+            if not row[j][-1:].isdigit() and (flagged := pattern.fullmatch(row[j])):
+                row[j] = flagged[1]
+                marks.append(flagged[2])
+    if marks:
+        notes.append(f"{len(marks)} flag(s) in cells ignored ({' '.join(sorted(set(marks))[:_MOST_LISTED])})")
+
+
 def drop_flags(rows: Rows) -> None:
+    detach_letters(rows.cells[1:], _PLAIN_FLAG, rows.notes)  # the first row may be names, such as "10 p"
     if marks := _detach(rows) + _cut(rows):
         listed = " ".join(sorted(set(marks))[:_MOST_LISTED])
         rows.notes.append(f"{len(marks)} flag(s) after the last column ignored ({listed})")

@@ -5,14 +5,21 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pis.core.errors import PisError
-from pis.data.cells import MISSING, NUMBER, TEXT, kind_of, sign_of
-from pis.data.names import is_index_name
+from pis.data.cells import DATE, MISSING, NUMBER, TEXT, kind_of, sign_of
+from pis.data.names import date_part, is_counter_name, is_index_name, is_time_name
+from pis.data.periods import parts_of_year
 from pis.data.row_kinds import fits, is_damaged_data
 from pis.data.rows import Rows, padded, trimmed
 from pis.data.settings import DataSettings
 
 _WORDED = re.compile(r".* [-+]?(\d+[.,]\d\d+|\d{3,})")  # such as "about 12.25"
 _FIELD_FORMAT = re.compile(r"\d+[sdn]")  # the second header row of an RDB table
+_TYPE_OR_UNIT = re.compile(
+    r"<?(u?int|integer|float|double|dbl|numeric|number|decimal|real|str|string|text|chr|char|object|bool|boolean"
+    r"|date|datetime|dttm|timestamp)\d*(\[.*\])?>?"
+    r"|utc|deg(ree)?s?[_ ]?(north|east|true|[cfknet])?|°.?|%|percent|[kcm]?m([23]?/[sh]| s-1)?|m?s|rad(/s)?|[hk]pa|kg",
+    re.IGNORECASE,
+)
 _RULE = re.compile(r"[-–—=: ]+")
 _UNIT = re.compile(r"[-–—=: ]*|[(\[].*[)\]]")  # in brackets, or a dash or nothing for none
 _ROWS_JUDGED = 1000  # below a row, to show that it differs from the body
@@ -62,27 +69,51 @@ def _is_padded_title(row: list[str], kinds: list[int]) -> bool:
     return len(row) >= len(kinds) and NUMBER in kinds[len(trimmed(row)) :]
 
 
+def _gives_formats(row: list[str]) -> bool:
+    """A column that was added to an RDB table may have none."""
+    return 2 * sum(bool(_FIELD_FORMAT.fullmatch(cell)) for cell in row) > len(trimmed(row))
+
+
 def _describes_names(row: list[str]) -> bool:
     """Whether a row gives the units or formats of the columns that the row above it names."""
-    if all(map(_FIELD_FORMAT.fullmatch, row)):
+    if _gives_formats(row):
         return True
     cells = row if row[0] else row[1:]  # a header too may leave its first cell empty
     return any(map(_UNIT.fullmatch, cells))
 
 
+def _gives_types_or_units(row: list[str], above: list[str]) -> bool:
+    """In words, such as "float" or "degrees_north", under a full row that is not of that kind."""
+
+    def share(cells: list[str]) -> float:
+        return sum(bool(_TYPE_OR_UNIT.fullmatch(cell)) for cell in cells) / len(cells)
+
+    is_full = len(above) == len(row) > 1 and all(kind_of(cell) == TEXT for cell in above[1:])
+    return is_full and share(row) > max(0.5, share(above))
+
+
 def _row_of_names(cells: list[list[str]], first: int, width: int) -> int | None:
     above = [i for i in range(first) if any(cells[i])]
-    if len(above) > 1 and len(trimmed(cells[above[-2]])) >= width and _describes_names(cells[above[-1]]):
-        above.pop()
+    if len(above) > 1 and len(trimmed(cells[above[-2]])) >= width:
+        lowest = cells[above[-1]]
+        if _describes_names(lowest) or _gives_types_or_units(lowest, cells[above[-2]]):
+            above.pop()
     if above and len(cells[above[-1]]) >= width - 1:
         return above[-1]
     return None
 
 
+def _is_date_alone(cells: list[list[str]], i: int, kinds: list[int]) -> bool:
+    """A row of missing values between the header and the rest, whose empty cells a workbook leaves out."""
+    if not (0 < i < len(cells) - 1 and cells[i] and kinds[:1] == [kind_of(cells[i][0])] == [DATE]):
+        return False
+    return len(cells[i - 1]) >= len(kinds) and bool(cells[i + 1]) and kind_of(cells[i + 1][0]) == DATE
+
+
 def _first_fitting(cells: list[list[str]], kinds: list[int]) -> int | None:
     for i, row in enumerate(cells):
         if (
-            2 * len(row) > len(kinds)
+            (2 * len(row) > len(kinds) or _is_date_alone(cells, i, kinds))
             and fits(row, kinds)
             and not _is_rule(row, cells[i + 1 : i + _ROWS_JUDGED])
         ):
@@ -92,6 +123,10 @@ def _first_fitting(cells: list[list[str]], kinds: list[int]) -> int | None:
 
 def _is_surely_header(cells: list[list[str]], header: int, first: int, kinds: list[int]) -> bool:
     if header < first - 1 and _names_index(cells[first - 1], kinds):
+        return True
+    if header < first - 1 and _gives_formats(cells[first - 1]):
+        return True
+    if date_part(cells[header][0]) == "year" and parts_of_year(cells[header]):
         return True
     return _names_quantiles(cells[header], cells[first : first + _ROWS_JUDGED])
 
@@ -112,6 +147,10 @@ def find_top(cells: list[list[str]], kinds: list[int], settings: DataSettings, p
     width = len(kinds)
     first = _first_fitting(cells, kinds)
     if first is None or not kinds:
+        if sum(map(any, cells)) < 2:
+            raise PisError(
+                f"{path} holds no rows of numbers: it is empty, or a header alone. Fetch or save it again."
+            )
         raise PisError(
             f"{path} holds no rows of plain numbers. Remove units from the cells, or set data.separator."
         )
@@ -138,7 +177,30 @@ def _comments_above(rows: Rows, first: int) -> list[list[str]]:
     return [cells for line, cells in rows.comments.items() if line < rows.lines[first]]
 
 
-def _names(rows: Rows, top: Top, kinds: list[int]) -> list[str] | None:
+def _are_unordered_fractions(cells: list[str]) -> bool:
+    """As neither row names nor times are."""
+    numbers = [float(cell) for cell in cells if re.fullmatch(r"-?\d+(\.\d+)?", cell)]
+    is_ordered = numbers in (sorted(numbers), sorted(numbers, reverse=True))
+    return not is_ordered and any(number % 1 for number in numbers)
+
+
+def _check_row_names(rows: Rows, header: int, first: int, kinds: list[int], path: Path) -> None:
+    """That a header which is one name short leaves out the first column's name, and no other's."""
+    name = rows.cells[header][0]
+    body = [row for row in rows.cells[first : first + _ROWS_FOR_FRACTIONS] if len(row) == len(kinds)]
+    names_time = name and (is_index_name(name) or is_time_name(name)) and not is_counter_name(name)
+    second_is_no_time = (kinds[0] == DATE != kinds[1]) or _are_unordered_fractions([row[1] for row in body])
+    if (names_time and second_is_no_time) or _are_unordered_fractions([row[0] for row in body]):
+        line = rows.lines[header]
+        raise PisError(
+            f"{path}, line {line} has {len(kinds) - 1} names for {len(kinds)} columns, and {name} does not "
+            f"suit the second column ({body[0][1]}), so it is unclear which has none. Add the name, or set "
+            f"data.skip={line} and give data.columns by position, from 0."
+        )
+    rows.notes.append("the header is one name short, so the first column is taken as row names")
+
+
+def _names(rows: Rows, top: Top, kinds: list[int], path: Path) -> list[str] | None:
     width = len(kinds)
     if top.header is None:
         comments = _comments_above(rows, top.first)
@@ -148,7 +210,10 @@ def _names(rows: Rows, top: Top, kinds: list[int]) -> list[str] | None:
     names = rows.cells[top.header]
     if len(names) == width - 1 and kinds[-1] != MISSING:  # R leaves the column of row names unnamed
         has_row_names = width > 2 or kinds[0] != NUMBER or rows.cells[top.first][0] == "1"
-        return ["", *names] if has_row_names else None
+        if not has_row_names:
+            return None
+        _check_row_names(rows, top.header, top.first, kinds, path)
+        return ["", *names]
     if rows.separator == " " and len(names) > width:
         return None  # a title, or names with spaces in them
     return padded(trimmed(names), width)
@@ -204,7 +269,7 @@ def _merged(names: list[str], above: list[list[str]], kinds: list[int]) -> Heade
     choices = [names, *levels]
     if index_has_own_row:
         choices = [*levels, names]
-    elif not is_index_name(names[0]):
+    elif not is_index_name(names[0]) and not _gives_types_or_units(filled[-1], names):
         choices.sort(key=lambda row: not (row[0] and is_index_name(row[0])))
     distinct = [row for row in choices if _is_distinct(row)]
     chosen = list(distinct[0]) if distinct else _joined(levels)
@@ -213,8 +278,16 @@ def _merged(names: list[str], above: list[list[str]], kinds: list[int]) -> Heade
     return Header(chosen, [*levels, _joined(levels), _joined(levels[::-1])], len(taken))
 
 
-def read_header(rows: Rows, top: Top, kinds: list[int]) -> Header:
-    names = _names(rows, top, kinds)
+def text_columns(rows: Rows, top: Top) -> list[int]:
+    """Those that an RDB table declares to be text, such as a site's number."""
+    formats = rows.cells[top.first - 1] if top.first else []
+    if not _gives_formats(formats) or not any(cell.endswith("n") for cell in formats):
+        return []
+    return [j for j, cell in enumerate(formats) if re.fullmatch(r"\d+s", cell)]
+
+
+def read_header(rows: Rows, top: Top, kinds: list[int], path: Path) -> Header:
+    names = _names(rows, top, kinds, path)
     if not names:
         return Header(names, [])
     header = _merged(names, rows.cells[: top.first], kinds)

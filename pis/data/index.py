@@ -1,5 +1,6 @@
 """Finding the columns that make up a table's time, and reading a `Clock` from them."""
 
+import re
 from itertools import takewhile
 from typing import Any
 
@@ -13,9 +14,9 @@ from pis.data.clocks import SECONDS_IN, Clock
 from pis.data.columns import Columns
 from pis.data.dates import DAY, Unreadable, clock_seconds, compact_dates
 from pis.data.names import date_part, is_counter_name, words_of
+from pis.data.periods import MONTHS
 from pis.data.settings import DataSettings
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _PARTS_OF_DAY = ("hour", "minute", "second")
 # The ways to place a row within its year, the finest first.
 _WITHIN_YEAR = (("month", "day"), ("doy",), ("day",), ("month",), ("quarter",), ("week",))
@@ -29,16 +30,33 @@ def _is_time_of_day(table: Columns, column: int) -> bool:
     return table.kinds[column] == DATE and clock_seconds(table.texts(column)[:1]) is not None
 
 
+def is_constant(table: Columns, column: int) -> bool:
+    """As the date of a download is, which is no index if another column could be."""
+    return len(set(table.texts(column))) == 1
+
+
 def _date_column(table: Columns, names: list[str], spare: list[int]) -> int | None:
-    for j in spare:
+    for j in sorted(spare, key=lambda j: table.kinds[j] == DATE and is_constant(table, j)):
         if table.kinds[j] == DATE and not _is_time_of_day(table, j):
             return j
     return next((j for j in spare if words_of(names[j]) == "date" and compact_dates(table.texts(j))), None)
 
 
+def _coded_part(table: Columns, column: int) -> str | None:
+    """For a column of periods such as M01 or Q01, as labour statistics have beside the year."""
+    if words_of(table.titles[column]) == "period":
+        for part, code in (("month", r"M\d\d"), ("quarter", r"Q0?[1-4]")):
+            if all(re.fullmatch(code, text) for text in table.texts(column)):
+                return part
+    return None
+
+
 def companions_of(table: Columns, names: list[str], first: int, spare: list[int]) -> list[int]:
     """The columns that make one time together with `first`: year, month and so on, or a date and a time."""
     column_of = {part: j for j in reversed(spare) if (part := date_part(names[j]))}
+    for j in spare:
+        if part := _coded_part(table, j):
+            column_of.setdefault(part, j)
     time_column = [j for j in spare if _is_time_of_day(table, j)][:1]
     of_day = time_column or [column_of[part] for part in takewhile(column_of.__contains__, _PARTS_OF_DAY)]
     date = _date_column(table, names, spare)
@@ -57,13 +75,13 @@ def companions_of(table: Columns, names: list[str], first: int, spare: list[int]
 
 
 def _numbers(table: Columns, column: int, mark: str) -> Array:
-    """Months may be named, and quarters written as Q1."""
+    """Months may be named, and months and quarters written as M01 and Q1."""
     cells = table.cells[column]
     try:
         if isinstance(cells, list):
-            if all(tidy(cell)[:3] in _MONTHS for cell in cells):
-                return np.array([_MONTHS.index(tidy(cell)[:3]) + 1 for cell in cells], float)
-            cells = [cell.lstrip("Qq") for cell in cells]
+            if all(tidy(cell)[:3] in MONTHS for cell in cells):
+                return np.array([MONTHS.index(tidy(cell)[:3]) + 1 for cell in cells], float)
+            cells = [cell.lstrip("QqM") for cell in cells]
             if mark != ",":
                 mark = decimal_mark(cells, european=False, name="the index")
         return to_numbers(cells, mark, [], table.place)
@@ -92,7 +110,7 @@ def _date_parts(
         if _is_time_of_day(table, j):
             values_of["second"] = clock_seconds(table.texts(j))
             continue
-        part = date_part(names[j])
+        part = date_part(names[j]) or _coded_part(table, j)
         if part is None or part in values_of:  # "mm" is the month, and then the minute
             part = usual_part
         values_of[part] = _numbers(table, j, mark)

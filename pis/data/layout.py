@@ -8,11 +8,12 @@ from pis.core.errors import PisError
 from pis.data.cells import DATE, MISSING, NUMBER, QUOTED_LENGTH, TEXT, kind_of, sign_of
 from pis.data.columns import Columns
 from pis.data.flags import drop_flags
-from pis.data.headers import Header, Top, find_top, read_header
+from pis.data.headers import Header, Top, find_top, read_header, text_columns
 from pis.data.names import is_index_name
 from pis.data.row_kinds import column_kinds, fits, is_damaged_data, is_summary
 from pis.data.rows import Rows, padded
 from pis.data.settings import DataSettings
+from pis.data.wide import wide_table
 
 _ROWS_FOR_SIGNS = 20  # a column of percentages has its sign in nearly every row
 
@@ -124,6 +125,8 @@ def _set_percentages_aside(block: _Block) -> None:
 
 
 def from_rows(rows: Rows, settings: DataSettings, path: Path) -> Columns:
+    if wide := wide_table(rows, settings, path):
+        return wide
     if settings.transpose:
         rows = _transposed(rows)
     drop_flags(rows)
@@ -132,13 +135,16 @@ def from_rows(rows: Rows, settings: DataSettings, path: Path) -> Columns:
     if not any(rows.cells[top.first :]):
         raise PisError(f"{path} has a header but no rows of numbers.")
     last = _find_last(rows.cells, top.first, kinds)
-    header = read_header(rows, top, kinds)
+    header = read_header(rows, top, kinds, path)
     names_without_cells = len(header.names or []) - len(kinds)
     block = _Block(header.names, kinds + [MISSING] * names_without_cells)
     indexed = len(kinds) > 1 and (kinds[0] in (DATE, TEXT) or block.is_named_as_index(0))
     _fill(block, rows, range(top.first, last + 1), indexed, settings, path)
     _note_skipped(rows, top, header, last)
     _set_percentages_aside(block)
+    for j in text_columns(rows, top):
+        if block.kinds[j : j + 1] == [NUMBER] and len({row[j] for row in block.cells}) == 1:
+            block.kinds[j] = TEXT
     return Columns(
         str(path),
         block.names,

@@ -1,21 +1,19 @@
 """Which of a table's columns are the observations, the index, the inputs and so on."""
 
-import re
-import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.settings import suggest
 from pis.data.cells import DATE, MISSING, NUMBER, TEXT
 from pis.data.columns import Columns
-from pis.data.index import companions_of
-from pis.data.names import is_counter_name, is_index_name, is_time_name
+from pis.data.index import companions_of, is_constant
+from pis.data.lookup import MOST_LISTED, name_key, positions_of
+from pis.data.names import date_part, is_counter_name, is_index_name, is_time_name
+from pis.data.quantities import matched
 from pis.data.settings import DataSettings
 
-_MOST_LISTED = 30  # names in a message
 _ROWS_JUDGED = 1000  # to tell whether a column counts the rows
 _ROWS_BEYOND_CHANCE = 10  # measurements do not count up by one for so long
 
@@ -31,37 +29,6 @@ class Roles:
     errors: list[int]
 
 
-def _key(name: str) -> str:
-    """Names match whatever their case, and whether spaces, dashes or underscores part their words."""
-    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", name).casefold()).strip()
-
-
-def _position(wanted: int | str, names: list[str], key: str, path: str) -> int:
-    if isinstance(wanted, int) and 0 <= wanted < len(names):
-        return wanted
-    text = str(wanted)
-    matches = [j for j, name in enumerate(names) if name == text]
-    matches = matches or [j for j, name in enumerate(names) if _key(name) == _key(text)]
-    if len(matches) > 1:
-        raise PisError(f"{key}: {path} has {len(matches)} columns named {text}. Give a position: {matches}.")
-    if not matches:
-        raise PisError(
-            f"{key}: {path} has no column {text}; positions start at 0. {suggest(text, names[:_MOST_LISTED], 'Columns')}"
-        )
-    return matches[0]
-
-
-def _positions(wanted: Iterable[int | str] | None, key: str, table: Columns, names: list[str]) -> list[int]:
-    """Of the columns that a key lists. A name may come from any row of the header."""
-    positions = []
-    for column in wanted or []:
-        naming_row = next(
-            (row for row in (names, *table.aliases) if _key(str(column)) in map(_key, row)), names
-        )
-        positions.append(_position(column, naming_row, key, table.origin))
-    return positions
-
-
 def _counts_rows(table: Columns, column: int) -> bool:
     head = table.texts(column)[:_ROWS_JUDGED]
     if len(head) <= 2 or not all(map(str.isdecimal, head)):
@@ -71,10 +38,26 @@ def _counts_rows(table: Columns, column: int) -> bool:
 
 def _by_names(wanted: Sequence[str] | None, names: list[str]) -> list[int]:
     """A model's own names pick the columns, if all are there."""
-    keys = [_key(name) for name in names]
-    if wanted and all(keys.count(_key(name)) == 1 for name in wanted):
-        return [keys.index(_key(name)) for name in wanted]
+    keys = [name_key(name) for name in names]
+    if wanted and all(keys.count(name_key(name)) == 1 for name in wanted):
+        return [keys.index(name_key(name)) for name in wanted]
     return []
+
+
+def _by_meanings(wanted: Sequence[str] | None, table: Columns) -> list[int]:
+    """Likewise in any usual spelling, among the columns of numbers."""
+    if not wanted:
+        return []
+    numeric = [j for j, kind in enumerate(table.kinds) if kind == NUMBER]
+    matches = matched(wanted, [table.titles[j] for j in numeric], loosely=False)
+    return [numeric[matches[slot]] for slot in sorted(matches)] if len(matches) == len(wanted) else []
+
+
+def _only_selects(table: Columns, column: int) -> bool:
+    """Whether a column has done its work in data.where."""
+    name = table.titles[column]
+    is_time = table.kinds[column] == DATE or date_part(name) or is_time_name(name)
+    return column in table.conditions and not is_time
 
 
 def _numeric(table: Columns, columns: list[int]) -> list[int]:
@@ -107,6 +90,13 @@ def _can_spare_a_counter(table: Columns, free: list[int], expected: Sequence[str
     return numeric_count > 1 and (not table.names or len(table.lines) >= _ROWS_BEYOND_CHANCE)
 
 
+def _is_stamp(table: Columns, column: int) -> bool:
+    """One date in every row, such as that of the download. A column named as the index is the day of the data."""
+    return (
+        table.kinds[column] == DATE and not is_index_name(table.titles[column]) and is_constant(table, column)
+    )
+
+
 def _index_candidates(
     table: Columns, free: list[int], roles: Roles, expected: Sequence[str] | None
 ) -> list[int]:
@@ -118,6 +108,8 @@ def _index_candidates(
         return []
     candidates = [j for j in spare if table.kinds[j] == DATE]
     candidates += _named_as_index(table, free, roles, expected)
+    if any(not is_counter_name(table.titles[j]) and not is_constant(table, j) for j in candidates):
+        candidates.sort(key=lambda j: _is_stamp(table, j))
     first = spare[0]
     may_count = first == free[0] and (roles.observed or _can_spare_a_counter(table, free, expected))
     if (may_count and _counts_rows(table, first)) or table.kinds[first] == TEXT:
@@ -133,15 +125,26 @@ def find_roles(
     inputs: Sequence[str] | None,
 ) -> Roles:
     """The user's keys decide first, then the model's names (`expected` and `inputs`), then what the columns hold."""
+    in_degrees = (
+        _by_meanings(("latitude", "longitude"), table) if "latlon_to_metres" in settings.transform else []
+    )
     roles = Roles(
-        observed=_positions(settings.columns, "data.columns", table, names) or _by_names(expected, names),
-        index=_positions(settings.index, "data.index", table, names),
-        truths=_positions((settings.truth or {}).values(), "data.truth", table, names),
-        inputs=_positions(settings.inputs, "data.inputs", table, names) or _by_names(inputs, names),
-        errors=_positions(settings.errors, "data.errors", table, names),
+        observed=positions_of(settings.columns, "data.columns", table)
+        or in_degrees
+        or _by_names(expected, names),
+        index=positions_of(settings.index, "data.index", table),
+        truths=positions_of((settings.truth or {}).values(), "data.truth", table),
+        inputs=positions_of(settings.inputs, "data.inputs", table)
+        or _by_names(inputs, names)
+        or _by_meanings(inputs, table),
+        errors=positions_of(settings.errors, "data.errors", table),
     )
     present = [j for j, kind in enumerate(table.kinds) if kind != MISSING or (table.names and table.names[j])]
-    free = [j for j in present if j not in roles.truths + roles.inputs + roles.errors]
+    free = [
+        j
+        for j in present
+        if j not in roles.truths + roles.inputs + roles.errors and not _only_selects(table, j)
+    ]
     candidates = _index_candidates(table, free, roles, expected)
     if settings.index is None and candidates:
         spare = [j for j in free if j not in roles.observed]
@@ -151,6 +154,6 @@ def find_roles(
     if not roles.observed and not roles.inputs:
         raise PisError(
             f"{table.origin} has no column of numbers besides its index. Choose with data.columns: "
-            f"{', '.join(names[:_MOST_LISTED])}."
+            f"{', '.join(names[:MOST_LISTED])}."
         )
     return roles

@@ -7,6 +7,7 @@ from pis.data.cells import DATE, MISSING, NUMBER, TEXT, kind_of, tidy
 from pis.data.rows import head_and_spread
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|count|min|max|std|sd|rows)\b")
+_CODED_NAME = re.compile(r"\d+(_\w+){2,}")  # as the USGS names a series: 1111_00060_00003
 _DAMAGED = re.compile(r"[-+<>$€£(]?[.,]?\d\S*( ?\S{1,2})?|#\S+[!?]")  # such as <0.5, 12 kg or #DIV/0!
 
 
@@ -36,7 +37,7 @@ def is_damaged_data(row: list[str], kinds: list[int]) -> bool:
         return False
     for cell, usual in zip(row, kinds, strict=False):
         if kind_of(cell) == TEXT:
-            if usual == NUMBER and _DAMAGED.fullmatch(cell):
+            if usual == NUMBER and _DAMAGED.fullmatch(cell) and not _CODED_NAME.fullmatch(cell):
                 return True
         elif cell and kind_of(cell) == usual:
             return True

@@ -1,18 +1,20 @@
 """The keys under `data.`."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from pis.core.settings import Settings, Whole
 
 Transform = Literal["log_returns_percent", "demean", "latlon_to_metres"]
+Cell = bool | int | float | str | None
 
 
 class DataSettings(Settings):
     path: str | None = None
     table: Any = None  # an array, Series or DataFrame in place of a file
     columns: list[int | str] | None = None
+    where: dict[int | str, Cell | Annotated[list[Cell], Field(min_length=1)]] | None = None
     transform: list[Transform] = []
     truth: dict[str, int | str] | None = None
     index: list[int | str] | None = None

@@ -51,6 +51,12 @@ def _evident_encoding(raw: bytes) -> str | None:
     return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
 
 
+def opening(raw: bytes) -> str:
+    """A file's first characters after any blank space, to tell its format."""
+    head = raw[: 4 * _BYTES_JUDGED]
+    return head.decode(_evident_encoding(raw) or "utf-8", errors="ignore").lstrip("\ufeff \t\r\n")
+
+
 def decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> list[str]:
     """The lines of a text file."""
     encoding = encoding or _evident_encoding(raw)
@@ -66,6 +72,6 @@ def decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> li
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
         raise PisError(
-            f"{path} is not a table that pis can read. Save it as CSV, TSV, xlsx, .npy, .mat, WAV or Parquet."
+            f"{path} is not a table that pis can read. Save it as CSV, TSV, xlsx, .npy, .mat, WAV, JSON, GPX or Parquet."
         )
     return re.split(r"\r*\n|\r", text)

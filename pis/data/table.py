@@ -8,13 +8,19 @@ import numpy as np
 from pis.core.errors import PisError, WidthError
 from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array, Dataset
-from pis.data.cells import MISSING, decimal_mark, tidy, to_numbers, without_sign
+from pis.data.cells import MISSING, NUMBER, decimal_mark, tidy, to_numbers, without_sign
 from pis.data.codes import suspect_codes
 from pis.data.columns import Columns
 from pis.data.dates import Unreadable
 from pis.data.formats import read_columns
 from pis.data.index import read_clock
+from pis.data.lookup import typed_columns
+from pis.data.ordering import arrange, order_metres, paired_errors
+from pis.data.quantities import in_numbered_order, in_order_of, quantity_of
+from pis.data.reshaping import with_times_down
 from pis.data.roles import Roles, find_roles
+from pis.data.selection import selected
+from pis.data.series import check_one_series
 from pis.data.settings import DataSettings
 from pis.data.times import set_times
 from pis.data.transforms import TRANSFORMS
@@ -145,16 +151,43 @@ def _warn_of_no_order(data: Dataset, reason: Unreadable) -> None:
     )
 
 
-def _check_width(data: Dataset, width: int, origin: str) -> None:
+def _order_by_time(
+    data: Dataset, block: Columns, roles: Roles, mark: str, settings: DataSettings, time_unit: str | None
+) -> None:
+    try:
+        clock = read_clock(block, roles.index, block.titles, mark, settings)
+    except Unreadable as reason:
+        _warn_of_no_order(data, reason)
+        return
+    if clock:
+        several_series = check_one_series(block, roles, clock.times, data.values)
+        set_times(data, clock, settings.time_unit, time_unit)
+        data.warnings.add(several_series)
+
+
+def _as_the_model_sees(
+    block: Columns, roles: Roles, settings: DataSettings, wanted: Sequence[str] | None
+) -> list[str]:
+    """The names of the observed columns after the transforms."""
+    if "latlon_to_metres" not in settings.transform:
+        return [block.titles[j] for j in roles.observed]
+    metres = ["east", "north"]
+    return [metres[k] for k in in_order_of(wanted, metres)] if wanted and len(wanted) == 2 else metres
+
+
+def _check_width(data: Dataset, width: int, block: Columns, roles: Roles) -> None:
     if len(data.columns) == width:
         return
-    if len(data.values) == width:
-        hint = "data.transpose=true if the file's rows are the variables"
+    if len(data.values) == width and block.unit != "column":
+        hint = "set data.transpose=true if the file's rows are the variables"
     else:
         hint = "change the model's size"
+    example = ""
+    if width < len(roles.observed) and width <= _MOST_LISTED:
+        example = f", as in {typed_columns('data.columns', roles.observed[:width], block)}"
     raise WidthError(
-        f"The model observes {width} value(s) a row, but {origin} gives {len(data.columns)}: "
-        f"{_listed(data.columns)}. Choose with data.columns=[name, ...], or {hint}."
+        f"The model observes {width} value(s) a row, but {block.origin} gives {len(data.columns)}: "
+        f"{_listed(data.columns)}. Choose with data.columns{example}, or {hint}."
     )
 
 
@@ -164,34 +197,64 @@ def read_table(
     key: str = "data.path",
     inputs: Sequence[str] | None = None,
     time_unit: str | None = None,
+    meanings: Sequence[str] | None = None,
 ) -> Dataset:
     """`expected`, `inputs` and `time_unit` are the model's, if it has them. Only data.path is ordered by time.
 
+    `meanings` are what the expected columns hold, where their own names, such as y1, do not say.
     `truth` holds the columns of data.truth, in its order. A file of inputs alone gives no columns.
     """
-    block = read_columns(settings, key)
-    header = block.names or [""] * len(block.kinds)
-    names = [name or f"column {j}" for j, name in enumerate(header)]
+    block = with_times_down(selected(read_columns(settings, key), settings.where), settings, expected)
+    names = block.titles
     roles = find_roles(block, names, settings, expected, inputs)
+    has_models_names = [names[j].lower() for j in roles.observed] == list(expected or ())
+    wanted = expected if has_models_names else meanings or expected
+    findings = arrange(block, roles, settings, wanted, inputs)
+    roles.errors = paired_errors(block, roles, _as_the_model_sees(block, roles, settings, wanted))
     data, mark = _from_columns(block, names, roles, settings)
+    data.warnings.add(*findings)
     if key == "data.path" and roles.index:
-        try:
-            if clock := read_clock(block, roles.index, names, mark, settings):
-                set_times(data, clock, settings.time_unit, time_unit)
-        except Unreadable as reason:
-            _warn_of_no_order(data, reason)
+        _order_by_time(data, block, roles, mark, settings, time_unit)
     if not data.columns:
         return data
     for name in settings.transform:
         TRANSFORMS[name](data)
+    if "latlon_to_metres" in settings.transform:
+        order_metres(data, wanted)
     if expected:
-        _check_width(data, len(expected), block.origin)
+        _check_width(data, len(expected), block, roles)
     if np.isnan(data.values).all():
         raise PisError(
             f"{block.origin}: every cell of {_listed(data.columns)} is missing. Choose other data.columns."
         )
     data.values = np.ascontiguousarray(data.values)
     return data
+
+
+def read_quantities(path: str, key: str, wanted: Sequence[str], with_rest: bool = False) -> Array:
+    """The wanted columns of a side file or log, by name where it has names, and else its first ones.
+
+    `with_rest` adds its other columns of numbers after them.
+    """
+    block = read_columns(DataSettings(path=path), key)
+    names = block.titles
+    if len(names) < len(wanted):
+        raise PisError(f"{key}: {path} has {len(names)} column(s), and needs {', '.join(wanted)}.")
+    chosen = in_order_of(wanted, names)
+    for j, quantity in zip(chosen, wanted, strict=True):
+        if quantity in ("speed", "range") and quantity_of(names[j]) in ("x", "y"):
+            raise PisError(
+                f"{key}: {path} has {names[j]} where the {quantity} belongs. Convert or rename it."
+            )
+    if with_rest:
+        rest = [
+            j
+            for j, kind in enumerate(block.kinds)
+            if kind == NUMBER or (kind == MISSING and block.names and block.names[j])
+        ]
+        rest = [j for j in rest if j not in chosen]
+        chosen += [rest[k] for k in in_numbered_order([names[j] for j in rest])]
+    return _numbers(block, chosen, names, DataSettings())[0]
 
 
 def account(data: Dataset) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.types import Dataset
+from pis.data.quantities import in_order_of, quantity_of
 
 _EQUATOR_RADIUS = 6_378_137.0  # metres, in WGS 84
 _ECCENTRICITY_SQUARED = 6.69437999014e-3
@@ -37,12 +38,26 @@ def demean(data: Dataset) -> None:
     data.values = data.values - np.nansum(data.values, axis=0) / counts
 
 
+def _put_latitude_first(data: Dataset) -> None:
+    """By the names. X is longitude and Y is latitude, unless Y is too large for one."""
+    order = in_order_of(("latitude", "longitude"), data.columns)
+    are_axes = set(map(quantity_of, data.columns)) == {"x", "y"}
+    if are_axes and (np.abs(data.values[:, order[0]]) > 90).any():
+        order.reverse()
+    data.values = data.values[:, order]
+    latitude, longitude = (data.columns[k] for k in order)
+    data.notes.append(f"{latitude} read as latitude and {longitude} as longitude")
+
+
 def latlon_to_metres(data: Dataset) -> None:
     """Latitude and longitude in degrees become metres east and north of the first fix."""
+    if data.values.shape[1] == 2:
+        _put_latitude_first(data)
     fixes = data.values[~np.isnan(data.values).any(axis=1)]
     if data.values.shape[1] != 2 or not len(fixes) or (np.abs(fixes) > [90, 360]).any():
         raise PisError(
-            "data.transform=latlon_to_metres needs two data.columns in degrees: latitude, then longitude."
+            "data.transform=latlon_to_metres needs two data.columns in degrees, with latitudes within 90. "
+            f"Unless their names tell, latitude comes first. It was given {', '.join(data.columns)}."
         )
     latitude = np.radians(fixes[0, 0])
     north, east = np.radians((data.values - fixes[0] + 180) % 360 - 180).T

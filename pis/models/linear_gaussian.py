@@ -120,6 +120,14 @@ class LinearGaussian(
         return derived.numbered("y", self.observation_matrix.shape[-2])
 
     @cached_property
+    def column_meanings(self) -> list[str] | None:
+        """The variables that the rows of C pick out, if that is all they do."""
+        matrix = self.observation_matrix
+        if not self.names or matrix.ndim != 2 or (np.count_nonzero(matrix, axis=1) != 1).any():
+            return None
+        return [self.names[j] for j in np.abs(matrix).argmax(axis=1)]
+
+    @cached_property
     def periods(self) -> dict[str, float]:
         return self.angles or {}
 

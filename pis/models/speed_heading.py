@@ -46,6 +46,10 @@ class SpeedHeading(
         return derived.numbered("y", 2 * self.radars)
 
     @cached_property
+    def column_meanings(self) -> list[str]:
+        return ["x", "y"] * self.radars
+
+    @cached_property
     def observation_matrix(self) -> Array:
         return np.tile(np.eye(2, 4), (self.radars, 1))
 

@@ -35,6 +35,8 @@ def _check_keys(job: Job, folder: Path, stored_config: dict[str, Any]) -> None:
     for key in names_first:
         if before[key] != now.get(key):
             raise PisError(f"{folder} was run with {key}={before[key]}, not {now.get(key)}. {_WAY_OUT}")
+    if added := [key for key in now if key.startswith("data.where.") and key not in before]:
+        raise PisError(f"{folder} was run without {added[0]}={now[added[0]]}. {_WAY_OUT}")
 
 
 def _check_files(

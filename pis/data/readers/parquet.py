@@ -25,4 +25,4 @@ def read(raw: bytes, path: Path, settings: DataSettings) -> Columns:
         frame = file.read().to_pandas()
     except (ArrowException, OSError) as error:
         raise PisError(f"{path} is a damaged Parquet file ({error}). Fetch or save it again.") from None
-    return from_frame(frame.T if settings.transpose else frame, str(path))
+    return from_frame(frame, str(path), settings.transpose)

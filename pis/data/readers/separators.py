@@ -9,6 +9,7 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.data.cells import DATE, NUMBER, TEXT, kind_of, sign_of, tidy, without_sign
+from pis.data.periods import period_columns
 from pis.data.rows import CELLS_JUDGED, COMMENT
 from pis.data.settings import DataSettings
 
@@ -122,6 +123,8 @@ def find_separator(lines: list[str], settings: DataSettings, path: Path) -> str:
     if settings.separator:
         return _SEPARATORS[settings.separator]
     sample = [line for line in lines[:_LINES_JUDGED] if line.strip() and not COMMENT.match(line)]
+    if sample and period_columns(split(sample[0], "\t")):  # flags may hide the numbers below
+        return "\t"
     if _is_one_signed_column(sample, settings, path):
         return _ONE_COLUMN
     trials = _plausible_trials(sample)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.types import Array
+from pis.models.linkage.header import markers_in_usual_order
 from pis.models.linkage.words import Line, is_number, read_lines
 
 _CHROMOSOME = re.compile(r"(chr)?(\d+|X|Y|XY|MT?)", re.IGNORECASE)
@@ -132,7 +133,8 @@ def _check_markers(markers: MarkerMap, path: Path) -> None:
 
 def read_map(path: Path) -> MarkerMap:
     """Lines of `name position [frequencies]`, or of `chromosome name position [...]`."""
-    lines = list(dropwhile(_is_header, read_lines(path, "model.map")))
+    in_file = [line for line in read_lines(path, "model.map") if line.words[0].lower() != "total"]
+    lines = markers_in_usual_order(in_file) or list(dropwhile(_is_header, in_file))
     is_plink = lines and all(_is_plink(line) for line in lines)
     markers = _plink_map(lines, path) if is_plink else _plain_map(lines, path)
     _check_markers(markers, path)

@@ -95,9 +95,9 @@ class Linkage(BuiltIn):
         return drop_genes(self.sibships, self.untyped_generations, self.marker_map, self.disease, rng)
 
     def read(self, settings: DataSettings) -> Dataset:
-        if settings.truth or settings.columns or settings.transform:
+        if settings.truth or settings.columns or settings.transform or settings.where:
             raise PisError(
-                "A pedigree file takes no data.columns, data.transform or data.truth. Leave them out."
+                "A pedigree file takes no data.columns, data.transform, data.truth or data.where. Leave them out."
             )
         path = Path(str(settings.path)).expanduser()
         data = read_pedigree(path, self.marker_map.names, self.marker_map.skipped)

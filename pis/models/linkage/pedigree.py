@@ -13,6 +13,7 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.types import Array, Dataset
+from pis.models.linkage.header import people_in_usual_order
 from pis.models.linkage.words import Line, is_number, read_lines
 
 HEAD = ["family", "person", "father", "mother", "sex", "affection"]
@@ -52,10 +53,9 @@ def _with_alleles_apart(line: Line, markers: int) -> Line:
     return line
 
 
-def _lines_of_people(path: Path, markers: int) -> list[Line]:
-    lines = [
-        _with_alleles_apart(line, markers) for line in dropwhile(_is_header, read_lines(path, "data.path"))
-    ]
+def _lines_of_people(path: Path, markers: int, names: list[str]) -> list[Line]:
+    in_file = people_in_usual_order(read_lines(path, "data.path"), names)
+    lines = [_with_alleles_apart(line, markers) for line in dropwhile(_is_header, in_file)]
     if not lines:
         raise PisError(
             f"{path} holds no pedigree. Each line is: {', '.join(HEAD)}, then two alleles for each marker."
@@ -173,7 +173,7 @@ def _notes(lines: list[Line], heads: Array) -> list[str]:
 def read_pedigree(path: Path, markers: list[str], skipped: Sequence[int] = ()) -> Dataset:
     """`skipped` counts from 0 among the file's markers; `markers` names the rest."""
     markers_in_file = len(markers) + len(skipped)
-    lines = _lines_of_people(path, markers_in_file)
+    lines = _lines_of_people(path, markers_in_file, markers)
     people = _number_people(lines, path)
     heads = _heads(lines, people, path)
     first_columns = len(HEAD) + 2 * np.delete(np.arange(markers_in_file), list(skipped))

@@ -10,8 +10,9 @@ from pis.contract.derived import numbered
 from pis.core.errors import PisError
 from pis.core.summaries import wrap
 from pis.core.types import Array, Dataset
+from pis.data.quantities import in_numbered_order, matched
 from pis.data.settings import DataSettings
-from pis.data.table import read_table
+from pis.data.table import read_quantities, read_table
 from pis.models.robot.motion import ODOMETRY, SIGHTING_WIDTH, TURN, compose, relative, sighting_columns
 from pis.models.robot.world import landmark_map
 
@@ -26,11 +27,11 @@ class _Log(NamedTuple):
 
 # By role. A file has the first role whose pattern is in its name.
 _LOGS = {
-    "landmarks": _Log("landmark", "number, x, y"),
+    "landmarks": _Log("landmark", "landmark, x, y"),
     "odometry": _Log("odometry", "time, speed, turn rate"),
     "sightings": _Log("measurement|sighting", "time, landmark, range, bearing"),
-    "scans": _Log("scan", "time, range"),
-    "barcodes": _Log("barcode", "number, barcode"),
+    "scans": _Log("scan", "time"),
+    "barcodes": _Log("barcode", "landmark, barcode"),
     "truth": _Log("truth", "time, x, y, heading"),
 }
 
@@ -70,16 +71,14 @@ def _complete_rows(values: Array) -> Array:
 
 
 def _read_log(path: Path, role: str) -> Array:
-    """Columns go by position, and rows are put in order of their first."""
+    """Columns go by name, or else by position. Rows are put in order of the first."""
     columns = _LOGS[role].columns
-    count = len(columns.split(", "))
     try:
-        values = read_table(DataSettings(path=str(path), columns=list(range(count))), key=role).values
+        values = read_quantities(str(path), role, columns.split(", "), with_rest=role == "scans")
     except PisError as error:
         raise PisError(f"{error}\n{path.name} should have the columns {columns}.") from None
-    if role == "scans":
-        ranges = read_table(DataSettings(path=str(path), index=[0]), key=role).values
-        values = np.column_stack([values[:, 0], ranges])
+    if values.shape[1] == 1:
+        raise PisError(f"{path} has times alone. It should have a column of ranges for each beam too.")
     is_filled = ~np.isnan(values).all(axis=1)
     lacks_first = is_filled & np.isnan(values[:, 0])
     if lacks_first.any():
@@ -202,11 +201,37 @@ def _has_robot_columns(data: Dataset) -> bool:
     return not has_sightings(data) or readings % SIGHTING_WIDTH == 0
 
 
+def _order_by_names(data: Dataset) -> None:
+    """The odometry first, then the beams or the sightings by their numbers."""
+    names = data.columns
+    odometry = matched(ODOMETRY, names, loosely=False)
+    if len(odometry) < len(ODOMETRY):
+        return
+    rest = [j for j in range(len(names)) if j not in odometry.values()]
+    readings = [names[j] for j in rest]
+    slots = sighting_columns(len(rest) // SIGHTING_WIDTH)
+    if len(rest) == SIGHTING_WIDTH:
+        slots = [name.removesuffix("1") for name in slots]
+    sightings = matched(slots, readings)
+    if len(sightings) == len(rest):
+        order = [sightings[slot] for slot in range(len(slots))]
+        readings = sighting_columns(len(rest) // SIGHTING_WIDTH)
+    else:
+        order = in_numbered_order(readings)
+        readings = [readings[k] for k in order]
+    leading = [odometry[slot] for slot in range(len(ODOMETRY))]
+    data.values = np.ascontiguousarray(data.values[:, leading + [rest[k] for k in order]])
+    data.columns = ODOMETRY + readings
+
+
 def read_robot_data(settings: DataSettings, step_seconds: float) -> Dataset:
     path = Path(str(settings.path)).expanduser()
     if path.is_dir():
+        if settings.where:
+            raise PisError("data.where applies to one table, not to a folder of logs. Leave it out.")
         return _read_folder(path, step_seconds)
     data = read_table(settings)
+    _order_by_names(data)
     if not _has_robot_columns(data):
         raise PisError(
             f"{path} needs the columns {', '.join(ODOMETRY)}, then beam1, beam2, ... "

@@ -7,8 +7,7 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.types import Array, Table
-from pis.data.settings import DataSettings
-from pis.data.table import read_table
+from pis.data.table import read_quantities
 from pis.machine.jit import inlined, kernel
 from pis.machine.vector_math import cos_sin
 
@@ -73,7 +72,7 @@ def landmark_map(choice: Any, key: str = "model.landmarks") -> Array:
     if isinstance(choice, list):
         rows = np.array(choice, dtype=float).reshape(-1, 3)
     else:
-        rows = read_table(DataSettings(path=str(choice), columns=[0, 1, 2]), key=key).values
+        rows = read_quantities(str(choice), key, ("landmark", "x", "y"))
     if not len(rows) or np.isnan(rows).any() or len(np.unique(rows[:, 0])) < len(rows):
         raise PisError(f"{key} needs whole rows of number, x and y, with each number once.")
     return rows

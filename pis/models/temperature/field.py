@@ -16,6 +16,7 @@ from pis.core.matrices import as_array, as_vector
 from pis.core.settings import Count, NonNegative, Positive, Share, Vector
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.data.quantities import in_order_of
 from pis.data.settings import DataSettings
 from pis.data.table import read_table
 from pis.models.temperature.priors import from_basis, from_history, from_kernel
@@ -72,11 +73,30 @@ class SensorField(BuiltIn):
         return numbered("y", len(self.prior_mean))
 
     @cached_property
+    def _history(self) -> Dataset:
+        settings = DataSettings(path=self.history, transpose=self.history_transpose)
+        return read_table(settings, key="model.history")
+
+    @cached_property
+    def _positions(self) -> Dataset:
+        return read_table(DataSettings(path=str(self.positions)), key="model.positions")
+
+    @cached_property
+    def column_meanings(self) -> list[str] | None:
+        """The sensors' names, if the file that gives the prior has them."""
+        if self.history:
+            return self._history.columns
+        return self._positions.labels if isinstance(self.positions, str) else None
+
+    @cached_property
     def sensor_positions(self) -> Array | None:
         if self.positions is None:
             return None
         if isinstance(self.positions, str):
-            values = read_table(DataSettings(path=self.positions), key="model.positions").values
+            values = self._positions.values
+            names = self._positions.labels
+            if self.history and names and len(names) == len(self._history.columns):
+                values = values[in_order_of(self._history.columns, names)]
         else:
             values = as_array(self.positions, "model.positions")
         if not 0 < len(values) <= _MOST_SENSORS or np.isnan(values).any():
@@ -89,8 +109,7 @@ class SensorField(BuiltIn):
     def _prior(self) -> tuple[Array, Array]:
         """A history wins over positions, and positions over the basis. Either sets the number of sensors."""
         if self.history:
-            settings = DataSettings(path=self.history, transpose=self.history_transpose)
-            readings = read_table(settings, key="model.history").values
+            readings = self._history.values
             if readings.shape[1] > _MOST_SENSORS:
                 raise PisError(
                     f"model.history has over {_MOST_SENSORS} columns. "

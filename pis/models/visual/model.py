@@ -102,10 +102,10 @@ class VisualTracking(BuiltIn):
 
     def read(self, settings: DataSettings) -> Dataset:
         frames = list_frames(Path(str(settings.path)).expanduser())
-        if self.box is None or settings.truth:
+        if self.box is None or settings.truth or settings.where:
             raise PisError(
                 "Frames need model.box=[left,top,width,height], the target in the first frame in pixels, "
-                "and take no data.truth."
+                "and take no data.truth or data.where."
             )
         return Dataset(
             _frame_numbers(len(frames)),
