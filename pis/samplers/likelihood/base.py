@@ -142,10 +142,12 @@ class Likelihood:
     def _chunks(self, points: Array, size: int | None = None) -> list[Chunk]:
         positions = points.T
         values = self.family.values(points).T
-        if self.common_seed is not None:
+        if self.common_seed is not None and self.is_noisy:
             return [Chunk(positions[[k]], values[[k]], self.common_seed) for k in range(len(values))]
         size = size or self._chunk_size
         rows = [slice(first, first + size) for first in range(0, len(values), size)]
+        if self.common_seed is not None:  # it draws nothing, so its points may travel together
+            return [Chunk(positions[row], values[row], self.common_seed) for row in rows]
         seeds = self.context.rng.integers(2**63, size=len(rows)).tolist()
         return [Chunk(positions[row], values[row], seed) for row, seed in zip(rows, seeds, strict=True)]
 
