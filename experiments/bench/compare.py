@@ -158,6 +158,16 @@ def updated(stored: str, fresh: Rows, titles: list[str]) -> Rows:
     return [header, *rows]
 
 
+def updated_footer(stored: str, fresh: Rows, footer: str) -> str:
+    """The stored one, and a line for each race that was run with other rounds or on another machine."""
+    usual, *exceptions = [line for line in stored.splitlines(True) if line.strip() and line[0] != "|"]
+    openings = tuple(dict.fromkeys(f'For "{row[0]}": ' for row in fresh[1:]))
+    exceptions = [line for line in exceptions if not line.startswith(openings)]
+    if footer != usual:
+        exceptions += [opening + footer for opening in openings]
+    return "".join([usual, *exceptions])
+
+
 def machine() -> str:
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = next(iter(re.findall(r"model name\s*: (.*)", info)), platform.processor())
@@ -195,11 +205,8 @@ def main() -> int:
         path.write_text(f"{as_markdown(rows)}\n{footer}")
     elif flags.update:
         stored = path.read_text()
-        if not stored.endswith(footer):
-            sys.exit(f"{path.name} is left alone, since its other rows had other rounds or another machine.")
-        path.write_text(
-            f"{as_markdown(updated(stored, rows, [race.title for race in every_race]))}\n{footer}"
-        )
+        table = as_markdown(updated(stored, rows, [race.title for race in every_race]))
+        path.write_text(f"{table}\n{updated_footer(stored, rows, footer)}")
     return int(any(_DIFFER in row for row in rows))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pis
-from experiments.bench.compare import updated
+from experiments.bench.compare import updated, updated_footer
 from experiments.bench.models import Autoregression, OneFactor
 from pis.contract.steps import stacked
 from pis.core.errors import PisError
@@ -327,3 +327,7 @@ def test_a_race_that_is_run_alone_changes_only_its_rows():
     stored = "| Work | ms |\n| --- | --- |\n| a | 1 |\n| a | 2 |\n| other data | 3 |\n| c | 4 |\n\nMedians.\n"
     rows = updated(stored, [["Work", "ms"], ["a", "5"], ["b", "6"]], ["a", "b", "c"])
     assert rows == [["Work", "ms"], ["a", "5"], ["b", "6"], ["other data", "3"], ["c", "4"]]
+    fresh = [["Work", "ms"], ["a", "5"]]
+    elsewhere = updated_footer(stored, fresh, "Elsewhere.\n")
+    assert elsewhere == 'Medians.\nFor "a": Elsewhere.\n'
+    assert updated_footer(elsewhere, fresh, "Medians.\n") == "Medians.\n"
