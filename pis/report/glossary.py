@@ -34,6 +34,7 @@ _MEANINGS = {
     "likelihood_calls": "Times that the likelihood was evaluated.",
     "misclassification": "Share of steps whose likeliest mode is wrong.",
     "unimodal_rate_.*": "How often one mode was left, given the sampled directions.",
+    "filtered_error": "How far the filtered means and sds are from a twisted filter's at a few rows, in sds.",
     "twisted": "1 if the twisted filter ran, 0 if an ordinary one took over.",
     r"smoothed_\w+": "The same for the smoother, which uses later data too.",
     "seconds": "The sampler's time for one replication, without start-up, checks or files.",

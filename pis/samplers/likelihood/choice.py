@@ -1,8 +1,7 @@
 """The one place where a sampler's class decides the kind of likelihood."""
 
-from typing import Any, cast
+from typing import Any
 
-from pis.contract.protocols import StateSpace
 from pis.core.types import Dataset
 from pis.samplers.base import Context, Sampler
 from pis.samplers.filters.gaussian import Kalman
@@ -15,17 +14,16 @@ from pis.samplers.likelihood.kinds import (
     NoisyLikelihood,
     StatelessLikelihood,
 )
-from pis.samplers.likelihood.twisted import UntwistedLikelihood
+from pis.samplers.likelihood.twisted import untuned_likelihood
 from pis.samplers.likelihood.whole import Exact
 from pis.samplers.static.importance import StaticSampler
-from pis.samplers.twisted.sampler import Twisted, ordinary_filter
+from pis.samplers.twisted.sampler import Twisted
 
 
 def likelihood_of(family: Family[Any], sampler: Sampler[Any], data: Dataset, context: Context) -> Likelihood:
     """The sampler's evidence. It serves at any point, and may serve better once it is `tuned_at` one."""
     if isinstance(sampler, Twisted):
-        plain = ordinary_filter(cast(StateSpace, family.model))
-        return UntwistedLikelihood(family, plain, data, context, untuned=sampler)
+        return untuned_likelihood(family, sampler, data, context)
     if isinstance(sampler, Exact):
         return StatelessLikelihood(family, sampler, data, context)
     if type(sampler) is Kalman:  # a plug-in that inherits from it may have another evidence

@@ -6,10 +6,12 @@ from typing import Any, ClassVar, Self, cast
 from pis.contract.asking import offers
 from pis.contract.protocols import CompiledStep, StateSpace
 from pis.core.errors import PisError
-from pis.core.types import Array
-from pis.samplers.learning.family import is_fault
+from pis.core.types import Array, Dataset
+from pis.samplers.base import Context
+from pis.samplers.learning.family import Family, is_fault
 from pis.samplers.likelihood.base import Likelihood
 from pis.samplers.likelihood.evaluation import accepted_models
+from pis.samplers.twisted.linear.sampler import LinearTwisted, has_linear_states
 from pis.samplers.twisted.sampler import Twisted, ordinary_filter
 
 _COMPILED_CHUNK = 100  # a compiled model's points take a tenth of a millisecond each
@@ -29,6 +31,16 @@ class UntwistedLikelihood(Likelihood):
             return self
         with self.family.naming(values):
             sampler = self.untuned.prepared(model, self.data, self.context)
+        if isinstance(sampler, LinearTwisted):
+            return LinearTwistedLikelihood(
+                self.family,
+                sampler,
+                self.data,
+                self.context,
+                asked=self.asked,
+                untuned=self.untuned,
+                typical=u,
+            )
         kind: type[UntwistedLikelihood]
         kind = TwistedLikelihood if isinstance(sampler, Twisted) else UntwistedLikelihood
         return kind(self.family, sampler, self.data, self.context, asked=self.asked, untuned=self.untuned)
@@ -66,3 +78,31 @@ class TwistedLikelihood(UntwistedLikelihood):
                 self.at(points)  # raises it with the parameters that give it
             raise
         return replace(self, sampler=following)
+
+
+@dataclass(frozen=True)
+class LinearTwistedLikelihood(UntwistedLikelihood):
+    """Where an ordinary filter fails, so that this one gives the filtered states too."""
+
+    sampler: LinearTwisted
+    typical: Array = field(kw_only=True)  # the point at which it was tuned
+
+    can_be_smoothed: ClassVar[bool] = True
+    first_particles: ClassVar[int] = 16
+
+    def for_states(self) -> Likelihood:
+        model = self.family.at(self.typical)
+        return replace(self, sampler=self.sampler.measured(model, self.data, self.context))
+
+    def smoothed(self) -> Self:
+        precise = self.sampler.model_copy(update={"tolerance": _SMOOTH_TOLERANCE, "reuses_sites": False})
+        return replace(super().smoothed(), sampler=precise)
+
+
+def untuned_likelihood(family: Family[Any], sampler: Twisted, data: Dataset, context: Context) -> Likelihood:
+    plain = ordinary_filter(cast(StateSpace, family.model))
+    likelihood = UntwistedLikelihood(family, plain, data, context, untuned=sampler)
+    if family.improper.any() and has_linear_states(family.model):
+        # The search for the parameters' scale comes before any tuning, and a vague start would blind it.
+        return likelihood.tuned_at(family.start)
+    return likelihood

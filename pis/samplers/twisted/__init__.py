@@ -8,5 +8,7 @@
 - proposal: a model and its twist, in the form that the filters' loop takes
 - runs: searches and filters for many parameters in one compiled call
 - trial: whether the twisted filter does better than an ordinary one
+- base: what this filter shares with the next
+- linear: another way to the twist, for linear dynamics with a vague start or states without noise
 - sampler: the sampler and the smoother that put these together
 """

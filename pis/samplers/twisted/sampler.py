@@ -5,7 +5,8 @@ path once, and keeps it as a guide. Each later run starts from the guide, finds 
 Newton step or two, and then needs very few particles for a precise evidence.
 
 Its particles describe the smoothed states, so an ordinary filter gives the filtered ones. That filter also takes over
-where trial runs show the approximation to be poor.
+where trial runs show the approximation to be poor. Where the ordinary filter itself fails and the dynamics are
+linear, linear/sampler.py takes over from both.
 """
 
 import math
@@ -33,10 +34,12 @@ from pis.samplers.base import Context, Sampler, or_impossible
 from pis.samplers.filters.auxiliary import Auxiliary
 from pis.samplers.filters.collectors import Collector
 from pis.samplers.filters.loop import Loop
-from pis.samplers.filters.particle_filter import Bootstrap, ParticleFilter, PlainFilter
-from pis.samplers.filters.smoothers import BackwardSampling, Ffbs
+from pis.samplers.filters.particle_filter import Bootstrap, PlainFilter
+from pis.samplers.filters.smoothers import Ffbs
 from pis.samplers.twisted import trial
+from pis.samplers.twisted.base import TwistedFilter, add_twisted, backward_moves
 from pis.samplers.twisted.guide import Guide, fit_trend, guide_from
+from pis.samplers.twisted.linear.sampler import LinearTwisted, has_linear_states, linear_twisted
 from pis.samplers.twisted.path_mode import SearchPlan, plan_search
 from pis.samplers.twisted.proposal import TwistedProposal, gaussian_start, law_of_start, twisted_proposal
 from pis.samplers.twisted.runs import Family, twisted_evidences
@@ -86,21 +89,21 @@ def _rough_guide(model: NoiseDriven, pilot: Estimate) -> Guide:
     return guide_from(np.vstack([start_mean, pilot.mean]), np.vstack([start_sd, pilot.sd]), model.noise_size)
 
 
-class Twisted(ParticleFilter[NoiseDriven]):
+def _is_small(model: NoiseDriven) -> bool:
+    """Whether Newton's method can take every noise and variable as a coordinate."""
+    return model.noise_size > 0 and model.noise_size + len(model.variables) <= MOST_COORDINATES
+
+
+class Twisted(TwistedFilter):
     guide: InstanceOf[Guide] | None = None  # the mode at nearby parameters, once prepared
     tolerance: Positive = 0.6  # of Newton's last step, in standard deviations
-
-    can_smooth: ClassVar[bool] = True
-    in_words = "the twisted filter"
 
     def objection(self, model: Model) -> str | None:
         if not offers(model, NoiseDriven):
             return unmet(model, NoiseDriven)
-        fits = model.noise_size > 0 and model.noise_size + len(model.variables) <= MOST_COORDINATES
-        return None if fits else f"some noise, and at most {MOST_COORDINATES} variables and noises together"
-
-    def floats_a_particle(self, model: NoiseDriven, steps: int) -> float:
-        return 5 + 6 * len(model.variables)
+        if _is_small(model) or has_linear_states(model):
+            return None
+        return f"linear dynamics, or else some noise and at most {MOST_COORDINATES} variables and noises together"
 
     def _plan(self) -> SearchPlan:
         assert self.guide is not None
@@ -116,14 +119,16 @@ class Twisted(ParticleFilter[NoiseDriven]):
         return twisted_proposal(model, data.values, guess, self._plan(), context.rng)
 
     def prepared(self, model: NoiseDriven, data: Dataset, context: Context) -> Sampler[Any]:
-        """This filter with a guide, or else an ordinary one. The choice rests on runs of its own, so the evidence
-        stays unbiased."""
+        """A twisted filter with a guide, or else an ordinary one. The choice rests on runs of its own, so the
+        evidence stays unbiased."""
         ordinary = ordinary_filter(model)
         context = context.bare()
-        pilot_context = replace(context, particles=trial.PILOT_PARTICLES)
-        try:
-            pilots = [ordinary.run(model, data, pilot_context) for _ in range(trial.PILOT_RUNS)]
-        except NumericalError:
+        pilots = _pilots(model, data, context)
+        can_start = bool(pilots) and _is_small(model)
+        needs_sites = has_linear_states(model) and (not can_start or trial.are_unsteady(pilots))
+        if needs_sites and (linear := _tried_linear(model, data, context, pilots)):
+            return linear
+        if not can_start:
             return ordinary
         rough = _rough_guide(model, pilots[0])
         plan = plan_search(rough.widths, _GUIDE_TOLERANCE, _GUIDE_ITERATIONS)
@@ -137,19 +142,10 @@ class Twisted(ParticleFilter[NoiseDriven]):
         self, model: NoiseDriven, data: Dataset, context: Context, pilots: list[Estimate]
     ) -> bool:
         """Whether it is the more precise for its cost, and finds what the ordinary filter finds."""
-        proposal = self._proposal(model, data, context)
-        if proposal is None:
+        runs = self.trial_runs(self._proposal(model, data, context), data, context)
+        if runs is None or trial.is_too_sure(runs, pilots, periods_of(model)):
             return False
-        trial_context = replace(context, particles=trial.TRIAL_PARTICLES)
-        loops = [self._loop(data.values, trial_context) for _ in range(trial.TRIAL_RUNS)]
-        try:
-            runs = [self._run(proposal, loop, context) for loop in loops]
-        except NumericalError:
-            return False
-        traces, last_states, last_weights = map(list, zip(*runs, strict=True))
-        if trial.is_too_sure(last_states, last_weights, pilots, periods_of(model)):
-            return False
-        evidences = np.array([proposal.log_evidence(trace) for trace in traces])
+        evidences = runs.log_evidences
         pilot_evidences = np.array([pilot.log_evidence for pilot in pilots])
         if trial.evidence_is_as_good(evidences, pilot_evidences):
             return True
@@ -204,45 +200,56 @@ class Twisted(ParticleFilter[NoiseDriven]):
                 evidences[k] = or_impossible(ordinary_filter(model).log_evidence, model, data, context)
         return evidences
 
-    def smooth(
-        self, model: NoiseDriven, data: Dataset, context: Context, moves: int | None
-    ) -> Estimate | None:
-        """The evidence, the ESS and, with `moves`, the smoothed states. None if the approximation is poor."""
-        guided = self if self.guide else self.prepared(model, data, context)
-        if not isinstance(guided, Twisted):
-            return None
-        proposal = guided._proposal(model, data, context)
-        if proposal is None:
-            return None
-        collectors: list[Collector] = []
-        if moves is not None:
-            collectors.append(BackwardSampling(model, data, context, moves, proposal.log_promise))
-        estimate = self.filter(proposal, collectors, data.values, context)
-        estimate.log_evidence = (estimate.log_evidence or 0.0) - proposal.log_determinant
-        estimate.warnings.discard("outlier")  # its increments are not those of single observations
-        estimate.tables.pop("diagnostics", None)
-        return estimate
+    def smooth(self, model: Any, data: Dataset, context: Context, moves: int | None) -> Estimate | None:
+        if self.guide is None:
+            guided = self.prepared(model, data, context)
+            return guided.smooth(model, data, context, moves) if isinstance(guided, TwistedFilter) else None
+        proposal = self._proposal(model, data, context)
+        return None if proposal is None else self._smooth(proposal, data, context, moves)
 
     def run(self, model: NoiseDriven, data: Dataset, context: Context) -> Estimate:
         """An ordinary filter's estimate, with the twisted filter's evidence and smoothed states."""
+        may_need_sites = self.guide is None and has_linear_states(model)
+        if context.predictive_draws and not may_need_sites:
+            return ordinary_filter(model).run(model, data, context)
+        guided = self if self.guide else self.prepared(model, data, context)
+        if isinstance(guided, LinearTwisted):
+            return guided.run(model, data, context)
         if context.predictive_draws:
             return ordinary_filter(model).run(model, data, context)
-        moves = context.smoother.moves if isinstance(context.smoother, Ffbs) else None
-        twisted = self.smooth(model, data, context, moves)
+        moves = backward_moves(context)
+        twisted = guided.smooth(model, data, context, moves) if isinstance(guided, Twisted) else None
         if twisted and moves:  # the smoothing is done
             context = replace(context, smoother=None)
         estimate = ordinary_filter(model).run(model, data, context)
-        estimate.metrics["twisted"] = float(twisted is not None)
-        if twisted is None:
-            estimate.notes.append(
-                "The Gaussian approximation of the path is poor here, so an ordinary filter ran instead."
-            )
+        if twisted:
+            add_twisted(estimate, twisted)
             return estimate
-        estimate.metrics["twisted_ess"] = twisted.metrics["ess"]
-        estimate.log_evidence = twisted.log_evidence
-        estimate.smoothed = twisted.smoothed or estimate.smoothed
-        estimate.warnings.add(*twisted.warnings)
+        estimate.metrics["twisted"] = 0.0
+        estimate.notes.append(
+            "The Gaussian approximation of the path is poor here, so an ordinary filter ran instead."
+        )
         return estimate
+
+
+def _pilots(model: NoiseDriven, data: Dataset, context: Context) -> list[Estimate]:
+    """Empty if one fails."""
+    ordinary = ordinary_filter(model)
+    context = replace(context, particles=trial.PILOT_PARTICLES)
+    try:
+        return [ordinary.run(model, data, context) for _ in range(trial.PILOT_RUNS)]
+    except NumericalError:
+        return []
+
+
+def _tried_linear(
+    model: NoiseDriven, data: Dataset, context: Context, pilots: list[Estimate]
+) -> LinearTwisted | None:
+    linear = linear_twisted(model, data)
+    if linear is None:
+        return None
+    runs = linear.trial_runs(linear.proposal(model, data, context), data, context)
+    return linear if runs and trial.beats_unsteady_pilots(runs, pilots) else None
 
 
 def _further_pilots(model: NoiseDriven, data: Dataset, context: Context) -> Array:

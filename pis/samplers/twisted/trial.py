@@ -5,6 +5,7 @@ of the path. If there are others, that shows as a last state that is too sure, o
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,15 +26,36 @@ _MOST_VARIANCE_CREDITED = 1.0  # beyond it, log-evidences are too far from norma
 _HARMLESS_SHORTFALL = 0.1  # of the log-evidence
 _STANDARD_ERRORS = 3  # by which the shortfall may exceed that by chance
 _TOO_NARROW = 2.5  # times narrower than every pilot, which is more than chance explains
+_UNSTEADY = 0.15  # sds by which pilots' means typically differ; independent draws would give 0.045
+_LOST = 5.0  # a pilot whose log-evidence is so far below the trial runs' has not found the path
 _NO_LEVELS = np.empty(0)
 
 
-def is_too_sure(
-    last_states: list[Array], last_weights: list[Array], pilots: list[Estimate], periods: Array | None
-) -> bool:
+class Runs(NamedTuple):
+    log_evidences: Array
+    last_states: list[Array]
+    last_weights: list[Array]
+
+
+def are_unsteady(pilots: list[Estimate]) -> bool:
+    """Whether they disagree about some variable, as when its start is vague, or no noise renews its particles."""
+    between = np.var([pilot.mean for pilot in pilots], axis=0, ddof=1)
+    within = np.mean([pilot.sd**2 for pilot in pilots], axis=0)
+    ratios = between / np.where(between > 0, within, 1.0)
+    return bool(ratios.mean(axis=0).max() > _UNSTEADY**2)
+
+
+def beats_unsteady_pilots(runs: Runs, pilots: list[Estimate]) -> bool:
+    evidences = np.array([pilot.log_evidence for pilot in pilots])
+    if not pilots or evidences.max() < runs.log_evidences.mean() - _LOST:
+        return True
+    return not is_too_sure(runs, pilots, periods=None) and evidence_is_as_good(runs.log_evidences, evidences)
+
+
+def is_too_sure(runs: Runs, pilots: list[Estimate], periods: Array | None) -> bool:
     """Whether the trial runs' last particles, taken together, spread far less in some variable than any pilot's."""
-    particles = np.hstack(last_states).T
-    weights = np.hstack([weights / weights.sum() for weights in last_weights])
+    particles = np.hstack(runs.last_states).T
+    weights = np.hstack([weights / weights.sum() for weights in runs.last_weights])
     _, variance, _ = describe(particles, weights, _NO_LEVELS, periods)
     narrowest_pilot = np.min([pilot.sd[-1] for pilot in pilots], axis=0)
     return bool((_TOO_NARROW * np.sqrt(variance) < narrowest_pilot).any())

@@ -1,0 +1,163 @@
+"""The twisted filter for linear Gaussian dynamics: importance sampling after Durbin and Koopman (1997), with resampling.
+
+Its twist comes from the model alone, so it serves where an ordinary filter cannot even find the path.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from pydantic import InstanceOf
+
+from pis.contract.asking import offers, periods_of
+from pis.contract.model import Model
+from pis.core.errors import NumericalError
+from pis.core.findings import About
+from pis.core.resampling import NEVER, USUAL
+from pis.core.settings import Positive
+from pis.core.types import Array, Dataset, Estimate, Rng
+from pis.samplers.base import Context
+from pis.samplers.diagnostics import collapse_warning
+from pis.samplers.filters.collectors import collectors_for
+from pis.samplers.filters.loop import Loop
+from pis.samplers.filters.particle_filter import plain_bootstrap
+from pis.samplers.twisted.base import TwistedFilter, add_twisted, backward_moves
+from pis.samplers.twisted.linear import measuring
+from pis.samplers.twisted.linear.approximation import Approximation, LinearStates, approximate, settle
+from pis.samplers.twisted.linear.filtering import RedrawingProposal, VaguelyObserved
+from pis.samplers.twisted.linear.guide import SiteGuide, guide_of, has_several_peaks, search
+from pis.samplers.twisted.linear.measuring import Measurement
+from pis.samplers.twisted.linear.signals import observed_rows
+from pis.samplers.twisted.proposal import TwistedProposal
+
+_CLOSE_TOLERANCE = 0.05  # for a run that gives states, beside which a few more sweeps cost little
+_SWEEPS_TO_JUDGE = 20
+
+
+def has_linear_states(model: Model) -> bool:
+    """Angles are left out, since a Gaussian does not wrap."""
+    return offers(model, LinearStates) and not periods_of(model).any()
+
+
+def _proposal_of(approximation: Approximation, rng: Rng) -> TwistedProposal:
+    proposal = TwistedProposal(approximation.problem.model, rng)
+    proposal.twist = approximation.twist
+    proposal.log_determinant = approximation.log_determinant
+    return proposal
+
+
+class LinearTwisted(TwistedFilter):
+    guide: InstanceOf[SiteGuide]
+    tolerance: Positive = 0.6  # of the last sweep's move, in standard deviations
+    reuses_sites: bool = True  # where they still fit; the evidence is then not smooth in the parameters
+    measurement: InstanceOf[Measurement] | None = None  # of the filtered states, at typical parameters
+
+    def _approximation(self, model: Any, data: Dataset) -> Approximation | None:
+        guide = self.guide.for_rows(len(data.values))
+        return guide.approximation(model, data.values, self.tolerance, self.reuses_sites)
+
+    def _closely(self, model: Any, data: Dataset) -> Approximation | None:
+        close = self.model_copy(update={"tolerance": _CLOSE_TOLERANCE, "reuses_sites": False})
+        return close._approximation(model, data)
+
+    def proposal(self, model: Any, data: Dataset, context: Context) -> TwistedProposal | None:
+        approximation = self._approximation(model, data)
+        return None if approximation is None else _proposal_of(approximation, context.rng)
+
+    def _evidence(self, model: Any, data: Dataset, context: Context, loop: Loop) -> float:
+        proposal = self.proposal(model, data, context)
+        if proposal is None:
+            return plain_bootstrap().log_evidence(model, data, context)
+        trace, _, _ = self._run(proposal, loop, context)
+        return proposal.log_evidence(trace)
+
+    def smooth(self, model: Any, data: Dataset, context: Context, moves: int | None) -> Estimate | None:
+        whole = self._closely(model, data)
+        return None if whole is None else self._smooth(_proposal_of(whole, context.rng), data, context, moves)
+
+    def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
+        whole = self._closely(model, data)
+        if whole is None:
+            return plain_bootstrap().run(model, data, context)
+        moves = backward_moves(context)
+        estimate, misfits = self._filtered(whole, data, replace(context, smoother=None))
+        if context.smoother or not (self.measurement or context.predictive_draws):
+            if context.smoother and not moves:  # these paths seldom merge, so no lag is needed
+                moves = 1
+            add_twisted(estimate, self._smooth(_proposal_of(whole, context.rng), data, context, moves))
+        measurement = self.measurement
+        if measurement is None and context.detailed:
+            measurement = self._measure(whole, estimate, misfits, context)
+        if measurement:
+            estimate.metrics["filtered_error"] = measurement.error
+            estimate.warnings.add(measurement.warning)
+        return estimate
+
+    def measured(self, model: Any, data: Dataset, context: Context) -> "LinearTwisted":
+        """For runs at many parameters near this model's, which then share one measurement and skip the evidence."""
+        whole = self._closely(model, data)
+        if whole is None:
+            return self
+        estimate, misfits = self._filtered(whole, data, context.bare())
+        return self.model_copy(update={"measurement": self._measure(whole, estimate, misfits, context)})
+
+    def _filtered(self, whole: Approximation, data: Dataset, context: Context) -> tuple[Estimate, Array]:
+        """Also each site's misfit on arrival."""
+        proposal = RedrawingProposal(whole, context.rng)
+        observed = cast(Model, VaguelyObserved(whole.problem.model, whole.path))
+        collectors = [*collectors_for(observed, data, context), proposal]
+        estimate = self.filter(proposal, collectors, data.values, replace(context, policy=NEVER))
+        # Its weights are those of single rows, and say nothing of the evidence.
+        estimate.log_evidence = None
+        estimate.metrics.pop("pareto_k", None)
+        estimate.tables.pop("diagnostics", None)
+        for kind in ("outlier", "heavy_tail", "collapse"):
+            estimate.warnings.discard(kind)
+        if collapse := collapse_warning(
+            estimate.curves["ess_by_step"], context.particles, "Use more particles."
+        ):
+            estimate.warnings.add(replace(collapse, kind="few_redrawn", about=About.STATES))
+        return estimate, proposal.misfits
+
+    def _measure(
+        self, whole: Approximation, filtered: Estimate, misfits: Array, context: Context
+    ) -> Measurement:
+        names = list(whole.problem.model.variables)
+        judging = replace(
+            context.bare(),
+            particles=measuring.PARTICLES,
+            policy=USUAL,
+            own_resampler=None,
+            rng=context.summary_rng,
+        )
+        gaps = []
+        for row in measuring.rows_to_judge(whole.problem.y, misfits, len(names)):
+            rows = row + 1
+            first = approximate(whole.problem.first(rows), whole.sites.first(rows), whole.path[: rows + 1])
+            if first is None:
+                return measuring.unmeasured(row)
+            so_far = settle(first, _CLOSE_TOLERANCE, _SWEEPS_TO_JUDGE)
+            try:
+                gaps += measuring.gaps_at(
+                    row, filtered, names, partial(self._last_particles, so_far, judging)
+                )
+            except NumericalError:
+                return measuring.unmeasured(row)
+        return measuring.measurement_of(gaps, context.tolerance)
+
+    def _last_particles(self, approximation: Approximation, context: Context) -> tuple[Array, Array]:
+        loop = self._loop(approximation.problem.y, context)
+        _, state, weights = self._run(_proposal_of(approximation, context.rng), loop, context)
+        return state, weights
+
+
+def linear_twisted(model: Any, data: Dataset) -> LinearTwisted | None:
+    """With a guide at this model; None if there is no Gaussian approximation, or one would miss a mode."""
+    if not len(observed_rows(data.values)):
+        return None
+    with np.errstate(all="ignore"):
+        searched = search(model, data.values)
+        if searched is None or has_several_peaks(searched[0]):
+            return None
+        return LinearTwisted(guide=guide_of(*searched))
