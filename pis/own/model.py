@@ -236,6 +236,8 @@ class OwnModel(Defaults):
         self.widths["states"] = x.shape[1]
         if hasattr(model, "sample_transition"):
             x = model.sample_transition(x, 1, rng)
+            if hasattr(self.inner, "initial_mean"):  # draws from a vague start could overflow an observation
+                x = model.sample_transition(np.tile(model.initial_mean, (_PROBE, 1)), 1, rng)
             if hasattr(model, "sample_observation"):
                 self.widths["observations"] = model.sample_observation(x, 1, rng).shape[1]
 

@@ -122,7 +122,7 @@ class Twisted(TwistedFilter):
         """A twisted filter with a guide, or else an ordinary one. The choice rests on runs of its own, so the
         evidence stays unbiased."""
         ordinary = ordinary_filter(model)
-        context = context.bare()
+        context = replace(context.bare(), predictive_draws=0)
         pilots = _pilots(model, data, context)
         can_start = bool(pilots) and _is_small(model)
         needs_sites = has_linear_states(model) and (not can_start or trial.are_unsteady(pilots))

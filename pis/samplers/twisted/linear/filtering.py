@@ -21,9 +21,11 @@ from pis.samplers.twisted.linear.signals import scores_of
 from pis.samplers.twisted.linear.sites import SignalLaws, fit_sites
 from pis.samplers.twisted.path_mode import GaussianLaw
 
-# The sites are swept whenever the rows have doubled. While one of them fits roughly, they are swept at every row, as
-# far as an allowance goes, which is counted in rows swept.
-_ROUGH_MISFIT = 0.01
+# The sites are swept whenever the rows have doubled. They are also swept while one of them fits roughly, and after a
+# row that has moved its signals far, as far as an allowance goes. That is counted in rows swept, and only such a move
+# may overdraw it.
+_ROUGH_MISFIT = 0.005
+_FAR_MOVE = 1.0  # in the prediction's sds
 _FIRST_ALLOWANCE = 600
 _ALLOWANCE_A_ROW = 4
 _SWEEP_TOLERANCE = 0.1
@@ -62,8 +64,9 @@ class RedrawingProposal(PlainProposal, Collector):
         if is_missing(y):  # the particles keep their shape, as a forecast needs
             state[:] = self.model.sample_transition(previous.T, t, self.rng).T
         else:
-            self._take_in(row)
-            self._sweep_if_due(t)
+            move = self._take_in(row)
+            if self._is_sweep_due(t, move):
+                self._sweep(t)
             self._redraw(row, state, log_weights)
         self.means[row] = self.law.mean
         self.sds[row] = np.sqrt((self.law.root**2).sum(axis=1))
@@ -75,8 +78,8 @@ class RedrawingProposal(PlainProposal, Collector):
         root = _triangular(np.concatenate([noise_root, matrix @ self.law.root], axis=1))
         self.law = GaussianLaw(matrix @ self.law.mean + offset, root)
 
-    def _take_in(self, row: int) -> None:
-        """The update is in the standard normals u that make the predicted signals: mean + root u."""
+    def _take_in(self, row: int) -> float:
+        """Update the standard normals u that make the predicted signals, mean + root u. Returns their longest move."""
         matrix = self.problem.matrices[row]
         loadings = matrix @ self.law.root
         mean = matrix @ self.law.mean
@@ -92,10 +95,9 @@ class RedrawingProposal(PlainProposal, Collector):
         directions = inverse @ loadings  # u, from the normals that make the state
         effects = self.law.root @ directions.T  # of u on the state
         narrowing = inverse @ self.signal_laws.roots[row] - np.eye(len(root))
-        self.law = GaussianLaw(
-            self.law.mean + effects @ (inverse @ (self.signal_laws.means[row] - mean)),
-            self.law.root + effects @ narrowing @ directions,
-        )
+        move = inverse @ (self.signal_laws.means[row] - mean)
+        self.law = GaussianLaw(self.law.mean + effects @ move, self.law.root + effects @ narrowing @ directions)
+        return float(np.abs(move).max())
 
     def _guess_signal_law(self, row: int, mean: Array, root: Array) -> None:
         """From the prediction and the site that the row has so far."""
@@ -108,12 +110,16 @@ class RedrawingProposal(PlainProposal, Collector):
         self.signal_laws.means[row] = mean + spread @ (slope @ spread)
         triangularise(spread, self.signal_laws.roots[row])
 
-    def _sweep_if_due(self, t: int) -> None:
+    def _is_sweep_due(self, t: int, move: float) -> bool:
         self.allowance += _ALLOWANCE_A_ROW
-        if t < 2 * self.last_swept:
-            if self.allowance < t or not (self.sites.misfits[: t - 1] > _ROUGH_MISFIT).any():
-                return
-            self.allowance -= t
+        if t >= 2 * self.last_swept:
+            return True
+        if move > _FAR_MOVE:
+            return self.allowance > -_FIRST_ALLOWANCE
+        return self.allowance > t and bool((self.sites.misfits[: t - 1] > _ROUGH_MISFIT).any())
+
+    def _sweep(self, t: int) -> None:
+        self.allowance -= t
         self.last_swept = t
         first = approximate(self.problem.first(t), self.sites.first(t), self.about[: t + 1])
         if first is None:
