@@ -132,7 +132,12 @@ def test_gaussian_observations_in_disguise_give_the_kalman_filters_answers(seaso
 
 
 def test_several_signals_with_missing_cells_give_the_kalman_filters_answers():
-    keys = {"A": np.eye(3).tolist(), "Q": np.diag([0.1, 0, 0]).tolist(), "C": [[1, 1, 0], [1, 0, 2]], "P0": 1e6}
+    keys = {
+        "A": np.eye(3).tolist(),
+        "Q": np.diag([0.1, 0, 0]).tolist(),
+        "C": [[1, 1, 0], [1, 0, 2]],
+        "P0": 1e6,
+    }
     job = make_job(named("linear_gaussian", steps=20, **keys), "twisted", particles=100)
     data = job.dataset(0)
     data.values[4, 0] = data.values[9] = np.nan
@@ -170,7 +175,9 @@ def test_it_agrees_with_quadrature(family):
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(30, 1))
     signals = 0.3 + 0.5 * inputs
-    values = signals + 0.5 * rng.standard_t(4, (30, 1)) if family == "t" else 1.0 * rng.poisson(np.exp(signals))
+    values = (
+        signals + 0.5 * rng.standard_t(4, (30, 1)) if family == "t" else 1.0 * rng.poisson(np.exp(signals))
+    )
     values[0] = 0.0  # alone, a count of zero has no mode
     values[15] = 8.0
     data = Dataset(values, ["y1"], inputs=inputs, input_names=["u"])
@@ -179,7 +186,9 @@ def test_it_agrees_with_quadrature(family):
     axis = np.linspace(-5, 5, 161)
     grid = np.dstack(np.meshgrid(axis, axis)).reshape(-1, 2)
     log_masses = stats.norm.logpdf(grid, 0, 1e3).sum(axis=1) + 2 * np.log(axis[1] - axis[0])
-    log_masses = log_masses + np.cumsum([model.log_likelihood(values[t], grid, inputs[t]) for t in range(30)], 0)
+    log_masses = log_masses + np.cumsum(
+        [model.log_likelihood(values[t], grid, inputs[t]) for t in range(30)], 0
+    )
     log_evidences = logsumexp(log_masses, axis=1)
     weights = np.exp(log_masses - log_evidences[:, None])
     ours = run(model, data, particles=500)
@@ -235,6 +244,22 @@ def test_a_guide_serves_parameters_that_change_the_signals():
     other = model.rebuilt({"C": [[1, 3]]})
     ours = linear_twisted(model, data).log_evidence(other, data, job.context(0))
     assert ours == pytest.approx(kalman_filter(other, data.values).log_evidence, abs=0.01)
+
+
+def test_models_that_share_a_density_are_scored_together_and_no_others():
+    model = Seasonal("normal")
+    data = series(model, 20)
+    job = job_on(model, data, particles=4)
+    first = job.model.given(data)
+    ready = linear_twisted(first, data)
+    others = [replace(model, level_sd=sd) for sd in (0.0, 0.01, 0.3, 2.0)]
+    given = [job_on(other, data).model.given(data) for other in others]
+    together = ready.among(first, given, data, job.context(0))
+    assert together.scores_together
+    exact = [kalman_answer(other, data).log_evidence for other in others]
+    np.testing.assert_allclose(together.log_evidences(given, None, data, job.context(0)), exact, atol=1e-3)
+    noisier = job_on(replace(model, noise_sd=0.31), data).model.given(data)
+    assert not ready.among(first, [*given, noisier], data, job.context(0)).scores_together
 
 
 def test_a_density_with_two_peaks_gets_no_sites():

@@ -15,6 +15,7 @@ from pis.samplers.twisted.linear.sampler import LinearTwisted, has_linear_states
 from pis.samplers.twisted.sampler import Twisted, ordinary_filter
 
 _COMPILED_CHUNK = 100  # a compiled model's points take a tenth of a millisecond each
+_FAR_DRAWS = 8  # from the prior, to see whether the parameters touch the density of the observations
 _SMOOTH_TOLERANCE = 1e-4  # of the path's mode: a looser one shows as steps in the surface
 
 
@@ -32,6 +33,9 @@ class UntwistedLikelihood(Likelihood):
         with self.family.naming(values):
             sampler = self.untuned.prepared(model, self.data, self.context)
         if isinstance(sampler, LinearTwisted):
+            far_points = self.family.draw(_FAR_DRAWS, self.context.rng)
+            others, _ = accepted_models(self.family, self.family.values(far_points).T)
+            sampler = sampler.among(model, others, self.data, self.context)
             return LinearTwistedLikelihood(
                 self.family,
                 sampler,
@@ -91,6 +95,8 @@ class LinearTwistedLikelihood(UntwistedLikelihood):
     first_particles: ClassVar[int] = 16
 
     def for_states(self) -> Likelihood:
+        if self.sampler.measurement:
+            return self
         model = self.family.at(self.typical)
         return replace(self, sampler=self.sampler.measured(model, self.data, self.context))
 

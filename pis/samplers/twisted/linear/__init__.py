@@ -6,6 +6,7 @@ states without noise. In the order of reading:
 - passes: from the sites to a twist, and to the law of each signal
 - approximation: repeats those two until they agree
 - guide: an approximation kept for use at nearby parameters
+- together: the evidence at many parameters, with one call of the density for them all
 - filtering: each state given the rows so far
 - measuring: how far that is from the twisted filter's answer
 - sampler: the sampler that puts these together

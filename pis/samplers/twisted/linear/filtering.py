@@ -21,10 +21,10 @@ from pis.samplers.twisted.linear.signals import scores_of
 from pis.samplers.twisted.linear.sites import SignalLaws, fit_sites
 from pis.samplers.twisted.path_mode import GaussianLaw
 
-# The sites are swept whenever the rows have doubled. They are also swept while one of them fits roughly, and after a
+# The sites are swept whenever the rows have doubled. They are also swept while they fit roughly, and after a
 # row that has moved its signals far, as far as an allowance goes. That is counted in rows swept, and only such a move
 # may overdraw it.
-_ROUGH_MISFIT = 0.005
+_ROUGH_MISFIT = 0.005  # of all together
 _FAR_MOVE = 1.0  # in the prediction's sds
 _FIRST_ALLOWANCE = 600
 _ALLOWANCE_A_ROW = 4
@@ -96,7 +96,9 @@ class RedrawingProposal(PlainProposal, Collector):
         effects = self.law.root @ directions.T  # of u on the state
         narrowing = inverse @ self.signal_laws.roots[row] - np.eye(len(root))
         move = inverse @ (self.signal_laws.means[row] - mean)
-        self.law = GaussianLaw(self.law.mean + effects @ move, self.law.root + effects @ narrowing @ directions)
+        self.law = GaussianLaw(
+            self.law.mean + effects @ move, self.law.root + effects @ narrowing @ directions
+        )
         return float(np.abs(move).max())
 
     def _guess_signal_law(self, row: int, mean: Array, root: Array) -> None:
@@ -116,7 +118,7 @@ class RedrawingProposal(PlainProposal, Collector):
             return True
         if move > _FAR_MOVE:
             return self.allowance > -_FIRST_ALLOWANCE
-        return self.allowance > t and bool((self.sites.misfits[: t - 1] > _ROUGH_MISFIT).any())
+        return self.allowance > t and bool(self.sites.misfits[: t - 1].sum() > _ROUGH_MISFIT)
 
     def _sweep(self, t: int) -> None:
         self.allowance -= t

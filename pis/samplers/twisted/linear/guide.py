@@ -25,7 +25,7 @@ _PROBE_WIDTHS = 30.0  # how far a probe's states lie from the path
 _SAME_SCORE = (
     1e-3  # of the change over that distance: what is left when only other directions than the signals move
 )
-_HARMLESS_VARIANCE = 0.05  # that stale sites may add to the log-weights, if their rows were independent
+_HARMLESS_VARIANCE = 0.2  # that stale sites may add to the log-weights, if their rows were independent
 
 _SCAN = np.sinh(np.linspace(-10.0, 10.0, 201))  # in a signal's sds, out to ten thousand
 _LEAST_VALLEY = 1e-3  # as a share of the log-likelihood's size

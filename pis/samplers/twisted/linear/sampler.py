@@ -12,18 +12,20 @@ from pydantic import InstanceOf
 
 from pis.contract.asking import offers, periods_of
 from pis.contract.model import Model
-from pis.core.errors import NumericalError
+from pis.contract.protocols import CompiledStep
+from pis.core.errors import NumericalError, PisError
 from pis.core.findings import About
 from pis.core.resampling import NEVER, USUAL
 from pis.core.settings import Positive
 from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.samplers.base import Context
+from pis.samplers.base import Context, or_impossible
 from pis.samplers.diagnostics import collapse_warning
 from pis.samplers.filters.collectors import collectors_for
 from pis.samplers.filters.loop import Loop
 from pis.samplers.filters.particle_filter import plain_bootstrap
+from pis.samplers.twisted import trial
 from pis.samplers.twisted.base import TwistedFilter, add_twisted, backward_moves
-from pis.samplers.twisted.linear import measuring
+from pis.samplers.twisted.linear import measuring, together
 from pis.samplers.twisted.linear.approximation import Approximation, LinearStates, approximate, settle
 from pis.samplers.twisted.linear.filtering import RedrawingProposal, VaguelyObserved
 from pis.samplers.twisted.linear.guide import SiteGuide, guide_of, has_several_peaks, search
@@ -33,6 +35,8 @@ from pis.samplers.twisted.proposal import TwistedProposal
 
 _CLOSE_TOLERANCE = 0.05  # for a run that gives states, beside which a few more sweeps cost little
 _SWEEPS_TO_JUDGE = 20
+_LEAST_OTHERS = 4  # models, to show that the parameters leave the density alone
+_QUIET = 0.25  # an sd of the log-evidence that resampling could not usefully lower
 
 
 def has_linear_states(model: Model) -> bool:
@@ -51,6 +55,7 @@ class LinearTwisted(TwistedFilter):
     guide: InstanceOf[SiteGuide]
     tolerance: Positive = 0.6  # of the last sweep's move, in standard deviations
     reuses_sites: bool = True  # where they still fit; the evidence is then not smooth in the parameters
+    scores_together: bool = False  # whether the parameters are known to leave the rows' densities alone
     measurement: InstanceOf[Measurement] | None = None  # of the filtered states, at typical parameters
 
     def _approximation(self, model: Any, data: Dataset) -> Approximation | None:
@@ -71,6 +76,48 @@ class LinearTwisted(TwistedFilter):
             return plain_bootstrap().log_evidence(model, data, context)
         trace, _, _ = self._run(proposal, loop, context)
         return proposal.log_evidence(trace)
+
+    def log_evidences(
+        self, models: list[Any], positions: Array, data: Dataset, context: Context
+    ) -> list[float]:
+        if not self.scores_together or len(models) == 1:
+            return super().log_evidences(models, positions, data, context)
+        size = max(1, together.MOST_HELD // (self.guide.path.size * context.particles))
+        batches = [models[first : first + size] for first in range(0, len(models), size)]
+        return [evidence for batch in batches for evidence in self._together(batch, data, context)]
+
+    def _together(self, models: list[Any], data: Dataset, context: Context) -> list[float]:
+        loop = self._loop(data.values, replace(context, policy=NEVER))
+        evidences = np.empty(len(models))
+        drawn = {}
+        for k, model in enumerate(models):
+            approximation = self._approximation(model, data)
+            if approximation is None:
+                evidences[k] = or_impossible(plain_bootstrap().log_evidence, model, data, context)
+                continue
+            proposal = _proposal_of(approximation, context.rng)
+            try:
+                drawn[k] = together.draw_paths(proposal, approximation.problem.dynamics, loop)
+            except NumericalError:
+                evidences[k] = -np.inf
+        if drawn:
+            evidences[list(drawn)] = together.score_together(models[0], data.values, list(drawn.values()))
+        return evidences.tolist()
+
+    def among(self, model: Any, others: list[Any], data: Dataset, context: Context) -> "LinearTwisted":
+        """One that scores models together, if these far-flung others have this one's density, and its weights are
+        even enough to do without resampling."""
+        if offers(model, CompiledStep) or len(others) < _LEAST_OTHERS:
+            return self
+        trying = replace(context.bare(), particles=trial.TRIAL_PARTICLES)
+        quicker = self.model_copy(update={"scores_together": True})
+        try:
+            if not together.share_a_density([model, *others], data.values, self.guide.path):
+                return self
+            evidences = quicker.log_evidences([model] * trial.TRIAL_RUNS, np.empty(0), data, trying)
+        except PisError:  # a fault will be met again, and reported with its parameters
+            return self
+        return quicker if np.std(evidences) < _QUIET else self
 
     def smooth(self, model: Any, data: Dataset, context: Context, moves: int | None) -> Estimate | None:
         whole = self._closely(model, data)
@@ -117,7 +164,7 @@ class LinearTwisted(TwistedFilter):
         if collapse := collapse_warning(
             estimate.curves["ess_by_step"], context.particles, "Use more particles."
         ):
-            estimate.warnings.add(replace(collapse, kind="few_redrawn", about=About.STATES))
+            estimate.warnings.add(replace(collapse, about=About.STATES))
         return estimate, proposal.misfits
 
     def _measure(

@@ -33,6 +33,7 @@ _KEPT_VARIANCE_OF_ONE = 0.1
 _KEPT_VARIANCE_OF_SEVERAL = 0.5
 _STRETCH = 0.1
 _WELL_PLACED = 0.7  # nodes that miss the mean by less, in sds, and the variance by less, as a share, will do
+_UNRESOLVED = 1.0  # a misfit so large means that the mass lies between the nodes
 _MOST_PLACINGS = 60
 
 
@@ -224,6 +225,7 @@ def fit_sites(
     The nodes are placed by the law, and placed again until they cover the mass. False if a row seems impossible.
     """
     nodes, log_weights = _nodes(matrices.shape[1])
+    all_rows = rows
     for _ in range(_MOST_PLACINGS):
         signals = laws.means[rows, None] + nodes @ laws.roots[rows].swapaxes(1, 2)
         scores = np.empty(signals.shape[:2])
@@ -232,7 +234,16 @@ def fit_sites(
         moves = _match(rows, scores, signals, nodes, log_weights, sites, laws)
         if np.isnan(moves).any():
             return False
-        rows = rows[moves > _WELL_PLACED]
+        rows = rows[(moves > _WELL_PLACED) | (sites.misfits[rows] > _UNRESOLVED)]
         if not len(rows):
             break
+    if matrices.shape[1] > 1:
+        _drop_absent_signals(sites, matrices, all_rows)
     return True
+
+
+def _drop_absent_signals(sites: Sites, matrices: Array, rows: Array) -> None:
+    """What a site says of a signal that its row lacks is the nodes' error."""
+    is_present = matrices[rows].any(axis=2)
+    sites.slopes[rows] *= is_present
+    sites.curvatures[rows] *= is_present[:, :, None] & is_present[:, None]
