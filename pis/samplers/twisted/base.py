@@ -7,7 +7,7 @@ import numpy as np
 
 from pis.contract.protocols import NoiseDriven
 from pis.core.errors import NumericalError
-from pis.core.types import Dataset, Estimate
+from pis.core.types import Array, Dataset, Estimate
 from pis.samplers.base import Context
 from pis.samplers.filters.collectors import Collector
 from pis.samplers.filters.particle_filter import ParticleFilter
@@ -22,6 +22,10 @@ class TwistedFilter(ParticleFilter[NoiseDriven]):
 
     def floats_a_particle(self, model: NoiseDriven, steps: int) -> float:
         return 5 + 6 * len(model.variables)
+
+    def log_evidence_terms(self, model: NoiseDriven, data: Dataset, context: Context) -> Array:
+        """One, since its increments are not those of single rows."""
+        return np.array([self.log_evidence(model, data, context)])
 
     def smooth(self, model: Any, data: Dataset, context: Context, moves: int | None) -> Estimate | None:
         """The evidence, the ESS and, with `moves`, the smoothed states. None if there is no twist."""
