@@ -17,7 +17,7 @@ from pis.samplers.twisted.linear.sites import Sites, flat_sites
 
 # The first search starts far off, and serves every later run, so it is longer and finer.
 _FIRST_SWEEPS = 60
-_FIRST_TOLERANCE = 0.01
+_FIRST_TOLERANCE = 1e-4
 _SWEEPS = 20
 
 _PROBED_ROWS = 5
