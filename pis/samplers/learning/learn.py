@@ -97,11 +97,13 @@ class Learn(LikelihoodLearner):
         look = SecondLook()
         efficiency, doubt = _settle_and_look_again(adaptation, target, look)
         if not efficiency:
-            return _no_mixture(doubt)
+            _refuse_if_improper(doubt)
+            return None
         draws = self.draws or _last_draws(efficiency, recycled=sum(drawn.count for drawn in adaptation.fine))
         posterior = adaptation.answer(draws, efficiency, recycle=not self.draws)
         if not posterior.ess > min(_LEAST_ESS, _LEAST_ESS_SHARE * draws):
-            return _no_mixture(doubt)
+            _refuse_if_improper(doubt)
+            return None
         way_out = "Raise sampler.draws, or narrow the priors."
         posterior.warnings.add(
             tail_warning(posterior.metrics["pareto_k"], posterior.ess / _TAIL_CAUTION, draws, way_out)
@@ -148,8 +150,8 @@ def _settle_and_look_again(
     return efficiency, doubt
 
 
-def _no_mixture(doubt: Finding | None) -> None:
-    """Tempering is no remedy if the cause is an improper posterior."""
+def _refuse_if_improper(doubt: Finding | None) -> None:
+    """Where that is why no mixture fits, tempering is no remedy."""
     if doubt:
         raise NumericalError(doubt.text)
 
