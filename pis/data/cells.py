@@ -27,6 +27,7 @@ _DATE = re.compile(
     r"|\d{1,2}:\d\d"  # 23:59
     r"|\d{4}[-/]\d\d?$|\d\d?/\d{4}$"  # 2024-12 or 12/2024
     r"|\d{4}[- ]?[qmw]\d"  # 2024-q4, 2024m12 or 2024-w52
+    r"|q[1-4][- ]\d{4}$|\d{4}[- ](jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)$"  # q4 2024 or 2024 dec
     r"|(\d{1,2}\.?[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d"  # 31 dec 2024
 )
 _SYMBOL = r"(?:us|hk|nz|nt|mx|au|ca|cn|jp|[acrs])?[$¢£¥฿\u20a0-\u20c0]"

@@ -28,10 +28,12 @@ _ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "ps
 _ZONE = re.compile(rf"(?<=[\dm]) ?(?:(z|{'|'.join(_ZONES)})|(?:utc|gmt)?([-+])(\d\d):?(\d\d)?)$")
 _TRIPLE = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)(?!\d),?(.*)")
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?z?")
-# Periods become their first day: 2024-q4; 2024-12 or 2024m12; 12/2024; 2024-w52.
+# Periods become their first day: 2024-q4; 2024-12 or 2024m12; q4 2024; 2024 dec; 12/2024; 2024-w52.
 _REWRITES: list[tuple[re.Pattern[str], Any]] = [
     (re.compile(r"(\d{4})[- ]?q([1-4])$"), lambda match: f"{match[1]}-{3 * int(match[2]) - 2:02}-01"),
     (re.compile(r"(\d{4})(?:[-/]|[- ]?m)(\d\d?)$"), lambda match: f"{match[1]}-{match[2]:0>2}-01"),
+    (re.compile(r"q([1-4])[- ](\d{4})$"), lambda match: f"{match[2]}-{3 * int(match[1]) - 2:02}-01"),
+    (re.compile(r"(\d{4})[- ]([a-z]{3})$"), lambda match: f"1 {match[2]} {match[1]}"),
     (re.compile(r"(\d\d?)/(\d{4})$"), lambda match: f"{match[2]}-{match[1]:0>2}-01"),
     (
         re.compile(r"(\d{4})[- ]?w(\d\d?)$"),

@@ -94,9 +94,13 @@ def _gives_types_or_units(row: list[str], above: list[str]) -> bool:
 
 def _row_of_names(cells: list[list[str]], first: int, width: int) -> int | None:
     above = [i for i in range(first) if any(cells[i])]
-    if len(above) > 1 and len(trimmed(cells[above[-2]])) >= width:
-        lowest = cells[above[-1]]
-        if _describes_names(lowest) or _gives_types_or_units(lowest, cells[above[-2]]):
+    # A separator at the end of every line adds a column that needs no name.
+    filled_width = min(width, len(trimmed(cells[first]))) if cells[first][-1:] == [""] else width
+    if len(above) > 1 and len(trimmed(cells[above[-2]])) >= max(filled_width, width - 1):
+        upper, lowest = (cells[i] for i in above[-2:])
+        if len(trimmed(upper)) < width:
+            upper, lowest = upper[: width - 1], lowest[: width - 1]
+        if lowest and (_describes_names(lowest) or _gives_types_or_units(lowest, upper)):
             above.pop()
     if above and len(cells[above[-1]]) >= width - 1:
         return above[-1]
@@ -269,13 +273,22 @@ def _merged(names: list[str], above: list[list[str]], kinds: list[int]) -> Heade
     choices = [names, *levels]
     if index_has_own_row:
         choices = [*levels, names]
-    elif not is_index_name(names[0]) and not _gives_types_or_units(filled[-1], names):
+    elif not (names[0] and is_index_name(names[0])) and not _gives_types_or_units(filled[-1], names):
         choices.sort(key=lambda row: not (row[0] and is_index_name(row[0])))
     distinct = [row for row in choices if _is_distinct(row)]
     chosen = list(distinct[0]) if distinct else _joined(levels)
     if index_has_own_row:
         chosen[0] = filled[-1][0]
     return Header(chosen, [*levels, _joined(levels), _joined(levels[::-1])], len(taken))
+
+
+def repeats_header(row: list[str], names: list[str] | None) -> bool:
+    """As in files joined end to end. The USGS starts a measurement's name with another number at each site."""
+    if not names or not row or (row[0] != names[0] and not _FIELD_FORMAT.fullmatch(row[0])):
+        return False
+    if all(map(_FIELD_FORMAT.fullmatch, row)):
+        return len(row) > 2
+    return [re.sub(r"^\d+_", "", cell) for cell in row] == [re.sub(r"^\d+_", "", name) for name in names]
 
 
 def text_columns(rows: Rows, top: Top) -> list[int]:

@@ -8,7 +8,7 @@ from pis.core.errors import PisError
 from pis.data.cells import DATE, MISSING, NUMBER, QUOTED_LENGTH, TEXT, kind_of, sign_of
 from pis.data.columns import Columns
 from pis.data.flags import drop_flags
-from pis.data.headers import Header, Top, find_top, read_header, text_columns
+from pis.data.headers import Header, Top, find_top, read_header, repeats_header, text_columns
 from pis.data.names import is_index_name
 from pis.data.row_kinds import column_kinds, fits, is_damaged_data, is_summary
 from pis.data.rows import Rows, padded
@@ -79,7 +79,7 @@ def _fill(block: _Block, rows: Rows, body: range, indexed: bool, settings: DataS
         row = rows.cells[i]
         if _is_gap(row, indexed, settings.blank_lines):
             continue
-        if row == block.names:  # files joined end to end
+        if repeats_header(row, block.names):
             continue
         if len(row) != width:
             if any(row[width:]) or (row and rows.separator == " "):

@@ -36,14 +36,20 @@ def _run_like_years(labels: list[str], has_words: bool) -> bool:
     return bool(is_ordered and (np.ptp(steps) == 0 or (has_words and len(labels) >= _LEAST_UNEVEN_YEARS)))
 
 
+def heads_flags(header: list[str], column: int) -> bool:
+    """After a period's column: one without a name, or with the period's name and more, as Y1990F has."""
+    periods = [cell for cell in header[max(column - 2, 0) : column] if period_label(cell)]
+    return not header[column] or header[column].startswith(tuple(periods))
+
+
 def period_columns(header: list[str]) -> list[int]:
-    """Those headed by a run of dates or years. Unnamed columns, of flags, may lie among them."""
+    """Those headed by a run of dates or years. Columns of flags may lie among them."""
     labels = {j: label for j, cell in enumerate(header) if (label := period_label(cell))}
     if len(set(labels.values())) < max(len(labels), _LEAST_PERIODS):
         return []
     others = [j for j, cell in enumerate(header) if cell and j not in labels]
     first, last = min(labels), max(labels)
-    if any(first < j < last or kind_of(header[j]) == NUMBER for j in others):
+    if any((first < j < last and not heads_flags(header, j)) or kind_of(header[j]) == NUMBER for j in others):
         return []
     years = list(filter(str.isdecimal, labels.values()))
     if years and not (len(years) == len(labels) and _run_like_years(years, has_words=bool(others))):

@@ -8,7 +8,7 @@ from pis.data.cells import DATE, MISSING, NUMBER, TEXT, kind_of
 from pis.data.columns import Columns, kind_of_most
 from pis.data.lookup import name_key
 from pis.data.names import date_part, is_index_name, is_series_name
-from pis.data.periods import parts_of_year, period_label
+from pis.data.periods import heads_flags, parts_of_year, period_label
 from pis.data.settings import DataSettings
 
 
@@ -26,7 +26,7 @@ def _names_of_series(table: Columns) -> list[list[str]]:
     """The ways to name the rows by their descriptive cells, the best first."""
     across = set(table.across)
     described = [j for j, kind in enumerate(table.kinds) if j not in across and kind != MISSING]
-    flags = [j for j in described if j > table.across[0] and not (table.names or [])[j]]
+    flags = [j for j in described if j > table.across[0] and heads_flags(table.names or [], j)]
     ways = [table.texts(j) for j in sorted(described, key=lambda j: table.kinds[j] != TEXT) if j not in flags]
     words = [way for way in ways if kind_of_most(way) == TEXT] or ways
     if not words:
@@ -127,7 +127,9 @@ def _unfolded(table: Columns, year_column: int, parts: dict[int, int]) -> Column
 def with_times_down(table: Columns, settings: DataSettings, expected: Sequence[str] | None) -> Columns:
     """`expected` are the columns that the model observes, if their number is fixed."""
     if table.across:
-        return _turned(table) if _should_turn(table, settings, expected) else table
+        if not _should_turn(table, settings, expected):
+            return table
+        table = _turned(table)  # its series may yet be the months
     names_columns = settings.columns or settings.index or settings.inputs or settings.errors or settings.truth
     if names_columns or len(expected or ()) != 1 or not (parts := parts_of_year(table.names or [])):
         return table

@@ -16,6 +16,7 @@ from pis.data.formats import read_columns
 from pis.data.index import read_clock
 from pis.data.lookup import typed_columns
 from pis.data.ordering import arrange, order_metres, paired_errors
+from pis.data.periods import MONTHS
 from pis.data.quantities import in_numbered_order, in_order_of, quantity_of
 from pis.data.reshaping import with_times_down
 from pis.data.roles import Roles, find_roles
@@ -180,6 +181,8 @@ def _check_width(data: Dataset, width: int, block: Columns, roles: Roles) -> Non
         return
     if len(data.values) == width and block.unit != "column":
         hint = "set data.transpose=true if the file's rows are the variables"
+    elif width == 1 and len(data.columns) == len(MONTHS) and not block.names:
+        hint = "if each row is a year, add the header Year, Jan, Feb, ..., Dec"
     else:
         hint = "change the model's size"
     example = ""

@@ -59,6 +59,7 @@ def test_the_advice_picks_a_series(file, rows, transpose):
         "unit,geo\\time\t2003 \t2002 \t2001 \nPC,AL\t3 ep\t: c\t1.5 b\n",
         "Land;2001;2002;2003;Summe\nAland;1,5;...;3;4,5\n",
         "TIME,2001,,2002,,2003,\nGEO (Labels),,,,,,\nAland,1.5,b,:,,3,p\n\nSpecial value,,\n:,not available,\n",
+        "Area,Y2001,Y2001F,Y2002,Y2002F,Y2003,Y2003F\nAland,1.5,A,,M,3,E\n",
         "2001,2002,2003\n1.5,NA,3*\n",
         "2001 2002 2003\nAland 1.5 NA 3\n",
     ],
@@ -161,3 +162,27 @@ def test_coded_months(text, gap):
 def test_a_first_date_without_a_value_is_a_row():
     data = read("month,y\n2024-01-01\n2024-02-01,2.5\n2024-03-01,3.5\n")
     assert data.columns == ["y"] and len(data.values) == 3
+
+
+@pytest.mark.parametrize(
+    ("header", "gap"), [("Q4 2019,Q1 2020,Q2 2020", 3), ("2019 DEC,2020 JAN,2020 FEB", 1)]
+)
+def test_periods_in_words(header, gap):
+    assert np.diff(read(f"item,{header}\nsales,1,2,4\n").times).tolist() == [gap, gap]
+
+
+def test_a_year_to_a_column_or_to_a_row_without_names():
+    table = pd.read_csv(CASES / "year_by_month.csv", index_col=0)
+    assert read(table.T.to_csv()).values[:, 0].tolist() == table.to_numpy().ravel().tolist()
+    assert "add the header Year, Jan" in refusal(table.to_csv(header=False))
+
+
+def test_two_gauges_in_one_download():
+    text = "".join(
+        f"agency_cd\tsite_no\tdatetime\t{site}1_00060_00003\n5s\t15s\t20d\t14n\n"
+        + "".join(f"USGS\t0164650{site}\t2024-01-0{day}\t{300 * site + day}\n" for day in range(1, 8))
+        for site in (1, 2)
+    )
+    assert read(text, **advice(refusal(text))[0]).values[:, 0].tolist() == list(range(301, 308))
+    trailing = (CASES / "gauge.rdb").read_text().replace("\n", "\t\n")
+    assert read(trailing).values.shape == (60, 1)
