@@ -74,7 +74,14 @@ def _fit(record: Record) -> str:
         return f"fits well enough, though {record.fit_fault}"
     if record.is_accurate:
         return f"does not fit: {record.fit_fault}"
+    if _doubts_parameters(record):
+        return f"cannot be judged at parameters that are in doubt; at these, {record.fit_fault}"
     return f"does not fit: {record.fit_fault} (poor sampling can cause that too)"
+
+
+def _doubts_parameters(record: Record) -> bool:
+    """A good model fits badly at the wrong parameters, and is not to be blamed for the search that gave them."""
+    return any(finding.about is About.PARAMETERS for finding in record.doubts)
 
 
 def _better_sampling(record: Record) -> str:
@@ -87,7 +94,7 @@ def _better_sampling(record: Record) -> str:
 
 
 def _next_step(record: Record) -> str:
-    if record.fit_level == "bad":
+    if record.fit_level == "bad" and not _doubts_parameters(record):
         return record.remedy
     if not record.is_accurate:
         return _better_sampling(record)

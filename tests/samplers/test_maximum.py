@@ -320,3 +320,11 @@ def test_a_series_far_from_its_starting_mean():
     assert fitted.value["mean"] == pytest.approx(1e6 * exact.x[0], abs=0.01 * fitted.sd["mean"])
     assert fitted.log_likelihood + 30 * np.log(1e6) == pytest.approx(-exact.fun, abs=1e-3)
     assert not fitted.warnings
+
+
+def test_the_model_is_not_blamed_for_a_failed_search(monkeypatch):
+    monkeypatch.setattr(optimiser, "climb", lambda terrain, task: (terrain.point(task.start), task.scales))
+    model = {"name": Reverting(), "priors": {"mean": ["normal", 0, 1]}}
+    results = pis.run(model, named("mle", starts=1), data=1e3 + NOISE, plots=False, workers=1)
+    _, of_the_model, next_step = results.info["verdict"]
+    assert "cannot be judged" in of_the_model and "Start from" in next_step
