@@ -252,7 +252,7 @@ def test_a_forecast_that_overflows_says_where():
 
 @pytest.mark.slow
 def test_more_work_cures_the_states_after_a_crash(monkeypatch):
-    monkeypatch.setattr(effort, "_MOST_WORK", 1e7)
+    monkeypatch.setattr(effort, "_MOST_WORK", 1e6)
     model = named("volatility_persistent", priors={"phi": None, "sigma": None})
     y = np.resize([0.4, -0.4], 40)
     y[30] = 3.5
