@@ -12,8 +12,9 @@ from pis.own.model import OwnModel
 from pis.samplers.learning.arrays import initial_values, vectorised
 from pis.samplers.learning.carried import CarryingProposal
 from pis.samplers.learning.maximum.iterated import Stage, _RandomWalk
-from pis.samplers.learning.maximum.noisy import NoisySearch, Schedule
+from pis.samplers.learning.maximum.noisy import NoisySearch
 from pis.samplers.learning.maximum.search import Peak
+from pis.samplers.learning.maximum.stages import Path, Schedule
 from tests.helpers import make_job, named, shared_file
 
 
@@ -218,6 +219,32 @@ def test_a_compiled_model_takes_new_values_without_being_adopted_anew(monkeypatc
     assert len(adopted) == 2
 
 
+def test_the_step_cools_only_after_a_stage_without_gain():
+    path = Path(Peak(np.zeros(1), -100, 0.1), Schedule())
+    steps = []
+    for value in (-50, -20, -20, -10, -10, -10):
+        assert not path.is_done
+        steps.append(path.step)
+        path.extend(np.zeros((10, 2)), Peak(np.zeros(1), value, 0.1))
+    assert path.is_done and steps == [4, 4, 4, 2, 2, 1]
+
+
+def test_a_stage_that_falls_is_taken_back():
+    path = Path(Peak(np.zeros(1), -20, 0.1), Schedule())
+    path.extend(np.ones((10, 2)), Peak(np.ones(1), -30, 0.1))
+    stage = path.next_stage(np.eye(1), seed=0)
+    assert stage.u == 0 and stage.walk_root == 2
+
+
+def test_a_search_that_still_rises_is_no_maximum():
+    likelihood = Regression(
+        lambda u: u[0], np.full(400, 100.0), 1, 0.5, 0, low=0
+    )  # too far for its few rounds
+    maximum = NoisySearch(likelihood, Schedule()).settle(Peak(np.zeros(1), -np.inf))
+    assert maximum.shape.shortfall == np.inf and np.isnan(maximum.sds).all()
+
+
+@pytest.mark.slow
 def test_the_keys_set_the_passes_and_their_steps_and_the_traces_show_them():
     y = 2 + 0.5 * np.arange(1, 13)
     model = {"name": Drift(), "priors": {"late": None}}

@@ -18,17 +18,21 @@ from pis.core.types import Dataset, Estimate
 from pis.samplers.base import Context, Sampler
 from pis.samplers.learning.learner import LikelihoodLearner
 from pis.samplers.learning.maximum.evidence import Fit
-from pis.samplers.learning.maximum.noisy import NoisySearch, Schedule
+from pis.samplers.learning.maximum.noisy import NoisySearch
 from pis.samplers.learning.maximum.optimiser import SmoothSearch
 from pis.samplers.learning.maximum.profiles import coordinate_of, profile_of
 from pis.samplers.learning.maximum.result import add_fit
 from pis.samplers.learning.maximum.search import Search
+from pis.samplers.learning.maximum.stages import Schedule
 from pis.samplers.learning.states import states_at_point
 from pis.samplers.likelihood.base import Likelihood
 from pis.samplers.static.point import PointEstimate
 
 _SMOOTH_PARTICLES = 200  # under common random numbers, most of the noise cancels between points
 _NOISY_PARTICLES = 1000
+_NO_ITERATED_FILTERING = (
+    "sampler.iterations, sampler.step and sampler.cooling did nothing: no iterated filtering ran."
+)
 
 
 class MaximumLikelihood(LikelihoodLearner):
@@ -78,6 +82,8 @@ class MaximumLikelihood(LikelihoodLearner):
                 "No start can explain the data. Start from other values, or use more particles."
             )
 
+        traces = search.traces()
+
         # Near the answer the likelihood may be better, or worse, than it was at the start.
         tuned = search.likelihood.tuned_at(survey.best.u)
         if tuned is not search.likelihood:
@@ -89,6 +95,10 @@ class MaximumLikelihood(LikelihoodLearner):
         estimate = states_at_point(search.likelihood, maximum.peak.u)
         profiles = [profile_of(name, search, maximum) for name in self.profile]
         add_fit(estimate, Fit(search, survey, maximum, profiles))
+        if traces:
+            estimate.tables["searches"] = traces
+        elif any(schedule):
+            estimate.notes.append(_NO_ITERATED_FILTERING)
         return estimate
 
 

@@ -56,6 +56,8 @@ def agreements(fit: Fit) -> list[str]:
     if fit.at_the_top < 2:
         return []
     reached = f"{fit.at_the_top} of {len(fit.survey.ends)} starts reached the same top"
+    if fit.maximum.agreement:
+        return [reached, fit.maximum.agreement]
     shape = fit.maximum.shape
     if shape is None or fit.is_unsettled:
         return [reached]

@@ -4,7 +4,7 @@ Each particle carries its own parameters, which walk at random as the filter run
 explain the data, and the next pass starts from the survivors. A parameter that only sets the initial state takes
 one step before each pass, since the first rows alone can judge it.
 
-This file runs one stage: a few passes with one size of step. `noisy.py` chooses the steps and cools them.
+This file runs one stage: a few passes with one size of step. `stages.py` chooses the steps and cools them.
 """
 
 import math

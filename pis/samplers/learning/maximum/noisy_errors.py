@@ -1,12 +1,16 @@
 """The covariance of a noisy likelihood's maximum, from those axes of a quadratic whose curvature is real."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pis.core.types import Array
-from pis.samplers.learning.maximum.quadratics import Quadratic, mean_values
+from pis.samplers.learning.maximum.quadratics import LOST_DROP, Quadratic, mean_values
 from pis.samplers.likelihood.base import Likelihood
 
 _LEAST_DROP = 0.4  # of the wanted one: about three errors of its measurement
+_SHORT = 0.65  # of the wanted drop; an axis with less gets a second, longer try
+_MOST_LENGTHENING = 2.0
 _LEAST_SIDE = 0.1  # of an axis's mean drop, at its higher end; with less the top is at an edge
 _NO_CURVATURE = 1e-9
 _MOST_FLAT_VARIANCE = 1.0  # that flat directions may add to a coordinate, as a multiple of what it has
@@ -15,6 +19,7 @@ _OBLIQUE = 1.5  # a ridge's axis moves another coordinate by more than so many o
 
 def covariance_of(likelihood: Likelihood, quadratic: Quadratic) -> Array:
     """NaN in the row and column of each coordinate that the likelihood does not determine."""
+    quadratic = _lengthened(likelihood, quadratic)
     drops = quadratic.drops.copy()
     least_drop = _LEAST_DROP * quadratic.wanted_drop
     falls_both_ways = quadratic.lesser_drops > _LEAST_SIDE * np.diag(drops)
@@ -35,6 +40,33 @@ def covariance_of(likelihood: Likelihood, quadratic: Quadratic) -> Array:
     cov[is_undetermined, :] = np.nan
     cov[:, is_undetermined] = np.nan
     return cov
+
+
+def _lengthened(likelihood: Likelihood, quadratic: Quadratic) -> Quadratic:
+    """An axis may show little only because noise made it short."""
+    seen = np.diag(quadratic.drops) / quadratic.wanted_drop
+    room = 1 / np.abs(quadratic.axes / quadratic.limits[:, None]).max(axis=0)
+    factors = np.minimum(seen.clip(_MOST_LENGTHENING**-2) ** -0.5, room)
+    is_short = factors > _SHORT**-0.5
+    if not is_short.any():
+        return quadratic
+    factors[~is_short] = 1
+    axes = quadratic.axes * factors
+    ahead, behind = _falls_along(likelihood, quadratic, axes[:, is_short])
+    drops = quadratic.drops * np.outer(factors, factors)
+    drops[is_short, is_short] = (ahead + behind) / 2
+    lesser_drops = quadratic.lesser_drops.copy()
+    lesser_drops[is_short] = np.minimum(ahead, behind)
+    return replace(
+        quadratic, axes=axes, slope=quadratic.slope * factors, drops=drops, lesser_drops=lesser_drops
+    )
+
+
+def _falls_along(likelihood: Likelihood, quadratic: Quadratic, axes: Array) -> list[Array]:
+    """To the axes' ends ahead, and to those behind."""
+    ends = quadratic.u[:, None] + np.hstack([axes, -axes])
+    lost = quadratic.value - LOST_DROP * quadratic.wanted_drop
+    return np.split(quadratic.value - mean_values(likelihood, ends, quadratic.repeats, lost), 2)
 
 
 def _curved_beyond(drops: Array, candidates: Array, least_drop: float) -> Array:
@@ -61,9 +93,7 @@ def _square_shares(likelihood: Likelihood, quadratic: Quadratic, chosen: Array) 
 
     The drop twice as far out tells that from true curvature (Richardson's extrapolation).
     """
-    axes = quadratic.axes[:, chosen]
-    ends = quadratic.u[:, None] + 2 * np.hstack([axes, -axes])
-    ahead, behind = np.split(mean_values(likelihood, ends, quadratic.repeats, -np.inf), 2)
-    far_drops = quadratic.value - (ahead + behind) / 2
+    ahead, behind = _falls_along(likelihood, quadratic, 2 * quadratic.axes[:, chosen])
+    far_drops = (ahead + behind) / 2
     near_drops = np.diag(quadratic.drops)[chosen]
     return ((16 - far_drops / near_drops) / 12).clip(0, 1)

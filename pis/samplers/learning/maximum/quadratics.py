@@ -24,9 +24,10 @@ _TRUSTED_CORRELATION = 0.9  # of the scores; the rest keeps their matrix inverti
 _DROP_IN_NOISES = 4.0  # wanted at an axis's end
 _FEW_REPEATS = 4
 _LEAST_DROP = 0.5  # which is that at one standard error
-_LOST_DROP = 25  # wanted drops, for a run that was refused or lost every particle
+LOST_DROP = 25  # wanted drops, for a run that was refused or lost every particle
 _LEAST_SEEN = 1 / 16  # of the wanted drop; so an axis grows fourfold at most
 _MOST_SEEN = 1000  # and shrinks thirtyfold
+_SWAMPING = 30  # an axis with so many wanted drops hides the cross terms, so none is turned
 _LEAST_TRUSTED = 1 / 4  # of the wanted drop; a lower curvature may be noise
 _LEAST_EIGENVALUE = 0.1  # of the correlations between axes
 _FITTING_CHANGE = 2.5  # of the ellipsoid's width in any direction, from one fit to the next
@@ -69,13 +70,18 @@ class Quadratic:
     @property
     def is_in_scale(self) -> bool:
         """Whether the axes were at least of the right order in each coordinate."""
-        growths = np.linalg.norm(self._in_units(self.next_axes), axis=1)[self.axes.any(axis=1)]
+        free = self.axes.any(axis=1)
+        extents = np.linalg.norm(self.next_axes[free], axis=1)
+        growths = extents / np.linalg.norm(self.axes[free], axis=1)
         least, most = _GROWTHS_IN_SCALE
-        return bool(growths.min() > least and growths.max() < most)
+        has_far_to_grow = (growths > most) & (most * extents < self.limits[free])
+        return bool(growths.min() > least and not has_far_to_grow.any())
 
     @property
     def next_axes(self) -> Array:
         seen = (np.abs(np.diag(self.drops)) / self.wanted_drop).clip(_LEAST_SEEN, _MOST_SEEN)
+        if seen.max() > _SWAMPING:
+            return within(self.axes / np.sqrt(seen), self.limits)
         trusted = seen.clip(_LEAST_TRUSTED)
         sizes, directions = np.linalg.eigh(self.correlations)
         turn = directions / np.sqrt(sizes.clip(_LEAST_EIGENVALUE))
@@ -170,7 +176,7 @@ def measured(
     design = np.hstack([np.eye(size), -np.eye(size), _corners(size) if is_paired else np.empty((size, 0))])
     points = np.repeat(u[:, None] + axes @ design, repeats, axis=1)
     terms = likelihood.terms_at(points, "Measuring the likelihood").reshape(design.shape[1], repeats, -1)
-    rises = _floored(terms.sum(axis=2) - value, -_LOST_DROP * wanted_drop).mean(axis=1)
+    rises = _floored(terms.sum(axis=2) - value, -LOST_DROP * wanted_drop).mean(axis=1)
 
     ahead, behind, at_corners = np.split(rises, [size, 2 * size])
     axial_drops = -(ahead + behind) / 2
@@ -252,3 +258,27 @@ def moved(likelihood: Likelihood, quadratic: Quadratic) -> Array:
     points = quadratic.u[:, None] + np.outer(move, shares)
     values = mean_values(likelihood, points, _TRIAL_RUNS, -math.inf)
     return points[:, np.argmax(values)] if values.max() > quadratic.value else quadratic.u
+
+
+def climbed(
+    likelihood: Likelihood, u: Array, axes: Array, reach: Array, rounds: int, repeats: int = 1
+) -> tuple[Array, Quadratic | None]:
+    """Fit and move, until a fit promises nothing more. Returns the end, and the last fit."""
+    quadratic = None
+    for _ in range(rounds):
+        quadratic = fitted(likelihood, u, axes, reach, repeats)
+        if quadratic is None:
+            break
+        u = moved(likelihood, quadratic)
+        axes = quadratic.next_axes
+        if quadratic.is_at_top and quadratic.fits:
+            break
+    return u, quadratic
+
+
+def section(axes: Array, k: int) -> Array:
+    """Axes of the ellipsoid's section in which coordinate k is held."""
+    _, _, directions = np.linalg.svd(axes[[k]])
+    remaining = axes @ directions[1:].T
+    remaining[k] = 0
+    return remaining

@@ -20,7 +20,6 @@ def add_fit(estimate: Estimate, fit: Fit) -> None:
     open_notes = [_open_note(profile) for profile in fit.profiles if profile.is_open]
     estimate.notes = [_method_note(fit), *estimate.notes, *open_notes]
     estimate.agreements += agreements(fit)
-    fit.search.add_evidence(estimate)
     estimate.warnings.add(*findings(fit, np.asarray(table["sd"])))
 
 

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pis.core.types import Array, Estimate, Rng
+from pis.core.types import Array, Rng, Table
 from pis.core.weights import normalise
 from pis.samplers.learning.family import Family
 from pis.samplers.likelihood.base import Likelihood
@@ -48,6 +48,7 @@ class Maximum:
     peak: Peak
     cov: Array  # of the estimate; NaN in the row and column of a coordinate that the data do not determine
     shape: Shape | None = None
+    agreement: str | None = None  # what a search without gradients can say for its top
 
     @property
     def sds(self) -> Array:
@@ -131,8 +132,9 @@ class Search(ABC):
     def holding(self, k: int, u: Array, cov: Array) -> Peak:
         """The highest point near u that has u's coordinate k. cov is that of the overall maximum."""
 
-    def add_evidence(self, estimate: Estimate) -> None:  # noqa: B027
-        """Whatever this kind of search has to show, beyond its ends."""
+    def traces(self) -> Table | None:
+        """Of the ways from the starts, if this kind of search keeps them."""
+        return None
 
     def survey(self, first: Array, count: int) -> Survey:
         """From this many starts, and from more until they convince. One start is taken as a wish for no more."""
