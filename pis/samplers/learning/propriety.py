@@ -120,9 +120,7 @@ def _names(family: Family[Any], direction: Array) -> list[str]:
 def _limit(family: Family[Any], direction: Array) -> str:
     prior = family.priors[np.flatnonzero(direction)[0]]
     edge = prior.low if direction.sum() < 0 else prior.high
-    return (
-        f"{', '.join(_names(family, direction))} going to {'infinity' if edge == np.inf else f'{edge:g}'}"
-    )
+    return f"{', '.join(_names(family, direction))} going to {'infinity' if edge == np.inf else f'{edge:g}'}"
 
 
 def _proper_prior_advice(family: Family[Any], direction: Array) -> str:

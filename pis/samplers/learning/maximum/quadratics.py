@@ -32,6 +32,8 @@ _LEAST_TRUSTED = 1 / 4  # of the wanted drop; a lower curvature may be noise
 _LEAST_EIGENVALUE = 0.1  # of the correlations between axes
 _FITTING_CHANGE = 2.5  # of the ellipsoid's width in any direction, from one fit to the next
 _GROWTHS_IN_SCALE = (0.1, 3.9)  # just short of the fourfold growth of an axis that showed nothing
+_SLOW_GROWTH = 1.5
+_FAR_BELOW_LIMIT = 0.005
 _FITTING_ROUNDS = 20  # enough for axes that are 1e12 times too short
 
 _LONGEST_LOG = 2.0  # an axis's extent in a log or a logit, beyond which no quadratic holds
@@ -75,6 +77,8 @@ class Quadratic:
         growths = extents / np.linalg.norm(self.axes[free], axis=1)
         least, most = _GROWTHS_IN_SCALE
         has_far_to_grow = (growths > most) & (most * extents < self.limits[free])
+        # An axis that other coordinates' noise has tilted grows more slowly.
+        has_far_to_grow |= (growths > _SLOW_GROWTH) & (extents < _FAR_BELOW_LIMIT * self.limits[free])
         return bool(growths.min() > least and not has_far_to_grow.any())
 
     @property
