@@ -164,7 +164,8 @@ class Maximum:
 
 
 def _true_point(problem: Problem) -> Array:
-    coordinates = np.linspace(*whole_range(problem).T, num=1001, axis=1)
+    lows, highs = whole_range(problem).T
+    coordinates = np.linspace(lows, highs, num=1001, axis=1)
     pairs = zip(problem.parameters, coordinates, strict=True)
     return np.array([np.interp(parameter.truth, parameter.axis.value(u), u) for parameter, u in pairs])
 

@@ -39,7 +39,7 @@ def levelled(log_weights: Array) -> tuple[Array, float]:
 
     That biases them, so they serve for fitting and never for the answer.
     """
-    possible = np.count_nonzero(log_weights > -np.inf)
+    possible = int((log_weights > -np.inf).sum())
     count: int = min(int(len(log_weights) ** 0.5 / _LEVELLED), max(possible - 1, 0))
     ceiling = np.partition(log_weights, -count - 1)[-count - 1]
     weights, _, ess = normalise(np.minimum(log_weights, ceiling))

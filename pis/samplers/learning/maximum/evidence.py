@@ -41,7 +41,7 @@ class Fit:
 
     def names_of(self, coordinates: Array) -> Array:
         """Marks the parameters that move with the marked coordinates."""
-        return dependence(self.search.family)[:, coordinates].any(axis=1)
+        return np.asarray(dependence(self.search.family)[:, coordinates].any(axis=1))
 
     def listed(self, parameters: Array) -> str:
         return ", ".join(np.array(self.search.family.names)[parameters])
@@ -192,7 +192,7 @@ def _missing_error_warnings(fit: Fit, is_missing: Array) -> list[Finding]:
     is_rough = np.isnan(fit.maximum.sds) & np.isfinite(shape.intervals).all(axis=1)
     rough = (at_wall | fit.names_of(is_rough)) & ~at_edge
     if rough.any():
-        warnings.append(_rough_warning(fit.listed(rough), at_wall.any()))
+        warnings.append(_rough_warning(fit.listed(rough), bool(at_wall.any())))
     flat = is_missing & ~at_edge & ~rough
     if flat.any():
         warnings.append(_unidentified_warning(fit.listed(flat)))

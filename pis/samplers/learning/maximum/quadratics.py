@@ -142,7 +142,7 @@ def triangular(root: Array, limits: Array) -> Array:
     extents = np.linalg.norm(root, axis=1)
     widest_first = np.argsort(-extents / limits, kind="stable")[: root.shape[1]]
     axes = np.zeros_like(root)
-    axes[widest_first] = np.linalg.qr(root[widest_first].T, mode="r").T
+    axes[widest_first] = np.linalg.qr(root[widest_first].T).R.T
     return axes[:, np.argsort(widest_first)]
 
 

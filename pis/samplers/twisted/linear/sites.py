@@ -244,6 +244,6 @@ def fit_sites(
 
 def _drop_absent_signals(sites: Sites, matrices: Array, rows: Array) -> None:
     """What a site says of a signal that its row lacks is the nodes' error."""
-    is_present = matrices[rows].any(axis=2)
+    is_present: Array = np.asarray(matrices[rows].any(axis=2))
     sites.slopes[rows] *= is_present
     sites.curvatures[rows] *= is_present[:, :, None] & is_present[:, None]
