@@ -71,12 +71,18 @@ class Told:
             return self.method(*arguments)
         assert self.steps is not None
         ordinary = list(arguments)
-        fields = self.steps._asdict()
         if self.step_at is None:  # the start, one step before the first row
-            fields = {name: values[0] for name, values in fields.items()}
+            fields = {name: values[0] for name, values in self.steps._asdict().items()}
             fields["time"] = fields["time"] - fields["dt"]
-        elif self.step_at < len(ordinary):  # otherwise the model is static, and gets all the rows
+            return self._with_fields(ordinary, {name: fields[name].copy() for name in self.names})
+        row: int | slice = slice(None)  # a static model gets all the rows
+        if self.step_at < len(ordinary):
             t = ordinary.pop(self.step_at) if self.omits_step else ordinary[self.step_at]
-            fields = {name: fields[name][t - 1] for name in self.names}
-        keywords = dict(zip(self.ordinary_names, ordinary, strict=False))
-        return self.method(**keywords, **{name: fields[name].copy() for name in self.names})
+            row = t - 1
+        return self._with_fields(
+            ordinary, {name: getattr(self.steps, name)[row].copy() for name in self.names}
+        )
+
+    def _with_fields(self, ordinary: list[Any], fields: dict[str, Any]) -> Any:
+        fields.update(zip(self.ordinary_names, ordinary, strict=False))
+        return self.method(**fields)

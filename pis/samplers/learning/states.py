@@ -73,8 +73,13 @@ def states_over_draws(likelihood: Likelihood, points: Array, weights: Array) -> 
     if likelihood.is_noisy:
         draws = _FIRST_SMOOTHED_DRAWS if likelihood.context.smoother else _FIRST_DRAWS
         first = Effort(draws, max(likelihood.particles, _LEAST_PARTICLES_AT_A_DRAW))
-    attempt = partial(_mixture, likelihood, learnt)
-    final = refined(attempt, first, _costs(likelihood), likelihood.context.tolerance, adds_runs=True)
+    final = refined(
+        _Runs(likelihood, learnt).mixture,
+        first,
+        _costs(likelihood),
+        likelihood.context.tolerance,
+        adds_runs=True,
+    )
     return _concluded(likelihood, learnt, final)
 
 
@@ -96,11 +101,31 @@ def _context_for(effort: Effort, likelihood: Likelihood) -> Context:
     return replace(effort.applied_to(likelihood.context), collapse_margin=_COLLAPSE_MARGIN)
 
 
-def _mixture(likelihood: Likelihood, learnt: Learnt, effort: Effort) -> Attempt:
+class _Runs:
+    """The filter's runs at draws of the parameters. A later attempt keeps those that had its particles."""
+
+    def __init__(self, likelihood: Likelihood, learnt: Learnt) -> None:
+        self.likelihood = likelihood
+        self.learnt = learnt
+        self.effort = Effort(0, 0)
+        self.estimates: list[Estimate] = []
+
+    def mixture(self, effort: Effort) -> Attempt:
+        if replace(effort, runs=self.effort.runs) != self.effort:
+            self.effort = replace(effort, runs=0)
+            self.estimates = []
+        rng = self.likelihood.context.rng
+        chosen = self.learnt.evenly_chosen(effort.runs - self.effort.runs, rng)
+        draws = [_Draw(u, int(rng.integers(2**63)), effort) for u in chosen.T]
+        added = [estimate for estimate in self.likelihood.map(_states_at_draw, draws) if estimate]
+        # The error is measured between neighbours, so the earlier runs are turned to end where the new ones begin.
+        self.estimates = [*reversed(self.estimates), *added]
+        self.effort = effort
+        return _mixed(self.likelihood, self.learnt, effort, self.estimates)
+
+
+def _mixed(likelihood: Likelihood, learnt: Learnt, effort: Effort, estimates: list[Estimate]) -> Attempt:
     context = likelihood.context
-    chosen = learnt.evenly_chosen(effort.runs, context.rng)
-    draws = [_Draw(u, int(context.rng.integers(2**63)), effort) for u in chosen.T]
-    estimates = [estimate for estimate in likelihood.map(_states_at_draw, draws) if estimate]
     if not estimates:
         raise ZeroWeightError(
             "The filter lost every particle at each draw of the parameters. Use more particles."
@@ -119,7 +144,7 @@ def _mixture(likelihood: Likelihood, learnt: Learnt, effort: Effort) -> Attempt:
 
 def _one_of_trials(likelihood: Likelihood, for_trials: Likelihood, learnt: Learnt, effort: Effort) -> Attempt:
     """A run with all its tables, and the error that others like it show."""
-    trials = _mixture(for_trials, learnt, effort)
+    trials = _Runs(for_trials, learnt).mixture(effort)
     estimate = likelihood.states_at(learnt.points[:, 0], _context_for(effort, likelihood))
     return Attempt(effort, estimate, Error(trials.error.of_runs * math.sqrt(effort.runs)))
 
