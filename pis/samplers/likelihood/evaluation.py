@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,9 +56,11 @@ def log_likelihood_terms(
     context = _seeded(context, chunk.seed)
     count = min(max(len(data.values), 1), _MOST_TERMS)
     terms = np.full((len(chunk.values), count), -np.inf)
-    models, accepted = accepted_models(family, chunk.values)
-    for k, model in zip(np.flatnonzero(accepted), models, strict=True):
-        values = chunk.values[k].tolist()
+    model_with = cache(family.with_values)  # a point is often repeated
+    for k, values in enumerate(map(tuple, chunk.values.tolist())):
+        model = model_with(values) if math.isfinite(sum(values)) else None
+        if model is None:
+            continue
         try:
             with family.naming(values):
                 by_row = np.atleast_1d(or_impossible(sampler.log_evidence_terms, model, data, context))
