@@ -161,6 +161,7 @@ def test_reassigned_arguments_local_names_and_changed_constants(monkeypatch):
         assert abs(np.mean(found) - _kalman_evidence(y - u, 4 / 12, noise**2)) < 4 * standard_error(found)
 
 
+@pytest.mark.slow
 def test_a_changed_helper_takes_effect(monkeypatch):
     class Helped(Base):
         def step(self, x):
@@ -235,6 +236,7 @@ def test_the_check_stops_a_wrong_translation(monkeypatch, method, old, new):
         _job(Fresh())
 
 
+@pytest.mark.slow
 def test_the_check_allows_for_chaos():
     class Chaotic(Base):
         substeps = 200
@@ -265,12 +267,14 @@ class Bounded:
         return -x * x
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_score_names_the_observation_that_caused_it():
     model = make_job(Bounded(), "bootstrap", data={"table": np.ones(3)}).model
     with pytest.raises(ModelError, match="x=2, y=7"):
         model.log_likelihood(np.array([7.0]), np.array([[2.0]]), 1)
 
 
+@pytest.mark.slow
 def test_a_method_that_fails_in_every_trial_does_not_count_as_checked():
     class Unchecked(Bounded):
         def score(self, y, x):

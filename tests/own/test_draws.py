@@ -163,7 +163,7 @@ def plain_samples(sources):
     return samples
 
 
-@pytest.fixture(scope="module", params=["plain", "compiled"])
+@pytest.fixture(scope="module", params=["plain", pytest.param("compiled", marks=pytest.mark.slow)])
 def samples(request, tmp_path_factory):
     sources = [*LAWS, *CERTAIN]
     if request.param == "plain":

@@ -234,6 +234,7 @@ def _calls():
     return calls
 
 
+@pytest.mark.slow
 def test_every_known_function_compiles_to_its_original(tmp_path):
     calls = _calls()
     rng = np.random.default_rng(0)

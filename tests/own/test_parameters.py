@@ -92,6 +92,7 @@ def _lkj_posterior_of_covariance(y):
     return mean, np.sqrt(np.average((covariance - mean) ** 2, weights=weights))
 
 
+@pytest.mark.slow
 def test_learn_finds_the_posterior_of_a_covariance():
     model = {"name": MvnWithVariable(EYE), "priors": {"Sigma": ["lkj", 2, 1]}}
     results = pis.run(model, "learn", data=Y, plots=False, workers=1)
@@ -283,6 +284,7 @@ class Walled:
 
 @pytest.mark.parametrize("sampler", ["learn", "mle", named("pmmh", iterations=500)])
 @pytest.mark.parametrize("wall", [3.0, 9.0])
+@pytest.mark.slow
 def test_an_answer_that_a_failing_constructor_cuts_short_brings_a_warning(sampler, wall):
     results = pis.run(Walled(0.0, wall), sampler, data=np.full(20, 3.5), plots=False, workers=1)
     assert any("close to the answer" in warning for warning in results.warnings) == (wall < 3.5)

@@ -62,6 +62,7 @@ def test_learn_matches_quadrature_on_the_nile_from_unit_variances():
 
 
 @pytest.mark.parametrize("likelihood", ["bootstrap", "twisted"])
+@pytest.mark.slow
 def test_a_noisy_likelihood_gives_the_same_posterior(likelihood):
     model = named(
         "linear_gaussian", steps=20, priors={"A": ["uniform", -1, 1], "Q": ["gamma", 2, 1], "R": None}
@@ -131,6 +132,7 @@ def test_a_tail_that_would_rule_the_mean_is_left_out_with_a_note(far):
     assert "of heavy has" in note and "light" not in note
 
 
+@pytest.mark.slow
 def test_earlier_rounds_with_a_ruling_weight_are_not_counted(monkeypatch):
     real, rounds = learn.ParameterTarget.log_likelihood, []
 
@@ -144,6 +146,7 @@ def test_earlier_rounds_with_a_ruling_weight_are_not_counted(monkeypatch):
     assert answer(LEVEL, "learn", nile()).metrics["ess"] > 1500
 
 
+@pytest.mark.slow
 def test_pmmh_mixes_the_states_over_its_draws():
     model = named("linear_gaussian", steps=15)
     job = make_job(model, named("pmmh", likelihood="kalman", iterations=1500, chains=2))

@@ -71,6 +71,7 @@ def test_a_terminal_gets_a_bar_and_no_lines(work, capsys, monkeypatch):
         (named("pmmh", likelihood="kalman", iterations=40), "Running the chains: iteration"),
     ],
 )
+@pytest.mark.slow
 def test_learners_report_their_stages(sampler, words, capsys, monkeypatch, tmp_path):
     ticks = count(step=300)
     monkeypatch.setattr(progress, "monotonic", lambda: next(ticks))
