@@ -16,6 +16,8 @@ _FITTING_FREEDOM = 10.0  # the degrees of freedom during EM
 _FREEDOMS = (4.0, _FITTING_FREEDOM, 40.0)  # tried afterwards: heavy, moderate and nearly normal tails
 _LEAST_VARIANCE = 1e-8  # of a component, as a share of all the points'; keeps its scale matrix invertible
 _ROUNDING = 1e-14  # of a coordinate, relative to its value
+_MOST_COLLINEARITY = 20.0  # a coordinate's variance over that given the others; more marks a ridge
+_MOST_SCARCITY = 0.5  # coordinates over the ESS; points that are scarcer may form a ridge by chance
 
 _NEIGHBOURS_A_COORDINATE = 5  # enough for a rough scale matrix that is still local
 _OUTWARD_SHIFT = (
@@ -41,7 +43,7 @@ class Mixture:
 
     @cached_property
     def _whiteners(self) -> Array:
-        return np.linalg.inv(self.roots)
+        return _inverses(self.roots)
 
     def distances(self, points: Array) -> Array:
         """Squared Mahalanobis distances, (components, n)."""
@@ -109,7 +111,33 @@ def fit_mixture(points: Array, weights: Array, count: int, rng: Rng) -> Mixture:
 
 def _least_variances(points: Array, weights: Array) -> Array:
     mean = points @ weights
-    return _LEAST_VARIANCE * (points - mean[:, None]) ** 2 @ weights + (_ROUNDING * mean) ** 2 + TINY
+    spread = (points - mean[:, None]) * np.sqrt(weights)
+    rounding = _ROUNDING**2 * (points**2 @ weights) + TINY
+    distinct = min(len(np.unique(points[0])), 1 / (weights @ weights))
+    scarcity = np.array(len(points) / distinct)
+    return _LEAST_VARIANCE * _blurs(_roots(spread, rounding), scarcity) + rounding
+
+
+def _roots(spreads: Array, variances: Array) -> Array:
+    """Lower Cholesky factors of spread @ spread.T + diag(variances). Forming that product would lose a thin ridge."""
+    diagonals = np.sqrt(variances)[..., None] * np.eye(spreads.shape[-2])
+    diagonals = np.broadcast_to(diagonals, (*spreads.shape[:-1], spreads.shape[-2]))
+    uppers = np.linalg.qr(np.concatenate([spreads, diagonals], axis=-1).swapaxes(-1, -2), mode="r")
+    signs = np.sign(np.einsum("...ii->...i", uppers))
+    return (signs[..., None] * uppers).swapaxes(-1, -2)
+
+
+def _inverses(roots: Array) -> Array:
+    """By way of the upper factors, whose rows are never exchanged, so that the coordinates' units do not matter."""
+    return np.linalg.inv(roots.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def _blurs(roots: Array, scarcity: Array) -> Array:
+    """The variances of which a share may be added to a scale matrix: its own, or less where they would blur a ridge."""
+    variances = (roots**2).sum(axis=-1)
+    collinearity = (_inverses(roots / np.sqrt(variances)[..., None]) ** 2).sum(axis=-2)
+    is_ridge = (collinearity > _MOST_COLLINEARITY) & (scarcity[..., None] < _MOST_SCARCITY)
+    return np.where(is_ridge, _MOST_COLLINEARITY / collinearity, 1.0) * variances
 
 
 def _clusters(points: Array, weights: Array, count: int, rng: Rng) -> Array:
@@ -131,11 +159,10 @@ def _maximised(points: Array, memberships: Array, pulls: Array, least_variances:
     totals = memberships.sum(axis=1)
     pulled = memberships * pulls
     means = (pulled @ points.T / pulled.sum(axis=1)[:, None])[..., None]
-    offsets = points - means
-    covs = (offsets * pulled[:, None]) @ offsets.swapaxes(1, 2) / pulled.sum(axis=1)[:, None, None]
+    spreads = (points - means) * np.sqrt(pulled / pulled.sum(axis=1)[:, None])[:, None]
+    fitted = _roots(spreads, least_variances)
     scarcity = np.minimum(size * (memberships**2).sum(axis=1) / totals**2, 1.0)  # coordinates over the ESS
-    ridges = scarcity[:, None] ** 2 * np.einsum("kii->ki", covs) + least_variances
-    roots = np.linalg.cholesky(covs + ridges[..., None] * np.eye(size))
+    roots = _roots(fitted, scarcity[:, None] ** 2 * _blurs(fitted, scarcity))
     return Mixture(totals / totals.sum(), means, roots, np.full(len(totals), _FITTING_FREEDOM))
 
 
@@ -150,6 +177,7 @@ def about_neighbours(centres: Array, points: Array) -> Mixture:
     by_distance = np.argsort(((offsets / sds) ** 2).sum(axis=1), axis=1)
     nearest = by_distance[:, None, : _NEIGHBOURS_A_COORDINATE * (size + 1)]
     near = np.take_along_axis(offsets, nearest, axis=2)
-    covs = near @ near.swapaxes(1, 2) / near.shape[2] + np.diag(_LEAST_VARIANCE * sds[:, 0] ** 2 + TINY)
+    even_weights = np.full(points.shape[1], 1 / points.shape[1])
+    roots = _roots(near / math.sqrt(near.shape[2]), _least_variances(points, even_weights))
     means = centres.T[..., None] - _OUTWARD_SHIFT * near.mean(axis=2, keepdims=True)
-    return Mixture(np.full(count, 1 / count), means, np.linalg.cholesky(covs), np.full(count, min(_FREEDOMS)))
+    return Mixture(np.full(count, 1 / count), means, roots, np.full(count, min(_FREEDOMS)))
