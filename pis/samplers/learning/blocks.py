@@ -20,7 +20,6 @@ COVARIANCE_FAMILIES = ("inverse_wishart", "lkj")
 _RIDGE = 1e-3  # of each variance: lets a singular covariance serve as a start
 _LEAST_VARIANCE = 1e-9  # the start of one that is configured as zero
 _SQUARES_RANGE = (1e-200, 1e200)  # within which Bartlett's factor has a finite inverse
-_LEAST_STICK = 1e-12  # for a row that ends in zeros
 _TINY = 1e-300  # turns 0 / 0 into 0
 
 
@@ -65,7 +64,7 @@ def simplex(key: str, row: Entry, shares: Array, weights: Array) -> Block:
 
     later_weights = _sums_from_here(weights)[1:]
     priors = [prior_of("beta", weight, later) for weight, later in zip(weights, later_weights, strict=False)]
-    breaks = shares / (_sums_from_here(shares) + _LEAST_STICK)
+    breaks = shares / (_sums_from_here(shares) + _TINY)
     return Block(key, [(*row, j) for j in range(len(shares))], priors, breaks[:-1], values)
 
 

@@ -22,7 +22,10 @@ _LARGEST_LOG = 600.0  # of a value's size, or smallness
 
 @dataclass(frozen=True)
 class Prior:
-    """The support is an interval (u is a logit), the positive numbers (u is a log) or the line."""
+    """The support is an interval (u is a logit), the positive numbers (u is a log) or the line.
+
+    A value near zero keeps all its digits. For that, the logit of an interval that holds zero is shifted to be 0 there.
+    """
 
     low: float
     high: float
@@ -34,17 +37,41 @@ class Prior:
 
     def value(self, u: Array) -> Array:
         if math.isfinite(self.high):
-            return self.low + (self.high - self.low) / (1 + np.exp(-u))
+            return _from_logit(u, self.low, self.high)
         return np.exp(np.maximum(u, -_LARGEST_LOG)) if self.low == 0 else u
 
     def free(self, value: Array, margin: float = _START_MARGIN) -> Array:
         """Values on or outside the support's edge are moved inside."""
         if math.isfinite(self.high):
-            share = np.clip((value - self.low) / (self.high - self.low), margin, 1 - margin)
-            return np.log(share / (1 - share))
+            is_inside = (self.low < value) & (value < self.high)
+            inside = _to_logit(np.where(is_inside, value, (self.low + self.high) / 2), self.low, self.high)
+            at_edge = np.where(value <= self.low, -1, 1) * math.log(1 / margin - 1)
+            return np.where(is_inside, inside, at_edge - _logit_shift(self.low, self.high))
         if self.low == 0:
             return np.log(np.where(value > 0, value, margin))
         return value
+
+
+def _logit_shift(low: float, high: float) -> float:
+    """The plain logit at u = 0."""
+    return math.log(-low / high) if low < 0 < high else 0.0
+
+
+def _from_logit(u: Array, low: float, high: float) -> Array:
+    """Measured from the interval's point that is nearest to zero, so that no digits cancel."""
+    if low >= 0:
+        return low + (high - low) / (1 + np.exp(-u))
+    if high <= 0:
+        return high - (high - low) / (1 + np.exp(u))
+    ahead = np.where(u < 0, low, high)
+    behind = np.where(u < 0, high, low)
+    return -ahead * np.expm1(-np.abs(u)) / (1 - ahead / behind * np.exp(-np.abs(u)))
+
+
+def _to_logit(value: Array, low: float, high: float) -> Array:
+    if low < 0 < high:
+        return np.log1p(-value / low) - np.log1p(-value / high)
+    return np.log((value - low) / (high - value))
 
 
 def _positive(log_density: Callable[[Array], Array], draw: Callable[[Rng, int], Array] | None) -> Prior:
@@ -60,14 +87,15 @@ def _beta(a: float, b: float, low: float = 0.0, high: float = 1.0) -> Prior:
     if min(a, b, high - low) <= 0:
         raise ValueError
     constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+    shift = _logit_shift(low, high)
 
     def draw_logits(rng: Rng, count: int) -> Array:
-        return _log_gamma_draws(a, rng, count) - _log_gamma_draws(b, rng, count)
+        return _log_gamma_draws(a, rng, count) - _log_gamma_draws(b, rng, count) - shift
 
     return Prior(
         low,
         high,
-        lambda u: constant - a * np.logaddexp(0, -u) - b * np.logaddexp(0, u),
+        lambda u: constant - a * np.logaddexp(0, -u - shift) - b * np.logaddexp(0, u + shift),
         lambda rng, n: low + (high - low) * rng.beta(a, b, n),
         draw_logits if min(a, b) < _SMALL_SHAPE else None,
     )
