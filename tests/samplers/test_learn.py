@@ -13,7 +13,7 @@ from pis.reference.kalman import kalman_log_evidence
 from pis.samplers.learning import learn
 from pis.samplers.learning.averaging import mix_estimates
 from pis.samplers.learning.family import Family
-from pis.samplers.learning.tables import steady_moments
+from pis.samplers.learning.moments import steady_moments
 from tests.helpers import (
     ROOT,
     answer,
@@ -126,10 +126,10 @@ def test_the_pound_against_the_dollar():
 def test_a_tail_that_would_rule_the_mean_is_left_out_with_a_note(far):
     values, weights = np.random.default_rng(0).exponential(1, (2, 4001)), np.full(4001, 1 / 4000)
     values[1, -1], weights[-1] = far, 1e-6
-    mean, sd, (note,) = steady_moments(["light", "heavy"], values, weights)
+    mean, sd, (note,), warning = steady_moments(["light", "heavy"], values, weights)
     assert mean[0] == pytest.approx(np.average(values[0], weights=weights), rel=1e-12)
     np.testing.assert_allclose([mean[1], sd[1]], 1, atol=0.1)
-    assert "of heavy has" in note and "light" not in note
+    assert "of heavy has" in note and "light" not in note and not warning
 
 
 @pytest.mark.slow

@@ -20,12 +20,15 @@ from pis.samplers.base import Context
 from pis.samplers.diagnostics import tail_warning
 from pis.samplers.learning.learner import LikelihoodLearner
 from pis.samplers.learning.modes import modes_warning
+from pis.samplers.learning.moments import Moments, steady_moments
 from pis.samplers.learning.parameter_target import CLOSING_CALLS, ParameterTarget
 from pis.samplers.learning.propriety import check_posterior_exists
-from pis.samplers.learning.second_look.known import known_from_adaptation, known_from_draws
+from pis.samplers.learning.resolution import resolution_warning
+from pis.samplers.learning.second_look.known import known_from_adaptation, known_from_answer, known_from_draws
+from pis.samplers.learning.second_look.necks import neck_warning
 from pis.samplers.learning.second_look.search import SecondLook
 from pis.samplers.learning.states import states_over_draws
-from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table, steady_moments
+from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table
 from pis.samplers.learning.walls import wall_warning_of_draws
 from pis.samplers.static.importance import Posterior
 from pis.samplers.static.mixture_pmc import Adaptation
@@ -66,7 +69,8 @@ class Learn(LikelihoodLearner):
         points = posterior.x[has_weight].T
         weights = posterior.weights[has_weight]
         values = family.values(points)
-        table, tail_notes = _parameters(family.names, values, weights, posterior.ess)
+        moments = steady_moments(family.names, values, weights)
+        table = _parameters(family.names, values, weights, moments, posterior.ess)
         least_ess = table["ess"].min()
 
         estimate = states_over_draws(likelihood, points, weights)
@@ -75,8 +79,11 @@ class Learn(LikelihoodLearner):
         add_parameters(estimate, table)
         estimate.warnings.add(*posterior.warnings, wall_warning_of_draws(family, points, weights))
         estimate.warnings.add(look.warning(), modes_warning(family.names, values, weights, least_ess))
-        estimate.agreements += look.agreements()
-        estimate.notes += [f"Likelihood: {likelihood.description}. Method: {method}.", *tail_notes]
+        middle = np.quantile(points, 0.5, axis=1, weights=weights, method="inverted_cdf")
+        estimate.warnings.add(moments.warning, resolution_warning(family, middle, table))
+        if "funnel" not in estimate.warnings:
+            estimate.agreements += look.agreements()
+        estimate.notes += [f"Likelihood: {likelihood.description}. Method: {method}.", *moments.notes]
         if family.improper.any():
             estimate.notes.append(self._improper_note())
         if context.detailed:
@@ -108,7 +115,8 @@ class Learn(LikelihoodLearner):
         posterior.warnings.add(
             tail_warning(posterior.metrics["pareto_k"], posterior.ess / _TAIL_CAUTION, draws, way_out)
         )
-        posterior.warnings.add(doubt)
+        known = known_from_answer(target.likelihood, posterior, adaptation.mixture)
+        posterior.warnings.add(doubt, neck_warning(target.likelihood, known))
         method = f"mixture PMC, with {draws} draws after {posterior.metrics['stages']} rounds"
         return _Answer(posterior, method, look)
 
@@ -123,6 +131,7 @@ class Learn(LikelihoodLearner):
         posterior.warnings.add(check_posterior_exists(target.likelihood, known.top, is_top=True))
         look = SecondLook()
         look.without_adding(target.likelihood, known)
+        posterior.warnings.add(neck_warning(target.likelihood, known))
         return _Answer(posterior, "tempering, since no mixture fitted the posterior", look)
 
     def _improper_note(self) -> str:
@@ -178,12 +187,10 @@ def _likelihood_metrics(target: ParameterTarget) -> dict[str, float]:
     return metrics
 
 
-def _parameters(names: list[str], values: Array, weights: Array, most_ess: float) -> tuple[Table, list[str]]:
-    """Their table, and notes on heavy tails."""
-    mean, sd, tail_notes = steady_moments(names, values, weights)
+def _parameters(names: list[str], values: Array, weights: Array, moments: Moments, most_ess: float) -> Table:
     band = np.quantile(values, BAND, axis=1, weights=weights, method="inverted_cdf").T
     ess = np.minimum(effective_draws(values, weights), most_ess)
-    return parameter_table(names, mean, sd, band, ess), tail_notes
+    return parameter_table(names, moments.mean, moments.sd, band, ess)
 
 
 def effective_draws(values: Array, weights: Array) -> Array:

@@ -24,6 +24,7 @@ from pis.samplers.learning.maximum.profiles import coordinate_of, profile_of
 from pis.samplers.learning.maximum.result import add_fit
 from pis.samplers.learning.maximum.search import Search
 from pis.samplers.learning.maximum.stages import Schedule
+from pis.samplers.learning.resolution import resolution_warning
 from pis.samplers.learning.states import states_at_point
 from pis.samplers.likelihood.base import Likelihood
 from pis.samplers.static.point import PointEstimate
@@ -95,6 +96,9 @@ class MaximumLikelihood(LikelihoodLearner):
         estimate = states_at_point(search.likelihood, maximum.peak.u)
         profiles = [profile_of(name, search, maximum) for name in self.profile]
         add_fit(estimate, Fit(search, survey, maximum, profiles))
+        estimate.warnings.add(
+            resolution_warning(search.family, maximum.peak.u, estimate.tables["parameters"])
+        )
         if traces:
             estimate.tables["searches"] = traces
         elif any(schedule):

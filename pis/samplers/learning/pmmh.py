@@ -18,6 +18,7 @@ from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.samplers.base import Context
 from pis.samplers.learning.learner import LikelihoodLearner
 from pis.samplers.learning.propriety import check_posterior_exists
+from pis.samplers.learning.resolution import resolution_warning
 from pis.samplers.learning.states import states_over_draws
 from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table
 from pis.samplers.learning.walls import wall_warning_of_draws
@@ -168,6 +169,7 @@ class Pmmh(LikelihoodLearner):
         )
         top = points[:, np.argmax(log_likelihoods + family.log_prior(points))]
         estimate.warnings.add(check_posterior_exists(likelihood, top, is_top=True))
+        estimate.warnings.add(resolution_warning(family, top, table))
         if context.detailed:
             estimate.tables["draws"] = _draws_table(family.names, draws, log_likelihoods)
             estimate.tables["draws.json"] = arviz_file(family.names, draws)

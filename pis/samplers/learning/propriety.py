@@ -13,6 +13,7 @@ from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array
 from pis.samplers.learning.family import Family
 from pis.samplers.learning.heights import heights_at
+from pis.samplers.learning.resolution import RESOLUTION_WAY_OUT
 from pis.samplers.likelihood.base import Likelihood
 
 _LABEL = "Checking the priors"
@@ -47,7 +48,8 @@ def check_posterior_exists(likelihood: Likelihood, u: Array, is_top: bool) -> Fi
     if _fits_to_rounding(likelihood, u, height):
         raise NumericalError(
             "There is no posterior to find: the model fits the data exactly, to rounding, at "
-            f"{family.named(family.values(u).tolist())}. {_EXACT_FIT_WAY_OUT}"
+            f"{family.named(family.values(u).tolist())}. {_EXACT_FIT_WAY_OUT} "
+            f"Or do the data differ only in their last digits? {RESOLUTION_WAY_OUT}"
         )
     level_rays = [ray for ray in rays if _is_level_and_improper(family, ray)]
     if not is_top or not level_rays:

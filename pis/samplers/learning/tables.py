@@ -6,40 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pis.core.summaries import describe
 from pis.core.types import Array, Estimate, Table
 
 BAND = np.array([0.05, 0.95])
-_BULK = np.array([0.001, 0.999])
-_MOST_WIDENING = 1.5  # of the bulk's sd by the draws outside it; a Gaussian's is 1.01
-
-
-def _moments(row: Array, weights: Array) -> tuple[float, float]:
-    mean, variance, _ = describe(row[:, None], weights, np.empty(0))
-    return mean[0], math.sqrt(variance[0])
-
-
-def steady_moments(names: list[str], values: Array, weights: Array) -> tuple[Array, Array, list[str]]:
-    """Each row's mean and sd, and notes. Where the far tails would rule them, as when none exist, those of the rest."""
-    mean = np.empty(len(names))
-    sd = np.empty(len(names))
-    heavy = []
-    for k, row in enumerate(values):
-        mean[k], sd[k] = _moments(row, weights)
-        low, high = np.quantile(row, _BULK, weights=weights, method="inverted_cdf")
-        inside = (low <= row) & (row <= high)
-        bulk_mean, bulk_sd = _moments(row[inside], weights[inside])
-        if high > low and not sd[k] <= _MOST_WIDENING * bulk_sd:  # an sd that overflowed counts too
-            mean[k] = bulk_mean
-            sd[k] = bulk_sd
-            heavy.append(names[k])
-    if not heavy:
-        return mean, sd, []
-    note = (
-        f"The posterior of {', '.join(heavy)} has so heavy a tail that a few draws would rule its mean and sd. "
-        "Those given are of the central 99.8%; the quantiles are of all. A narrower prior avoids this."
-    )
-    return mean, sd, [note]
 
 
 def parameter_table(

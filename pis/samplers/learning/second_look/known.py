@@ -64,6 +64,15 @@ def known_from_adaptation(adaptation: Adaptation) -> Known:
     return Known(pool.points, weights, pool.log_tempered(1.0), log_evidence, adaptation.mixture)
 
 
+def known_from_answer(likelihood: Likelihood, posterior: Posterior, cover: Mixture) -> Known:
+    """Of the mixture's last draws, which keep their log-likelihoods."""
+    assert posterior.log_evidence is not None
+    has_weight = posterior.weights > 0
+    points = posterior.x[has_weight].T
+    heights = likelihood.family.log_prior(points) + posterior.extra["log_likelihood"][has_weight]
+    return Known(points, posterior.weights[has_weight], heights, posterior.log_evidence, cover)
+
+
 def known_from_draws(likelihood: Likelihood, posterior: Posterior) -> Known:
     """Of a sampler that has no proposal, and keeps no heights."""
     assert posterior.log_evidence is not None
