@@ -42,6 +42,7 @@ class Edges(NamedTuple):
 
 
 def edges_at(terrain: Terrain, top: Point, scales: Array) -> Edges:
+    """Of the priors' ranges. `with_walls` adds those of the model."""
     axes = np.eye(len(scales))
     is_level = scales >= terrain.longest_scales
     is_idle = is_level & ~terrain.is_log
@@ -54,13 +55,17 @@ def edges_at(terrain: Terrain, top: Point, scales: Array) -> Edges:
             outward = terrain.point(top.u - _OUTWARD_SHIFT * np.sign(falls[0].u - top.u))
             if not -math.inf < outward.value < top.value - LEVEL:
                 rims[k] = falls[0]
+    return Edges(rims, is_idle, is_walled=np.zeros(len(scales), bool), fault=None)
 
+
+def with_walls(edges: Edges, terrain: Terrain, top: Point, scales: Array) -> Edges:
+    is_level = scales >= terrain.longest_scales
     moves = np.diag(_WALL_DISTANCE * scales)
     is_walled = ~is_level & np.isinf(np.minimum(*terrain.either_side(top.u, moves)))
     fault = None
     if is_walled.any():
         fault = terrain.fault_at(top.u[:, None] + np.hstack([moves[:, is_walled], -moves[:, is_walled]]))
-    return Edges(rims, is_idle, is_walled, fault)
+    return edges._replace(is_walled=is_walled, fault=fault)
 
 
 def refuse_if_unbounded(terrain: Terrain, end: Point, scales: Array) -> None:

@@ -82,6 +82,7 @@ def findings(fit: Fit, errors: Array) -> list[Finding | None]:
         _one_start_warning(fit.survey),
         _rival_warning(fit),
         *_missing_error_warnings(fit, np.isnan(errors)),
+        _open_interval_warning(fit),
         _fault_warning(fit.maximum),
         wall_warning(fit.search.family, fit.maximum.peak.u, wall_sds),
     ]
@@ -229,7 +230,24 @@ def _rough_warning(names: str, is_wall: bool) -> Finding:
 def _unidentified_warning(names: str) -> Finding:
     return _caution(
         "unidentified",
-        f"The likelihood is flat in {names}: other values fit the data as well, so there is no standard error.",
+        f"The likelihood is flat in {names}: other values fit the data as well, so it is undetermined and "
+        "there is no standard error.",
+        "Hold a parameter at a known value, or use sampler=learn with priors that you believe.",
+    )
+
+
+def _open_interval_warning(fit: Fit) -> Finding | None:
+    """An unbounded parameter has no edge for its interval to run to, and its standard error looks reassuring."""
+    if fit.maximum.shape is None:
+        return None
+    is_unbounded = np.array([math.isinf(prior.low) for prior in fit.search.family.priors])
+    is_open = is_unbounded & np.isfinite(fit.maximum.sds) & np.isinf(fit.maximum.shape.intervals).any(axis=1)
+    if not is_open.any():
+        return None
+    return _caution(
+        "unidentified",
+        f"The data leave {fit.listed(fit.names_of(is_open))} undetermined: values however far off fit nearly as "
+        "well, so the interval lacks an end, and the standard error describes only the top.",
         "Hold a parameter at a known value, or use sampler=learn with priors that you believe.",
     )
 

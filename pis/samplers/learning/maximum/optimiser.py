@@ -1,6 +1,7 @@
 """The search of a likelihood that is exact, or can be made smooth. It climbs, and then shows that it is at a top."""
 
 import math
+from itertools import chain, islice
 
 import numpy as np
 
@@ -8,17 +9,17 @@ from pis.core.errors import NumericalError
 from pis.core.types import Array
 from pis.samplers.learning.maximum.climbing import PRECISE, ROUGH, Climb, climb
 from pis.samplers.learning.maximum.curvature import Curvature, curvature_at
-from pis.samplers.learning.maximum.edges import LEVEL, Edges, edges_at, refuse_if_unbounded
-from pis.samplers.learning.maximum.intervals import coordinate_intervals, doubtful_sides
+from pis.samplers.learning.maximum.edges import LEVEL, Edges, edges_at, refuse_if_unbounded, with_walls
+from pis.samplers.learning.maximum.interval_end import EndSearch
+from pis.samplers.learning.maximum.intervals import coordinate_intervals, cov_given, doubtful_ends
 from pis.samplers.learning.maximum.search import Maximum, Peak, Search, Shape
 from pis.samplers.learning.maximum.terrain import Point, Terrain, axis_scales
 from pis.samplers.likelihood.base import Likelihood
 
 _ATTEMPTS = 4  # to settle; each look at a supposed top may find a higher point to climb from
-_SCALES_A_REACH = (
-    10  # of an unbounded coordinate, whose long way is then the likelihood's and not the prior's
-)
+_SCALES_A_REACH = 10  # of an unbounded coordinate, so that the likelihood sets its reach, and not the prior
 _SMOOTHED_TOLERANCE = 2e-5  # of log-likelihood; Monte Carlo error moves the top by far more
+_WARY_TOLERANCE = 1e-4  # of log-likelihood; well within what places an end on a heavy tail
 _UNKNOWN = np.empty((0, 0))
 
 
@@ -58,8 +59,7 @@ class SmoothSearch(Search):
             )
         for attempts_left in reversed(range(_ATTEMPTS)):
             self.terrain.highest = self.top
-            edges = edges_at(self.terrain, self.top, self.scales)
-            curvature = curvature_at(self.terrain, self.top, self.scales, edges.is_interior)
+            edges, curvature = self._edges_and_curvature()
             if attempts_left and (self._has_climbed_on(curvature, edges) or self._has_left_edge(edges)):
                 continue
             intervals = self._intervals(curvature, edges)
@@ -72,6 +72,17 @@ class SmoothSearch(Search):
     def holding(self, k: int, u: Array, cov: Array) -> Peak:
         ((end, _),) = self._climbed([self._climb(u, held=k)])
         return self._peak(end)
+
+    def _edges_and_curvature(self) -> tuple[Edges, Curvature]:
+        """The curvature's probes reach past any wall that matters, so walls are sought only if one was refused."""
+        edges = edges_at(self.terrain, self.top, self.scales)
+        former_refusals = self.terrain.refusals
+        curvature = curvature_at(self.terrain, self.top, self.scales, edges.is_interior)
+        if self.terrain.refusals > former_refusals:
+            edges = with_walls(edges, self.terrain, self.top, self.scales)
+        if edges.is_walled.any():
+            curvature = curvature_at(self.terrain, self.top, self.scales, edges.is_interior)
+        return edges, curvature
 
     def _peak(self, end: Point) -> Peak:
         if self.likelihood.is_noisy and end.value > -math.inf:
@@ -89,6 +100,7 @@ class SmoothSearch(Search):
         return max(curvature.shortfall, self.terrain.highest.value - self.top.value)
 
     def _has_climbed_on(self, curvature: Curvature, edges: Edges) -> bool:
+        """Climbs on if a higher point is promised or was met, and says whether that moved the top."""
         if self._shortfall(curvature) < LEVEL:
             return False
         former = self.top
@@ -101,7 +113,7 @@ class SmoothSearch(Search):
             self._move_to(end, axis_scales(self.terrain, end, scales).lengths)
 
     def _has_left_edge(self, edges: Edges) -> bool:
-        """The end of a level ridge looks like an edge, until the other parameters may make up for a step inwards."""
+        """Moves the top inwards if the others can make up for that: the end of a level ridge looks like an edge."""
         ends = self._climbed([self._climb(rim.u, held=k) for k, rim in edges.rims.items()])
         for end, scales in ends:
             if end.value > self.top.value - LEVEL / 10:
@@ -110,18 +122,24 @@ class SmoothSearch(Search):
         return False
 
     def _intervals(self, curvature: Curvature, edges: Edges) -> Array:
-        sides = doubtful_sides(self.terrain, self.top, self.scales, curvature.cov, edges)
+        searches = doubtful_ends(self.terrain, self.top, self.scales, curvature.cov, edges)
         guide = self._guide(curvature, edges)
-        while pending := [side for side in sides if not side.is_done]:
-            climbs = [
-                self._climb(side.next_start, held=side.k)._replace(cov=_given(guide, side.k), tolerance=ROUGH)
-                for side in pending
-            ]
-            for side, (end, _) in zip(pending, self._climbed(climbs), strict=True):
-                side.learn(end, self.top)
-                if end.value > self.terrain.highest.value:
-                    self.terrain.highest = end
-        return coordinate_intervals(self.top, curvature.cov, sides)
+        while pending := [search for search in searches if not search.is_done]:
+            climbs = [self._profile_climbs(search, guide) for search in pending]
+            ends = (end for end, _ in self._climbed(list(chain.from_iterable(climbs))))
+            for search, its_climbs in zip(pending, climbs, strict=True):
+                reached = max(islice(ends, len(its_climbs)), key=lambda end: end.value)
+                search.record(reached, self.top)
+                if reached.value > self.terrain.highest.value:
+                    self.terrain.highest = reached
+        return coordinate_intervals(self.top, curvature.cov, searches)
+
+    def _profile_climbs(self, search: EndSearch, guide: Array) -> list[Climb]:
+        """Far from the top its curvature misleads, and hides plateaus, so a wary climb measures its own scales."""
+        climbs = [self._climb(start, held=search.k) for start in search.next_starts]
+        if search.is_wary:
+            return [task._replace(tolerance=_WARY_TOLERANCE) for task in climbs]
+        return [task._replace(cov=cov_given(guide, search.k), tolerance=ROUGH) for task in climbs]
 
     def _guide(self, curvature: Curvature, edges: Edges) -> Array:
         return curvature.guide + np.diag(np.where(edges.is_interior, 0, self.scales**2))
@@ -143,10 +161,3 @@ def _end_of_climb(likelihood: Likelihood, task: Climb) -> Array:
     """As one row of numbers, which is what a run can remember."""
     end, scales = climb(Terrain(likelihood), task)
     return np.concatenate([end.u, scales, [end.value]])
-
-
-def _given(cov: Array, k: int) -> Array:
-    """The covariance of the other coordinates, once k is known."""
-    conditional = cov - np.outer(cov[k], cov[k]) / cov[k, k]
-    others = np.arange(len(cov)) != k
-    return conditional[np.ix_(others, others)]

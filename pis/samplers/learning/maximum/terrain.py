@@ -52,12 +52,14 @@ class Terrain:
         self.is_log = np.array([math.isfinite(prior.low) for prior in likelihood.family.priors])  # or a logit
         self.longest_scales = np.where(self.is_log, LONGEST_LOG_SCALE, _LONGEST_SCALE)
         self.highest = Point(likelihood.family.start, -math.inf)
+        self.refusals = 0  # calls of `at` that met a refused point
 
     def at(self, points: Array) -> Array:
         """A search tries values that nobody meant the model for, so failing arithmetic counts as a refusal."""
         scores = np.full(points.shape[1], -np.inf)
         is_within = (np.abs(points[self.is_log]) <= FARTHEST).all(axis=0) & np.isfinite(points).all(axis=0)
         if not is_within.any():
+            self.refusals += 1
             return scores
         try:
             scores[is_within] = self.likelihood.at(points[:, is_within])
@@ -66,6 +68,8 @@ class Terrain:
                 raise
             if len(scores) > 1:
                 scores = np.array([self.point(u).value for u in points.T])
+        if scores.min() == -np.inf:
+            self.refusals += 1
         best = scores.argmax()
         if scores[best] > self.highest.value:
             self.highest = Point(points[:, best].copy(), float(scores[best]))
