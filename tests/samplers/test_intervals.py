@@ -9,7 +9,7 @@ from scipy import optimize
 
 from pis.samplers.learning.maximum import optimiser
 from pis.samplers.learning.maximum.errors import Z_90
-from pis.samplers.learning.maximum.interval_end import EndSearch
+from pis.samplers.learning.maximum.interval_end import EndSearch, EndSearchFromEdge
 from pis.samplers.learning.maximum.terrain import Point
 from tests.samplers.test_maximum import CUT, NARROW, NOISE, Normal, fit
 
@@ -116,6 +116,15 @@ def test_an_end_is_found_however_the_profile_bends(power):
     assert end_of(lambda distance, inside: Z_90**2 / 2 * (distance / 7) ** (2 * power)) == pytest.approx(
         7, rel=0.02
     )
+
+
+def test_an_end_from_an_edge_takes_three_climbs():
+    search = EndSearchFromEdge(0, np.zeros(1), np.ones(1), distance=2.0, farthest=10.0)
+    while not search.is_done:
+        search.record(
+            Point(search.next_starts[0], -0.01 * math.exp(search.distance)), Point(np.zeros(1), 0.0)
+        )
+    assert search.tries <= 3 and search.end == pytest.approx(math.log(CUT / 0.01), abs=0.01)
 
 
 def test_a_well_behaved_top_needs_no_profile_and_no_look_for_walls(monkeypatch):

@@ -10,6 +10,7 @@ from pis.samplers.learning.maximum.search import Maximum
 
 Z_90 = 1.645  # 90% of a normal law lies within this many sds
 _EDGE_SHARE = 0.1  # of a parameter's error; if its distance from an edge matters more, the edge decides it
+_FLOORED = 1e-250  # a prior keeps a positive value above zero even at its edge; no search goes so low
 
 
 def dependence(family: Family[Any]) -> Array:
@@ -43,7 +44,7 @@ def errors_and_intervals(family: Family[Any], maximum: Maximum) -> tuple[Array, 
         for n in np.flatnonzero(moves_with.sum(axis=1) == 1):
             k = moves_with[n].argmax()
             if np.isfinite(maximum.shape.intervals[k]).any() or not is_unknown[n]:
-                intervals[n] = np.sort(_values_along(family, u, k, maximum.shape.intervals[k])[n])
+                intervals[n] = np.sort(values_along(family, u, k, maximum.shape.intervals[k])[n])
     return errors, intervals
 
 
@@ -51,12 +52,13 @@ def _at_edge(maximum: Maximum) -> Array:
     return maximum.shape.at_edge if maximum.shape else np.zeros(len(maximum.cov), bool)
 
 
-def _values_along(family: Family[Any], u: Array, k: int, places: Array) -> Array:
+def values_along(family: Family[Any], u: Array, k: int, places: Array) -> Array:
     """(parameters, places). At an infinite place, those of other coordinates may be NaN."""
     points = np.repeat(u[:, None], len(places), axis=1)
     points[k] = places
     with np.errstate(all="ignore"):
-        return family.values(points)
+        values = family.values(points)
+    return np.where(np.abs(values) < _FLOORED, 0.0, values)
 
 
 def pinned_to_edge(family: Family[Any], maximum: Maximum) -> Array:

@@ -14,7 +14,7 @@ from pis.core.types import Array
 from pis.samplers.learning.maximum.errors import Z_90
 from pis.samplers.learning.maximum.terrain import Point
 
-_QUICK_TRIES = 4  # before it turns wary
+_QUICK_TRIES = 6  # before it turns wary
 _MOST_TRIES = 80  # enough to halve a bracket down to _FINEST_SHARE; then the end is left open
 _CLOSE = 0.1  # of the root; on a straight profile, one more secant step is then good enough
 _STRAIGHT = (0.6, 3.0)  # the root's slope, where that of a line from the origin is 1
@@ -26,6 +26,7 @@ _BRACKET_MARGIN = 0.05  # keeps a secant step from creeping along one side
 _LEVEL_ROOT = 0.2  # below it the profile is level, and a secant says nothing of where it falls
 _CLIFF_SHARE = 1e-3  # a bracket this narrow that still misses the cut holds a jump
 _FINEST_SHARE = 1e-9  # of the distance
+_EDGE_SLOPE = 0.5  # of the log of the root of something proportional to the parameter, against its log
 
 
 class Trial(NamedTuple):
@@ -82,7 +83,7 @@ class EndSearch:
         if miss < _AT_THE_CUT or (is_second_look and self._is_at_cliff()):
             self._finish(trial.distance)
         elif self.outside and not self.is_wary and miss < _CLOSE and _is_straight(self.inside, self.outside):
-            self._finish(_crossing(self.inside, self.outside))
+            self._finish(self._crossing(self.inside, self.outside))
         elif self.tries == _MOST_TRIES or self.inside.distance >= self.farthest:
             self._finish(math.inf)
         else:
@@ -94,7 +95,7 @@ class EndSearch:
         self.is_done = True
 
     def _beyond(self, former_inside: Trial) -> float:
-        growth = _OVERSHOOT * _crossing(former_inside, self.inside) / self.inside.distance
+        growth = _OVERSHOOT * self._crossing(former_inside, self.inside) / self.inside.distance
         least = _LEAST_WARY_GROWTH if self.is_wary else _OVERSHOOT
         return min(float(np.clip(growth, least, _MOST_GROWTH)) * self.inside.distance, self.farthest)
 
@@ -107,7 +108,7 @@ class EndSearch:
         if is_halving or outside.root == math.inf:
             return self.inside.distance + width / 2
         margin = _BRACKET_MARGIN * width
-        crossing = _crossing(self.inside, outside)
+        crossing = self._crossing(self.inside, outside)
         return float(np.clip(crossing, self.inside.distance + margin, outside.distance - margin))
 
     def _is_at_cliff(self) -> bool:
@@ -122,12 +123,21 @@ class EndSearch:
         finest = _FINEST_SHARE * max(distance, self.first_distance)
         return bool(width < max(_CLIFF_SHARE * min(distance, size), finest))
 
+    def _crossing(self, near: Trial, far: Trial) -> float:
+        """The distance at which the line through both reaches the cut. Infinite if it does not rise."""
+        if far.root <= near.root:
+            return math.inf
+        return near.distance + (far.distance - near.distance) * (Z_90 - near.root) / (far.root - near.root)
 
-def _crossing(near: Trial, far: Trial) -> float:
-    """The distance at which the line through both reaches the cut. Infinite if it does not rise."""
-    if far.root <= near.root:
-        return math.inf
-    return near.distance + (far.distance - near.distance) * (Z_90 - near.root) / (far.root - near.root)
+
+class EndSearchFromEdge(EndSearch):
+    """From an edge the profile falls in proportion to the parameter, so the root's log is linear in the coordinate."""
+
+    def _crossing(self, near: Trial, far: Trial) -> float:
+        if far.root <= near.root:
+            return math.inf
+        slope = math.log(far.root / near.root) / (far.distance - near.distance) if near.root else _EDGE_SLOPE
+        return far.distance + math.log(Z_90 / far.root) / slope
 
 
 def _is_straight(inside: Trial, outside: Trial) -> bool:

@@ -12,7 +12,7 @@ from pis.core.types import Array
 from pis.samplers.learning.maximum.curvature import STEP
 from pis.samplers.learning.maximum.edges import Edges
 from pis.samplers.learning.maximum.errors import Z_90
-from pis.samplers.learning.maximum.interval_end import EndSearch
+from pis.samplers.learning.maximum.interval_end import EndSearch, EndSearchFromEdge
 from pis.samplers.learning.maximum.terrain import Point, Terrain
 
 _SKEW = 0.15  # of the root of the fall at a Wald end; within it, that end stands
@@ -27,22 +27,22 @@ _FARTHEST_FIRSTS = 1000  # of an unbounded coordinate, in first distances
 def doubtful_ends(terrain: Terrain, top: Point, scales: Array, cov: Array, edges: Edges) -> list[EndSearch]:
     """Those at which the likelihood has not fallen as the curvature says, or the curvature says nothing."""
 
-    def search(k: int, origin: Array, heading: Array, distance: float, is_wary: bool = False) -> EndSearch:
+    def search(k: int, heading: Array, distance: float, is_wary: bool = False) -> EndSearch:
         if terrain.is_log[k]:
-            return EndSearch(k, origin, heading, min(distance, _LONGEST_FIRST_LOG), _FARTHEST_LOG, is_wary)
-        return EndSearch(k, origin, heading, distance, _FARTHEST_FIRSTS * distance, is_wary)
+            return EndSearch(k, top.u, heading, min(distance, _LONGEST_FIRST_LOG), _FARTHEST_LOG, is_wary)
+        return EndSearch(k, top.u, heading, distance, _FARTHEST_FIRSTS * distance, is_wary)
 
     sds = np.sqrt(np.diag(cov))
-    searches = [search(k, top.u, heading, Z_90 * sds[k]) for k, heading in _misplaced(terrain, top, cov)]
+    searches = [search(k, heading, Z_90 * sds[k]) for k, heading in _misplaced(terrain, top, cov)]
     axes = np.eye(len(scales))
     for k in np.flatnonzero(np.isnan(sds) & ~edges.is_idle).tolist():
         if k in edges.rims:
             rim = edges.rims[k].u
             inward = np.sign(rim - top.u)
-            searches.append(search(k, rim - inward, inward, _LONGEST_FIRST_LOG))
+            searches.append(EndSearchFromEdge(k, rim - inward, inward, _LONGEST_FIRST_LOG, _FARTHEST_LOG))
         else:
             distance = _BLIND_SCALES * scales[k]
-            searches += [search(k, top.u, way * axes[k], distance, is_wary=True) for way in (1, -1)]
+            searches += [search(k, way * axes[k], distance, is_wary=True) for way in (1, -1)]
     return searches
 
 

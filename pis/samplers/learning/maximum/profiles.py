@@ -16,7 +16,7 @@ from pis.core.errors import PisError
 from pis.core.settings import suggest
 from pis.core.types import Array
 from pis.samplers.learning.family import Family
-from pis.samplers.learning.maximum.errors import Z_90, dependence
+from pis.samplers.learning.maximum.errors import Z_90, dependence, values_along
 from pis.samplers.learning.maximum.search import Maximum, Peak, Search, highest
 
 _CUT = 1.353  # half of chi-square's 90% point
@@ -59,9 +59,7 @@ def profile_of(name: str, search: Search, maximum: Maximum) -> Profile:
     k = coordinate_of(family, name)
 
     def value_at(place: float) -> float:
-        u = maximum.peak.u.copy()
-        u[k] = place
-        return family.values(u)[family.names.index(name)]
+        return values_along(family, maximum.peak.u, k, np.array([place]))[family.names.index(name), 0]
 
     step = _first_step(maximum.sds[k], search.reach[k])
     peaks = profile(maximum.peak, k, step, partial(search.holding, k, cov=maximum.cov))
