@@ -22,6 +22,7 @@ def no_states() -> Estimate:
 class Exact(Sampler[WholeLikelihood]):
     needs: ClassVar[tuple[Any, ...]] = (WholeLikelihood,)
     uses_particles: ClassVar[bool] = False
+    in_words = "exact"
 
     def log_evidence(self, model: WholeLikelihood, data: Dataset, context: Context) -> float:
         return model.whole_log_likelihood(data.values)

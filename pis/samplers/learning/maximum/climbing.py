@@ -83,15 +83,16 @@ def climb(terrain: Terrain, task: Climb) -> tuple[Point, Array]:
 def _along_each_axis(terrain: Terrain, point: Point, scales: Array, free: Array, rise: float) -> Point:
     """Unbounded ones first, lest a variance swell to cover a distant mean and lead the other parameters astray.
 
-    In the wrong units that order can make a covariance singular, so from very far the reverse is tried too.
+    In the wrong units that order can make a covariance singular. So from very far the reverse is tried too, after a
+    change of units, which moves all the logs together.
     """
     moves = np.diag(PROBE * scales)
-    orders = [np.argsort(terrain.is_log, kind="stable")]
+    routes = [(point, np.argsort(terrain.is_log, kind="stable"))]
     if rise > _VERY_FAR_RISE and terrain.is_log.any() and not terrain.is_log.all():
-        orders.append(np.argsort(~terrain.is_log, kind="stable"))
+        in_other_units = top_of_line(terrain, point, PROBE * (terrain.is_log & free))
+        routes.append((in_other_units, np.argsort(~terrain.is_log, kind="stable")))
     ends = []
-    for order in orders:
-        end = point
+    for end, order in routes:
         for k in order[free[order]]:
             end = top_of_line(terrain, end, moves[k])
         ends.append(end)
