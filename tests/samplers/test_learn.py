@@ -84,7 +84,8 @@ def test_tempering_takes_over_where_no_mixture_fits(monkeypatch):
     model = named("linear_gaussian", steps=10, priors={"Q": None, "R": None})
     y = make_job(model).dataset(0).values
     usual = answer(model, "learn", y)
-    monkeypatch.setattr(learn.Adaptation, "settle", lambda _: 0.0)
+    settle = learn.Adaptation.settle
+    monkeypatch.setattr(learn.Adaptation, "settle", lambda adaptation: 0 * settle(adaptation))
     found = answer(model, named("learn", draws=200), y)
     assert "tempering" in found.notes[0]
     assert found.metrics["mean_A"] == pytest.approx(
