@@ -29,7 +29,7 @@ _MOST_CLOSE_PARTICLES = 100.0
 # A window reaches past where the quantile should be, by this factor and then by this many particles.
 _OVERSHOOT = 1.3
 _MARGIN = 3.0
-_TINY = 1e-300  # taken from a gap of zero, whose quantile lies below the threshold
+_TINY = 1e-300  # makes a gap of zero negative, so that the search goes downward
 
 # With these, _score has the normal quantile's value and slope at 0.05 and 0.95, and roughly so elsewhere.
 _SCORE_SCALE = 0.894

@@ -28,7 +28,7 @@ Window = tuple[float, float]  # low, high
 
 @pasted
 def _mark(marks: Any, window: Window, pack: Any) -> Any:
-    """Shift in whether low < value <= high. The signs of differences cost less than comparisons."""
+    """In each lane, marks = 2 * marks + (low < value <= high). The signs of differences cost less than comparisons."""
     return marked(marks, window[0] - pack, window[1] - pack)
 
 
@@ -81,6 +81,9 @@ def quantile_in_window(
     values: Array, weights: Array, places: Array, count: int, gap: float
 ) -> tuple[float, float]:
     """The quantile that lies `gap` of weight above the window's low end or, unless gap > 0, below its high end.
+
+        gap > 0:   low |--- gap --->q          | high
+        gap <= 0:  low |            q<-- -gap -| high
 
     If it lies beyond the window, returns infinity and the gap that is left from the window's far end.
     """
