@@ -16,6 +16,7 @@ def folder():
     shutil.copytree(ROOT / "experiments/plugins", ".", dirs_exist_ok=True)
 
 
+@pytest.mark.slow
 def test_the_tutorial_races_a_proposal(cli, folder):
     for command in re.findall(r"^pis-run (.*)", (ROOT / "docs/plugins.md").read_text(), re.MULTILINE):
         status, out, err = cli(command, "plots=false model.steps=20")

@@ -18,7 +18,7 @@ _QUANTITIES = {
     "y": r"(pos|position|utm|point|coord|true)? ?(y|north|northing) ?(pos|position|coord|coordinate)?|utm n|py",
     "real": r"(.* )?(i|re|real|in ?phase)( part| data| channel| ch)?",
     "imaginary": r"(.* )?(q|im|imag|imaginary|quad|quadrature)( part| data| channel| ch)?",
-    "magnitude": r"mag|magnitude|amplitude|abs|modulus",
+    "magnitude": r"mag|magnitude|abs|modulus",
     "phase": r"phase|arg",
     "range": r"range|dist|distance|rho",
     "bearing": r"bearing|azimuth|az|brg|angle",
@@ -26,7 +26,7 @@ _QUANTITIES = {
     "turn rate": r"(turn|yaw) ?rate|angular( .*)?|omega|w|rot(ation(al)?)? (vel|velocity|speed|rate)",
     "speed": rf"((forward|linear) )?{_VELOCITY}|linear( x)?",
     "barcode": r"barcode( no| number)?",
-    "landmark": r"(landmark|subject|marker|tag)( id| no| number)?|number|id|no",
+    "identifier": r"(\w+ )?(id|no|number)|subject|marker|tag",
 }
 _AXES = {"longitude": "x", "latitude": "y"}
 _OF_ERROR = re.compile(

@@ -164,7 +164,18 @@ def _backwards(model: Matrices, y: Array, errors: Array, means: Array, covs: Arr
 
 
 def matrices_of(model: LinearGaussian) -> Matrices:
-    return as_matrices({name: getattr(model, name) for name in Matrices._fields})
+    return as_matrices(
+        {
+            "transition_matrix": model.transition_matrix,
+            "transition_offset": model.transition_offset,
+            "transition_cov": model.transition_cov,
+            "observation_matrix": model.observation_matrix,
+            "observation_offset": model.observation_offset,
+            "observation_cov": model.observation_cov,
+            "initial_mean": model.initial_mean,
+            "initial_cov": model.initial_cov,
+        }
+    )
 
 
 def kalman_score(model: LinearGaussian, y: Array, by_step: list[bool]) -> tuple[float, Matrices]:

@@ -129,6 +129,7 @@ def test_a_forecast_takes_its_inputs_from_the_last_rows():
         answer(model, "kalman", data, forecast=3)
 
 
+@pytest.mark.slow
 def test_a_forecast_after_learning_allows_for_the_parameters():
     model = named(
         "linear_gaussian", A=1, C=1, Q=1e-9, P0=1e8, priors={"A": None, "Q": None, "R": ["flat_root"]}

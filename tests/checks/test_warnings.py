@@ -28,6 +28,7 @@ def _returns():
 
 
 @pytest.mark.parametrize("reference", [True, False])
+@pytest.mark.slow
 def test_returns_in_the_wrong_units(reference):
     results = _run("volatility_persistent", data=_returns() / 100, reference=reference, replications=4)
     assert _says(results, "does not fit")
@@ -63,6 +64,7 @@ def test_strict_raises_in_python_and_keeps_the_results():
 
 
 @pytest.mark.parametrize("reference", [True, False])
+@pytest.mark.slow
 def test_kelvin_for_celsius(reference):
     results = _run(
         "temperature", "indicators", data=CASES / "kelvin.csv", replications=2, reference=reference
@@ -81,6 +83,7 @@ def test_liu_west_warns_when_its_prior_excludes_the_truth_and_its_default_does_n
     assert results.summary.loc["coverage", "value"] > 0.8
 
 
+@pytest.mark.slow
 def test_every_evidence_that_is_far_too_low_warns():
     job = make_job("nonlinear_growth", "is_gaussian", particles=1000)
     outcomes = [replicate(job, number) for number in range(6)]
@@ -89,6 +92,7 @@ def test_every_evidence_that_is_far_too_low_warns():
     assert all("far" in each.warnings for each in low)
 
 
+@pytest.mark.slow
 def test_the_ekf_blames_its_approximation():
     results = _run("nonlinear_growth", "ekf", replications=5)
     assert _says(results, "linear approximation")
@@ -120,6 +124,7 @@ def test_automatic_particles_stop_at_the_memory_limit(monkeypatch):
     assert _says(results, "could not reach.*limit of memory")
 
 
+@pytest.mark.slow
 def test_the_first_command_seldom_warns():
     job = make_job("temperature", "eis_mt")
     assert (

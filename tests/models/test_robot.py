@@ -117,6 +117,7 @@ def test_the_corridor_keeps_two_modes_until_the_alcove_settles_it(cli):
     assert peaks["x1"].iloc[-1] == pytest.approx(truth.iloc[-1], abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_landmarks_update_is_the_extended_kalman_filters():
     rng = np.random.default_rng(0)
     for _ in range(20):

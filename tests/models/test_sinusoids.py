@@ -124,6 +124,7 @@ def test_maximum_likelihood_is_efficient_for_close_frequencies():
 
 @pytest.mark.parametrize("sampler", ["mpmc", "tempered", "mle"])
 @pytest.mark.parametrize("frequencies", [[0.999], [0.3, 0.999]])
+@pytest.mark.slow
 def test_a_frequency_near_one_is_estimated_as_well_as_any(sampler, frequencies):
     found = metrics(named("sinusoids", frequencies=frequencies), sampler, 40, particles=100)
     name = f"f{len(frequencies)}"
@@ -138,6 +139,7 @@ def write_series(times, values):
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.slow
 def test_uneven_times_gaps_an_offset_and_any_scale(scale):
     rng = np.random.default_rng(0)
     times = np.sort(rng.uniform(1000, 1030, 90))
@@ -164,6 +166,7 @@ def test_too_short_a_series_is_refused():
         make_model("sinusoids", count=3).given(Dataset(np.ones((3, 2)), []))
 
 
+@pytest.mark.slow
 def test_the_variable_star():
     model = named("sinusoids", real=True, count=2, noise_var=None)
     results = pis.run(model, replications=10, plots=False, data={"path": shared_file("star.csv")})

@@ -178,6 +178,7 @@ def test_a_changed_helper_takes_effect(monkeypatch):
 
 
 @pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.slow
 def test_a_delay_is_a_vector_and_inputs_are_interpolated(compiled):
     class Delay(Base):
         variables = ("lag1", "lag2", "lag3", "x")

@@ -207,6 +207,7 @@ def test_an_invalid_parameter_is_named(name):
                 getattr(NumpyDraws(), name)(**_valid(name) | {key: value})
 
 
+@pytest.mark.slow
 def test_an_invalid_parameter_is_an_error_whatever_is_done_with_the_draw(tmp_path):
     uses = {
         "normal": "[rng.normal(0, 1 - x0), 0.0][1]",

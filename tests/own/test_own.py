@@ -41,6 +41,7 @@ def test_the_tutorial(cli, own_folder):
     )
 
 
+@pytest.mark.slow
 def test_workers_get_the_model_and_give_the_same_results(own_folder):
     Path("elsewhere").mkdir()
     for name in ("decay.py", "decay.yaml"):
@@ -88,6 +89,7 @@ class Declared:
 
 
 @pytest.mark.parametrize("sampler", ["bootstrap", "optimal", "unscented", "laplace"])
+@pytest.mark.slow
 def test_declared_matrices_unlock_the_filters_and_the_exact_answer(sampler):
     job = make_job(Declared(), sampler, particles=200)
     twin = make_model("linear_gaussian", A=[[0.9, 0.3], [0, 0.5]], Q=0.5, m0=[0, 1], P0=2, C=[1, 1], R=0.3)
@@ -119,6 +121,7 @@ class Logistic:
 
 
 @pytest.mark.parametrize("sampler", ["eis", "tempered", "is_prior"])
+@pytest.mark.slow
 def test_a_gaussian_prior_unlocks_eis(sampler):
     y = np.array([[1.0], [1], [-1], [1], [-1], [-1]])
     mean, sd, log_evidence = Logistic().exact(y)

@@ -202,6 +202,7 @@ def test_extreme_variances_match_exact_arithmetic(A, Q, row, R, P0, steps):
     [("radar_tracking", "kalman"), (named("maneuvering_target", B=[[1, 0.5, -1, 0.2]]), "imm")],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_long_step_is_as_many_empty_ones(model, sampler):
     rows = pd.DataFrame(RNG.normal(size=(12, 4)), pd.Index(np.arange(12), name="t"), list("abcd"))
     rows.iloc[[3, 4, 5, 8]] = np.nan
@@ -211,6 +212,7 @@ def test_a_long_step_is_as_many_empty_ones(model, sampler):
 
 
 @pytest.mark.parametrize("sampler", ["rbpf", "rbpf_lookahead", "bootstrap"])
+@pytest.mark.slow
 def test_switching_filters_follow_times_and_errors(sampler):
     model = named("maneuvering_target", observed=["x", "y"])
     job = make_job(

@@ -47,6 +47,7 @@ def test_a_stored_run_opens_reports_and_resumes(cli, name, table):
     ]
 
 
+@pytest.mark.slow
 def test_the_first_releases_commands_still_run(capsys):
     """At small sizes. Those that read other people's files are tested where those files are."""
     pd.DataFrame({"volume": nile()}).to_csv("nile.csv", index=False)

@@ -118,6 +118,7 @@ def test_indicators_are_exact_with_enough_particles_and_unbiased_with_few():
 
 
 @pytest.mark.parametrize("keys", [{"mean": 0.0}, {"mean": 2.0, "rank": 4}, {"p_working": 1.0}])
+@pytest.mark.slow
 def test_the_gibbs_yardstick_agrees_with_enumeration(keys):
     model, rng = make_model("temperature", sensors=12, **keys), np.random.default_rng(0)
     y = model.simulate(rng).values

@@ -241,6 +241,7 @@ def test_ekf_agrees_with_filterpy_and_ukf_with_gaussian_moments():
     )
 
 
+@pytest.mark.slow
 def test_two_modes_track_the_drone_better_than_its_position_differences():
     data = {
         "path": shared_file("UAV_Rot.csv"),

@@ -130,6 +130,7 @@ def test_a_chain_rejects_where_every_particle_is_lost():
     )
 
 
+@pytest.mark.slow
 def test_short_noisy_chains_are_reported_with_advice():
     results = pis.run(
         named("stochastic_volatility", steps=300),

@@ -119,6 +119,7 @@ def test_a_resumed_learner_repeats_only_the_search_that_was_cut_short(learner, s
         pytest.param("noisy mle", "passes_of", 3, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_workers_take_the_work_and_give_the_same_answer(learner, task, least, monkeypatch):
     sent = []
     send = pools.on_this_machine

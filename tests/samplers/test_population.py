@@ -80,6 +80,7 @@ def test_the_thesis_bivariate_normal_example(sampler):
     assert_matches(solve(model, y, sampler, 30, 200), *on_grid(model, y, np.arange(-6, 6, 0.05)))
 
 
+@pytest.mark.slow
 def test_tempering_a_cauchy_prior_reaches_its_ess_at_each_stage_and_ends():
     model = Toy(stats.cauchy(), 1, lambda y, x: stats.norm(2, 0.5).logpdf(x[:, 0]))
     found = solve(model, [[0.0]], named("tempered", ess_share=0.7), 30, 500)
@@ -103,6 +104,7 @@ def test_fewer_particles_than_dimensions(sampler, particles):
 
 
 @pytest.mark.parametrize("sampler", ["tempered", MIXTURE | {"kernels": [1, 0.3]}], ids=str)
+@pytest.mark.slow
 def test_samplers_for_any_static_model_match_the_temperature_mixture(sampler):
     job = make_job(named("temperature", sensors=3, mean=0.0), sampler, particles=500)
     y = np.array([[1.0, -2.0, 2.5]])
@@ -141,6 +143,7 @@ def test_mpmc_is_within_a_decibel_of_the_bound_for_one_sinusoid(snr_db):
 
 
 @pytest.mark.parametrize("model", ["two_sinusoids", "two_real_sinusoids"])
+@pytest.mark.slow
 def test_two_sinusoids_against_the_grid_posterior(model):
     job = make_job(model, "tempered", particles=500)
     data = job.model.simulate(np.random.default_rng(0))
@@ -159,6 +162,7 @@ def test_two_sinusoids_against_the_grid_posterior(model):
 @pytest.mark.parametrize(
     "sampler", ["mpmc", named("gibbs_mpmc", start="prior"), named("mpmc", start="yule_walker")], ids=str
 )
+@pytest.mark.slow
 def test_mpmc_has_the_error_of_the_grid_posteriors_mean(sampler):
     found = metrics("two_sinusoids", sampler, 40)
     assert_mean(found["mse_sum"] - found["exact_mse_sum"], 0.0)

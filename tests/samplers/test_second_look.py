@@ -130,10 +130,12 @@ class Normal:
         (Normal(), np.full(30, 0.3)),
     ],
 )
+@pytest.mark.slow
 def test_data_that_the_model_fits_exactly_have_no_posterior(model, data):
     assert "There is no posterior" in outcome(model, data).error
 
 
+@pytest.mark.slow
 def test_a_posterior_that_is_level_to_the_edge_is_called_improper():
     found = outcome(named("structural", priors={"level_var": ["flat_log"]}), np.resize([1.0, -1, 0.5], 30))
     assert "improper" in found.error and "level_var going to 0" in found.error

@@ -45,6 +45,7 @@ def test_a_lag_conditions_on_exactly_that_many_later_steps():
     assert_mean([estimate.smoothed.mean for estimate in estimates(job, data, 40)], expected, z=4.5)
 
 
+@pytest.mark.slow
 def test_ffbs_on_the_nile_agrees_with_statsmodels():
     model = named("linear_gaussian", A=1, C=1, Q=1469.1, R=15099, P0=1e7 - 1469.1)
     job = make_job(
@@ -67,6 +68,7 @@ def test_backward_sampling_beats_tracing_ancestors_which_warns():
     assert "coalesced" in replicate(make_job(model, smoother=traced, **keys), 0).warnings
 
 
+@pytest.mark.slow
 def test_smoothing_a_switching_model_finds_more_modes():
     found = metrics(named("maneuvering_target", steps=40), "bootstrap", 20, smoother="ffbs")
     assert_less(found["smoothed_misclassification"], found["misclassification"])

@@ -19,6 +19,7 @@ def _two_modes(sampler, **keys):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_the_default_finds_the_evidence(name):
     problem = PROBLEMS[name]()
     outcome = replicate(make_job(problem), 1)
@@ -85,6 +86,7 @@ def test_relocated_kernels_keep_the_weights_right():
     assert_mean(metrics(named("one_sinusoid", snr_db=-3), sampler, 60)["evidence_ratio"], 1.0)
 
 
+@pytest.mark.slow
 def test_relocation_repairs_the_yule_walker_start():
     rates = [
         metrics("ten_sinusoids", named(name, start="yule_walker_only"), 20, particles=900, quantiles=[])[

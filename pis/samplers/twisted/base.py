@@ -1,7 +1,7 @@
 """What the twisted filters share, however they find their twist."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,7 +27,9 @@ class TwistedFilter(ParticleFilter[NoiseDriven]):
         """One, since its increments are not those of single rows."""
         return np.array([self.log_evidence(model, data, context)])
 
-    def smooth(self, model: Any, data: Dataset, context: Context, moves: int | None) -> Estimate | None:
+    def smooth(
+        self, model: NoiseDriven, data: Dataset, context: Context, moves: int | None
+    ) -> Estimate | None:
         """The evidence, the ESS and, with `moves`, the smoothed states. None if there is no twist."""
         raise NotImplementedError
 

@@ -200,7 +200,9 @@ class Twisted(TwistedFilter):
                 evidences[k] = or_impossible(ordinary_filter(model).log_evidence, model, data, context)
         return evidences
 
-    def smooth(self, model: Any, data: Dataset, context: Context, moves: int | None) -> Estimate | None:
+    def smooth(
+        self, model: NoiseDriven, data: Dataset, context: Context, moves: int | None
+    ) -> Estimate | None:
         if self.guide is None:
             guided = self.prepared(model, data, context)
             return guided.smooth(model, data, context, moves) if isinstance(guided, TwistedFilter) else None

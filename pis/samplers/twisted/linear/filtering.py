@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pis.contract.faults import DomainError
+from pis.contract.protocols import StateSpace
 from pis.core.errors import NumericalError, ZeroWeightError
 from pis.core.square_root import triangularise
 from pis.core.types import Array, Estimate, Rng
@@ -157,17 +158,17 @@ class RedrawingProposal(PlainProposal, Collector):
 class VaguelyObserved:
     """A model whose draws of an observation are NaN, and no error, where the state is so vague that they overflow."""
 
-    def __init__(self, model: Any, path: Array) -> None:
-        self.model = model
+    def __init__(self, model: StateSpace, path: Array) -> None:
+        self.inner: Any = model  # all that it offers is passed on
         self.path = path  # (1 + rows, d): plausible states
 
     def __getattr__(self, name: str) -> Any:
-        member = getattr(self.model, name)
+        member = getattr(self.inner, name)
         return self._sample_observation if name == "sample_observation" and member else member
 
     def _sample_observation(self, x: Array, t: int, rng: Rng) -> Array:
         try:
-            return self.model.sample_observation(x, t, rng)
+            return self.inner.sample_observation(x, t, rng)
         except (NumericalError, DomainError, ValueError):
-            plausible = self.model.sample_observation(self.path[[t]], t, rng)  # a true fault is raised again
+            plausible = self.inner.sample_observation(self.path[[t]], t, rng)  # a true fault is raised again
             return np.full((len(x), plausible.shape[1]), np.nan)

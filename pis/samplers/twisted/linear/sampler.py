@@ -12,7 +12,7 @@ from pydantic import InstanceOf
 
 from pis.contract.asking import offers, periods_of
 from pis.contract.model import Model
-from pis.contract.protocols import CompiledStep
+from pis.contract.protocols import CompiledStep, NoiseDriven
 from pis.core.errors import NumericalError, PisError
 from pis.core.findings import About
 from pis.core.resampling import NEVER, USUAL
@@ -58,19 +58,19 @@ class LinearTwisted(TwistedFilter):
     scores_together: bool = False  # whether the parameters are known to leave the rows' densities alone
     measurement: InstanceOf[Measurement] | None = None  # of the filtered states, at typical parameters
 
-    def _approximation(self, model: Any, data: Dataset) -> Approximation | None:
+    def _approximation(self, model: NoiseDriven, data: Dataset) -> Approximation | None:
         guide = self.guide.for_rows(len(data.values))
-        return guide.approximation(model, data.values, self.tolerance, self.reuses_sites)
+        return guide.approximation(cast(LinearStates, model), data.values, self.tolerance, self.reuses_sites)
 
-    def _closely(self, model: Any, data: Dataset) -> Approximation | None:
+    def _closely(self, model: NoiseDriven, data: Dataset) -> Approximation | None:
         close = self.model_copy(update={"tolerance": _CLOSE_TOLERANCE, "reuses_sites": False})
         return close._approximation(model, data)
 
-    def proposal(self, model: Any, data: Dataset, context: Context) -> TwistedProposal | None:
+    def proposal(self, model: NoiseDriven, data: Dataset, context: Context) -> TwistedProposal | None:
         approximation = self._approximation(model, data)
         return None if approximation is None else _proposal_of(approximation, context.rng)
 
-    def _evidence(self, model: Any, data: Dataset, context: Context, loop: Loop) -> float:
+    def _evidence(self, model: NoiseDriven, data: Dataset, context: Context, loop: Loop) -> float:
         proposal = self.proposal(model, data, context)
         if proposal is None:
             return plain_bootstrap().log_evidence(model, data, context)
@@ -104,7 +104,9 @@ class LinearTwisted(TwistedFilter):
             evidences[list(drawn)] = together.score_together(models[0], data.values, list(drawn.values()))
         return evidences.tolist()
 
-    def among(self, model: Any, others: list[Any], data: Dataset, context: Context) -> "LinearTwisted":
+    def among(
+        self, model: NoiseDriven, others: list[Any], data: Dataset, context: Context
+    ) -> "LinearTwisted":
         """One that scores models together, if these far-flung others have this one's density, and its weights are
         even enough to do without resampling."""
         if offers(model, CompiledStep) or len(others) < _LEAST_OTHERS:
@@ -119,11 +121,13 @@ class LinearTwisted(TwistedFilter):
             return self
         return quicker if np.std(evidences) < _QUIET else self
 
-    def smooth(self, model: Any, data: Dataset, context: Context, moves: int | None) -> Estimate | None:
+    def smooth(
+        self, model: NoiseDriven, data: Dataset, context: Context, moves: int | None
+    ) -> Estimate | None:
         whole = self._closely(model, data)
         return None if whole is None else self._smooth(_proposal_of(whole, context.rng), data, context, moves)
 
-    def run(self, model: Any, data: Dataset, context: Context) -> Estimate:
+    def run(self, model: NoiseDriven, data: Dataset, context: Context) -> Estimate:
         whole = self._closely(model, data)
         if whole is None:
             return plain_bootstrap().run(model, data, context)
@@ -141,7 +145,7 @@ class LinearTwisted(TwistedFilter):
             estimate.warnings.add(measurement.warning)
         return estimate
 
-    def measured(self, model: Any, data: Dataset, context: Context) -> "LinearTwisted":
+    def measured(self, model: NoiseDriven, data: Dataset, context: Context) -> "LinearTwisted":
         """For runs at many parameters near this model's, which then share one measurement and skip the evidence."""
         whole = self._closely(model, data)
         if whole is None:
@@ -199,12 +203,12 @@ class LinearTwisted(TwistedFilter):
         return state, weights
 
 
-def linear_twisted(model: Any, data: Dataset) -> LinearTwisted | None:
+def linear_twisted(model: NoiseDriven, data: Dataset) -> LinearTwisted | None:
     """With a guide at this model; None if there is no Gaussian approximation, or one would miss a mode."""
     if not len(observed_rows(data.values)):
         return None
     with np.errstate(all="ignore"):
-        searched = search(model, data.values)
+        searched = search(cast(LinearStates, model), data.values)
         if searched is None or has_several_peaks(searched[0]):
             return None
         return LinearTwisted(guide=guide_of(*searched))
