@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self, cast
 
 from pis.contract.asking import offers
-from pis.contract.protocols import CompiledStep, StateSpace
+from pis.contract.protocols import CompiledStep, NoiseDriven, StateSpace
 from pis.core.errors import PisError
 from pis.core.types import Array, Dataset
 from pis.samplers.base import Context
@@ -97,7 +97,7 @@ class LinearTwistedLikelihood(UntwistedLikelihood):
     def for_states(self) -> Likelihood:
         if self.sampler.measurement:
             return self
-        model = self.family.at(self.typical)
+        model = cast(NoiseDriven, self.family.at(self.typical))
         return replace(self, sampler=self.sampler.measured(model, self.data, self.context))
 
     def smoothed(self) -> Self:
