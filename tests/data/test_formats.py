@@ -212,6 +212,7 @@ def test_parquet_files():
 @pytest.mark.parametrize(
     ("name", "words"), [("base_pairs", "base pairs"), ("morgans", "morgans"), ("centimorgans", "")]
 )
+@pytest.mark.slow
 def test_plink_maps(name, words):
     found = answer(named("linkage", map=str(CASES / f"{name}.map")), None, "family.ped", particles=500)
     assert found.metrics["max_lod"] == pytest.approx(1.62, abs=0.05) and words in account(found.job.data)

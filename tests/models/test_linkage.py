@@ -92,6 +92,7 @@ def by_brute_force(position):
     return mass.sum()
 
 
+@pytest.mark.slow
 def test_the_exact_lod_agrees_with_brute_force_whoever_is_listed_first():
     problem = problem_in()
     expected = np.log10([by_brute_force(place) for place in problem.settings.lod_positions]) - np.log10(
@@ -103,6 +104,7 @@ def test_the_exact_lod_agrees_with_brute_force_whoever_is_listed_first():
 
 
 @pytest.mark.parametrize("first", [0, 1, 2, 5, 8])
+@pytest.mark.slow
 def test_forgetting_meioses_through_untyped_parents_adds_no_bias(first):
     problem = problem_in(rotated(COUSINS, first), CLOSE_MAP)
     job = make_job(named("linkage", map="markers.map", lod_points=1), particles=1000)
@@ -124,6 +126,7 @@ def test_only_meioses_on_the_way_to_a_typed_allele_are_kept():
 
 @pytest.mark.parametrize("resample", [True, False])
 @pytest.mark.parametrize("order", ["map", "most_informative_first", ["m2", "disease"]])
+@pytest.mark.slow
 def test_imputation_agrees_with_enumeration_and_knows_its_error(order, resample):
     job = make_job(
         named("linkage", order=order, **SMALL), named("imputation", resample=resample), particles=200
@@ -138,6 +141,7 @@ def test_imputation_agrees_with_enumeration_and_knows_its_error(order, resample)
     assert 0.5 < np.sqrt(np.mean(errors**2) / np.mean([each.sd**2 for each in found])) < 2
 
 
+@pytest.mark.slow
 def test_unrelated_families_add_their_lods():
     both = problem_in(PEDIGREE + PEDIGREE.replace("A ", "B "))
     job = make_job(named("linkage", map="markers.map", lod_points=1), particles=200)
@@ -146,6 +150,7 @@ def test_unrelated_families_add_their_lods():
     )
 
 
+@pytest.mark.slow
 def test_the_default_pedigree_has_the_notes_shape_and_runs():
     job = make_job("linkage", particles=300)
     data = job.model.simulate(np.random.default_rng(0))
@@ -154,6 +159,7 @@ def test_the_default_pedigree_has_the_notes_shape_and_runs():
     assert np.isfinite(estimates(job, data)[0].mean).all()
 
 
+@pytest.mark.slow
 def test_heavy_tailed_weights_are_reported_without_resampling():
     job = make_job("linkage", named("imputation", resample=False), particles=300)
     [found] = estimates(job, job.model.simulate(np.random.default_rng(0)))

@@ -37,6 +37,7 @@ def refusal(rng, name, parameters):
 
 @pytest.mark.parametrize("name", VALID)
 @pytest.mark.parametrize("among_valid", [False, True])
+@pytest.mark.slow
 def test_it_refuses_what_numpy_refuses(name, among_valid):
     for parameters in itertools.product(EDGES, repeat=len(VALID[name])):
         given = parameters

@@ -48,6 +48,7 @@ def assert_evidence(results, expected):
 
 
 @pytest.mark.parametrize("sampler", [None, named("pmmh", iterations=1500)])
+@pytest.mark.slow
 def test_a_regression_has_its_conjugate_posterior(sampler):
     results = pis.run(Line([0, 0]), sampler, data=Y, workers=1)
     cov = np.linalg.inv(X.T @ X + np.eye(2) / 4)

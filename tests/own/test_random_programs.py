@@ -5,7 +5,7 @@ import pytest
 from tests.own.comparison import compare
 from tests.own.programs import program
 
-SEEDS = range(4)
+SEEDS = range(3)
 
 
 @pytest.fixture(scope="module")

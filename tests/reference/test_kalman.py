@@ -95,6 +95,7 @@ def test_kalman_agrees_with_statsmodels(model):
 @pytest.mark.parametrize(
     "sampler", ["bootstrap", "optimal", "auxiliary", "linearized", "unscented", "laplace", "eis"]
 )
+@pytest.mark.slow
 def test_particle_filters_converge_to_it(sampler):
     job = make_job(BUILT_IN, sampler, data=DATA, particles=200)
     assert_matches_exact(estimates(job, job.data, 40), kalman_filter(job.model, job.data.values))

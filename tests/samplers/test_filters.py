@@ -86,6 +86,7 @@ def test_speed_heading_filters_match_a_large_bootstrap_filter(sampler):
 
 
 @pytest.mark.parametrize("name", [name for name in options("model") if offers(make_model(name), StateSpace)])
+@pytest.mark.slow
 def test_each_models_default_sampler_runs(name):
     found = metrics(named(name, steps=5), None, 1, particles=50)
     assert np.isfinite(found["rmse"]).all()

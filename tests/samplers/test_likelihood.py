@@ -95,6 +95,7 @@ class Work:
 @pytest.mark.parametrize(
     "learner", ["learn", "exact mle", "twisted mle", pytest.param("noisy mle", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_a_resumed_learner_repeats_only_the_search_that_was_cut_short(learner, share, monkeypatch):
     work = Work(monkeypatch)
     whole = run(learner, workers=1)

@@ -131,6 +131,7 @@ def test_gaussian_observations_in_disguise_give_the_kalman_filters_answers(seaso
     assert not ours.warnings
 
 
+@pytest.mark.slow
 def test_several_signals_with_missing_cells_give_the_kalman_filters_answers():
     keys = {
         "A": np.eye(3).tolist(),
@@ -246,6 +247,7 @@ def test_a_guide_serves_parameters_that_change_the_signals():
     assert ours == pytest.approx(kalman_filter(other, data.values).log_evidence, abs=0.01)
 
 
+@pytest.mark.slow
 def test_models_that_share_a_density_are_scored_together_and_no_others():
     model = Seasonal("normal")
     data = series(model, 20)
