@@ -100,7 +100,8 @@ class MarginalTarget(Target):
         return np.vstack([frequencies.T / self.signal.unit, np.sqrt(p * p + q * q).T, phases.T]).T
 
     def report(self, points: Array, rng: Rng | None) -> Array:
-        signal, prior = self.signal, self.prior
+        signal = self.signal
+        prior = self.prior
         noise = None
         if rng is not None:
             variance = np.full(len(points), prior.noise)

@@ -80,7 +80,8 @@ class Recording(WithData):
         return signal
 
     def _prior(self) -> Prior:
-        settings, signal = self.settings, self.signal
+        settings = self.settings
+        signal = self.signal
         parts = len(settings.columns)  # real numbers in a sample
         if self.simulated:
             largest = float(np.max(settings.amplitudes))

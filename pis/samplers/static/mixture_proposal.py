@@ -16,6 +16,7 @@ import numpy as np
 from pis.core.types import Array, Rng
 from pis.core.weights import normalise
 from pis.samplers.static.mixtures import TINY, Mixture, about_neighbours, fit_mixture
+from pis.samplers.static.powers import largest_allowed
 from pis.samplers.static.rounds import Pool
 
 MOST_COMPONENTS = 8  # of one fit; each costs a pass over all the pooled draws
@@ -47,7 +48,7 @@ def levelled(log_weights: Array) -> tuple[Array, float]:
 
 
 def next_power(pool: Pool, power: float, least_ess: float) -> float:
-    """The highest, from `power` up to 1, at which the pool keeps this ESS. It may be minute, so its log is bisected."""
+    """The highest, from `power` up to 1, at which the pool keeps this ESS."""
     untempered = pool.log_weights(0.0)
 
     def keeps_ess(trial: float) -> bool:
@@ -56,14 +57,7 @@ def next_power(pool: Pool, power: float, least_ess: float) -> float:
 
     if power == 1 or keeps_ess(1.0):
         return 1.0
-    low, high = math.log(max(power, TINY)), 0.0
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        if keeps_ess(math.exp(middle)):
-            low = middle
-        else:
-            high = middle
-    return math.exp(low)
+    return largest_allowed(keeps_ess, math.log(max(power, TINY)), 0.0, _HALVINGS)
 
 
 @dataclass(frozen=True)

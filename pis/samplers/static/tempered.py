@@ -25,6 +25,7 @@ from pis.samplers.base import Context
 from pis.samplers.static.chains import MOST_KEPT, run_chains
 from pis.samplers.static.importance import Posterior, TargetSampler, idle_when_always_resampling, reported
 from pis.samplers.static.moves import Moves
+from pis.samplers.static.powers import largest_allowed
 
 _MOST_STAGES = 1000
 _LEAST_LOG_STEP = -700.0  # about the least that a float holds
@@ -50,14 +51,8 @@ def next_step(log_likelihood: Array, room: float, share: float) -> float:
 
     if not len(possible) or keeps_ess(room):
         return room
-    low, high = _LEAST_LOG_STEP, math.log(room)  # heavy tails can need a minute first step
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        if keeps_ess(math.exp(middle)):
-            low = middle
-        else:
-            high = middle
-    return math.exp(low)
+    # Heavy tails can need a minute first step.
+    return largest_allowed(keeps_ess, _LEAST_LOG_STEP, math.log(room), _HALVINGS)
 
 
 def bridge(before: Array, after: Array, guess: float) -> tuple[float, Array, Array]:
