@@ -9,5 +9,5 @@
 4. `cells` turns their texts into numbers, and `codes` looks for numbers that stand for "missing".
 5. `index` reads a time for each row (with `dates`, `calendars` and `clocks`), and `times` sorts the rows by it.
    `series` looks for several series among them.
-6. `transforms` applies `data.transform`.
+6. `transforms` applies `data.transform`, and `units` records how to undo it.
 """

@@ -11,6 +11,7 @@ from pis.data.names import is_description_name
 from pis.data.quantities import in_order_of, matched, quantity_of, subject_of_error
 from pis.data.roles import Roles
 from pis.data.settings import DataSettings
+from pis.data.transforms import reorder
 
 _NUMBERED = re.compile(r"[yu]\d+")  # what a model calls columns that it has no names for
 _DEGREES = ("latitude", "longitude")
@@ -114,9 +115,7 @@ def arrange(
 def order_metres(data: Dataset, wanted: Sequence[str] | None) -> None:
     """East and north, for a model that may name north first."""
     if wanted and len(wanted) == len(data.columns):
-        order = in_order_of(wanted, data.columns)
-        data.values = data.values[:, order]
-        data.columns = [data.columns[k] for k in order]
+        reorder(data, in_order_of(wanted, data.columns))
 
 
 def paired_errors(table: Columns, roles: Roles, observed: Sequence[str]) -> list[int]:

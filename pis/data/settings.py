@@ -6,7 +6,7 @@ from pydantic import Field, field_validator
 
 from pis.core.settings import Settings, Whole
 
-Transform = Literal["log_returns_percent", "demean", "latlon_to_metres"]
+Transform = Literal["log", "log_returns_percent", "demean", "latlon_to_metres"]
 Cell = bool | int | float | str | None
 
 

@@ -1,72 +1,117 @@
-"""The steps of `data.transform`."""
+"""The steps of `data.transform`: what each needs of the data. `units` has their arithmetic, and undoes them."""
 
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.types import Dataset
+from pis.core.findings import About, Finding, Gravity
+from pis.core.types import Array, Dataset
 from pis.data.quantities import in_order_of, quantity_of
+from pis.data.units import Demeaned, Log, Metres, Reordered, Returns, take_step, units_of
 
-_EQUATOR_RADIUS = 6_378_137.0  # metres, in WGS 84
-_ECCENTRICITY_SQUARED = 6.69437999014e-3
-_LONGEST_HOLIDAY = 7  # rows; a return over a longer gap would pass for one step's
+_LARGEST_RELATIVE_ERROR = 0.3  # beyond it, the log of a Gaussian error is plainly skewed
+
+
+def _not_positive(data: Dataset) -> str:
+    """The first such cell, in words."""
+    row, column = np.argwhere(data.values <= 0)[0]
+    place = f"at {data.labels[row]}" if data.labels else f"in row {row + 1}"
+    return f"{units_of(data).names[column]} is {data.values[row, column]:g} {place}"
+
+
+def _way_round_the_log(data: Dataset) -> str:
+    values = data.values[~np.isnan(data.values)]
+    if units_of(data).steps:
+        return "Put log first in data.transform, or leave it out."
+    if (values < 0).any():
+        return "Leave the transform out, or if that is a code for a missing value, list it in data.missing."
+    if (values % 1).any():
+        return "Leave the transform out, or if 0 stands for a missing value, add data.missing=[0]."
+    return (
+        "For counts, leave the transform out and use model=structural model.family=poisson. "
+        "If 0 stands for a missing value, add data.missing=[0]."
+    )
+
+
+def _make_errors_relative(data: Dataset, errors: Array) -> None:
+    """To first order, those are the errors of the logs. Where nothing was observed, any will do."""
+    relative = errors / data.values
+    seen = ~np.isnan(relative)
+    if not seen.any():
+        return
+    data.errors = np.where(seen, relative, np.median(relative[seen]))
+    data.notes.append("errors divided by their values, to suit the logs")
+    if large := np.count_nonzero(relative > _LARGEST_RELATIVE_ERROR):
+        data.warnings.add(
+            Finding(
+                "large_errors",
+                About.FILE,
+                Gravity.CAUTION,
+                message=f"{large} of data.errors exceed {_LARGEST_RELATIVE_ERROR:.0%} of their values, "
+                "so they describe the logs only roughly.",
+                way_out="Leave data.transform=[log] out if the errors are symmetric in the file's units.",
+            )
+        )
+
+
+def log(data: Dataset) -> None:
+    if (data.values <= 0).any():
+        raise PisError(
+            f"data.transform=log needs positive values, but {_not_positive(data)}. {_way_round_the_log(data)}"
+        )
+    if data.errors is not None:
+        _make_errors_relative(data, data.errors)
+    take_step(data, Log(data.values))
 
 
 def log_returns_percent(data: Dataset) -> None:
-    if (data.values <= 0).any() or len(data.values) < 2:
-        row = int(np.argmax((data.values <= 0).any(axis=1)))
+    needs = "data.transform=log_returns_percent needs two or more positive prices"
+    if len(data.values) < 2:
+        raise PisError(f"{needs}, but there is only one row.")
+    if (data.values <= 0).any():
         raise PisError(
-            f"data.transform=log_returns_percent needs two or more positive prices, but row {row + 1} is "
-            f"{data.values[row]}. If the file already holds returns, leave the transform out."
+            f"{needs}, but {_not_positive(data)}. If the file already holds returns, leave the transform out."
         )
     if data.errors is not None:
         raise PisError("data.errors cannot follow data.transform=log_returns_percent. Leave one of them out.")
-    # After a holiday's empty quote, the return runs from the last quote before it.
-    logs = np.log(data.values)
-    rows = np.arange(len(data.values))[:, None]
-    last_quoted = np.maximum.accumulate(np.where(np.isnan(logs), 0, rows))[:-1]
-    returns = logs[1:] - np.take_along_axis(logs, last_quoted, axis=0)
-    holiday_rows = rows[1:] - last_quoted - 1
-    returns[holiday_rows > _LONGEST_HOLIDAY] = np.nan
-    if bridged := np.sum((holiday_rows > 0) & ~np.isnan(returns)):
+    step = Returns(data.values)
+    take_step(data, step)
+    if bridged := np.sum((step.holiday_rows()[:-1] > 0) & ~np.isnan(data.values)):
         data.notes.append(f"{bridged} return(s) span missing quotes")
-    data.keep(rows[1:, 0])
-    data.values = 100 * returns
 
 
 def demean(data: Dataset) -> None:
-    counts = np.maximum((~np.isnan(data.values)).sum(axis=0), 1)
-    data.values = data.values - np.nansum(data.values, axis=0) / counts
+    take_step(data, Demeaned(data.values))
 
 
-def _put_latitude_first(data: Dataset) -> None:
+def reorder(data: Dataset, order: list[int]) -> None:
+    take_step(data, Reordered(data.values, order))
+    data.columns = [data.columns[k] for k in order]
+
+
+def _put_longitude_first(data: Dataset) -> None:
     """By the names. X is longitude and Y is latitude, unless Y is too large for one."""
     order = in_order_of(("latitude", "longitude"), data.columns)
     are_axes = set(map(quantity_of, data.columns)) == {"x", "y"}
     if are_axes and (np.abs(data.values[:, order[0]]) > 90).any():
         order.reverse()
-    data.values = data.values[:, order]
-    latitude, longitude = (data.columns[k] for k in order)
+    reorder(data, order[::-1])
+    longitude, latitude = data.columns
     data.notes.append(f"{latitude} read as latitude and {longitude} as longitude")
 
 
 def latlon_to_metres(data: Dataset) -> None:
     """Latitude and longitude in degrees become metres east and north of the first fix."""
+    given = ", ".join(data.columns)
     if data.values.shape[1] == 2:
-        _put_latitude_first(data)
+        _put_longitude_first(data)
     fixes = data.values[~np.isnan(data.values).any(axis=1)]
-    if data.values.shape[1] != 2 or not len(fixes) or (np.abs(fixes) > [90, 360]).any():
+    if data.values.shape[1] != 2 or not len(fixes) or (np.abs(fixes) > [360, 90]).any():
         raise PisError(
             "data.transform=latlon_to_metres needs two data.columns in degrees, with latitudes within 90. "
-            f"Unless their names tell, latitude comes first. It was given {', '.join(data.columns)}."
+            f"Unless their names tell, latitude comes first. It was given {given}."
         )
-    latitude = np.radians(fixes[0, 0])
-    north, east = np.radians((data.values - fixes[0] + 180) % 360 - 180).T
-    # The ellipsoid's radii of curvature at the first fix, across the meridian and along it (W is geodesy's name).
-    w_squared = 1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
-    across = _EQUATOR_RADIUS / np.sqrt(w_squared)
-    along = across * (1 - _ECCENTRICITY_SQUARED) / w_squared
-    data.values = np.column_stack([east * across * np.cos(latitude), north * along])
+    take_step(data, Metres(data.values))
     data.columns = ["east", "north"]
 
 
-TRANSFORMS = {step.__name__: step for step in (log_returns_percent, demean, latlon_to_metres)}
+TRANSFORMS = {step.__name__: step for step in (log, log_returns_percent, demean, latlon_to_metres)}
