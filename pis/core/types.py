@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,24 @@ from pis.core.findings import Findings
 Array: TypeAlias = NDArray[Any]
 Rng: TypeAlias = np.random.Generator
 Table: TypeAlias = dict[str, Any]  # column name -> values
+GridKind: TypeAlias = Literal["numbers", "months", "days", "moments", "times_of_day"]
+MonthDay: TypeAlias = int | Literal["first weekday", "last weekday"]  # 31 is every month's last day
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The times at which a file has, or would have, its rows."""
+
+    kind: GridKind
+    step: float  # in the index's own numbers, in months, or else in seconds
+    is_regular: bool = False  # otherwise the step is only the usual gap
+    month_day: MonthDay = 1
+    zone: str = ""  # as +01:00
+    # When no row is expected:
+    closed_times: tuple[int, ...] = ()  # in microseconds since midnight
+    closed_days: tuple[int, ...] = ()  # Monday is 0
+    closed_months: tuple[int, ...] = ()  # January is 0
+    skips_leap_day: bool = False
 
 
 @dataclass
@@ -33,11 +51,14 @@ class Dataset:
     inputs: Array | None = None  # (rows, inputs): what is known rather than modelled
     input_names: list[str] = field(default_factory=list)
     errors: Array | None = None  # each observation's own standard deviation
+    stamps: Array | None = None  # each row's index, as a number or a datetime64
+    grid: Grid | None = None  # that the stamps lie on
+    inserted: Array | None = None  # whether each row stands for one that the file lacks
 
     def keep(self, rows: Array) -> None:
         """Those rows, in that order."""
         self.values, self.labels = self.values[rows], self.labels and [self.labels[row] for row in rows]
-        for name in ("truth", "times", "inputs", "errors"):
+        for name in ("truth", "times", "inputs", "errors", "stamps", "inserted"):
             if (column := getattr(self, name)) is not None:
                 setattr(self, name, column[rows])
 

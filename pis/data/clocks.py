@@ -35,6 +35,7 @@ class Clock:
     moments: Array | None = None  # where the rows have dates
     remark: str = ""
     doubt: str = ""  # set if only the order is certain
+    has_dates: bool = True  # false where the moments are times of day alone
 
 
 def as_durations(seconds: Array) -> Array:
@@ -99,7 +100,7 @@ def from_times_of_day(seconds: Array) -> Clock:
     seconds = seconds + direction * DAY * np.append(0, np.cumsum(midnights))
     remark = f"passes midnight {midnights.sum()} time(s)" if midnights.any() else ""
     moments = as_durations(seconds).astype("datetime64[us]")
-    return Clock(1 + (seconds - seconds.min()) / DAY, "days", moments, remark)
+    return Clock(1 + (seconds - seconds.min()) / DAY, "days", moments, remark, has_dates=False)
 
 
 def _lie_within(times: Array, bounds: tuple[float, float]) -> bool:

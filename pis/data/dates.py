@@ -60,7 +60,7 @@ def _short_year(text: str, order: str) -> int | None:
 
 
 def has_short_year(label: str, order: str) -> bool:
-    return _short_year(_without_zone(tidy(label))[0], order) is not None
+    return _short_year(without_zone(tidy(label))[0], order) is not None
 
 
 def _years_in_full(texts: list[str], order: str) -> dict[int, int]:
@@ -96,7 +96,7 @@ def clock_seconds(texts: list[str]) -> Array | None:
     return np.array(since_midnight)
 
 
-def _without_zone(text: str) -> tuple[str, float]:
+def without_zone(text: str) -> tuple[str, float]:
     """The text less its time zone, and the seconds by which that zone is ahead of UTC."""
     if ":" not in text or not (zone := _ZONE.search(text)):
         return text, 0.0
@@ -151,7 +151,7 @@ def readings(labels: list[str], stated_order: str | None) -> dict[str, Array]:
 
     They are in UTC, unless all are local midnights: days then stay whole when the clocks change.
     """
-    texts, offsets = zip(*(_without_zone(tidy(label)) for label in labels), strict=True)
+    texts, offsets = zip(*(without_zone(tidy(label)) for label in labels), strict=True)
     orders = [stated_order] if stated_order else _possible_orders(texts[0])
     by_order = {}
     reason = ""

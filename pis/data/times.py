@@ -7,16 +7,12 @@ import numpy as np
 from pis.core.errors import PisError
 from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array, Dataset
-from pis.data.calendars import are_whole_days, are_working_days
+from pis.data.calendars import are_whole_days, working_week
 from pis.data.clocks import SECONDS_IN, Clock
+from pis.data.spacing import JITTER, find_grid, local_stamps
+from pis.data.spacing import usual_gap as usual_gap
 
-_JITTER = 0.25  # of the usual gap; rows that stray less from it count as evenly spaced
 _CALENDAR_UNITS = ("days", "weeks", "months", "years")
-
-
-def usual_gap(times: Array) -> float:
-    gaps = np.diff(times)
-    return float(np.quantile(gaps[gaps > 0], 0.5, method="lower")) if gaps.any() else 1.0
 
 
 def _in_unit(clock: Clock, unit: str | None) -> Clock:
@@ -68,8 +64,8 @@ def _note_spacing(data: Dataset, clock: Clock) -> None:
     gaps = np.diff(times)
     usual = usual_gap(times)
     unit = clock.unit or f"units of {data.label_name}"
-    on_working_days = clock.moments is not None and are_working_days(clock.moments)
-    if (np.abs(gaps / usual - 1) > _JITTER).any() and not on_working_days:
+    on_working_days = clock.moments is not None and working_week(clock.moments)
+    if (np.abs(gaps / usual - 1) > JITTER).any() and not on_working_days:
         data.uneven = f"from {gaps.min():.4g} to {gaps.max():.4g} {unit}, usually {usual:.4g}"
     if clock.unit or (gaps != 1).any():
         spacing = f"gaps {data.uneven}" if data.uneven else f"time in {unit}, usually {usual:.4g} apart"
@@ -78,6 +74,7 @@ def _note_spacing(data: Dataset, clock: Clock) -> None:
 
 def set_times(data: Dataset, clock: Clock, unit: str | None, model_unit: str | None) -> None:
     """A model's own unit applies where the file's is known and finer than whole dates."""
+    data.stamps, zone = local_stamps(clock, data.labels or [])
     clock = _in_unit(clock, unit)
     if clock.unit and not _counts_whole_dates(clock):
         clock = _in_unit(clock, model_unit)
@@ -86,9 +83,11 @@ def set_times(data: Dataset, clock: Clock, unit: str | None, model_unit: str | N
     _sort(data, clock.times)
     if clock.doubt:
         data.times = None
+        data.stamps = None
         data.time_problem = f"In {data.label_name}, {clock.doubt}."
         data.notes.append("the dates' order is clear but their gaps are not (see data.date_order)")
     else:
+        data.grid = find_grid(data.stamps, clock.has_dates, zone)
         _note_spacing(data, clock)
 
 

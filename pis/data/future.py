@@ -1,0 +1,40 @@
+"""The steps that a forecast covers, and their labels."""
+
+import numpy as np
+
+from pis.core.types import Array, Dataset, Grid
+from pis.data.grids import following, labels_of
+
+_DAYS_IN_WEEK = 7
+_WEEKS_CONSULTED = 5
+
+
+def rows_before_forecast(data: Dataset) -> int:
+    """Inputs must be known, so there the file's own last rows without observations are the future."""
+    if data.inputs is None:
+        return len(data.values)
+    return int(np.flatnonzero(~np.isnan(data.values).all(axis=1))[-1]) + 1
+
+
+def _start_of_future(grid: Grid, stamps: Array) -> Array:
+    """The last stamp, or its usual weekday if a holiday has moved it."""
+    recent = stamps[-_WEEKS_CONSULTED:]
+    if grid.kind != "days" or not grid.is_regular or grid.step % (_DAYS_IN_WEEK * 86_400):
+        return recent[-1]
+    days = (recent - recent[-1]).astype("timedelta64[D]").astype(int)
+    shifts = (days + 3) % _DAYS_IN_WEEK - 3
+    return recent[-1] + np.timedelta64(int(np.median(shifts)), "D")
+
+
+def labels_ahead(data: Dataset, steps: int) -> list[str]:
+    """Of a forecast's steps: ISO dates if the index has dates, else its numbers continued.
+
+    They are empty where the file has no index, or one of words.
+    """
+    past = rows_before_forecast(data)
+    if data.grid is None or data.stamps is None:
+        in_file = (data.labels or [])[past : past + steps]
+        return in_file + [""] * (steps - len(in_file))
+    stamps = data.stamps[past : past + steps]
+    beyond = following(data.grid, _start_of_future(data.grid, data.stamps), steps - len(stamps))
+    return labels_of(data.grid, np.concatenate([stamps, beyond]))
