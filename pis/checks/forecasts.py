@@ -142,7 +142,7 @@ def _summarised(draws: Array, periods: Array | None, reruns: Reruns) -> tuple[Es
     def shares_below(values: Array) -> Array:
         return np.count_nonzero(by_name[..., None, :] <= values[..., None], axis=-1) / draws.shape[1]
 
-    return estimate, cell_errors(by_name.mean(axis=-1), shares_below, estimate, levels, reruns.posterior_ess)
+    return estimate, cell_errors(by_name.mean(axis=-1), shares_below, estimate, levels, reruns.draw_weights)
 
 
 def _step_after_step(steps: list[tuple[Estimate, Array]]) -> tuple[Estimate, Array]:
@@ -166,10 +166,10 @@ def _from_laws(reruns: Reruns, past: int, effort: Effort) -> Attempt:
 
     estimates = reruns.each(effort, run)
     mixed = mix_estimates(estimates, levels, periods)
-    errors = mixture_errors(estimates, mixed, levels, periods, reruns.posterior_ess)
+    errors = mixture_errors(estimates, mixed, levels, periods, reruns.draw_weights)
     if mixed.predicted:
         predicted = [estimate.predicted for estimate in estimates if estimate.predicted]
-        their_errors = mixture_errors(predicted, mixed.predicted, levels, None, reruns.posterior_ess)
+        their_errors = mixture_errors(predicted, mixed.predicted, levels, None, reruns.draw_weights)
         errors = np.concatenate([errors, their_errors], axis=2)
     return Attempt(effort, mixed, at_worst(errors))
 

@@ -119,7 +119,7 @@ def _predicted(reruns: Reruns, effort: Effort) -> Attempt:
         return Attempt(effort, holder, Error())
     levels = reruns.context.levels
     holder.predicted = mix_estimates(predicted, levels, np.zeros(1))
-    errors = mixture_errors(predicted, holder.predicted, levels, None, reruns.posterior_ess)
+    errors = mixture_errors(predicted, holder.predicted, levels, None, reruns.draw_weights)
     return Attempt(effort, holder, over_a_series(errors))
 
 

@@ -30,11 +30,12 @@ class Error(NamedTuple):
 
 
 def cell_errors(
-    means: Array, shares_below: Callable[[Array], Array], mixed: Estimate, levels: Array, posterior_ess: float
+    means: Array, shares_below: Callable[[Array], Array], mixed: Estimate, levels: Array, draw_weights: Array
 ) -> Array:
     """As (the two kinds of Error, steps, variables, the mean and each level).
 
     means is (runs, steps, variables). shares_below takes (steps, variables, levels), and adds a leading axis of runs.
+    draw_weights has the posterior weight of each run's draw of the parameters; zeros if they are not drawn.
     """
     has_spread = mixed.sd > _ROUNDING * np.abs(mixed.mean)
     sd = np.where(has_spread, mixed.sd, np.inf)
@@ -48,11 +49,14 @@ def cell_errors(
         of_quantiles = np.where(has_spread[..., None], shares_below(mixed.quantiles) / density, 0.0)
         shifts = np.concatenate([shifts, of_quantiles], axis=-1)
     variance_left = (np.diff(shifts, axis=0) ** 2).mean(axis=0) / 2
-    return np.nan_to_num(np.sqrt([variance_left / len(means), shifts.var(axis=0) / posterior_ess]))
+    # Importance sampling leaves the variance sum(w² shift²), and the runs were chosen in proportion to w. The ESS
+    # would overstate it for a far quantile, since a proposal with heavy tails has many light draws there.
+    of_posterior = np.tensordot(draw_weights, (shifts - shifts.mean(axis=0)) ** 2, axes=1) / len(means)
+    return np.nan_to_num(np.sqrt([variance_left / len(means), of_posterior]))
 
 
 def mixture_errors(
-    estimates: list[Estimate], mixed: Estimate, levels: Array, periods: Array | None, posterior_ess: float
+    estimates: list[Estimate], mixed: Estimate, levels: Array, periods: Array | None, draw_weights: Array
 ) -> Array:
     """`cell_errors`, of runs that are known by their summaries. Near a quantile each is taken as normal."""
     from scipy.special import ndtr, ndtri
@@ -70,7 +74,7 @@ def mixture_errors(
         return ndtr(ndtri(levels) + (values - quantiles) / sds)
 
     with np.errstate(over="ignore"):
-        return cell_errors(means, shares_below, mixed, levels, posterior_ess)
+        return cell_errors(means, shares_below, mixed, levels, draw_weights)
 
 
 def at_worst(errors: Array) -> Error:

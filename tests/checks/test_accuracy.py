@@ -101,7 +101,7 @@ def test_evenly_chosen_points_are_unbiased_and_steadier_in_every_coordinate():
     points = rng.normal(size=(2, 3000)) * [[1e9], [1e-9]]
     weights = rng.exponential(size=3000)
     learnt = Learnt(None, points, weights)
-    means = np.array([learnt.evenly_chosen(64, rng).mean(axis=1) for _ in range(200)])
+    means = np.array([learnt.evenly_chosen(64, rng).points.mean(axis=1) for _ in range(200)])
     assert_mean(means, np.average(points, axis=1, weights=weights), slack=0)
     assert (means.std(axis=0) < 0.5 * points.std(axis=1) / np.sqrt(64)).all()
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,13 @@ from pis.core.types import Array, Rng
 from pis.samplers.base import Sampler
 
 _HALVINGS = 12  # leave cells that hold about one point
+
+
+class Chosen(NamedTuple):
+    """Points that now count equally."""
+
+    points: Array  # (coordinates, n)
+    draw_weights: Array  # that each had among the learner's draws, which tell their error; zero for a lone point
 
 
 @dataclass
@@ -27,15 +34,12 @@ class Learnt:
     def is_one_point(self) -> bool:
         return len(self.weights) == 1
 
-    @property
-    def ess(self) -> float:
-        """One point is exact, and as good as endless draws."""
-        return np.inf if self.is_one_point else float(self.weights.sum() ** 2 / (self.weights @ self.weights))
-
-    def evenly_chosen(self, count: int, rng: Rng) -> Array:
-        """Points of equal weight, one from each of `count` equally likely cells, with neighbours in turn."""
-        chosen = draw_ancestors(self.weights[self._order], rng, count, STRATIFIED)
-        return self.points[:, self._order[chosen]]
+    def evenly_chosen(self, count: int, rng: Rng) -> Chosen:
+        """One point from each of `count` equally likely cells, with neighbours in turn."""
+        chosen = self._order[draw_ancestors(self.weights[self._order], rng, count, STRATIFIED)]
+        if self.is_one_point:
+            return Chosen(self.points[:, chosen], np.zeros(count))
+        return Chosen(self.points[:, chosen], self.weights[chosen] / self.weights.sum())
 
     def middling(self) -> Array:
         """The point that is nearest to the medians, as (coordinates, 1)."""

@@ -50,6 +50,11 @@ class _Draw(NamedTuple):
     effort: Effort
 
 
+class _Run(NamedTuple):
+    estimate: Estimate
+    draw_weight: float
+
+
 def states_at_point(likelihood: Likelihood, u: Array) -> Estimate:
     learnt = Learnt(_for_filtering(likelihood).learnt, u[:, None], np.ones(1))
     if likelihood.is_noisy:
@@ -108,34 +113,41 @@ class _Runs:
         self.likelihood = likelihood
         self.learnt = learnt
         self.effort = Effort(0, 0)
-        self.estimates: list[Estimate] = []
+        self.runs: list[_Run] = []
 
     def mixture(self, effort: Effort) -> Attempt:
         if replace(effort, runs=self.effort.runs) != self.effort:
             self.effort = replace(effort, runs=0)
-            self.estimates = []
+            self.runs = []
         rng = self.likelihood.context.rng
         chosen = self.learnt.evenly_chosen(effort.runs - self.effort.runs, rng)
-        draws = [_Draw(u, int(rng.integers(2**63)), effort) for u in chosen.T]
-        added = [estimate for estimate in self.likelihood.map(_states_at_draw, draws) if estimate]
+        draws = [_Draw(u, int(rng.integers(2**63)), effort) for u in chosen.points.T]
+        estimates = self.likelihood.map(_states_at_draw, draws)
+        added = [
+            _Run(estimate, weight)
+            for estimate, weight in zip(estimates, chosen.draw_weights, strict=True)
+            if estimate
+        ]
         # The error is measured between neighbours, so the earlier runs are turned to end where the new ones begin.
-        self.estimates = [*reversed(self.estimates), *added]
+        self.runs = [*reversed(self.runs), *added]
         self.effort = effort
-        return _mixed(self.likelihood, self.learnt, effort, self.estimates)
+        return _mixed(self.likelihood, effort, self.runs)
 
 
-def _mixed(likelihood: Likelihood, learnt: Learnt, effort: Effort, estimates: list[Estimate]) -> Attempt:
+def _mixed(likelihood: Likelihood, effort: Effort, runs: list[_Run]) -> Attempt:
     context = likelihood.context
-    if not estimates:
+    if not runs:
         raise ZeroWeightError(
             "The filter lost every particle at each draw of the parameters. Use more particles."
         )
+    estimates = [run.estimate for run in runs]
+    draw_weights = np.array([run.draw_weight for run in runs])
     periods = periods_of(likelihood.family.model)
     mixed = mix_estimates(estimates, context.levels, periods)
-    error = over_a_series(mixture_errors(estimates, mixed, context.levels, periods, learnt.ess))
+    error = over_a_series(mixture_errors(estimates, mixed, context.levels, periods, draw_weights))
     if mixed.smoothed:
         smoothed = [estimate.smoothed for estimate in estimates if estimate.smoothed]
-        errors = mixture_errors(smoothed, mixed.smoothed, context.levels, periods, learnt.ess)
+        errors = mixture_errors(smoothed, mixed.smoothed, context.levels, periods, draw_weights)
         error = Error(*map(max, error, over_a_series(errors)))
     if "collapse" in mixed.warnings and "ess_by_step" in estimates[0].curves:
         mixed.curves["ess_by_step"] = np.median([each.curves["ess_by_step"] for each in estimates], axis=0)
