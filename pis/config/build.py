@@ -7,9 +7,9 @@ from pis.config.data import data_settings, with_data
 from pis.config.feasibility import check_density, check_memory, check_requests, check_smoother
 from pis.config.idle import idle_warnings
 from pis.config.inputs import input_digests
-from pis.config.learning import with_priors
+from pis.config.learning import suited_priors_notes, with_priors
 from pis.config.own_priors import find_covariances, try_priors, with_class_priors
-from pis.config.parts import advice_of, arguments_of, fitted_sampler, instantiate, node_of
+from pis.config.parts import advice_of, advised_sampler, arguments_of, fitted_sampler, instantiate, node_of
 from pis.config.resumed import check_new_keys, stored_config
 from pis.contract.asking import offers
 from pis.contract.model import Model
@@ -28,6 +28,10 @@ Keys = dict[str, Any]
 
 _FIRST_PARTICLES = 250  # under particles=auto
 _FALLBACK_SIZES = {"particles": 1000, "replications": 20}
+_VAGUE_START_NOTE = (
+    "The likelihood and the evidence depend on an arbitrary vague start, so they cannot compare models with "
+    "different states. backtest=N can."
+)
 
 
 def build_job(choices: Keys) -> Job:
@@ -95,7 +99,7 @@ def _usual_sampler(model: Model, model_node: Keys, stored: Keys) -> str:
     resumed = stored.get("sampler", {}).get("name")
     if resumed in options("sampler"):
         return str(resumed)
-    if recommended := advice_of(model_node).get("sampler"):
+    if recommended := advised_sampler(model_node, "sampler", model):
         return str(recommended)
     if isinstance(model, KeysOnly):
         return "learn"
@@ -162,8 +166,10 @@ def _try_out(job: Job) -> Model:
     job.most_particles = check_memory(job, particles, floats_a_particle)
     _try_own_priors(job, model)
     if isinstance(job.sampler, Learner) and job.sampler.priors:
-        job.notes = job.notes + job.sampler.family(model).factor_notes()
+        job.notes = job.notes + job.sampler.family(model).factor_notes() + suited_priors_notes(job)
     _add_compiler_remarks(job, model)
+    if job.vague_states:
+        job.notes = [*job.notes, _VAGUE_START_NOTE]
     job.sampler.check(model, job.context(0))
     check_density(job, model)
     check_requests(job)

@@ -1,18 +1,20 @@
 """Giving a sampler that learns parameters the model's priors, and its likelihood."""
 
-from typing import Any
+from typing import Any, cast
 
 from pis.config.catalogue import option, options
-from pis.config.parts import advice_of, fitted_sampler, instantiate, node_of
+from pis.config.parts import advice_of, advised_sampler, fitted_sampler, instantiate, node_of
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
 from pis.core.errors import PisError
 from pis.core.types import Dataset
 from pis.own.keys_only import KeysOnly
+from pis.runner.job import Job
 from pis.samplers.base import Sampler
 from pis.samplers.learning.entries import split_name
 from pis.samplers.learning.learner import Learner, LikelihoodLearner
+from pis.samplers.learning.mle import MaximumLikelihood
 from pis.samplers.likelihood.whole import Exact
 
 _NO_UNBIASED_EVIDENCE = {"pmmh", "liu_west", "learn", "mle", "eis_mt", "multi_pmc", "multi_mpmc"}
@@ -72,7 +74,7 @@ def _likelihood(sampler: LikelihoodLearner, model: Model, node: dict[str, Any]) 
             )
         return Exact()
     usual = "bootstrap" if offers(model, StateSpace) else "is_prior"
-    name = sampler.likelihood or advice_of(node).get("likelihood") or usual
+    name = sampler.likelihood or advised_sampler(node, "likelihood", model) or usual
     if sampler.prefers_exact and not sampler.likelihood:
         name = _best_filter(model) or name
     if name in _NO_UNBIASED_EVIDENCE:
@@ -98,6 +100,38 @@ def _use_simulated_priors(node: dict[str, Any], usual: dict[str, Any], stored: d
             node["priors"][key] = spec
 
 
+def _suited(
+    model: Model, priors: dict[str, Any], kin: dict[str, Any], data: Dataset | None
+) -> tuple[Model, dict[str, Any]]:
+    """The model may replace the built-in priors that the user left alone, and their keys' default values."""
+    usual = {name: spec for name, spec in priors.items() if spec == kin.get("priors", {}).get(name)}
+    suited = model.suited_priors(data, usual)
+    values = model.parameter_values()
+    keys = {name: split_name(name, values)[0] for name in suited}
+    result = {}
+    for key, spec in priors.items():
+        result |= {name: suited[name].spec for name in suited if keys[name] == key} or {key: spec}
+    starts = {
+        key: suited[name].start
+        for name, key in keys.items()
+        if suited[name].start is not None and values[key] == kin[key]
+    }
+    return (model.rebuilt(starts) if starts else model), result
+
+
+def suited_priors_notes(job: Job) -> list[str]:
+    """The stored config has the priors as they were typed, so these are stated."""
+    if isinstance(job.sampler, MaximumLikelihood):  # only their ranges count
+        return []
+    typed = job.config["model"]["priors"]
+    changed = [
+        f"{name}=[{','.join(map(str, spec))}]"
+        for name, spec in cast(Learner[Any], job.sampler).priors.items()
+        if spec not in typed.values()
+    ]
+    return [f"Priors that suit these data: {', '.join(changed)}."] if changed else []
+
+
 def with_priors(
     sampler: Learner[Any], model: Model, node: dict[str, Any], data: Dataset | None, stored: dict[str, Any]
 ) -> tuple[Any, Model]:
@@ -110,7 +144,8 @@ def with_priors(
     usual = kin.get("priors", {})
     if data is None:
         _use_simulated_priors(node, usual, stored)
-    changes: dict[str, Any] = {"priors": _learnt(model, node["priors"], usual)}
+    model, priors = _suited(model, _learnt(model, node["priors"], usual), kin, data)
+    changes: dict[str, Any] = {"priors": priors}
     if data and (suited := model.suited_to(data)):
         model = model.rebuilt(suited)
         data.notes += [f"model.{key}={value:g} to suit the data's scale" for key, value in suited.items()]

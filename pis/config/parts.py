@@ -57,6 +57,15 @@ def instantiate(group: str, node: dict[str, Any]) -> Any:
     return validate(getattr(import_module(module), name), arguments_of(node), f"{group}.")
 
 
+def advised_sampler(node: dict[str, Any], role: str, model: Model) -> str | None:
+    """The one that the model's file recommends in this role, or its `otherwise` where keys have ruled that out."""
+    advice = advice_of(node)
+    name = advice.get(role)
+    if name and "otherwise" in advice and instantiate("sampler", node_of("sampler", name)).objection(model):
+        return str(advice["otherwise"])
+    return name
+
+
 def fitting_samplers(model: Model) -> list[str]:
     return [
         name

@@ -13,6 +13,12 @@ from pis.core.linalg import add_gaussian_score, has_full_rank, log_normal, lower
 from pis.core.summaries import by_variable, near, rms, wrap
 from pis.core.types import Array, Dataset, Rng
 
+_VAGUE = 50  # times the data's variance: a start so wide is no belief about them
+
+
+def least_vague_variance(observed: Array) -> float:
+    return _VAGUE * float(observed.var())
+
 
 def numbered(prefix: str, count: int) -> list[str]:
     return [f"{prefix}{i + 1}" for i in range(count)]

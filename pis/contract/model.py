@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from pydantic import InstanceOf
@@ -12,6 +12,11 @@ from pis.core.settings import Count, Settings
 from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
 from pis.data.settings import DataSettings
 from pis.data.table import read_table
+
+
+class SuitedPrior(NamedTuple):
+    spec: list[Any]  # as in model.priors
+    start: float | None  # for the search, unless the user gave the key a value
 
 
 class Model(Protocol):
@@ -106,6 +111,15 @@ class Model(Protocol):
     def suited_to(self, data: Dataset) -> dict[str, Any]:
         """Values for parameters that are not learnt, where their defaults contradict a file's scale."""
         return {}
+
+    def suited_priors(self, data: Dataset | None, usual: dict[str, Any]) -> dict[str, SuitedPrior]:
+        """Priors to replace those of `usual`, which the user left alone. One on an entry replaces its whole key's."""
+        return {}
+
+    def vague_states(self, data: Dataset) -> Sequence[str]:
+        """The variables whose start is wide only to say nothing. Each lowers the likelihood by an arbitrary amount,
+        which therefore cannot compare models that differ in them."""
+        return ()
 
     @cached_property
     def files(self) -> Mapping[str, str | None]:

@@ -95,6 +95,15 @@ class Gaussian(GaussianStart, GaussianNoises, Protocol): ...
 class LinearGaussian(GaussianStart, LinearDynamics, LinearObservation, Protocol): ...
 
 
+class OneSignal(StateSpace, Protocol):
+    """a density that depends on one combination of the state"""
+
+    signal_loadings: Array  # (variables,): the signal is x @ signal_loadings
+
+    def score_signals(self, y: Array, rows: Array, signals: Array) -> Array:
+        """The log-likelihoods of signals (rows, n). y holds those rows of the data, which count from 0."""
+
+
 class LikelihoodDerivatives(Model, Protocol):
     """derivatives of the log-likelihood"""
 

@@ -185,6 +185,12 @@ class LinearGaussian(
         variance = _WIDE_START * np.mean(observed**2)
         return {"P0": float(f"{variance:.0e}")}  # to one digit, since it is shown to the user
 
+    def vague_states(self, data: Dataset) -> list[str]:
+        """Whether the start was widened, or typed so."""
+        observed = data.values[~np.isnan(data.values)]
+        is_vague = np.diag(self.initial_cov) > derived.least_vague_variance(observed)
+        return [self.variables[k] for k in np.flatnonzero(is_vague)]
+
     def _input_matrix(self, key: str) -> Array:
         """B or D, with a column for each input."""
         rows = self.size if key == "B" else len(self.columns)

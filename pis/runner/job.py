@@ -106,6 +106,11 @@ class Job:
         return self.data is not None or self.model.holds_data
 
     @property
+    def vague_states(self) -> list[str]:
+        """Likelihoods compare only between runs that agree in these. Simulated data have the start that they are given."""
+        return list(self.model.vague_states(self.data)) if self.data else []
+
+    @property
     def uses_particles(self) -> bool:
         return self.sampler.uses_particles and not offers(self.model, WholeLikelihood)
 

@@ -50,6 +50,7 @@ def write_run_file(
         "notes": tally.notes,
         "verdict": sentences,
         "shown": list(job.model.scored)[:_MOST_SHOWN],
+        "vague_states": job.vague_states,
         "warnings": [finding.text for finding in findings],
     }
     write_json(journal.folder / "run.json", content)

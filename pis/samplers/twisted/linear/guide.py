@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pis.contract.asking import offers
+from pis.contract.protocols import OneSignal
 from pis.core.types import Array
 from pis.samplers.twisted.linear.approximation import (
     Approximation,
@@ -128,7 +130,7 @@ class SiteGuide:
         """For this model. With `may_reuse`, sites that still fit are not swept at all."""
         scores = np.array([scores_of(model, y, probe.row, probe.states) for probe in self.probes])
         is_same_density = np.array_equal(scores, [probe.scores for probe in self.probes])
-        if not is_same_density and _has_other_signals(scores):
+        if not (is_same_density or offers(model, OneSignal)) and _has_other_signals(scores):
             searched = search(model, y, self.path)
             return None if searched is None else settle(searched[0], tolerance, _SWEEPS)
         first = approximate(problem_of(model, y, self.matrices), self.sites, self.path)

@@ -1,6 +1,6 @@
 """A row's density depends on the state x through a few *signals* Z x, such as level + season (Durbin and Koopman 1997).
 
-A model need not declare Z. Its rows span the log-likelihood's gradients, which are taken here at several points.
+A model may declare Z. Otherwise its rows span the log-likelihood's gradients, which are taken here at several points.
 A wrong Z would cost the twisted filter precision, but add no bias.
 """
 
@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pis.contract.asking import offers
 from pis.contract.faults import DomainError
-from pis.contract.protocols import StateSpace
+from pis.contract.protocols import OneSignal, StateSpace
 from pis.core.errors import NumericalError
 from pis.core.types import Array
 
@@ -42,6 +43,16 @@ def scores_of(model: StateSpace, y: Array, row: int, x: Array) -> Array:
         if len(x) == 1:
             return np.array([-np.inf])
         return np.concatenate([scores_of(model, y, row, half) for half in np.array_split(x, 2)])
+
+
+def scores_at_signals(model: StateSpace, y: Array, matrices: Array, rows: Array, signals: Array) -> Array:
+    """The log-likelihoods (rows, n) of those rows' signals (rows, n, k)."""
+    if offers(model, OneSignal):
+        return model.score_signals(y[rows], rows, signals[..., 0] * (matrices[rows] @ model.signal_loadings))
+    scores = np.empty(signals.shape[:2])
+    for place, row in enumerate(rows.tolist()):
+        scores[place] = scores_of(model, y, row, signals[place].dot(matrices[row]))
+    return scores
 
 
 def observed_rows(y: Array) -> Array:
@@ -78,9 +89,18 @@ def _directions(model: StateSpace, y: Array, row: int, points: Array, widths: Ar
     return basis.T * rises.any(axis=0)  # what the density ignores stays exactly zero
 
 
+def _declared_signals(model: OneSignal, y: Array) -> Signals:
+    """They need no finite differences, which a large state would spoil."""
+    matrices = np.zeros((len(y), 1, len(model.variables)))
+    matrices[observed_rows(y)] = model.signal_loadings / np.linalg.norm(model.signal_loadings)
+    return Signals(matrices, widths=np.zeros_like(matrices[:, 0]))
+
+
 def find_signals(model: StateSpace, y: Array, path: Array, sds: Array) -> Signals | None:
     """About a path (rows, d), with the variables' rough sds. None if there are too many, or the path is impossible."""
     rows, d = path.shape
+    if offers(model, OneSignal):
+        return _declared_signals(model, y)
     offsets = np.random.default_rng(0).standard_normal((MOST_SIGNALS + 2, d)) * _WIDTHS_APART / np.sqrt(d)
     matrices = np.zeros((rows, MOST_SIGNALS, d))
     widths = np.tile(_FIRST_WIDTH * sds, (rows, 1))

@@ -16,7 +16,7 @@ from pis.contract.protocols import StateSpace
 from pis.core.linalg import cholesky, solve_lower, solve_upper
 from pis.core.types import Array
 from pis.machine.jit import kernel, pasted
-from pis.samplers.twisted.linear.signals import scores_of
+from pis.samplers.twisted.linear.signals import scores_at_signals
 
 # For one signal, nodes lie 0.3 sd apart in the middle, and reach 20 sd out, for heavy tails.
 _GRID = np.linspace(-3.0, 3.0, 41)
@@ -228,9 +228,7 @@ def fit_sites(
     all_rows = rows
     for _ in range(_MOST_PLACINGS):
         signals = laws.means[rows, None] + nodes @ laws.roots[rows].swapaxes(1, 2)
-        scores = np.empty(signals.shape[:2])
-        for place, row in enumerate(rows.tolist()):
-            scores[place] = scores_of(model, y, row, signals[place].dot(matrices[row]))
+        scores = scores_at_signals(model, y, matrices, rows, signals)
         moves = _match(rows, scores, signals, nodes, log_weights, sites, laws)
         if np.isnan(moves).any():
             return False

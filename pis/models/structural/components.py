@@ -1,0 +1,41 @@
+"""A component is a few states that move by themselves. Its first state is its total, which is added to the signal."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pis.core.types import Array
+
+
+class Component(NamedTuple):
+    names: list[str]
+    shown: list[str]  # those that mean something to a reader; the others are lags and helpers
+    matrix: Array
+    noise_root: Array  # (states, noises)
+    start_cov: Array
+
+
+def trend(level_var: float, slope_var: float | None, start_var: float) -> Component:
+    """The level walks, and gains the slope if there is one, which walks too."""
+    if slope_var is None:
+        names = ["level"]
+        variances = [level_var]
+    else:
+        names = ["level", "slope"]
+        variances = [level_var, slope_var]
+    size = len(names)
+    return Component(names, names, np.tri(size).T, np.diag(np.sqrt(variances)), start_var * np.eye(size))
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """SciPy's is slow to import, and slower than a short filter to call."""
+    whole = np.zeros((sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks)))
+    row = 0
+    column = 0
+    for block in blocks:
+        height, width = block.shape
+        whole[row : row + height, column : column + width] = block
+        row += height
+        column += width
+    return whole
