@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pis.checks import form
 from pis.core.findings import About, Finding
 
 _FROM_THE_GROUND_UP = (About.SAMPLING, About.PARAMETERS, About.STATES, About.FORECAST)
@@ -26,6 +27,11 @@ class Record:
         """First those on which most rests."""
         doubts = [finding for finding in self.findings if finding.doubts_sampling]
         return sorted(doubts, key=lambda finding: _FROM_THE_GROUND_UP.index(finding.about))
+
+    @property
+    def better_form(self) -> str:
+        """The key that suits the data, if they plainly want another form of model."""
+        return next((finding.way_out for finding in self.findings if finding.kind in form.KINDS), "")
 
     @property
     def is_accurate(self) -> bool:
@@ -68,6 +74,8 @@ def _fit(record: Record) -> str:
         return "not checked, since this model or sampler gives no predictions of the data"
     if record.fit_level == "untested":
         return f"too few rows to tell whether it fits: {record.fit_fault}"
+    if record.fit_level == "good" and record.better_form:
+        return "passes its tests, but the data suggest another form; see the warnings"
     if record.fit_level == "good":
         return "fits: the data lie in its predictions as they should"
     if record.fit_level == "remark":
@@ -94,6 +102,8 @@ def _better_sampling(record: Record) -> str:
 
 
 def _next_step(record: Record) -> str:
+    if record.better_form:
+        return record.better_form
     if record.fit_level == "bad" and not _doubts_parameters(record):
         return record.remedy
     if not record.is_accurate:

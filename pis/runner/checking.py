@@ -7,6 +7,7 @@ import numpy as np
 
 from pis.checks.fit import Fit, judge_fit
 from pis.checks.forecasts import forecast_series
+from pis.checks.form import form_warning
 from pis.checks.predictions import (
     continue_static,
     imitations,
@@ -18,7 +19,7 @@ from pis.checks.predictions import (
 from pis.checks.reruns import Reruns
 from pis.contract.asking import offers
 from pis.contract.model import Model
-from pis.contract.protocols import Continuing, Observing, StateSpace
+from pis.contract.protocols import Continuing, LinearObservation, Observing, StateSpace
 from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.types import Array, Dataset, Estimate, Table
 from pis.runner.job import Job
@@ -56,7 +57,7 @@ def check(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: 
     if predicted is None:
         return {}
     fit = _judge(model, data, predicted, estimate, context)
-    estimate.warnings.add(_misfit_warning(job, fit))
+    estimate.warnings.add(_misfit_warning(job, fit), _form_warning(job, model, data, predicted))
     return {"level": fit.level, "fault": fit.fault}
 
 
@@ -145,6 +146,17 @@ def _judge(model: Model, data: Dataset, predicted: Estimate, estimate: Estimate,
     fit = judge_fit(pit, errors, data.columns, is_refitted)
     estimate.tables["fit"] = fit.table
     return fit
+
+
+def _form_warning(job: Job, model: Model, data: Dataset, predicted: Estimate) -> Finding | None:
+    """Only for a file's one column as it stands, under a model that adds noise of one size to it."""
+    is_as_read = job.data is not None and not job.config["data"]["transform"] and data.errors is None
+    if not is_as_read or len(data.columns) != 1 or not offers(model, LinearObservation):
+        return None
+    rows = min(len(data.values), len(predicted.mean))
+    y, mean, sd = (values[:rows, 0] for values in (data.values, predicted.mean, predicted.sd))
+    has_families = model.parameter_values().get("family") == "gaussian"
+    return form_warning(data.columns[0], y, mean, sd, has_families)
 
 
 def _misfit_warning(job: Job, fit: Fit) -> Finding | None:
