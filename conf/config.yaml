@@ -38,5 +38,6 @@ data:
   decimal: null  # point or comma; null: detected
   encoding: null  # null: by byte-order mark, else UTF-8, else Windows-1252
   sheet: null  # name or 0-based position of a workbook's sheet, a zip file's member, a MAT file's variable or a JSON file's table
+  absent: null  # missing or skip: whether a row that a regular grid lacks is a step; null: missing, except among returns
   blank_lines: null  # skip or missing; needed only where an empty line could be either
   missing: []  # further codes for a missing value, such as -999

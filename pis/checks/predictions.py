@@ -21,6 +21,7 @@ from pis.contract.protocols import (
 from pis.core.errors import PisError
 from pis.core.resampling import draw_ancestors
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.data.future import future_rows, rows_before_forecast
 from pis.data.times import usual_gap
 from pis.samplers.base import Context, M
 from pis.samplers.effort import Attempt, Effort, costs_of, refined
@@ -55,13 +56,14 @@ def with_future(data: Dataset, steps: int) -> tuple[Dataset, int]:
         return data, len(data.values)
     longer = replace(data, truth=None, labels=None)
     if data.inputs is not None:
-        last = int(np.flatnonzero(~np.isnan(data.values).all(axis=1))[-1]) + 1
-        if last + steps > len(data.values):
+        last = rows_before_forecast(data)
+        future = future_rows(data)
+        if steps > len(future):
             raise PisError(
-                f"forecast={steps} needs the future inputs. Add {last + steps - len(data.values)} more row(s) to the "
+                f"forecast={steps} needs the future inputs. Add {steps - len(future)} more row(s) to the "
                 "file that have inputs and no observation."
             )
-        longer.keep(np.arange(last + steps))
+        longer.keep(np.arange(future[steps - 1] + 1))
         return longer, last
     longer.values = np.vstack([data.values, np.full((steps, data.values.shape[1]), np.nan)])
     if data.times is not None:

@@ -10,7 +10,7 @@ from pis.config.inputs import input_digests
 from pis.config.learning import suited_priors_notes, with_priors
 from pis.config.own_priors import find_covariances, try_priors, with_class_priors
 from pis.config.parts import advice_of, advised_sampler, arguments_of, fitted_sampler, instantiate, node_of
-from pis.config.resumed import check_new_keys, stored_config
+from pis.config.resumed import check_new_keys, keep_absent_rows, stored_config
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
@@ -20,6 +20,7 @@ from pis.core.settings import suggest, validate
 from pis.own.keys_only import KeysOnly
 from pis.own.model import OwnModel
 from pis.own.rebuilding import check_rebuilds
+from pis.runner.file_rows import FileRows
 from pis.runner.job import Job, RunSettings
 from pis.samplers.base import Sampler
 from pis.samplers.learning.learner import Learner
@@ -41,12 +42,13 @@ def build_job(choices: Keys) -> Job:
     model_name = nodes["model"]["name"]
 
     model = instantiate("model", nodes["model"])
+    stored = stored_config(config)
+    keep_absent_rows(config, stored)
     reading = data_settings(config)
     model, data, read = with_data(model, model_name, reading)
     if isinstance(model, KeysOnly):
         nodes["model"]["priors"] = with_class_priors(model, nodes["model"].get("priors") or {})
 
-    stored = stored_config(config)
     sampler_choice = choices.get("sampler") or _usual_sampler(model, nodes["model"], stored)
     nodes["sampler"] = node_of("sampler", sampler_choice)
     sampler = fitted_sampler(nodes["sampler"], model, model_name)
@@ -82,7 +84,8 @@ def build_job(choices: Keys) -> Job:
     check_new_keys(config, stored)
     job.inputs = input_digests(job, nodes, reading)
     _check_rebuilding(job, nodes["model"]["_target_"])
-    model_with_data = _try_out(job)
+    with FileRows(data).in_errors():
+        model_with_data = _try_out(job)
     job.warnings.add(*idle_warnings(job, model_with_data, nodes, choices))
     return job
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pis.config.calendar import guessed_inputs_warning, on_models_steps
 from pis.contract.asking import check_periods, offers
 from pis.contract.model import Model
 from pis.contract.protocols import Simulator, StateSpace
 from pis.core.errors import PisError
-from pis.core.findings import About, Finding, Gravity
 from pis.core.settings import suggest, validate
 from pis.core.types import Dataset
 from pis.data.settings import DataSettings
@@ -60,21 +60,9 @@ def _check_use(model: Model, data: Dataset, name: str) -> None:
     for key, given in (("inputs", data.inputs), ("errors", data.errors)):
         if given is not None and key not in model.follows:
             raise PisError(f"model={name} would ignore data.{key}. {ways[key]}")
-    if "time" in model.follows:
-        if data.times is None and not data.time_problem:
-            data.notes.append("no times, so the rows are one unit apart")
-    elif data.uneven and offers(model, StateSpace):
-        data.warnings.add(
-            Finding(
-                "uneven",
-                About.FILE,
-                Gravity.CAUTION,
-                message=f"The gaps between rows run {data.uneven}, but model={name} counts every row "
-                "as one equal step.",
-                way_out="Add empty rows for the missing times, or use a model that follows time, "
-                "such as linear_gaussian with model.drift.",
-            )
-        )
+    if "time" in model.follows and data.times is None and not data.time_problem:
+        data.notes.append("no times, so the rows are one unit apart")
+    data.warnings.add(guessed_inputs_warning(model, data))
 
 
 def with_data(
@@ -82,19 +70,21 @@ def with_data(
 ) -> tuple[Model, Dataset | None, Dataset | None]:
     """The model on its steps; the data, or None to simulate them; and what was read, which may be inputs alone."""
     read = None
+    data = None
     if settings.path is not None or settings.table is not None:
         read = model.read(settings)
+        data = on_models_steps(model, name, read, settings)
         if not model.given_type:
-            model = model.given(read)
-        _check_use(model, read, name)
+            model = model.given(data)
+        _check_use(model, data, name)
         if settings.truth:
-            _place_truth(model, read, settings.truth)
+            _place_truth(model, data, settings.truth)
     elif changed := [key for key, value in settings if value != DataSettings.model_fields[key].default]:
         raise PisError(f"data.{changed[0]} applies to a file. Name one with data.path.")
     elif isinstance(model, OwnModel):
         model = model.given(Dataset(np.empty((model.simulated_rows, 0)), []))
     check_periods(model)
-    data = read if read and read.columns else None
+    data = data if data and data.columns else None
     if data is None and not offers(model, Simulator):
         raise PisError(
             "This model cannot simulate data: it has no sample_observation. Give a file with data.path."

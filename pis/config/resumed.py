@@ -17,6 +17,13 @@ def stored_config(config: dict[str, Any]) -> dict[str, Any]:
     return {}
 
 
+def keep_absent_rows(config: dict[str, Any], stored: dict[str, Any]) -> None:
+    """A release without data.absent skipped them, and the replications of one run must see the same steps."""
+    keys = config["data"]
+    if stored and isinstance(keys, dict) and keys["absent"] is None and (keys["path"] or "table" in keys):
+        keys["absent"] = stored["data"].setdefault("absent", "skip")
+
+
 def check_new_keys(config: dict[str, Any], stored: dict[str, Any]) -> None:
     """A key that the stored run lacks came with a later release. Only its default leaves that run as it was."""
     if not stored:

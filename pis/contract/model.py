@@ -28,6 +28,17 @@ class Model(Protocol):
 
     is_own: ClassVar[bool] = False  # a user's code, which is tried before it is relied on
 
+    observes_returns: ClassVar[bool] = (
+        False  # each from the row before, so that an absent row is no missing one
+    )
+
+    @property
+    def season_lengths(self) -> Sequence[float]:
+        """In steps. They say whether the times that a file leaves out by rule, such as weekends, are steps."""
+        seasons = self.parameter_values().get("seasons")
+        lengths = seasons if isinstance(seasons, list | tuple) else [seasons]
+        return [length for length in lengths if isinstance(length, int | float) and length > 1]
+
     @property
     def holds_data(self) -> bool:
         """Whether, without a file, its data are in its code rather than simulated."""

@@ -8,6 +8,8 @@
    them in the model's order, by the `quantities` that they name.
 4. `cells` turns their texts into numbers, and `codes` looks for numbers that stand for "missing".
 5. `index` reads a time for each row (with `dates`, `calendars` and `clocks`), and `times` sorts the rows by it.
-   `series` looks for several series among them.
+   `series` looks for several series among them, and `spacing` for the grid that they lie on.
 6. `transforms` applies `data.transform`, and `units` records how to undo it.
+
+`grids` steps along that grid: `absences` to insert the rows that a file lacks, and `future` to label a forecast.
 """

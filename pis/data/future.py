@@ -16,6 +16,12 @@ def rows_before_forecast(data: Dataset) -> int:
     return int(np.flatnonzero(~np.isnan(data.values).all(axis=1))[-1]) + 1
 
 
+def future_rows(data: Dataset) -> Array:
+    """The positions of those that the file itself has after the last observation."""
+    rows = np.arange(rows_before_forecast(data), len(data.values))
+    return rows if data.inserted is None else rows[~data.inserted[rows]]
+
+
 def _start_of_future(grid: Grid, stamps: Array) -> Array:
     """The last stamp, or its usual weekday if a holiday has moved it."""
     recent = stamps[-_WEEKS_CONSULTED:]

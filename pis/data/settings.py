@@ -29,6 +29,7 @@ class DataSettings(Settings):
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
     sheet: int | str | None = None
+    absent: Literal["missing", "skip"] | None = None
     blank_lines: Literal["skip", "missing"] | None = None
     missing: list[float | str] = []
 

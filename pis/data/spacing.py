@@ -24,8 +24,10 @@ from pis.data.grids import between, positions
 JITTER = 0.25  # of the usual gap; rows that stray less from it count as evenly spaced
 _HOUR = 3600.0
 _WEEK = 7 * DAY
+_ROUNDING = 1e-6
+_PARTS_IN_DIGITS = {10: 4, 100: 59}  # one digit may count quarters, and two months, weeks or minutes
 _LEAST_SINGLE_GAPS = 1 / 3  # the share of gaps that skip nothing; with fewer, the step is not the usual one
-_MOST_SEARCHED = 2_000_000  # skipped steps, among which closures are looked for
+MOST_SEARCHED = 2_000_000  # skipped steps, among which closures are looked for
 # A weekday, hour or month is closed if it has a row this seldom, while the rest have one this often.
 _SELDOM = 0.2
 _OFTEN = 0.75
@@ -104,16 +106,23 @@ def _single_step(gaps: Array, kind: GridKind) -> float | None:
     return DAY if kind == "days" and median < _WEEK else None  # some days of each week
 
 
+def _ends_in_a_part(scaled: Array, base: int, highest: int) -> bool:
+    """Whether the last digits count to `highest` at most, and then start again with a jump."""
+    codes = np.round(scaled)
+    parts = codes % base
+    if np.abs(scaled - codes).max() > _ROUNDING or parts.max() > highest:
+        return False
+    starts_again = (np.diff(parts) < 0) & (parts[1:] <= 1)
+    return bool((np.diff(codes)[starts_again] > usual_gap(codes)).any())
+
+
 def _spell_dates(numbers: Array) -> bool:
     """As 202352 and 202401 do, or 2023.4 and 2024.1: their jumps are no absent rows."""
-    for base, highest in ((10, 4), (100, 59)):
-        for scaled in (numbers, numbers * base):
-            codes = np.round(scaled)
-            jumps = np.diff(codes)[np.diff(codes // base) > 0]
-            are_parts = np.allclose(scaled, codes, rtol=0, atol=1e-6) and (codes % base <= highest).all()
-            if are_parts and len(jumps) and jumps.min() > usual_gap(codes) and usual_gap(codes) < highest:
-                return True
-    return False
+    return any(
+        _ends_in_a_part(scaled, base, highest)
+        for base, highest in _PARTS_IN_DIGITS.items()
+        for scaled in (numbers, numbers * base)
+    )
 
 
 def _seldom_used(present: Array, absent: Array) -> tuple[int, ...]:
@@ -169,7 +178,7 @@ def find_grid(stamps: Array, has_dates: bool, zone: str) -> Grid:
     grid = replace(grid, step=step, is_regular=True)
     advances = np.round(np.diff(places) / step)
     single_gaps = np.sum(advances == 1)
-    if 0 < advances.sum() - len(advances) <= _MOST_SEARCHED:
+    if 0 < advances.sum() - len(advances) <= MOST_SEARCHED:
         grid = _with_closures(grid, distinct, advances.astype(int))
         _, rows = between(grid, distinct, advances.astype(int))
         single_gaps = len(advances) - len(np.unique(rows))

@@ -112,6 +112,13 @@ def _notes_on_roles(block: Columns, names: list[str], roles: Roles) -> list[str]
     return [f"{role}: {_listed([names[j] for j in columns])}" for role, columns in noted.items() if columns]
 
 
+def _without_empty_fractions(texts: list[str]) -> list[str]:
+    """Years that were stored as floats are 1871, not 1871.0."""
+    if all(text.endswith(".0") and text[:-2].lstrip("-").isdecimal() for text in texts):
+        return [text[:-2] for text in texts]
+    return texts
+
+
 def _from_columns(
     block: Columns, names: list[str], roles: Roles, settings: DataSettings
 ) -> tuple[Dataset, str]:
@@ -134,7 +141,7 @@ def _from_columns(
         data.errors = _errors_in_full(errors, data, block) if values.size else errors
     _warn_of_codes(data, numbers, [names[j] for j in chosen])
     if roles.index:
-        index_columns = [block.texts(j) for j in roles.index]
+        index_columns = [_without_empty_fractions(block.texts(j)) for j in roles.index]
         data.labels = [" ".join(cells) for cells in zip(*index_columns, strict=True)]
         data.label_name = " ".join(names[j] for j in roles.index)
     return data, mark

@@ -102,6 +102,7 @@ class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, BuiltIn):
 
     variables: ClassVar[list[str]] = ["x1"]
     columns: ClassVar[list[str]] = ["y1"]
+    observes_returns: ClassVar[bool] = True
     noise_size: ClassVar[int] = 1
     constant_information: ClassVar[bool] = True
     step_kernel: ClassVar[Any] = staticmethod(_step)

@@ -16,6 +16,7 @@ from pis.core.types import Array, Dataset, Estimate, Table, Yardstick
 from pis.machine.jit import stopwatch
 from pis.reference.yardstick import bounds, yardstick
 from pis.runner.checking import check
+from pis.runner.file_rows import FileRows
 from pis.runner.job import Job
 from pis.runner.metrics import Scorer
 from pis.runner.spread import compared_values
@@ -44,7 +45,7 @@ class Outcome:
 
 def prepare(job: Job) -> None:
     """Find, once, the references that all replications share."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), FileRows(job.data).in_errors():
         if job.same_data_each_time:
             job.yardstick = _find_yardstick(job, job.dataset(0), 0)
         elif job.data is None and job.settings.reference and job.sampler.uses_reference:
@@ -117,7 +118,7 @@ def _curves(
     curves = scorer.curves(_answers(estimate, reference))
     curves |= estimate.curves | reference.curves | job.bounds.curves
     curves |= scorer.model.curves(scorer.data, estimate)
-    return {name: _thinned(values) for name, values in curves.items()}
+    return {name: _thinned(values) for name, values in FileRows(job.data).curves(curves).items()}
 
 
 def _evaluate(job: Job, replication: int) -> Outcome:
@@ -153,21 +154,24 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     estimate.warnings.add(yardstick_warning(model, estimate, reference))
     if not job.has_real_data:
         estimate.warnings.add(truth_warning(model, estimate))
+    file_rows = FileRows(job.data)
     if context.detailed:
         outcome.fit = _checked(job, model, data, estimate, has_exact=reference.exact is not None)
         simulated = not job.same_data_each_time
-        outcome.tables = first_tables(model, data, estimate, reference.exact, context.levels, simulated)
+        tables = first_tables(model, data, estimate, reference.exact, context.levels, simulated)
+        outcome.tables = file_rows.tables(tables)
     if job.same_data_each_time:
         outcome.compared = compared_values(model, estimate)
-    outcome.warnings = Findings([*job.warnings, *estimate.warnings, *reference.warnings])
-    outcome.notes = estimate.notes + job.notes
-    outcome.agreements = estimate.agreements
+    outcome.warnings = file_rows.findings([*job.warnings, *estimate.warnings, *reference.warnings])
+    outcome.notes = list(map(file_rows.text, estimate.notes + job.notes))
+    outcome.agreements = list(map(file_rows.text, estimate.agreements))
     return outcome
 
 
 def replicate(job: Job, replication: int) -> Outcome:
     try:
-        with np.errstate(all="ignore"):  # NaN and overflow are caught where they matter, with a message
+        # NaN and overflow are caught where they matter, with a message.
+        with np.errstate(all="ignore"), FileRows(job.data).in_errors():
             return _evaluate(job, replication)
     except NumericalError as error:
         return Outcome(replication, error=str(error))

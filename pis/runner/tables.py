@@ -26,9 +26,11 @@ def quantile_columns(quantiles: Array | None, levels: Array, cells: int) -> Tabl
     return columns
 
 
-def _has_uneven_times(times: Array, steps: int) -> bool:
+def _has_uneven_times(times: Array, inserted: Array | None, steps: int) -> bool:
     if len(times) != steps or steps <= 2:
         return False
+    if inserted is not None:
+        times = times[~inserted]
     return bool(np.ptp(np.diff(times)) > _EVEN_GAPS * usual_gap(times))
 
 
@@ -50,7 +52,7 @@ def _estimates_table(
         table["exact_sd"] = exact.sd.ravel()
     if data.labels and len(data.labels) == steps:
         table["label"] = [label for label in data.labels for _ in range(width)]
-    if data.times is not None and _has_uneven_times(data.times, steps):
+    if data.times is not None and _has_uneven_times(data.times, data.inserted, steps):
         table["time"] = np.repeat(data.times, width)
     return table
 

@@ -133,10 +133,10 @@ def test_stacked_series_and_missing_value_codes_are_named():
     )
 
 
-def test_a_model_that_counts_steps_warns_of_gaps_but_not_of_weekends():
+def test_a_model_of_returns_warns_of_gaps_but_not_of_weekends():
     days = pd.bdate_range("2024-06-20", periods=30).drop("2024-07-04")
-    assert "uneven" not in answer("linear_gaussian", "kalman", pd.Series(0.1, days)).warnings
-    outcome = answer("linear_gaussian", "kalman", pd.Series(0.1, days.delete(range(10, 22))))
+    assert "uneven" not in answer(VOLATILITY, None, pd.Series(0.1, days)).warnings
+    outcome = answer(VOLATILITY, None, pd.Series(0.1, days.delete(range(10, 22))))
     assert "from 1 to 20 days" in outcome.warnings["uneven"].text
 
 

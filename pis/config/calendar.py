@@ -1,0 +1,84 @@
+"""Whether a model's steps are a file's rows or its calendar's, and a warning where they can be neither."""
+
+from dataclasses import replace
+
+from pis.contract.asking import offers
+from pis.contract.model import Model
+from pis.contract.protocols import LinearDynamics, StateSpace
+from pis.core.findings import About, Finding, Gravity
+from pis.core.types import Dataset
+from pis.data.absences import OffTheGrid, absent_rows, notes_on_grid, suit_grid, with_empty_rows
+from pis.data.settings import DataSettings
+
+_FOLLOW_TIME = (
+    "Use a model that follows time, such as linear_gaussian with model.drift, or put the rows on a regular grid. "
+    "If they are meant as equal steps, set data.index=[]."
+)
+
+
+def _uneven(data: Dataset, name: str, way_out: str, reason: str = "") -> Finding:
+    gaps = f"The gaps between rows run {data.uneven}" if data.uneven else "Some rows are absent"
+    message = f"{gaps}, but model={name} counts every row as one equal step. {reason}"
+    return Finding("uneven", About.FILE, Gravity.CAUTION, message.strip(), way_out)
+
+
+def _skips_absent_rows(model: Model, settings: DataSettings) -> bool:
+    """A return runs from the quote before it, so no return is missing when a market is shut."""
+    if settings.absent:
+        return settings.absent == "skip"
+    return model.observes_returns or "log_returns_percent" in settings.transform
+
+
+def _on_its_grid(model: Model, name: str, data: Dataset, settings: DataSettings) -> Dataset:
+    suit_grid(data, model.season_lengths)
+    if data.grid is None or data.stamps is None or not data.grid.is_regular:
+        if data.uneven:
+            data.warnings.add(_uneven(data, name, _FOLLOW_TIME))
+        return data
+    try:
+        absent, before = absent_rows(data.grid, data.stamps, data.labels or [])
+    except OffTheGrid as fault:
+        if data.uneven or not _skips_absent_rows(model, settings):
+            data.warnings.add(_uneven(data, name, fault.way_out, str(fault)))
+        return data
+    if _skips_absent_rows(model, settings):
+        if len(absent) and (model.season_lengths or (data.uneven and not settings.absent)):
+            way_out = f"With data.absent=missing, the {len(absent)} absent row(s) are steps too."
+            data.warnings.add(_uneven(data, name, way_out))
+        return data
+    data.notes += notes_on_grid(data.grid, data.stamps, absent)
+    return with_empty_rows(data, absent, before) if len(absent) else data
+
+
+def on_models_steps(model: Model, name: str, read: Dataset, settings: DataSettings) -> Dataset:
+    """The data with a row for each of the model's steps. They share their notes and warnings with what was read."""
+    if "time" in model.follows:
+        if read.grid:  # it forecasts by the usual gap, through nights and weekends
+            read.grid = replace(read.grid, closed_times=(), closed_days=(), closed_months=())
+        return read
+    if not offers(model, StateSpace):
+        return read
+    if read.columns and not read.extra:
+        return _on_its_grid(model, name, read, settings)
+    if read.uneven:
+        read.warnings.add(_uneven(read, name, _FOLLOW_TIME))
+    return read
+
+
+def guessed_inputs_warning(model: Model, data: Dataset) -> Finding | None:
+    """A regressor is idle where nothing is observed, but an input that drives the state is not."""
+    if data.inserted is None or data.inputs is None:
+        return None
+    if (
+        offers(model, LinearDynamics)
+        and model.transition_offset.ndim == 1
+        and model.transition_matrix.ndim == 2
+    ):
+        return None
+    return Finding(
+        "guessed_inputs",
+        About.FILE,
+        Gravity.CAUTION,
+        message=f"The inputs of {data.inserted.sum()} absent row(s) are unknown, so each took those of the next row.",
+        way_out="Add those rows, with their inputs and no observation.",
+    )
