@@ -36,7 +36,7 @@ def _on_its_grid(model: Model, name: str, data: Dataset, settings: DataSettings)
             data.warnings.add(_uneven(data, name, _FOLLOW_TIME))
         return data
     try:
-        absent, before = absent_rows(data.grid, data.stamps, data.labels or [])
+        absent, before = absent_rows(data.grid, data.stamps, data.labels or [], model.season_lengths)
     except OffTheGrid as fault:
         if data.uneven or not _skips_absent_rows(model, settings):
             data.warnings.add(_uneven(data, name, fault.way_out, str(fault)))

@@ -20,6 +20,7 @@ _NEAR_A_YEAR = 0.005  # so 364 to 367 days
 # The steps that a file may grow to. Beyond them, time and memory would go on gaps rather than on data.
 _MOST_STEPS_A_ROW = 10
 _STEPS_ALWAYS_ALLOWED = 2000
+_LEAST_RECURRENCES = 2  # of a gap at one distance from the last, before it is taken for a rule
 _DAY_NAMES = ("Mondays", "Tuesdays", "Wednesdays", "Thursdays", "Fridays", "Saturdays", "Sundays")
 
 
@@ -103,6 +104,20 @@ def _check_on_grid(grid: Grid, stamps: Array, labels: list[str], advances: Array
         )
 
 
+def _check_seasons_count_closures(advances: Array, seasons: Sequence[float]) -> None:
+    """Plain numbers have no weekdays, so rows that are absent by rule may or may not be part of a season."""
+    starts_of_gaps = np.cumsum(advances)[advances > 1]
+    distances, counts = np.unique(np.diff(starts_of_gaps), return_counts=True)
+    if counts.max(initial=0) < _LEAST_RECURRENCES or 2 * counts.max() <= counts.sum():
+        return
+    cycle = distances[counts.argmax()]
+    if any(season % cycle and cycle % season for season in seasons):
+        raise OffTheGrid(
+            f"Rows are absent every {cycle:.0f} steps, as if by a rule that the index does not show.",
+            "Write the index as dates, or give a season that counts the absent rows.",
+        )
+
+
 def _too_sparse(labels: list[str], advances: Array) -> OffTheGrid:
     longest = advances.argmax()
     return OffTheGrid(
@@ -112,10 +127,14 @@ def _too_sparse(labels: list[str], advances: Array) -> OffTheGrid:
     )
 
 
-def absent_rows(grid: Grid, stamps: Array, labels: list[str]) -> tuple[Array, Array]:
+def absent_rows(
+    grid: Grid, stamps: Array, labels: list[str], seasons: Sequence[float]
+) -> tuple[Array, Array]:
     """Their stamps, and the row of the file that each comes before."""
     advances = np.round(gaps_in_steps(grid, stamps))
     _check_on_grid(grid, stamps, labels, advances)
+    if grid.kind == "numbers":
+        _check_seasons_count_closures(advances, seasons)
     if advances.sum() - len(advances) > MOST_SEARCHED:
         raise _too_sparse(labels, advances)
     absent, before = between(grid, stamps, advances.astype(int))

@@ -81,6 +81,11 @@ def _other_mark(mark: str) -> str:
     return "." if mark == "," else ","
 
 
+def _has_points_before_comma(cell: str) -> bool:
+    """As 1.037,25 has. A lone 2,5 among numbers such as 1.234 may be a slip, and proves less."""
+    return "," in cell and 0 <= cell.rfind(".") < cell.rfind(",") and kind_of(cell) == NUMBER
+
+
 def decimal_mark(cells: list[str], european: bool, name: str) -> str:
     """Infer the mark from cells that can be read one way only; `european` makes 1.234 doubtful too."""
     doubtful = None
@@ -93,8 +98,10 @@ def decimal_mark(cells: list[str], european: bool, name: str) -> str:
         mark = "," if "," in text else "."
         if text.count(mark) > 1:
             return _other_mark(mark)
-        if not _GROUPED[mark].fullmatch(text) or (mark == "." and not european):
+        if not _GROUPED[mark].fullmatch(text):
             return mark
+        if mark == "." and not european:
+            return "," if any(map(_has_points_before_comma, cells)) else "."
         doubtful = doubtful or cell
     if doubtful:
         raise PisError(

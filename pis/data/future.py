@@ -35,9 +35,13 @@ def _start_of_future(grid: Grid, stamps: Array) -> Array:
 def labels_ahead(data: Dataset, steps: int) -> list[str]:
     """Of a forecast's steps: ISO dates if the index has dates, else its numbers continued.
 
-    They are empty where the file has no index, or one of words.
+    They are empty where the file has no index, or one of words. Rows inserted among the file's own future ones
+    have labels too, but do not count towards `steps`.
     """
     past = rows_before_forecast(data)
+    future = future_rows(data)[:steps]
+    if len(future):
+        steps += int(future[-1]) + 1 - past - len(future)
     if data.grid is None or data.stamps is None:
         in_file = (data.labels or [])[past : past + steps]
         return in_file + [""] * (steps - len(in_file))

@@ -93,5 +93,14 @@ def test_the_verdict_names_the_log_until_it_is_taken():
     assert "data.transform" not in verdict_on(data | {"transform": ["log"]}, slope=True, seasons=12)[2]
 
 
+def test_the_verdict_names_the_family_until_it_is_chosen():
+    path = str(CASES / "small_counts.csv")
+    assert "model.family=poisson" in verdict_on(path)[2]
+    keys = {"particles": 100, "replications": 1, "reference": False, "plots": False, "out": False}
+    counted = pis.run(named("structural", family="poisson", level_var=0.01), "bootstrap", data=path, **keys)
+    assert counted.has("fit")
+    assert "looks like small counts" not in str(counted.warnings)
+
+
 def test_a_river_in_whole_numbers_is_no_count():
     assert verdict_on(nile())[2].startswith("Next: Use the answer")

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import pis
+from pis.data.future import labels_ahead
 from pis.runner.replication import prepare, replicate
 from tests.helpers import CASES, make_job, named
 
@@ -105,6 +106,7 @@ def test_numbers_with_a_fixed_step_are_a_grid(index, inserted):
         (BUSINESS_HOURS, 24, 19 * 24 + 8),
         (BUSINESS_HOURS, 168, 25 * 24 + 8),
         (NEW_YORK_TRADING, 8, 160),
+        ([45292 + day for day in range(33) if day % 7 < 5], 7, 33),
         (SUMMERS, 5, 30),
         (SUMMERS, 12, 65),
         (pd.date_range("2024-01-01", periods=100).drop("2024-02-29"), 365, 99),
@@ -127,6 +129,7 @@ def test_the_season_says_whether_closed_times_are_steps(index, seasons, steps):
         (np.cumsum(np.random.default_rng(0).exponential(size=40)), "follows time"),
         ([202350, 202351, 202352, 202401, 202402], "follows time"),
         ([2023.2, 2023.3, 2023.4, 2024.1, 2024.2], "follows time"),
+        ([45292 + day for day in range(33) if day % 7 < 5], "absent every 7 steps"),
         ([1, 2, 3, 3, 4, 5], "repeat a time, the first at 3"),
         ([1, 2, 3, 4, 5, 10**15 + 77], "from 5 to 1000000000000077"),
         (["2024-01-01", "2024-01-02", "2024-01-03", "2204-01-04"], "mistyped"),
@@ -181,12 +184,22 @@ def test_every_table_is_that_of_a_file_with_empty_rows_less_those(model, sampler
     assert all(len(steps) == 27 for name, (steps, _) in without.curves.items() if name.endswith("_by_step"))
 
 
+class Bounded:
+    def sample_initial(self, n, rng):
+        return np.zeros((n, 1))
+
+    def sample_transition(self, x, t, rng):
+        return rng.normal(size=x.shape)
+
+    def log_likelihood(self, y, x, t):
+        return np.where(np.abs(y[0] - x[:, 0]) < 10, 0.0, -np.inf)
+
+
 def test_messages_name_the_files_rows():
     table = series(np.delete(np.arange(40), [3, 4, 5])).reset_index()
     table.loc[19, "y"] = 60
     assert "at step 20 " in outcome_of("linear_gaussian", "bootstrap", table).warnings["outlier"].text
-    table.loc[19, "y"] = 1e200
-    assert outcome_of("linear_gaussian", "bootstrap", table, reference=False).error.startswith("Step 20:")
+    assert outcome_of(Bounded(), "bootstrap", table).error.startswith("Step 20:")
 
 
 def test_inputs_errors_and_truths_keep_their_rows():
@@ -198,12 +211,14 @@ def test_inputs_errors_and_truths_keep_their_rows():
     assert job.data.inputs.ravel().tolist() == [0, 1, 2, 2, 3, 4, 5, 5]
     assert np.flatnonzero(np.isnan(job.data.truth)).tolist() == [2, 6]
     assert "2 absent row(s)" in job.read.warnings["guessed_inputs"].text
-    regression = make_job(named("linear_gaussian", D=1), "kalman", data={"table": table, **data})
-    assert "guessed_inputs" not in regression.read.warnings
+    for regression in (named("linear_gaussian", D=1), "structural"):
+        job = make_job(regression, "kalman", data={"table": table, "columns": ["y"], "inputs": ["u"]})
+        assert "guessed_inputs" not in job.read.warnings
 
     outcome = outcome_of(named("linear_gaussian", B=1), "kalman", table, data, forecast=2)
     forecast = pd.DataFrame(outcome.tables["forecast"]).drop_duplicates("step")
     assert forecast["step"].tolist() == [5, 6]
+    assert labels_ahead(job.data, 2) == ["6", "7", "8"]
     with pytest.raises(pis.PisError, match="Add 1 more row"):
         outcome_of(named("linear_gaussian", B=1), "kalman", table, data, forecast=3)
 
