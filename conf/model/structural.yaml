@@ -25,5 +25,5 @@ priors:
   ar_var: [flat_root]
   ar_partials: [uniform, -1, 1]
   noise_var: [flat_root]
-  degrees_of_freedom: [beta, 1, 3, 3, 60]
+  degrees_of_freedom: [beta, 2, 4, 2, 50]
   dispersion: [gamma, 0.5, 0.5]

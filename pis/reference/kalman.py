@@ -6,7 +6,8 @@ with z standard normal, and is updated as by Carlson (1973).
 The smoother works on each step's standard normal coordinates, which the filter carries along as further rows. It
 therefore inverts nothing, and cannot amplify rounding errors.
 
-Where only the evidence is wanted and the spread has stopped changing, the remaining rows move the mean alone.
+Where only the evidence is wanted and the spread has stopped changing, the remaining rows move the mean alone. For
+the evidence of one long series with many states, kalman_sparse.py takes the rows that it safely can.
 """
 
 import math
@@ -24,10 +25,16 @@ from pis.core.square_root import condition, factor_noise, multiply, triangularis
 from pis.core.types import Array, Estimate
 from pis.machine.jit import kernel, lean_kernel
 from pis.machine.vector_math import LOG_2PI
+from pis.reference.kalman_sparse import filter_while_safe, sparse_system
 
 _CANCELLED = 1e-14  # a sum this far below its terms is rounding error, and is taken as zero
 _SETTLED = 1e-14  # a change this small in an entry of the spread is rounding
 _SDS_IN_A_TURN = 8  # with fewer, an observed angle may belong to another turn than the nearest
+# With fewer rows or states, the covariance form saves less than its setting up costs.
+_LONG_SERIES = 256
+_MANY_STATES = 6
+_FIRST_ROWS = 32  # in square-root form, before the other is tried
+_PATIENCE = 1.5  # the growth of that number after each try
 
 
 class _System(NamedTuple):
@@ -87,7 +94,7 @@ def _filter(
     """The stages stand in one kernel, since calls to them would add a quarter to a small model's time.
 
     From the row `alike_from` on, it stops once the predicted spread has settled. Returns the row at which it stopped,
-    the filtered mean before that row, and that spread.
+    the filtered mean before that row, and that spread; or at the end, the filtered one.
     """
     size = start.size
     width = y.shape[1]
@@ -190,7 +197,7 @@ def _filter(
                 for j in range(size):
                     path.links[t, i, 1 + j] = joint[width + size + i, j]
                     path.links[t, i, 1 + size + j] = narrow[size + i, size + j]
-    return len(y), old, narrow
+    return len(y), old, spread
 
 
 @kernel
@@ -316,10 +323,47 @@ def _run(model: LinearGaussian, y: Array, recorded: bool, smooth: bool, roots: b
     row, state, spread = _filter(system, y, periods, model.initial_mean, _start_root(model), path, alike_from)
     if row < steps:
         _filter_settled(system, y, row, state, spread, path)
-    failed = np.isnan(path.log_increments)
+    _check_density(path.log_increments)
+    return path
+
+
+def _check_density(log_increments: Array) -> None:
+    failed = np.isnan(log_increments)
     if failed.any():
         raise no_density(int(np.argmax(failed)) + 1)
-    return path
+
+
+def suits_covariance_form(model: LinearGaussian, y: Array) -> bool:
+    rows, width = y.shape
+    is_large = rows >= _LONG_SERIES and len(model.initial_mean) >= _MANY_STATES
+    return is_large and width == 1 and model.transition_root.ndim == 2 and not model.periods
+
+
+def _increments_in_both_forms(model: LinearGaussian, y: Array) -> Array:
+    """The square-root form takes the first rows, and some more wherever the covariance form stops."""
+    system = _system_of(model)
+    sparse = sparse_system(*system)
+    y = np.ascontiguousarray(y)
+    alike_from = _alike_from(system, y)
+    increments = np.empty(len(y))
+    no_path = _empty_path(0, 1, len(model.initial_mean), recorded=False, smooth=False, roots=False)
+    mean = model.initial_mean
+    spread = _start_root(model)
+    row = 0
+    count = _FIRST_ROWS
+    while row < len(y):
+        rows = slice(row, min(row + count, len(y)))
+        part = _System(*(stack if len(stack) == 1 else stack[rows] for stack in system))
+        path = no_path._replace(log_increments=increments[rows])
+        _, mean, spread = _filter(part, y[rows], np.zeros(1), mean, spread, path, len(y))
+        row, mean, cov = filter_while_safe(
+            sparse, y.ravel(), rows.stop, alike_from, mean, spread @ spread.T, increments
+        )
+        if rows.stop < row < len(y):
+            spread = root(cov)
+        count = int(_PATIENCE * count)
+    _check_density(increments)
+    return increments
 
 
 def no_density(t: int) -> ZeroWeightError:
@@ -346,6 +390,8 @@ def _vague_angle_warning(y: Array, predicted_sds: Array, periods: Array | None) 
 
 
 def kalman_log_evidence(model: LinearGaussian, y: Array) -> float:
+    if suits_covariance_form(model, y):
+        return float(_increments_in_both_forms(model, y).sum())
     return float(_run(model, y, recorded=False, smooth=False).log_increments.sum())
 
 

@@ -19,7 +19,7 @@ from pis.contract.asking import offers
 from pis.contract.protocols import LinearGaussian
 from pis.core.errors import PisError
 from pis.core.types import Array
-from pis.reference.kalman import kalman_log_evidence
+from pis.reference.kalman import kalman_log_evidence, suits_covariance_form
 from pis.reference.kalman_score import (
     Matrices,
     as_matrices,
@@ -33,6 +33,7 @@ from pis.samplers.likelihood.evaluation import Chunk
 from pis.samplers.likelihood.kinds import ExactLikelihood
 
 _FEWEST_COORDINATES = 4  # with fewer, central differences cost no more than the score and its test
+_FEWEST_IN_COVARIANCE_FORM = 16  # likewise, where a value costs a tenth as much
 _MOST_FLOATS = 2e7  # of the filtered covariances, which the score keeps
 _NUDGE = 1e-2  # of a step: the matrices are differenced on one side, and carry less rounding than a filter
 _LEAST_NUDGE = 1e-8  # of a parameter's size, which leaves its difference half the digits
@@ -79,8 +80,11 @@ class KalmanLikelihood(ExactLikelihood):
         return cast(LinearGaussian | None, self.family.with_values(values))
 
     def value_and_gradient(self, u: Array, steps: Array) -> tuple[float, Array]:
-        floats = len(self.data.values) * len(self.family.model.variables) ** 2
-        if len(u) >= _FEWEST_COORDINATES and floats <= _MOST_FLOATS:
+        model = cast(LinearGaussian, self.family.model)
+        floats = len(self.data.values) * len(model.variables) ** 2
+        is_quick = suits_covariance_form(model, self.data.values)
+        fewest = _FEWEST_IN_COVARIANCE_FORM if is_quick else _FEWEST_COORDINATES
+        if len(u) >= fewest and floats <= _MOST_FLOATS:
             with np.errstate(all="ignore"), suppress(*_FAILURES):
                 if answer := self._by_score(u, steps):
                     return answer
