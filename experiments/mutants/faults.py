@@ -414,4 +414,20 @@ FAULTS = [
         "core/test_draws",
         "laws and gamma",
     ),
+    Fault(
+        "A season of 7 days does not count weekends",
+        "data.absences",
+        "if _spans(season, grid, 7 * DAY):",
+        "if False:",
+        "data/test_absent_rows",
+        "closed_times",
+    ),
+    Fault(
+        "Results number the calendar's steps, not the file's rows",
+        "runner.file_rows",
+        'table | {"step": rows}',
+        "table",
+        "data/test_absent_rows",
+        "every_table",
+    ),
 ]

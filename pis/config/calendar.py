@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pis.contract.asking import offers
 from pis.contract.model import Model
-from pis.contract.protocols import LinearDynamics, StateSpace
+from pis.contract.protocols import StateSpace
 from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Dataset
 from pis.data.absences import OffTheGrid, absent_rows, notes_on_grid, suit_grid, with_empty_rows
@@ -67,13 +67,7 @@ def on_models_steps(model: Model, name: str, read: Dataset, settings: DataSettin
 
 def guessed_inputs_warning(model: Model, data: Dataset) -> Finding | None:
     """A regressor is idle where nothing is observed, but an input that drives the state is not."""
-    if data.inserted is None or data.inputs is None:
-        return None
-    if (
-        offers(model, LinearDynamics)
-        and model.transition_offset.ndim == 1
-        and model.transition_matrix.ndim == 2
-    ):
+    if data.inserted is None or data.inputs is None or not model.inputs_drive_state:
         return None
     return Finding(
         "guessed_inputs",

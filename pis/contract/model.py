@@ -98,6 +98,11 @@ class Model(Protocol):
         return None
 
     @cached_property
+    def inputs_drive_state(self) -> bool:
+        """Whether a row's inputs may act on later rows too."""
+        return True
+
+    @cached_property
     def input_columns(self) -> Sequence[str] | None:
         return None
 

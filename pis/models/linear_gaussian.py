@@ -141,6 +141,10 @@ class LinearGaussian(
         return velocity_step(as_square(self.A, self.size, "model.A")) is not None
 
     @cached_property
+    def inputs_drive_state(self) -> bool:
+        return self.B is not None
+
+    @cached_property
     def follows(self) -> list[str]:
         followed = ["errors"]
         if self.input_columns:

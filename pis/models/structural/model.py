@@ -62,6 +62,7 @@ class Structural(
     regressors: InstanceOf[Regressors] | None = None  # from the data
 
     columns: ClassVar[list[str]] = ["y1"]
+    inputs_drive_state: ClassVar[bool] = False
 
     @model_validator(mode="before")
     @classmethod
