@@ -69,6 +69,26 @@ def _counted_both_ways(closed: float, opened: float) -> Finding:
     )
 
 
+def _partly_unseen(season: float, open_steps: float) -> Finding:
+    return Finding(
+        "unseen_season",
+        About.MODEL,
+        Gravity.CAUTION,
+        message=f"The season of {season:g} counts times at which the file never has a row. Their forecasts rest "
+        "on no data, and the level cannot be told from the season. Forecasts for the other times are sound.",
+        way_out=f"A season of {open_steps:g} counts only the times that have rows.",
+    )
+
+
+def _open_steps_in(season: float, grid: Grid) -> float | None:
+    """If the season is a whole day, week or year of months, whose closures then always fall on the same places."""
+    if grid.kind == "months":
+        return season * (1 - len(grid.closed_months) * grid.step / 12)
+    if season * grid.step % (7 * DAY) == 0:
+        return season * grid.step / (7 * DAY) * _open_cycles(grid)[-1]
+    return _open_cycles(grid)[0] if grid.closed_times and season * grid.step == DAY else None
+
+
 def suit_grid(data: Dataset, seasons: Sequence[float]) -> None:
     """The seasons say whether the times that a file leaves out by rule, such as weekends, are steps."""
     grid = data.grid
@@ -81,6 +101,9 @@ def suit_grid(data: Dataset, seasons: Sequence[float]) -> None:
     if of_open_times and opening:
         data.warnings.add(_counted_both_ways(of_open_times[0], opening[0]))
         return
+    for season in opening:
+        if open_steps := _open_steps_in(season, grid):
+            data.warnings.add(_partly_unseen(season, open_steps))
     for season in opening:
         grid = _opened_for(grid, season)
     # Climate records drop 29 February to keep years of 365 days. A weekly season needs it, though.

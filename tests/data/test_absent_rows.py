@@ -120,7 +120,27 @@ def test_numbers_with_a_fixed_step_are_a_grid(index, inserted):
 def test_the_season_says_whether_closed_times_are_steps(index, seasons, steps):
     job = job_on(index, seasons)
     assert len(job.data.values) == steps
-    assert not job.read.warnings
+    assert set(job.read.warnings.kinds) <= {"unseen_season"}
+
+
+@pytest.mark.parametrize(
+    ("index", "seasons", "advised"),
+    [
+        (pd.bdate_range("2024-01-01", periods=30), 7, 5),
+        (BUSINESS_HOURS, 24, 8),
+        (BUSINESS_HOURS, 168, 40),
+        (SUMMERS, 12, 5),
+    ],
+)
+def test_a_season_that_is_never_seen_in_full_is_warned_of(index, seasons, advised):
+    assert f"A season of {advised} " in job_on(index, seasons).read.warnings["unseen_season"].text
+    assert not job_on(index, advised).read.warnings
+
+
+def test_seasons_that_count_weekends_both_ways_are_warned_of():
+    job = job_on(pd.bdate_range("2024-01-01", periods=30), [5, 365.25])
+    assert len(job.data.values) == 30
+    assert "[5,260.9]" in job.read.warnings["mixed_seasons"].text
 
 
 @pytest.mark.parametrize(
