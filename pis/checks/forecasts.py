@@ -5,7 +5,8 @@ Gaussians runs on through the empty rows instead, and its exact laws are mixed.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 from pis.checks.predictions import PREDICTING_PASSES, draw_count
 from pis.checks.reruns import Reruns
 from pis.contract.asking import observed_periods, offers, periods_of
-from pis.contract.protocols import Expecting, Observing, StateSpace
+from pis.contract.protocols import Expecting, Observing, Reacting, StateSpace
 from pis.core.errors import NumericalError
 from pis.core.findings import Findings
 from pis.core.summaries import describe, near
@@ -22,6 +23,7 @@ from pis.core.types import Array, Estimate
 from pis.samplers.base import Context
 from pis.samplers.diagnostics import NOISELESS
 from pis.samplers.effort import Attempt, Costs, Effort, costs_of, refined, room_beyond
+from pis.samplers.filters.particle_filter import PlainFilter, plain_bootstrap
 from pis.samplers.learning.averaging import findings_of_most, mix_estimates
 from pis.samplers.monte_carlo_error import at_worst, cell_errors, mixture_errors
 
@@ -49,23 +51,50 @@ class Paths:
         observed = replace(reruns.data)
         observed.keep(np.arange(past))
 
+        sampler = reruns.sampler
+        if not sampler.draws_last_states:
+            sampler = plain_bootstrap()
+            effort = Effort(
+                max(effort.runs, _RUNS_AT_A_POINT),
+                max(effort.particles, _LEAST_PARTICLES),
+                effort.keeps_alive,
+            )
+
         def start(model: StateSpace, context: Context) -> tuple[StateSpace, Array, Findings]:
-            return model, *reruns.sampler.last_states(model, observed, context, count)
+            return model, *sampler.last_states(model, observed, context, count)
 
         self.models, self.starts, findings = zip(*reruns.each(effort, start), strict=True)
+        self.draw_weights = reruns.draw_weights
         self.warnings = findings_of_most(list(findings))
         self.steps = range(past + 1, len(reruns.data.values) + 1)
         self.rng = reruns.context.summary_rng
 
+    def at_least(self, count: float) -> "Paths":
+        """So many paths in all, with several from each start if need be."""
+        repeats = int(np.ceil(count / sum(map(len, self.starts))))
+        more = copy(self)
+        more.starts = tuple(np.tile(start, (repeats, 1)) for start in self.starts)
+        return more
+
     def __iter__(self) -> Iterator[PathStep]:
-        states = list(self.starts)
+        states = [start.copy(order="K") for start in self.starts]  # a user's step may work in place
+        observations: list[Array] = []
         for t in self.steps:
+            before = observations
             observations = []
             for run, model in enumerate(self.models):
-                states[run] = model.sample_transition(states[run], t, self.rng)
+                if before and offers(model, Reacting):
+                    states[run] = model.sample_transition_after(states[run], before[run], t, self.rng)
+                else:
+                    states[run] = model.sample_transition(states[run], t, self.rng)
                 if offers(model, Observing):
                     observations.append(model.sample_observation(states[run], t, self.rng))
             yield PathStep(np.array(states), np.array(observations, float) if observations else None)
+
+
+@dataclass(frozen=True)
+class PathsAttempt(Attempt):
+    paths: Paths
 
 
 def forecast_series(reruns: Reruns, past: int) -> Attempt:
@@ -77,7 +106,7 @@ def forecast_series(reruns: Reruns, past: int) -> Attempt:
     summaries = (rows - past) * width * (2 + len(context.levels))
     has_particles = reruns.sampler.uses_particles
     # A model that takes expectations of its own reports them, and only a filter's run collects those.
-    if has_particles and reruns.sampler.draws_last_states and not offers(model, Expecting):
+    if isinstance(reruns.sampler, PlainFilter) and not offers(model, Expecting):
         attempt = partial(_from_paths, reruns, past)
         costs = costs_of(model, past, summaries, has_particles).with_paths(rows - past, width)
     else:
@@ -128,7 +157,7 @@ def _from_paths(reruns: Reruns, past: int, effort: Effort) -> Attempt:
         estimate.predicted, their_errors = _step_after_step(observations)
         errors = np.concatenate([errors, their_errors], axis=2)
     estimate.warnings = _lasting(paths.warnings)
-    return Attempt(effort, estimate, at_worst(errors))
+    return PathsAttempt(effort, estimate, at_worst(errors), paths)
 
 
 def _summarised(draws: Array, periods: Array | None, reruns: Reruns) -> tuple[Estimate, Array]:

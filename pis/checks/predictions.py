@@ -134,18 +134,18 @@ def _resampled(estimate: Estimate, rng: Rng, count: int) -> Array:
     return x[draw_ancestors(table.get("weight", np.ones(len(x))), rng, count)]
 
 
-def _summarised(drawn: Array, observed: Array, levels: Array) -> Estimate:
+def summarised(drawn: Array, observed: Array, levels: Array) -> Estimate:
     """From tables (draws, rows, columns)."""
-    return from_draws(np.ascontiguousarray(drawn.transpose(1, 2, 0)), observed, levels, None)
+    return from_draws(drawn.transpose(1, 2, 0).copy(), observed, levels, None)
 
 
 def continue_static(
     model: Continuing, estimate: Estimate, data: Dataset, steps: int, context: Context
-) -> Estimate:
+) -> Array:
+    """Joint draws (draws, steps, columns)."""
     rng = context.summary_rng
     count = _held_draw_count(data, context, _MOST_CONTINUED_CELLS, data.values.size + steps)
-    drawn = model.continued(_resampled(estimate, rng, count), steps, rng)
-    return _summarised(drawn, np.full(drawn.shape[1:], np.nan), context.levels)
+    return model.continued(_resampled(estimate, rng, count), steps, rng)
 
 
 def predict_static(model: Model, estimate: Estimate, data: Dataset, context: Context) -> Estimate | None:
@@ -162,7 +162,7 @@ def predict_static(model: Model, estimate: Estimate, data: Dataset, context: Con
     drawn = model.replicates(data, _resampled(estimate, rng, min(count, _MOST_REPLICATES)), rng)
     if drawn is None:
         return None
-    return _summarised(drawn, data.values, context.levels)
+    return summarised(drawn, data.values, context.levels)
 
 
 def _simulated_series(model: StateSpace, estimate: Estimate, rows: int, width: int, rng: Rng) -> Array:

@@ -9,6 +9,7 @@ from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Dataset
 from pis.data.absences import OffTheGrid, absent_rows, notes_on_grid, suit_grid, with_empty_rows
 from pis.data.settings import DataSettings
+from pis.data.units import UNITS_KEY
 
 _FOLLOW_TIME = (
     "Use a model that follows time, such as linear_gaussian with model.drift, or put the rows on a regular grid. "
@@ -58,7 +59,7 @@ def on_models_steps(model: Model, name: str, read: Dataset, settings: DataSettin
         return read
     if not offers(model, StateSpace):
         return read
-    if read.columns and not read.extra:
+    if read.columns and set(read.extra) <= {UNITS_KEY}:
         return _on_its_grid(model, name, read, settings)
     if read.uneven:
         read.warnings.add(_uneven(read, name, _FOLLOW_TIME))

@@ -28,6 +28,8 @@ class Model(Protocol):
 
     is_own: ClassVar[bool] = False  # a user's code, which is tried before it is relied on
 
+    has_components: ClassVar[bool] = False  # whether its scored variables are the parts of a series
+
     observes_returns: ClassVar[bool] = (
         False  # each from the row before, so that an absent row is no missing one
     )

@@ -266,6 +266,13 @@ class Observing(Model, Protocol):
     def sample_observation(self, x: Array, t: int, rng: Rng) -> Array: ...
 
 
+class Reacting(Protocol):
+    """dynamics that depend on the observation before, which a path of the future must therefore hand on"""
+
+    def sample_transition_after(self, x: Array, y: Array, t: int, rng: Rng) -> Array:
+        """x_t, given each particle's own x_{t-1} and y_{t-1}."""
+
+
 class Replicating(Model, Protocol):
     """a way to draw a static model's data anew"""
 

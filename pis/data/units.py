@@ -15,7 +15,7 @@ from pis.core.types import Array, Dataset
 LONGEST_HOLIDAY = 7  # rows; a return over a longer gap would pass for one step's
 _EQUATOR_RADIUS = 6_378_137.0  # metres, in WGS 84
 _ECCENTRICITY_SQUARED = 6.69437999014e-3
-_KEY = "units"  # in a data set's `extra`
+UNITS_KEY = "units"  # in a data set's `extra`
 
 # Takes draws (..., columns) of one row after another, in order. The same place in each call is one joint path.
 Undoing = Callable[[Array], Array]
@@ -251,7 +251,7 @@ class Units:
 
 
 def units_of(data: Dataset) -> Units:
-    return data.extra.get(_KEY) or Units(list(data.columns), data.values)
+    return data.extra.get(UNITS_KEY) or Units(list(data.columns), data.values)
 
 
 def take_step(data: Dataset, step: Step) -> None:
@@ -261,4 +261,4 @@ def take_step(data: Dataset, step: Step) -> None:
     if lost := len(data.values) - len(values):
         data.keep(np.arange(lost, len(data.values)))
     data.values = values
-    data.extra[_KEY] = Units(before.columns, values, (*before.steps, step))
+    data.extra[UNITS_KEY] = Units(before.columns, values, (*before.steps, step))

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -60,6 +61,11 @@ def panels(
     for unused in axes[count:]:
         unused.remove()
     return figure, axes[:count]
+
+
+def folded(name: object, width: int = 20) -> str:
+    """A name in a few short lines, to fit beside a panel."""
+    return "\n".join(textwrap.wrap(str(name)[: 4 * width], width)[:3])
 
 
 def legend_below(figure: Figure) -> None:

@@ -3,7 +3,7 @@
 Reports are made from stored files alone, so every model's habits apply to whichever run has those names.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import import_module
@@ -15,6 +15,8 @@ from typing import Any
 class Habits:
     answer_tables: tuple[str, ...] = ()  # shown before the Monte Carlo metrics
     posterior_tables: tuple[str, ...] = ()  # likewise, and in place of the variables' means and sds
+    derived_tables: tuple[Callable[[Any], Any], ...] = ()  # answers made from a run's results, or None
+    leading_plots: tuple[str, ...] = ()  # that a page shows before its tables
     main_errors: tuple[str, ...] = ()  # metrics to compare runs on; the first that a run has is taken
     side_errors: tuple[str, ...] = ()  # metrics that stand beside the main one
     not_in_terminal: tuple[str, ...] = ()
@@ -35,6 +37,8 @@ def model_habits() -> Habits:
     return Habits(
         answer_tables=tuple(name for habits in brought for name in habits.answer_tables),
         posterior_tables=tuple(name for habits in brought for name in habits.posterior_tables),
+        derived_tables=tuple(derive for habits in brought for derive in habits.derived_tables),
+        leading_plots=tuple(name for habits in brought for name in habits.leading_plots),
         main_errors=tuple(name for habits in brought for name in habits.main_errors),
         side_errors=tuple(name for habits in brought for name in habits.side_errors),
         not_in_terminal=tuple(name for habits in brought for name in habits.not_in_terminal),

@@ -7,26 +7,28 @@ from matplotlib.figure import Figure
 
 from pis.report.canvas import (
     ESTIMATE,
-    EXACT,
     MOST_POINTS,
     MUTED,
     TRUTH,
+    folded,
     in_blocks,
     legend_below,
     of_table,
     panels,
 )
-from pis.report.plots_common import band, label_steps
+from pis.report.plots_common import band
+from pis.report.tables import in_words
+from pis.report.time_axis import label_steps
 from pis.runner.store import Results
 
 _MOST_COLUMNS = 4
 
 
-def _columns(table: Any) -> list[tuple[Any, Any]]:
+def first_columns(table: Any) -> list[tuple[Any, Any]]:
     return list(table.groupby("column", sort=False))[:_MOST_COLUMNS]
 
 
-def _draw_band(axis: Any, rows: Any, colour: str, name: str) -> None:
+def draw_band(axis: Any, rows: Any, colour: str, name: str) -> None:
     low, high, label = band(rows)
     steps = in_blocks(rows["step"])
     axis.fill_between(
@@ -57,7 +59,7 @@ def _draw_data(axis: Any, rows: Any) -> None:
 
 @of_table("predictions")
 def predictions(results: Results, table: Any) -> Figure:
-    groups = _columns(table)
+    groups = first_columns(table)
     by_row = results.table("estimates")["step"].max() > 1
     title = (
         "The data, each as predicted from those before"
@@ -66,43 +68,13 @@ def predictions(results: Results, table: Any) -> Figure:
     )
     figure, axes = panels(len(groups), title, height=3.0 if len(groups) == 1 else 1.7, sharex=True)
     for axis, (name, rows) in zip(axes, groups, strict=True):
-        _draw_band(axis, rows, ESTIMATE, "predicted")
+        draw_band(axis, rows, ESTIMATE, "predicted")
         _draw_data(axis, rows)
-        axis.set(ylabel=name[:30])
-    if by_row:
+        axis.set_ylabel(folded(in_words(results, name)))
+    if by_row or results.has("dates"):
         label_steps(axes[-1], results)
     else:
         axes[-1].set_xlabel("row")
-    legend_below(figure)
-    return figure
-
-
-@of_table("forecast")
-def forecast(results: Results, table: Any) -> Figure | None:
-    past = _columns(results.table("predictions")) if results.has("predictions") else []
-    states = [
-        (name, rows)
-        for name, rows in results.table("estimates").groupby("variable", sort=False)
-        if name in results.info["shown"] and (table["variable"] == name).any()
-    ]
-    groups = past + states[: max(1, _MOST_COLUMNS - len(past))]
-    first = table["step"].min()
-    if not groups:
-        return None
-    figure, axes = panels(len(groups), "Forecast", height=1.9, sharex=True)
-    for axis, (name, rows) in zip(axes, groups, strict=True):
-        recent = rows[rows["step"].between(first - max(40, 3 * table["step"].nunique()), first - 1)]
-        if "observed" in rows:
-            axis.plot(recent["step"], recent["observed"], ".", color=TRUTH, ms=4, label="data")
-            name = f"{name} (observed)" if f"{name} (observed)" in set(table["variable"]) else name
-        else:
-            _draw_band(axis, recent, ESTIMATE, "filtered")
-        ahead = table[table["variable"] == name]
-        _draw_band(axis, ahead, EXACT, "forecast")
-        low, high, _ = band(ahead)
-        axis.vlines(ahead["step"][:1], low[:1], high[:1], color=EXACT, lw=1)
-        axis.set_ylabel(str(name)[:30])
-    axes[-1].set_xlabel("step")
     legend_below(figure)
     return figure
 
@@ -117,7 +89,7 @@ def ranks(results: Results, table: Any) -> Figure | None:
     left.hist(table["pit"].dropna(), 10, range=(0, 1), density=True, color=ESTIMATE, alpha=0.6)
     left.axhline(1, color=MUTED, ls=":")
     left.set(xlabel="PIT", ylabel="density")
-    for name, rows in _columns(table):
+    for name, rows in first_columns(table):
         centred = rows["pit"].dropna().to_numpy() - rows["pit"].mean()
         lags = np.arange(1, min(25, len(centred) // 3))
         right.plot(
@@ -126,7 +98,7 @@ def ranks(results: Results, table: Any) -> Figure | None:
             "o-",
             ms=3,
             lw=0.8,
-            label=name[:30],
+            label=in_words(results, name)[:60],
         )
     reach = 2 / np.sqrt(max(table["pit"].count() / table["column"].nunique(), 1))
     right.axhspan(-reach, reach, color=MUTED, alpha=0.2, lw=0, label="chance")
@@ -137,14 +109,19 @@ def ranks(results: Results, table: Any) -> Figure | None:
 
 @of_table("simulations")
 def simulations(results: Results, table: Any) -> Figure:
-    name, rows = _columns(table)[0]
-    data = _columns(results.table("predictions"))[0][1][: rows["step"].max()]
+    name, rows = first_columns(table)[0]
+    data = first_columns(results.table("predictions"))[0][1][: rows["step"].max()]
     series = [
         ("the data", data["observed"]),
         *((f"simulation {k}", drawn["value"]) for k, drawn in rows.groupby("simulation")),
     ]
     figure, axes = panels(
-        len(series), f"{name[:40]}, beside simulations from the model", 2, 1.7, sharex=True, sharey=True
+        len(series),
+        f"{in_words(results, name)[:60]}, beside simulations from the model",
+        2,
+        1.7,
+        sharex=True,
+        sharey=True,
     )
     for axis, (label, values) in zip(axes, series, strict=True):
         axis.plot(
@@ -152,8 +129,8 @@ def simulations(results: Results, table: Any) -> Figure:
         )
         axis.set_ylabel(label)
     for axis in axes[-2:]:
-        axis.set_xlabel("step")
+        label_steps(axis, results, most_ticks=6)
     return figure
 
 
-PLOTS = (predictions, forecast, ranks, simulations)
+PLOTS = (predictions, ranks, simulations)

@@ -1,13 +1,11 @@
 """The plots that any run may have: estimates, ESS, weights and averaged curves."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from pis.core.types import Array
 from pis.report.canvas import (
     ESTIMATE,
     EXACT,
@@ -16,6 +14,7 @@ from pis.report.canvas import (
     TRUTH,
     block_size,
     by_step,
+    folded,
     in_blocks,
     legend_below,
     log_scale,
@@ -23,9 +22,13 @@ from pis.report.canvas import (
     panels,
 )
 from pis.report.tables import bounds_in
+from pis.report.time_axis import label_steps
 from pis.runner.store import Results
 
+MOST_COMPONENTS = 12
 _MOST_PANELS = 6
+_LEAST_SETTLED = 0.4  # of the rows; a doubt that lasts longer is part of the answer
+_VAGUE = 10  # times the width of the last band
 _NINETY = 1.645  # sds each way that hold 90% of a normal law
 _LEAST_WEIGHT = 1e-12  # that is drawn
 
@@ -39,40 +42,27 @@ def band(table: Any) -> tuple[Any, Any, str]:
     return table["mean"] - _NINETY * table["sd"], table["mean"] + _NINETY * table["sd"], label
 
 
-def _time_scale(times: Array) -> tuple[Any, Any]:
-    """From steps to times and back, so that whatever is drawn by step lies at its true time."""
-    steps = np.arange(len(times)) + 1.0
-    usual = (times[-1] - times[0]) / len(times)
-    times = (times - times[0]) / usual + 1e-6 * steps  # repeated times must stay apart
-    ours, theirs = (np.concatenate([[ends[0] - 1e9], ends, [ends[-1] + 1e9]]) for ends in (steps, times))
-    return partial(np.interp, xp=ours, fp=theirs), partial(np.interp, xp=theirs, fp=ours)
-
-
-def label_steps(axis: Any, results: Results, true_time: bool = True) -> None:
-    """Show the file's dates or index, as written, where it has them."""
-    table = results.table("estimates").drop_duplicates("step")
-    if "label" not in table and "time" not in table:
-        axis.set_xlabel("step")
+def ignore_vague_start(axis: Any, rows: Any, ahead: Any = None) -> None:
+    """A start that is all but unknown has a band that would flatten the rest."""
+    low, high, _ = band(rows)
+    is_settled = (high - low <= _VAGUE * (high - low).iloc[-1]).cummax()
+    if is_settled.all() or is_settled.mean() < _LEAST_SETTLED:
         return
-    labels = table["label"].tolist() if "label" in table else [f"{time:.4g}" for time in table["time"]]
-    if all(label.endswith(".0") for label in labels):  # years that were stored as floats
-        labels = [label[:-2] for label in labels]
-    steps = np.linspace(1, len(labels), 6 if len(labels[0]) < 14 else 4)
-    if "time" in table and true_time:
-        forward, back = _time_scale(table["time"].to_numpy())
-        axis.set_xscale("function", functions=(forward, back))
-        steps = back(np.linspace(forward(1), forward(len(labels)), len(steps)))
-    steps = np.unique(steps.round().astype(int))
-    axis.set_xticks(steps, [labels[step - 1][:24] for step in steps])
-    axis.set_xlabel(((results.info["data"] or {}).get("label") or "time")[:60])
+    edges = [low[is_settled], high[is_settled], *(() if ahead is None else band(ahead)[:2])]
+    bottom = min(edge.min() for edge in edges)
+    top = max(edge.max() for edge in edges)
+    if 0 < top - bottom < math.inf:
+        axis.set_ylim(bottom - 0.1 * (top - bottom), top + 0.1 * (top - bottom))
 
 
 def _over_time(results: Results, table: Any, title: str) -> Figure:
     names = table["variable"].unique()
     reference = results.info["reference"]
-    if len(names) > _MOST_PANELS and 0 < len(shown := results.info.get("shown", [])) <= _MOST_PANELS:
+    if results.info.get("has_components"):
+        names = np.array(results.info["shown"][:MOST_COMPONENTS])
+    elif len(names) > _MOST_PANELS and 0 < len(shown := results.info.get("shown", [])) <= _MOST_PANELS:
         names = np.array(shown)
-    if len(names) > _MOST_PANELS:
+    elif len(names) > _MOST_PANELS:
         title += f", {_MOST_PANELS} of {len(names)} variables"
         names = names[np.linspace(0, len(names) - 1, _MOST_PANELS).astype(int)]
     if (size := block_size(table["step"].max())) > 1:
@@ -90,7 +80,9 @@ def _over_time(results: Results, table: Any, title: str) -> Figure:
         by_step(axis, rows, "mean", ESTIMATE, "estimate", lw=2.2 if len(steps) < 300 else 1.4)
         if "exact_mean" in rows:
             by_step(axis, rows, "exact_mean", GOLD, reference, lw=0.9 if len(steps) < 300 else 0.4)
-        axis.set_ylabel(name[:30])
+        if "truth" not in rows:
+            ignore_vague_start(axis, rows)
+        axis.set_ylabel(folded(name))
     label_steps(axes[-1], results)
     return figure
 
@@ -134,6 +126,8 @@ def estimates(results: Results) -> Figure | None:
 
 
 def smoothed(results: Results) -> Figure | None:
+    if results.info.get("has_components") and results.info["config"]["smoother"]["name"] == "none":
+        return None  # the plot of the components is the same
     return _posterior(results, "smoothed", "Smoothed estimate")
 
 

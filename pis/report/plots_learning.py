@@ -16,7 +16,7 @@ from pis.report.canvas import (
     of_table,
     panels,
 )
-from pis.report.plots_common import label_steps
+from pis.report.time_axis import label_steps
 from pis.runner.store import Results
 
 _MOST_PARAMETERS = 8

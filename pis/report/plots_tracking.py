@@ -17,7 +17,7 @@ from pis.report.canvas import (
     panels,
 )
 from pis.report.habits import brought_by_models
-from pis.report.plots_common import label_steps
+from pis.report.time_axis import label_steps
 from pis.runner.store import Results
 
 

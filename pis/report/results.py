@@ -8,7 +8,7 @@ import numpy as np
 from pis.core.errors import PisError
 from pis.core.types import Array
 from pis.report.page import Page
-from pis.report.run_page import plots_for, run_tables, terminal_summary
+from pis.report.run_page import heading, plots_for, run_tables, terminal_summary
 from pis.report.tables import title
 from pis.runner import store
 
@@ -49,5 +49,5 @@ class Results(store.Results):
         for line in self.warnings:
             page.warning(line)
         for name, rows in run_tables(self).items():
-            page.table(name.capitalize().replace("_", " "), rows)
+            page.table(heading(name), rows)
         return page.fragment()

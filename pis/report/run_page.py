@@ -5,6 +5,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pis.report.glossary import ABOUT_FIT, meanings
 from pis.report.habits import brought_by_models, model_habits
 from pis.report.page import Page
@@ -13,6 +15,7 @@ from pis.report.tables import (
     as_latex,
     as_markdown,
     as_terminal,
+    in_words,
     number_rows,
     summary_rows,
     title,
@@ -20,7 +23,14 @@ from pis.report.tables import (
 from pis.runner.store import Results, flatten, write_text
 
 _MOST_ROWS = 12
-_PLOT_MODULES = ("checks", "common", "learning", "static", "tracking")
+_PLOT_MODULES = ("forecast", "checks", "common", "learning", "static", "tracking")
+_LEADING_PLOTS = ("forecast", "components")
+_CAPTIONS = {
+    "outlook": "Outlook, in the data's own units:",
+    "volatility": "Volatility:",
+    "last_state": "At the last row:",
+    "forecast": "Forecast, in the model's units:",
+}
 _NOT_IN_TERMINAL = ("resampling_rate", "log_evidence_mse", "smoothed_mse", "smoothed_nrmse")
 
 
@@ -41,14 +51,29 @@ def _forecast_ends(results: Results) -> Rows:
     ends = table[table["step"].isin(table["step"].iloc[[0, -1]])]
     if results.has("predictions"):
         ends = ends[~ends["variable"].isin(results.table("estimates")["variable"])]
-    return number_rows(ends[:_MOST_ROWS])
+    names = [in_words(results, name) for name in ends["variable"]]
+    return number_rows(ends.assign(variable=names)[:_MOST_ROWS])
+
+
+def _outlook_rows(results: Results) -> Rows:
+    """Of a long one, steps that are evenly spread from its first to its last."""
+    table = results.table("outlook")
+    columns = table["column"].unique()[: _MOST_ROWS // 2]
+    steps = table["step"].unique()
+    count = min(len(steps), _MOST_ROWS // len(columns))
+    shown = steps[np.linspace(0, len(steps) - 1, count).round().astype(int)]
+    return number_rows(table[table["step"].isin(shown) & table["column"].isin(columns)])
 
 
 def run_tables(results: Results) -> dict[str, Rows]:
     """The user's answer comes before the Monte Carlo metrics."""
     habits = model_habits()
     answers = ("parameters", *habits.answer_tables, *habits.posterior_tables)
-    tables = {name: number_rows(results.table(name)) for name in answers if results.has(name)}
+    tables = {"outlook": _outlook_rows(results)} if results.has("outlook") else {}
+    for derive in habits.derived_tables:
+        if (derived := derive(results)) is not None:
+            tables[derive.__name__] = number_rows(derived)
+    tables |= {name: number_rows(results.table(name)) for name in answers if results.has(name)}
     has_own_posterior = any(name in tables for name in habits.posterior_tables)
     if results.info.get("verdict") and results.has("estimates") and not has_own_posterior:
         tables |= _last_estimates(results)
@@ -96,6 +121,11 @@ def plots_for(results: Results) -> list[Callable[[Results], Any]]:
     return []  # the first replication failed
 
 
+def heading(name: str) -> str:
+    """Of a table on a page."""
+    return _CAPTIONS.get(name, name.capitalize().replace("_", " ")).removesuffix(":")
+
+
 def write_report(results: Results, plots: bool = True, formats: Collection[str] = ()) -> None:
     page = Page(title(results))
     info = results.info
@@ -110,18 +140,23 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
         page.text(note)
     for warning in results.warnings:
         page.warning(warning)
+    images = draw(plots_for(results), results, "pdf" in formats) if plots else []
+    leading = [path for path in images if path.stem in (*_LEADING_PLOTS, *model_habits().leading_plots)]
+    if "outlook" in tables:
+        page.table(heading("outlook"), tables["outlook"])
+    for path in leading:
+        page.image(path)
     for name, rows in tables.items():
-        page.table(name.capitalize().replace("_", " "), rows)
+        if name != "outlook":
+            page.table(heading(name), rows)
     page.table("What the metrics mean", meanings(results.summary.index))
     if results.has("fit"):
         page.table("Fit", number_rows(results.table("fit")[:_MOST_ROWS]))
         page.text(ABOUT_FIT)
     if plots:
-        for path in [
-            *draw(plots_for(results), results, "pdf" in formats),
-            *sorted(results.folder.glob("*.gif")),
-        ]:
-            page.image(path)
+        for path in [*images, *sorted(results.folder.glob("*.gif"))]:
+            if path not in leading:
+                page.image(path)
     settings = [
         [key, str(value)[:300]] for key, value in flatten(info["config"]).items() if value is not None
     ]
@@ -140,15 +175,22 @@ def _hidden_in_terminal(results: Results, tables: dict[str, Rows]) -> list[str]:
     return hidden
 
 
+def _captioned(name: str, rows: Rows) -> str:
+    return "\n".join(filter(None, [_CAPTIONS.get(name), as_terminal(rows)]))
+
+
 def terminal_summary(results: Results) -> str:
     """Shorter than the page."""
     tables = run_tables(results)
     hidden = _hidden_in_terminal(results, tables)
     tables["summary"] = [row for row in tables["summary"] if row[0] not in hidden]
-    captions = {"last_state": "At the last row:\n", "forecast": "Forecast:\n"}
+    if "outlook" in tables and not (results.info["data"] or {}).get("columns"):
+        del tables["forecast"]  # without a transform it says the same
+    shown = {name: _captioned(name, rows) for name, rows in tables.items()}
     paragraphs = [
         "\n".join(results.info.get("verdict", [])),
+        shown.pop("outlook", ""),
         "\n".join([title(results), *results.info.get("notes", [])]),
-        *(captions.get(name, "") + as_terminal(rows) for name, rows in tables.items()),
+        *shown.values(),
     ]
     return "\n\n".join(filter(None, paragraphs))

@@ -10,6 +10,7 @@ from pis.runner.store import Results
 Rows = list[list[str]]  # the first is the heading
 
 _LEAST_DIGITS, _MOST_DIGITS = 5, 12
+_SDS_IN_A_BAND = 3.29
 _IDEALS = {
     "coverage": "0.9 (ideal)",
     "smoothed_coverage": "0.9 (ideal)",
@@ -71,16 +72,27 @@ def summary_rows(results: Results) -> Rows:
 
 def number_rows(table: Any) -> Rows:
     table = table.dropna(axis=1, how="all")
-    body = [
-        [_cell(value, getattr(row, "sd", math.nan)) for value in row] for row in table.itertuples(index=False)
-    ]
+    if "label" in table and (table["label"] == "").all():
+        table = table.drop(columns="label")
+    body = [[_cell(value, _spread(row)) for value in row] for row in table.itertuples(index=False)]
     return [list(table.columns), *body]
+
+
+def _spread(row: Any) -> float:
+    """Its sd, or the one that its band suggests."""
+    band = getattr(row, "q95", math.nan) - getattr(row, "q05", math.nan)
+    return float(getattr(row, "sd", band / _SDS_IN_A_BAND))
+
+
+def in_words(results: Results, column: str) -> str:
+    """An observed column's name, with what its transforms made of it."""
+    return str((results.info["data"] or {}).get("columns", {}).get(column, column))
 
 
 def _cell(value: str | float, sd: float) -> str:
     """A number gets enough digits to show it to its row's sd."""
-    if isinstance(value, str):
-        return value
+    if isinstance(value, str | int):
+        return str(value)
     if math.isnan(value):
         return ""
     digits = _LEAST_DIGITS

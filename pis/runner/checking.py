@@ -1,32 +1,30 @@
 """The checks of the first replication: predictions, the forecast, the model's fit, and a second opinion."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from pis.checks.components import smoothed_components
 from pis.checks.fit import Fit, judge_fit
-from pis.checks.forecasts import forecast_series
 from pis.checks.form import form_warning
 from pis.checks.predictions import (
-    continue_static,
     imitations,
     predict_series,
     predict_static,
     typical_model,
-    with_future,
 )
 from pis.checks.reruns import Reruns
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import Continuing, LinearObservation, Observing, StateSpace
 from pis.core.findings import About, Finding, Findings, Gravity
-from pis.core.types import Array, Dataset, Estimate, Table
+from pis.core.types import Dataset, Estimate
+from pis.runner.forecasting import add_continuation, add_forecast
 from pis.runner.job import Job
 from pis.runner.second_opinion import second_opinion
-from pis.runner.tables import quantile_columns
+from pis.runner.tables import by_step, label_column
 from pis.samplers.base import Context
-from pis.samplers.effort import add_accuracy, more_work_advice, roughness_warning
+from pis.samplers.effort import roughness_warning
 
 _MOST_CELLS = 2e6  # of a series whose fit is checked unasked
 _LEAST_PARTICLES = 2000  # for the checks, if the run had as many
@@ -43,17 +41,15 @@ def check(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: 
     predicted = None
     if offers(model, StateSpace):
         if steps_ahead:
-            _add_forecast(job, model, data, estimate, context)
+            add_forecast(job, model, data, estimate, context)
         if offers(model, Observing) and (steps_ahead or data.values.size < _MOST_CELLS):
             predicted = _predict_series(job, model, data, estimate, context)
+        if model.has_components and job.data is not None and estimate.smoothed is None:
+            _add_components(job, model, data, estimate)
     elif job.data is not None:
         predicted = predict_static(model, estimate, data, context)
     if steps_ahead and offers(model, Continuing):
-        ahead = continue_static(model, estimate, data, steps_ahead, context)
-        first = len(data.values) + 1
-        estimate.tables["forecast"] = _by_step(
-            ahead, slice(None), first, "variable", data.columns, context.levels
-        )
+        add_continuation(model, data, estimate, steps_ahead, context)
     if predicted is None:
         return {}
     fit = _judge(model, data, predicted, estimate, context)
@@ -72,19 +68,6 @@ def _particles_to_predict(job: Job, estimate: Estimate) -> int:
     return particles
 
 
-def _add_forecast(job: Job, model: StateSpace, data: Dataset, estimate: Estimate, context: Context) -> None:
-    longer, past = with_future(data, job.settings.forecast)
-    forecast = forecast_series(Reruns(job.sampler, model, estimate.learnt, longer, context), past)
-    estimate.tables["forecast"] = _forecast_table(model, longer, forecast.estimate, past, context.levels)
-    add_accuracy(estimate, "forecast", About.FORECAST, forecast.error, context.tolerance)
-    for finding in forecast.estimate.warnings:
-        message = f"In the forecast's own filter: {finding.message}"
-        way_out = more_work_advice(context.tolerance)
-        estimate.warnings.add(
-            Finding(f"forecast_{finding.kind}", About.FORECAST, finding.gravity, message, way_out, once=True)
-        )
-
-
 def _predict_series(
     job: Job, model: StateSpace, data: Dataset, estimate: Estimate, context: Context
 ) -> Estimate | None:
@@ -98,32 +81,15 @@ def _predict_series(
     return predicted
 
 
-def _by_step(
-    answer: Estimate, rows: slice, first_step: int, key: str, names: Sequence[str], levels: Array
-) -> Table:
-    """Those rows, with a line for each step and name."""
-    mean = answer.mean[rows]
-    quantiles = None if answer.quantiles is None else answer.quantiles[rows]
-    return {
-        "step": np.repeat(first_step + np.arange(len(mean)), len(names)),
-        key: list(names) * len(mean),
-        "mean": mean.ravel(),
-        "sd": answer.sd[rows].ravel(),
-        **quantile_columns(quantiles, levels, mean.size),
-    }
-
-
-def _forecast_table(model: Model, data: Dataset, ahead: Estimate, past: int, levels: Array) -> Table:
-    """An observed column that shares a variable's name is told apart."""
-    model.conclude(data, [replace(ahead, warnings=Findings())])  # in place; the run has heard its warnings
-    future = slice(None)
-    tables = [_by_step(ahead, future, past + 1, "variable", model.variables, levels)]
-    if ahead.predicted:
-        names = [f"{name} (observed)" if name in model.variables else name for name in data.columns]
-        tables.append(_by_step(ahead.predicted, future, past + 1, "variable", names, levels))
-    joined = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
-    order = np.argsort(joined["step"], kind="stable")
-    return {key: column[order] for key, column in joined.items()}
+def _add_components(job: Job, model: StateSpace, data: Dataset, estimate: Estimate) -> None:
+    context = job.context(0)
+    reruns = Reruns(job.sampler, model, estimate.learnt, data, context)
+    components = smoothed_components(reruns, typical_model(model, estimate).given(data))
+    if components is None:
+        return
+    estimate.smoothed = components.estimate
+    model.conclude(data, [replace(components.estimate, warnings=Findings())])
+    estimate.warnings.add(roughness_warning("components", About.CHECKS, components.error, context.tolerance))
 
 
 def _judge(model: Model, data: Dataset, predicted: Estimate, estimate: Estimate, context: Context) -> Fit:
@@ -136,9 +102,10 @@ def _judge(model: Model, data: Dataset, predicted: Estimate, estimate: Estimate,
     pit = below + (at_most - below) * context.summary_rng.random(y.shape)
     pit[np.isnan(y)] = np.nan
 
-    table = _by_step(predicted, rows, 1, "column", data.columns, context.levels)
+    table = by_step(predicted, rows, 1, "column", data.columns, context.levels)
     leading = {"step": table["step"], "column": table["column"], "observed": y.ravel()}
-    estimate.tables["predictions"] = leading | table | {"pit": pit.ravel()}
+    labels = data.labels or [""] * len(y)
+    estimate.tables["predictions"] = leading | table | {"pit": pit.ravel()} | label_column(table, labels)
 
     sd = predicted.sd[rows]
     errors = (y - predicted.mean[rows]) / np.where(sd > 0, sd, np.inf)

@@ -6,7 +6,9 @@ from typing import Any
 
 from pis.checks.verdict import verdict
 from pis.core.findings import About, Finding, Gravity
+from pis.core.types import Dataset
 from pis.data.table import account
+from pis.data.units import units_of
 from pis.runner.job import Job
 from pis.runner.journal import Journal
 from pis.runner.record import record_of
@@ -51,6 +53,7 @@ def write_run_file(
         "verdict": sentences,
         "shown": list(job.model.scored)[:_MOST_SHOWN],
         "vague_states": job.vague_states,
+        "has_components": job.model.has_components,
         "warnings": [finding.text for finding in findings],
     }
     write_json(journal.folder / "run.json", content)
@@ -64,7 +67,14 @@ def _about_the_data(job: Job) -> dict[str, Any] | None:
         "read": account(job.read),
         "label": job.read.label_name,
         "time_unit": job.read.time_unit,
+        "columns": _columns_in_words(job.read),
     }
+
+
+def _columns_in_words(data: Dataset) -> dict[str, str]:
+    """Those that were transformed, by their names in the tables."""
+    units = units_of(data)
+    return dict(zip(data.columns, units.names, strict=False)) if units.steps else {}
 
 
 def _mixed_releases(versions: dict[str, Any]) -> Finding | None:

@@ -1,11 +1,15 @@
 """The tables that are stored for the first replication."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pis.contract.model import Model
 from pis.core.summaries import MARGINAL_LEVELS
 from pis.core.types import Array, Dataset, Estimate, Table
+from pis.data.grids import labels_of
 from pis.data.times import usual_gap
+from pis.data.units import units_of
 
 _MOST_DETAILED = 12  # variables whose marginals and iterations are stored
 _EVEN_GAPS = 0.01  # gaps that differ by less than this share of the usual one count as even
@@ -24,6 +28,46 @@ def quantile_columns(quantiles: Array | None, levels: Array, cells: int) -> Tabl
             np.full(cells, np.nan) if quantiles is None else quantiles[..., k].ravel()
         )
     return columns
+
+
+def by_step(
+    answer: Estimate, rows: slice, first_step: int, key: str, names: Sequence[str], levels: Array
+) -> Table:
+    """Those rows, with a line for each step and name."""
+    mean = answer.mean[rows]
+    quantiles = None if answer.quantiles is None else answer.quantiles[rows]
+    return {
+        "step": np.repeat(first_step + np.arange(len(mean)), len(names)),
+        key: list(names) * len(mean),
+        "mean": mean.ravel(),
+        "sd": answer.sd[rows].ravel(),
+        **quantile_columns(quantiles, levels, mean.size),
+    }
+
+
+def label_column(table: Table, labels: Sequence[str]) -> Table:
+    """From a label for each of the table's steps, from its first on."""
+    return {"label": np.array(labels, object)[table["step"] - table["step"][0]]}
+
+
+def _dates_table(data: Dataset) -> Table | None:
+    """Labels are as the file wrote them. Plots need the dates that those were read as."""
+    if data.stamps is None or data.grid is None or data.grid.kind in ("numbers", "times_of_day"):
+        return None
+    return {"step": np.arange(len(data.stamps)) + 1, "date": labels_of(data.grid, data.stamps)}
+
+
+def _original_table(data: Dataset) -> Table:
+    """The file's own values, which the model saw transformed."""
+    units = units_of(data)
+    steps = np.arange(len(data.values)) + 1
+    if data.inserted is not None:
+        steps = steps[~data.inserted]
+    return {
+        "step": np.repeat(steps, len(units.columns)),
+        "column": units.columns * len(steps),
+        "value": units.original.ravel(),
+    }
 
 
 def _has_uneven_times(times: Array, inserted: Array | None, steps: int) -> bool:
@@ -88,6 +132,10 @@ def first_tables(
         )
     if simulated and data.values.size:
         tables["observations"] = _observations_table(data)
+    if dates := _dates_table(data):
+        tables["dates"] = dates
+    if "outlook" in tables and units_of(data).steps:
+        tables["untransformed"] = _original_table(data)
     if "marginals" in estimate.extra:
         columns = {"value": estimate.extra["marginals"][0]}
         if exact is not None and "marginals" in exact.extra:

@@ -6,8 +6,10 @@ Each has P(Y < y) and P(Y <= y) as extra["below"] and extra["at_most"], from whi
 import numpy as np
 
 from pis.contract.protocols import SwitchingLinear
+from pis.core.resampling import draw_ancestors
 from pis.core.summaries import mixed_quantiles, near, normal_quantiles
-from pis.core.types import Array, Estimate
+from pis.core.types import Array, Estimate, Rng
+from pis.reference.switching import ModeBank
 
 _TINY = 1e-300  # keeps a zero sd or share from being divided by
 _HALVINGS = 30  # of the range that holds a mixture's quantile, which leaves a billionth of it
@@ -59,6 +61,18 @@ def joined(batches: list[Estimate]) -> Estimate:
         np.concatenate([batch.quantiles for batch in batches]),
         extra={name: np.concatenate([batch.extra[name] for batch in batches]) for name in batches[0].extra},
     )
+
+
+def draw_from_mixture(
+    bank: ModeBank, gaussians: Array, modes: Array, weights: Array, count: int, rng: Rng
+) -> Array:
+    """States (count, variables) of a switching model, whose last variable is the mode, counted from 1."""
+    distinct, copies = np.unique(draw_ancestors(weights, rng, count), return_inverse=True)
+    means, covs = bank.split(gaussians[:, distinct])
+    variances, axes = np.linalg.eigh(covs.transpose(2, 0, 1))
+    roots = axes * np.sqrt(np.maximum(variances, 0.0))[:, None]
+    noise = np.einsum("nij,nj->ni", roots[copies], rng.standard_normal((count, bank.size)))
+    return np.column_stack([means.T[copies] + noise, modes[distinct][copies] + 1])
 
 
 class ModeMoments:

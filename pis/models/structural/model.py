@@ -63,6 +63,7 @@ class Structural(
 
     columns: ClassVar[list[str]] = ["y1"]
     inputs_drive_state: ClassVar[bool] = False
+    has_components: ClassVar[bool] = True
 
     @model_validator(mode="before")
     @classmethod

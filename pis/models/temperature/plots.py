@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from pis.models.temperature.field import SUSPECT_ABOVE
 from pis.report.canvas import ESTIMATE, EXACT, MOST_POINTS, MUTED, TRUTH, legend_below, of_table, panels
-from pis.report.plots_common import band, label_steps
+from pis.report.plots_common import band
+from pis.report.time_axis import label_steps
 from pis.runner.store import Results
 
 _CROWDED = 60  # sensors; from here on, full markers would overlap

@@ -15,8 +15,8 @@ from pis.core.types import Array, Dataset, Estimate
 from pis.reference.kalman import filtered_path, kalman_filter, kalman_log_evidence
 from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import surprise_warning
-from pis.samplers.filters.imm import imm_filter
-from pis.samplers.filters.nonlinear_kalman import Transform, nonlinear_kalman_filter
+from pis.samplers.filters.imm import imm_filter, imm_last_states
+from pis.samplers.filters.nonlinear_kalman import Transform, last_gaussian, nonlinear_kalman_filter
 from pis.samplers.filters.particle_filter import plain_bootstrap
 from pis.samplers.filters.rao_blackwell import RaoBlackwell
 from pis.samplers.predictive import from_gaussians
@@ -24,6 +24,7 @@ from pis.samplers.predictive import from_gaussians
 
 class GaussianFilter(Sampler[M]):
     uses_particles: ClassVar[bool] = False
+    draws_last_states: ClassVar[bool] = True
 
     def filter(self, model: M, y: Array, context: Context) -> Estimate:
         """The estimate, with each step's log p(y_t | past) as extra["log_increments"]."""
@@ -52,7 +53,6 @@ class GaussianFilter(Sampler[M]):
 class Kalman(GaussianFilter[has.LinearGaussian]):
     needs: ClassVar[tuple[Any, ...]] = (has.LinearGaussian,)
     can_smooth: ClassVar[bool] = True
-    draws_last_states: ClassVar[bool] = True
     in_words = "the Kalman filter"
 
     def filter(self, model: has.LinearGaussian, y: Array, context: Context) -> Estimate:
@@ -86,6 +86,12 @@ class NonlinearKalman(GaussianFilter[has.Gaussian]):
     def filter(self, model: has.Gaussian, y: Array, context: Context) -> Estimate:
         return nonlinear_kalman_filter(model, y, self.transform, predicts=bool(context.predictive_draws))
 
+    def last_states(
+        self, model: has.Gaussian, data: Dataset, context: Context, count: int
+    ) -> tuple[Array, Findings]:
+        mean, root = last_gaussian(model, data.values, self.transform)
+        return mean + context.rng.standard_normal((count, len(mean))) @ root.T, Findings()
+
 
 class InteractingModes(GaussianFilter[has.SwitchingLinear]):
     needs: ClassVar[tuple[Any, ...]] = (has.SwitchingLinear,)
@@ -95,3 +101,8 @@ class InteractingModes(GaussianFilter[has.SwitchingLinear]):
 
     def filter(self, model: has.SwitchingLinear, y: Array, context: Context) -> Estimate:
         return imm_filter(model, y, context.levels, predicts=bool(context.predictive_draws))
+
+    def last_states(
+        self, model: has.SwitchingLinear, data: Dataset, context: Context, count: int
+    ) -> tuple[Array, Findings]:
+        return imm_last_states(model, data.values, count, context.rng), Findings()

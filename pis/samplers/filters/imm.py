@@ -4,14 +4,17 @@ It keeps one Gaussian for each mode. Before each step they are merged into one f
 that mode's Kalman step.
 """
 
+from collections import deque
+from collections.abc import Iterator
+
 import numpy as np
 
 from pis.contract.protocols import SwitchingLinear
 from pis.contract.steps import at
-from pis.core.types import Array, Estimate
+from pis.core.types import Array, Estimate, Rng
 from pis.core.weights import normalise
 from pis.reference.switching import MixtureRecord, ModeBank
-from pis.samplers.predictive import ModeMoments
+from pis.samplers.predictive import ModeMoments, draw_from_mixture
 
 _TINY = 1e-300  # so that a mode which cannot be reached still gets a finite Gaussian
 
@@ -26,21 +29,29 @@ def _merged(gaussians: Array, joint: Array, size: int) -> Array:
     return merged
 
 
+def _steps(bank: ModeBank, rows: int) -> Iterator[tuple[Array, Array, float]]:
+    """After each row: the modes' Gaussians, their probabilities, and log p(y_t | past)."""
+    model = bank.model
+    modes = np.arange(len(model.modes))
+    gaussians = bank.start(len(modes))
+    probabilities = model.mode_start
+    for t in range(1, rows + 1):
+        joint = probabilities[:, None] * at(model.mode_transitions, t)
+        children, log_densities = bank.expand(t, _merged(gaussians, joint, bank.size))
+        gaussians = np.ascontiguousarray(children[modes, :, modes].T)  # each under its own mode
+        log_weights = np.log(joint.sum(axis=0)) + np.diag(log_densities)
+        probabilities, log_mean, _ = normalise(log_weights, f" at step {t}")
+        yield gaussians, probabilities, log_mean + np.log(len(modes))
+
+
 def imm_filter(model: SwitchingLinear, y: Array, levels: Array, predicts: bool) -> Estimate:
     bank = ModeBank(model, y)
     record = MixtureRecord(bank, len(y))
     moments = ModeMoments(model)
     increments = np.empty(len(y))
     modes = np.arange(len(model.modes))
-    gaussians = bank.start(len(modes))
-    probabilities = model.mode_start
-    for t in range(1, len(y) + 1):
-        joint = probabilities[:, None] * at(model.mode_transitions, t)
-        children, log_densities = bank.expand(t, _merged(gaussians, joint, bank.size))
-        gaussians = np.ascontiguousarray(children[modes, :, modes].T)  # each under its own mode
-        log_weights = np.log(joint.sum(axis=0)) + np.diag(log_densities)
-        probabilities, log_mean, _ = normalise(log_weights, f" at step {t}")
-        increments[t - 1] = log_mean + np.log(len(modes))
+    for t, (gaussians, probabilities, increment) in enumerate(_steps(bank, len(y)), 1):
+        increments[t - 1] = increment
         record.add(t, gaussians, modes, probabilities)
         if predicts:
             moments.add(gaussians, modes, probabilities)
@@ -49,3 +60,9 @@ def imm_filter(model: SwitchingLinear, y: Array, levels: Array, predicts: bool) 
     if predicts:
         estimate.predicted = moments.predictions(y, levels)
     return estimate
+
+
+def imm_last_states(model: SwitchingLinear, y: Array, count: int, rng: Rng) -> Array:
+    bank = ModeBank(model, y)
+    gaussians, probabilities, _ = deque(_steps(bank, len(y)), maxlen=1).pop()
+    return draw_from_mixture(bank, gaussians, np.arange(len(model.modes)), probabilities, count, rng)

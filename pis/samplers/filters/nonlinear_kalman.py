@@ -123,6 +123,15 @@ class _Belief:
         return log_density
 
 
+def last_gaussian(model: Gaussian, y: Array, transform: Transform) -> tuple[Array, Array]:
+    """The last state's mean, and a root of its covariance."""
+    belief = _Belief(model, transform)
+    for t, row in enumerate(y, 1):
+        belief.predict(t)
+        belief.update(t, row, *belief.observation(t))
+    return belief.mean, belief.spread
+
+
 def nonlinear_kalman_filter(model: Gaussian, y: Array, transform: Transform, predicts: bool) -> Estimate:
     belief = _Belief(model, transform)
     steps, columns = y.shape

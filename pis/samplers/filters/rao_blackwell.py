@@ -3,15 +3,15 @@
 Chen and Liu (2000). The estimate is the mixture of the particles' Gaussians. mode_proposals.py has their layout.
 """
 
-from typing import Literal
+from typing import ClassVar, Literal, cast
 
 import numpy as np
 
 from pis.contract.asking import offers, unmet
 from pis.contract.model import Model
-from pis.contract.protocols import CollapsedModel, Ordered, SwitchingLinear
+from pis.contract.protocols import CollapsedModel, Ordered, StateSpace, SwitchingLinear
 from pis.core.errors import PisError
-from pis.core.findings import Finding
+from pis.core.findings import Finding, Findings
 from pis.core.resampling import NEVER, Policy, draw_ancestors
 from pis.core.settings import Whole
 from pis.core.summaries import describe
@@ -28,9 +28,9 @@ from pis.samplers.filters.mode_proposals import (
     OptimalModes,
     PriorModes,
 )
-from pis.samplers.filters.particle_filter import ParticleFilter
+from pis.samplers.filters.particle_filter import ParticleFilter, plain_bootstrap
 from pis.samplers.filters.rejuvenation import add_moves
-from pis.samplers.predictive import ModeMoments
+from pis.samplers.predictive import ModeMoments, draw_from_mixture
 
 _LEAST_DRAWS = 500  # for the mixture's quantiles, since this filter often has few particles
 _WORKING_COPIES = 4  # of a particle's covariance, beside its child under each mode
@@ -82,6 +82,7 @@ class RaoBlackwell(ParticleFilter[SwitchingLinear | CollapsedModel]):
     selection: Literal["resample", "fearnhead"]
     moves: Whole
 
+    draws_last_states: ClassVar[bool] = True
     in_words = "the Rao-Blackwellised filter"
 
     def objection(self, model: Model) -> str | None:
@@ -130,3 +131,13 @@ class RaoBlackwell(ParticleFilter[SwitchingLinear | CollapsedModel]):
         if self.moves:
             add_moves(proposal, self.moves, context.rng)
         return proposal, [_Mixture(proposal, data.values, context)]
+
+    def last_states(
+        self, model: SwitchingLinear | CollapsedModel, data: Dataset, context: Context, count: int
+    ) -> tuple[Array, Findings]:
+        if offers(model, CollapsedModel):  # only the model knows what its particles carry
+            return plain_bootstrap().last_states(cast(StateSpace, model), data, context, count)
+        proposal, _ = self.assemble(model, data, context)
+        _, state, weights = self._run(proposal, self._loop(data.values, context), context)
+        bank = cast(ModeProposal, proposal).bank
+        return draw_from_mixture(bank, state[:-1], state[-1], weights, count, context.rng), Findings()

@@ -18,6 +18,7 @@ from pis.samplers.twisted.proposal import TwistedProposal
 
 class TwistedFilter(ParticleFilter[NoiseDriven]):
     can_smooth: ClassVar[bool] = True
+    draws_last_states: ClassVar[bool] = True
     in_words = "the twisted filter"
 
     def floats_a_particle(self, model: NoiseDriven, steps: int) -> float:

@@ -27,6 +27,7 @@ from pis.contract.protocols import (
     StateSpace,
 )
 from pis.core.errors import NumericalError
+from pis.core.findings import Findings
 from pis.core.settings import Positive
 from pis.core.types import Array, Dataset, Estimate
 from pis.machine.step_call import KernelStep, as_step
@@ -232,6 +233,16 @@ class Twisted(TwistedFilter):
             "The Gaussian approximation of the path is poor here, so an ordinary filter ran instead."
         )
         return estimate
+
+    def last_states(
+        self, model: NoiseDriven, data: Dataset, context: Context, count: int
+    ) -> tuple[Array, Findings]:
+        """From the filter that gives `run` its filtered states."""
+        if self.guide is None and has_linear_states(model):
+            guided = self.prepared(model, data, context)
+            if isinstance(guided, LinearTwisted):
+                return guided.last_states(model, data, context, count)
+        return ordinary_filter(model).last_states(model, data, context, count)
 
 
 def _pilots(model: NoiseDriven, data: Dataset, context: Context) -> list[Estimate]:

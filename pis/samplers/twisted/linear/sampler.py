@@ -14,8 +14,8 @@ from pis.contract.asking import offers, periods_of
 from pis.contract.model import Model
 from pis.contract.protocols import CompiledStep, NoiseDriven
 from pis.core.errors import NumericalError, PisError
-from pis.core.findings import About
-from pis.core.resampling import NEVER, USUAL
+from pis.core.findings import About, Findings
+from pis.core.resampling import NEVER, USUAL, draw_ancestors
 from pis.core.settings import Positive
 from pis.core.types import Array, Dataset, Estimate, Rng
 from pis.samplers.base import Context, or_impossible
@@ -144,6 +144,17 @@ class LinearTwisted(TwistedFilter):
             estimate.metrics["filtered_error"] = measurement.error
             estimate.warnings.add(measurement.warning)
         return estimate
+
+    def last_states(
+        self, model: NoiseDriven, data: Dataset, context: Context, count: int
+    ) -> tuple[Array, Findings]:
+        """No row follows the last, so there the twisted particles describe the filtered state."""
+        whole = self._closely(model, data)
+        if whole is None:
+            return plain_bootstrap().last_states(model, data, context, count)
+        proposal = _proposal_of(whole, context.rng)
+        _, state, weights = self._run(proposal, self._loop(data.values, context), context)
+        return state.take(draw_ancestors(weights, context.rng, count), axis=1).T, Findings()
 
     def measured(self, model: NoiseDriven, data: Dataset, context: Context) -> "LinearTwisted":
         """For runs at many parameters near this model's, which then share one measurement and skip the evidence."""

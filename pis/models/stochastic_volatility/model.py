@@ -169,9 +169,20 @@ class StochasticVolatility(FromGaussianStart, FromAdditiveNoise, BuiltIn):
         mean = self.nu + self.phi * x
         if self._previous_returns is None or math.isnan(self._previous_returns[t - 1]):
             return mean
-        push = self.sigma * self.leverage * self._previous_returns[t - 1] / self.beta
+        return mean + self._push(x, self._previous_returns[t - 1])
+
+    def _push(self, x: Array, previous_return: Array) -> Array:
+        """What leverage adds to the next log-variance."""
         inverse_volatility = np.exp(np.minimum(-x / 2, _SAFE_EXPONENT / 2))
-        return mean + push * inverse_volatility
+        return self.sigma * self.leverage * previous_return / self.beta * inverse_volatility
+
+    @property
+    def sample_transition_after(self) -> Callable[[Array, Array, int, Rng], Array] | None:
+        return self._sample_after_returns if self.leverage else None
+
+    def _sample_after_returns(self, x: Array, y: Array, t: int, rng: Rng) -> Array:
+        sd = self.sigma * math.sqrt(1 - self.leverage**2)
+        return self.nu + self.phi * x + self._push(x, y) + sd * rng.standard_normal(x.shape)
 
     def log_likelihood(self, y: Array, x: Array, t: int) -> Array:
         scores = np.zeros(len(x))
