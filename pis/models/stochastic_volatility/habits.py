@@ -14,7 +14,7 @@ _OUR_KEYS = {"nu", "phi", "sigma", "beta"}  # a preset or a user's YAML file giv
 
 def volatilities(results: Results, name: str) -> Any:
     """The returns' rows of predictions.csv or forecast.csv; None if this run has none."""
-    is_ours = set(results.info["config"]["model"]) >= _OUR_KEYS and results.info["shown"] == ["x1"]
+    is_ours = set(results.info["config"]["model"]) >= _OUR_KEYS and results.info.get("shown") == ["x1"]
     if not (is_ours and results.has(name)):
         return None
     table = results.table(name)
