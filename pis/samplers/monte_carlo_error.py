@@ -12,6 +12,7 @@ import numpy as np
 
 from pis.core.summaries import near, normal_quantiles
 from pis.core.types import Array, Estimate
+from pis.samplers.row_blocks import row_blocks
 
 _ROUNDING = 1e-9  # an sd below this share of its mean is none
 _TINY = 1e-300
@@ -59,10 +60,20 @@ def mixture_errors(
     estimates: list[Estimate], mixed: Estimate, levels: Array, periods: Array | None, draw_weights: Array
 ) -> Array:
     """`cell_errors`, of runs that are known by their summaries. Near a quantile each is taken as normal."""
-    from scipy.special import ndtr, ndtri
-
     if len(estimates) == 1:
         return np.zeros((2, *mixed.mean.shape, 1))
+    by_block = [
+        _errors_of_rows(runs, their_mixture, levels, periods, draw_weights)
+        for their_mixture, *runs in row_blocks([mixed, *estimates])
+    ]
+    return np.concatenate(by_block, axis=1)
+
+
+def _errors_of_rows(
+    estimates: list[Estimate], mixed: Estimate, levels: Array, periods: Array | None, draw_weights: Array
+) -> Array:
+    from scipy.special import ndtr, ndtri
+
     stated_means = np.array([estimate.mean for estimate in estimates])
     means = near(stated_means, mixed.mean, periods)
 

@@ -1,13 +1,14 @@
 """The equal mixture of several estimates, one for each draw of the parameters."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from pis.core.findings import Findings
 from pis.core.summaries import mixed_quantiles, near
 from pis.core.types import Array, Estimate
+from pis.samplers.row_blocks import row_blocks
 
 _HALVINGS = 10  # find a quantile to a thousandth of its range over the draws
 _NO_PERIODS = np.zeros(1)
@@ -15,16 +16,12 @@ _NO_PERIODS = np.zeros(1)
 
 def mix_estimates(estimates: list[Estimate], levels: Array, periods: Array) -> Estimate:
     first = estimates[0]
-    stated_means = np.array([estimate.mean for estimate in estimates])
-    sds = np.array([estimate.sd for estimate in estimates])
-    # An angle is averaged on the turn that is nearest to the first estimate's.
-    means = near(stated_means, first.mean, periods if periods.any() else None)
-    variance = (sds**2).mean(axis=0) + means.var(axis=0)  # within the draws, and between them
-    mixed = Estimate(means.mean(axis=0), np.sqrt(variance))
+    blocks = [_mix_rows(block, levels, periods) for block in row_blocks(estimates)]
+    mixed = Estimate(np.vstack([block.mean for block in blocks]), np.vstack([block.sd for block in blocks]))
     if first.quantiles is not None:
-        turns = (means - stated_means)[..., None]
-        quantiles = np.array([estimate.quantiles for estimate in estimates]) + turns
-        mixed.quantiles = _mix_quantiles(quantiles, sds, levels)
+        mixed.quantiles = np.vstack([cast(Array, block.quantiles) for block in blocks])
+        is_count = _are_counts(estimates)
+        mixed.quantiles[:, is_count] = np.round(mixed.quantiles[:, is_count])
     if first.smoothed:
         smoothed = [estimate.smoothed for estimate in estimates if estimate.smoothed]
         mixed.smoothed = mix_estimates(smoothed, levels, periods)
@@ -36,12 +33,25 @@ def mix_estimates(estimates: list[Estimate], levels: Array, periods: Array) -> E
     return mixed
 
 
-def _mix_quantiles(quantiles: Array, sds: Array, levels: Array) -> Array:
-    """quantiles is (draws, steps, variables, levels). A variable that counts keeps whole ones."""
-    mixed = mixed_quantiles(quantiles, sds, levels, 1 / len(quantiles), _HALVINGS)
-    is_count = ~(quantiles % 1).any(axis=(0, 1, 3))
-    mixed[:, is_count] = np.round(mixed[:, is_count])
+def _mix_rows(estimates: list[Estimate], levels: Array, periods: Array) -> Estimate:
+    first = estimates[0]
+    stated_means = np.array([estimate.mean for estimate in estimates])
+    sds = np.array([estimate.sd for estimate in estimates])
+    # An angle is averaged on the turn that is nearest to the first estimate's.
+    means = near(stated_means, first.mean, periods if periods.any() else None)
+    variance = (sds**2).mean(axis=0) + means.var(axis=0)  # within the draws, and between them
+    mixed = Estimate(means.mean(axis=0), np.sqrt(variance))
+    if first.quantiles is not None:
+        turns = (means - stated_means)[..., None]
+        quantiles = np.array([estimate.quantiles for estimate in estimates]) + turns
+        mixed.quantiles = mixed_quantiles(quantiles, sds, levels, 1 / len(estimates), _HALVINGS)
     return mixed
+
+
+def _are_counts(estimates: list[Estimate]) -> Array:
+    """For each variable, whether all its quantiles are whole. The mixture's then stay so."""
+    has_fractions = [(cast(Array, estimate.quantiles) % 1).any(axis=(0, 2)) for estimate in estimates]
+    return ~np.any(has_fractions, axis=0)
 
 
 def _mean_extras(estimates: list[Estimate]) -> dict[str, Any]:
