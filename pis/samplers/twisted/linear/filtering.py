@@ -18,7 +18,7 @@ from pis.core.types import Array, Estimate, Rng
 from pis.samplers.filters.bootstrap import PlainProposal, is_missing
 from pis.samplers.filters.collectors import Collector
 from pis.samplers.twisted.linear.approximation import Approximation, approximate, settle, with_some_spread
-from pis.samplers.twisted.linear.signals import scores_of
+from pis.samplers.twisted.linear.signals import observed_rows, scores_of
 from pis.samplers.twisted.linear.sites import SignalLaws, fit_sites
 from pis.samplers.twisted.path_mode import GaussianLaw
 
@@ -48,6 +48,7 @@ class RedrawingProposal(PlainProposal, Collector):
         super().__init__(whole.problem.model, rng)
         self.problem = whole.problem
         self.about = whole.path
+        self.last_observed = int(observed_rows(self.problem.y)[-1]) + 1
         self.sites = whole.sites.copy()
         self.signal_laws = SignalLaws(np.empty_like(self.sites.centres), np.empty_like(self.sites.curvatures))
         self.law = self.problem.start
@@ -115,7 +116,9 @@ class RedrawingProposal(PlainProposal, Collector):
 
     def _is_sweep_due(self, t: int, move: float) -> bool:
         self.allowance += _ALLOWANCE_A_ROW
-        if t >= 2 * self.last_swept:
+        if (
+            t >= 2 * self.last_swept or t == self.last_observed
+        ):  # the answer most read, and a forecast's start
             return True
         if move > _FAR_MOVE:
             return self.allowance > -_FIRST_ALLOWANCE
