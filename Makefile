@@ -55,8 +55,9 @@ evidence: .venv/.run .bench/particles/.ready
 mutants: .venv/.dev
 	$(BIN)/python -m experiments.mutants.run
 
+# ROW=<a word of its title> runs one row again.
 calibration: .venv/.run
-	$(BIN)/python -m experiments.calibration
+	$(BIN)/python -m experiments.calibration $(ROW)
 	$(MAKE) docs
 
 # The peers get environments of their own, since particles 0.4 needs NumPy 1.

@@ -1,6 +1,12 @@
 """Simulation-based calibration of `learn` (Talts et al. 2018): with parameters drawn from the prior, their ranks among
-the posterior draws must be uniform, and the 90% intervals must cover 90%."""
+the posterior draws must be uniform, and the 90% intervals must cover 90%.
 
+    python -m experiments.calibration [WORD ...]
+
+With words, only the rows whose title holds one are run again.
+"""
+
+import sys
 from typing import Any
 
 import numpy as np
@@ -13,6 +19,7 @@ from pis.core.types import Array
 from pis.report.tables import as_markdown, as_terminal, with_error
 from pis.samplers.learning.family import Family
 
+_TABLE = ROOT / "outputs/tables/calibration.md"
 _COVERAGE = 0.9
 _LINEAR = {"A": ["uniform", -1, 1], "Q": ["lognormal", 0, 0.7], "R": ["lognormal", 0, 0.7]}
 # Each model, and the number of data sets.
@@ -28,6 +35,10 @@ PROBLEMS: dict[str, tuple[dict[str, Any], int]] = {
         150,
     ),
     "Own counts, 15 steps": ({"name": ROOT / "experiments/own_model/population.yaml", "steps": 15}, 100),
+    "Structural Poisson with seasons, 32 steps": (
+        {"name": "structural", "family": "poisson", "seasons": 4, "m0": 1.0, "P0": 0.5, "steps": 32},
+        80,
+    ),
 }
 
 
@@ -65,12 +76,24 @@ def _row(title: str, model: dict[str, Any], count: int) -> list[str]:
     ]
 
 
-def main() -> None:
+def _stored_rows() -> dict[str, list[str]]:
+    rows = [line.strip("| ").split(" | ") for line in _TABLE.read_text().splitlines()]
+    return {row[0]: row for row in rows}
+
+
+def main(words: list[str]) -> None:
+    chosen = [
+        title for title in PROBLEMS if not words or any(word.lower() in title.lower() for word in words)
+    ]
+    if not chosen:
+        sys.exit(f"No row's title holds such a word. Rows: {'; '.join(PROBLEMS)}.")
+    by_title = _stored_rows() if words else {}
+    by_title |= {title: _row(title, *PROBLEMS[title]) for title in chosen}
     rows = [["Model", "Data sets", "Least p-value of uniform ranks", "Parameters covered", "States covered"]]
-    rows += [_row(title, model, count) for title, (model, count) in PROBLEMS.items()]
+    rows += [by_title[title] for title in PROBLEMS if title in by_title]
     print(as_terminal(rows))
-    (ROOT / "outputs/tables/calibration.md").write_text(as_markdown(rows))
+    _TABLE.write_text(as_markdown(rows))
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])
