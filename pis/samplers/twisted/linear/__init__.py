@@ -9,5 +9,6 @@ states without noise. In the order of reading:
 - together: the evidence at many parameters, with one call of the density for them all
 - filtering: each state given the rows so far
 - measuring: how far that is from the twisted filter's answer
+- rivals: other modes of the path, under heavy tails
 - sampler: the sampler that puts these together
 """

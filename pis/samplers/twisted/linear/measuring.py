@@ -69,6 +69,7 @@ def gaps_at(
 class Measurement(NamedTuple):
     error: float  # the root mean square of the gaps, with the judge's own noise
     warning: Finding | None
+    rival: Finding | None = None  # another mode of the whole path, which rivals.py looks for at the same time
 
 
 def measurement_of(gaps: list[Gap], tolerance: float) -> Measurement:

@@ -30,6 +30,7 @@ from pis.samplers.twisted.linear.approximation import Approximation, LinearState
 from pis.samplers.twisted.linear.filtering import RedrawingProposal, VaguelyObserved
 from pis.samplers.twisted.linear.guide import SiteGuide, guide_of, has_several_peaks, search
 from pis.samplers.twisted.linear.measuring import Measurement
+from pis.samplers.twisted.linear.rivals import rival_warning
 from pis.samplers.twisted.linear.signals import observed_rows
 from pis.samplers.twisted.proposal import TwistedProposal
 
@@ -142,7 +143,7 @@ class LinearTwisted(TwistedFilter):
             measurement = self._measure(whole, estimate, misfits, context)
         if measurement:
             estimate.metrics["filtered_error"] = measurement.error
-            estimate.warnings.add(measurement.warning)
+            estimate.warnings.add(measurement.warning, measurement.rival)
         return estimate
 
     def last_states(
@@ -185,7 +186,6 @@ class LinearTwisted(TwistedFilter):
     def _measure(
         self, whole: Approximation, filtered: Estimate, misfits: Array, context: Context
     ) -> Measurement:
-        names = list(whole.problem.model.variables)
         judging = replace(
             context.bare(),
             particles=measuring.PARTICLES,
@@ -193,6 +193,23 @@ class LinearTwisted(TwistedFilter):
             own_resampler=None,
             rng=context.summary_rng,
         )
+        measurement = self._measure_filtered(whole, filtered, misfits, judging)
+        return measurement._replace(
+            rival=rival_warning(whole, partial(self._evidence_under, context=judging))
+        )
+
+    def _evidence_under(self, approximation: Approximation, context: Context) -> float:
+        proposal = _proposal_of(approximation, context.rng)
+        try:
+            trace, _, _ = self._run(proposal, self._loop(approximation.problem.y, context), context)
+        except NumericalError:
+            return -np.inf
+        return proposal.log_evidence(trace)
+
+    def _measure_filtered(
+        self, whole: Approximation, filtered: Estimate, misfits: Array, judging: Context
+    ) -> Measurement:
+        names = list(whole.problem.model.variables)
         gaps = []
         for row in measuring.rows_to_judge(whole.problem.y, misfits, len(names)):
             rows = row + 1
@@ -206,7 +223,7 @@ class LinearTwisted(TwistedFilter):
                 )
             except NumericalError:
                 return measuring.unmeasured(row)
-        return measuring.measurement_of(gaps, context.tolerance)
+        return measuring.measurement_of(gaps, judging.tolerance)
 
     def _last_particles(self, approximation: Approximation, context: Context) -> tuple[Array, Array]:
         loop = self._loop(approximation.problem.y, context)
