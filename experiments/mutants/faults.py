@@ -462,4 +462,28 @@ FAULTS = [
         "reference/test_kalman_sparse",
         "vague_start",
     ),
+    Fault(
+        "A price forgets the returns before the last",
+        "data.units",
+        "log_prices = log_prices + returns / 100\n            return np.exp(log_prices)",
+        "return np.exp(log_prices + returns / 100)",
+        "checks/test_outlook",
+        "joint_paths and kalman",
+    ),
+    Fault(
+        "Paths of the future leave out the leverage",
+        "checks.forecasts",
+        "if before and offers(model, Reacting):",
+        "if False:",
+        "checks/test_outlook",
+        "leverage",
+    ),
+    Fault(
+        "Paths start from the first mode",
+        "samplers.predictive",
+        "modes[distinct][copies] + 1",
+        "np.ones(count)",
+        "checks/test_outlook",
+        "last_mode",
+    ),
 ]

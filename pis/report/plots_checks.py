@@ -50,8 +50,8 @@ def _draw_data(axis: Any, rows: Any) -> None:
     )
     # A start that is all but unknown has a band that would flatten the rest.
     low, high, _ = band(rows)
-    bottom = min(rows["observed"].min(), low.quantile(0.2))
-    top = max(rows["observed"].max(), high.quantile(0.8))
+    bottom = min(rows["observed"].min(), low.median())
+    top = max(rows["observed"].max(), high.median())
     height = top - bottom
     if np.isfinite(height) and high.max() - low.min() > 3 * height > 0:
         axis.set_ylim(bottom - 0.2 * height, top + 0.2 * height)

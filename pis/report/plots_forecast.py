@@ -25,6 +25,8 @@ from pis.runner.store import Results
 _MOST_PANELS = 4
 _LEAST_ROWS_BEFORE = 40
 _HORIZONS_BEFORE = 3
+_LONG_SERIES = 600  # rows
+_RECENT_ROWS = 120
 _MOST_MARKED = 60  # steps of a forecast that each get a dot
 
 
@@ -132,7 +134,7 @@ def _draw_component(axis: Any, rows: Any) -> None:
     ignore_vague_start(axis, rows)
 
 
-def components(results: Results) -> Figure | None:
+def _components(results: Results, first_step: int, title: str) -> Figure | None:
     if not results.info.get("has_components") or not results.info["data"]:
         return None
     is_smoothed = results.has("smoothed")
@@ -140,16 +142,29 @@ def components(results: Results) -> Figure | None:
     names = results.info["shown"][:MOST_COMPONENTS]
     observed = first_columns(results.table("predictions"))[:1] if results.has("predictions") else []
     given = "all the data" if is_smoothed else "the rows so far (smoother= gives them all the data)"
-    figure, axes = panels(len(observed) + len(names), f"Components, given {given}", height=1.5, sharex=True)
+    figure, axes = panels(len(observed) + len(names), f"{title}, given {given}", height=1.5, sharex=True)
     for axis, (name, rows) in zip(axes, observed, strict=False):
-        _draw_trace(axis, rows["step"], rows["observed"], color=TRUTH, lw=0.6, marker=".", ms=1.5)
+        shown = rows[rows["step"] >= first_step]
+        _draw_trace(axis, shown["step"], shown["observed"], color=TRUTH, lw=0.6, marker=".", ms=1.5)
         axis.set_ylabel(folded(in_words(results, name)))
     for axis, name in zip(axes[len(observed) :], names, strict=True):
-        _draw_component(axis, table[table["variable"] == name])
+        _draw_component(axis, table[(table["variable"] == name) & (table["step"] >= first_step)])
         axis.set_ylabel(folded(name))
     label_steps(axes[-1], results)
     legend_below(figure)
     return figure
 
 
-PLOTS = (forecast, components, state_forecast)
+def components(results: Results) -> Figure | None:
+    return _components(results, 1, "Components")
+
+
+def recent_components(results: Results) -> Figure | None:
+    """Over a long series, a short season is a solid bar."""
+    rows = results.table("estimates")["step"].max()
+    if rows <= _LONG_SERIES:
+        return None
+    return _components(results, rows - _RECENT_ROWS + 1, f"Components of the last {_RECENT_ROWS} rows")
+
+
+PLOTS = (forecast, components, recent_components, state_forecast)

@@ -5,8 +5,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pis.report.glossary import ABOUT_FIT, meanings
 from pis.report.habits import brought_by_models, model_habits
 from pis.report.page import Page
@@ -24,7 +22,7 @@ from pis.runner.store import Results, flatten, write_text
 
 _MOST_ROWS = 12
 _PLOT_MODULES = ("forecast", "checks", "common", "learning", "static", "tracking")
-_LEADING_PLOTS = ("forecast", "components")
+_LEADING_PLOTS = ("forecast", "components", "recent_components")
 _CAPTIONS = {
     "outlook": "Outlook, in the data's own units:",
     "volatility": "Volatility:",
@@ -56,12 +54,11 @@ def _forecast_ends(results: Results) -> Rows:
 
 
 def _outlook_rows(results: Results) -> Rows:
-    """Of a long one, steps that are evenly spread from its first to its last."""
+    """Of a long one, the first steps and the last."""
     table = results.table("outlook")
     columns = table["column"].unique()[: _MOST_ROWS // 2]
     steps = table["step"].unique()
-    count = min(len(steps), _MOST_ROWS // len(columns))
-    shown = steps[np.linspace(0, len(steps) - 1, count).round().astype(int)]
+    shown = [*steps[: _MOST_ROWS // len(columns) - 1], steps[-1]]
     return number_rows(table[table["step"].isin(shown) & table["column"].isin(columns)])
 
 

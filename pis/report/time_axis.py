@@ -14,7 +14,6 @@ from pis.runner.store import Results
 
 _EVEN_GAPS = 0.15  # of the mean gap, by which they may differ and count as even, as months do
 _ZONE = r"(?<=:\d\d)(\.\d+)?[-+]\d\d:\d\d$"
-_FEW_DAYS = 3  # within which ticks may name only hours
 _LONG_LABEL = 14  # characters, of which fewer ticks fit
 
 
@@ -62,7 +61,7 @@ def _space_truly(axis: Any, times: Array) -> None:
 
 
 def _round_ticks(axis: Any, places: Array, are_dates: bool, most: int) -> str:
-    """At round dates or numbers. Returns what the ticks leave out, such as their years."""
+    """At round dates or numbers. Returns the days that are drawn, if the ticks leave those unclear."""
     steps = np.arange(len(places)) + 1
     first, last = np.interp(axis.get_xlim(), steps, places)
     locator: Any = AutoDateLocator(minticks=most // 3, maxticks=most)
@@ -77,8 +76,8 @@ def _round_ticks(axis: Any, places: Array, are_dates: bool, most: int) -> str:
     axis.set_xticks(np.interp(ticks, places, steps), formatter.format_ticks(list(ticks)))
     if not formatter.get_offset():  # the ticks name their years
         return ""
-    form = "%Y" if last - first > _FEW_DAYS else "%Y-%m-%d"
-    return " to ".join(dict.fromkeys(date.strftime(form) for date in num2date(ticks[[0, -1]])))
+    drawn = num2date(np.interp(axis.dataLim.intervalx, steps, places))
+    return " to ".join(dict.fromkeys(f"{date:%Y-%m-%d}" for date in drawn))
 
 
 def _written_ticks(axis: Any, labels: Sequence[str], most: int) -> None:
@@ -104,8 +103,8 @@ def label_steps(
     if _runs_forward(places):
         if true_time:
             _space_truly(axis, places)
-        left_out = _round_ticks(axis, places, are_dates=len(dates) > 0, most=most_ticks)
-        axis.set_xlabel(f"{name} ({left_out})" if left_out else name)
+        days = _round_ticks(axis, places, are_dates=len(dates) > 0, most=most_ticks)
+        axis.set_xlabel(f"{name} ({days})" if days else name)
     elif len(labels) > 1:
         if true_time and _runs_forward(times) and not with_future:
             _space_truly(axis, times)

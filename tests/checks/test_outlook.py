@@ -70,10 +70,12 @@ def test_logs_give_the_lognormal_whatever_the_quantiles(quantiles):
     assert list(outcome.tables["predictions"])[-2:] == ["pit", "label"]
 
 
-@pytest.mark.parametrize("sampler", ["kalman", "ekf", "ukf", "bootstrap", "twisted"])
+@pytest.mark.parametrize(
+    "sampler", ["kalman", "ekf", "ukf", "bootstrap", "twisted", pytest.param("eis", marks=pytest.mark.slow)]
+)
 def test_a_price_is_the_sum_of_joint_paths_of_its_returns(sampler):
     outlook = _outlook(_AUTOREGRESSION, sampler, _prices(), _RETURNS, 6, particles=4000)
-    within = 0.1 if sampler in ("bootstrap", "twisted") else 0.04  # four errors of a far quantile
+    within = 0.04 if sampler in ("kalman", "ekf", "ukf") else 0.1  # four errors of a far quantile
     assert _worst_error(outlook, _law_of_prices(_prices(), 6)) < within
 
 
