@@ -457,7 +457,7 @@ FAULTS = [
     Fault(
         "The covariance form runs under a vague start",
         "reference.kalman_sparse",
-        "_MOST_CANCELLED = 1e4",
+        "_MOST_CANCELLED = 1e5",
         "_MOST_CANCELLED = 1e40",
         "reference/test_kalman_sparse",
         "vague_start",

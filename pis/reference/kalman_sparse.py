@@ -15,7 +15,8 @@ from pis.machine.jit import kernel, pasted
 from pis.machine.packs import WIDTH, load, store
 from pis.machine.vector_math import LOG_2PI
 
-_MOST_CANCELLED = 1e4  # the variances that make up a prediction, over the least that it can have
+_MOST_CANCELLED = 1e5  # the variances that make up a prediction, over the least that it can have
+_MIRRORING = 8  # rows between symmetrisings, since nothing else would damp an asymmetry
 _SETTLED = 1e-14  # a change this small in a gain, in sds, is rounding
 
 
@@ -46,8 +47,8 @@ def sparse_system(A: Array, b: Array, noise: Array, C: Array, d: Array, R: Array
     rows, columns = np.nonzero(A.any(axis=0))
     return SparseSystem(
         A=np.ascontiguousarray(A[:, rows, columns]),
-        row_starts=np.searchsorted(rows, np.arange(A.shape[1] + 1)),
-        columns=np.ascontiguousarray(columns),
+        row_starts=np.searchsorted(rows, np.arange(A.shape[1] + 1)).astype(np.uint32),
+        columns=columns.astype(np.uint32),  # unsigned indices need no test for a wrap
         b=b,
         Q=_padded(noise[0] @ noise[0].T),
         C=np.ascontiguousarray(C[:, 0]),
@@ -71,6 +72,23 @@ def _multiply(entries: Array, starts: Array, columns: Array, right: Array, added
             store(out, place, place + WIDTH, total)
 
 
+@pasted
+def _add_multiple(out: Array, weight: float, row: Array) -> None:
+    for first in range(0, row.size, WIDTH):
+        end = first + WIDTH
+        store(out, first, end, load(out, first, end) + load(row, first, end) * weight)
+
+
+@pasted
+def _subtract_square(cov: Array, gain: Array, out: Array) -> None:
+    size, stride = cov.shape
+    for first in range(0, stride, WIDTH):
+        pack = load(gain, first, first + WIDTH)
+        for i in range(size):
+            place = i * stride + first
+            store(out, place, place + WIDTH, load(cov, place, place + WIDTH) - pack * gain[i])
+
+
 @kernel
 def _filter(
     system: SparseSystem, y: Array, first: int, alike_from: int, state: Array, cov: Array, increments: Array
@@ -83,7 +101,8 @@ def _filter(
     turned = np.zeros_like(cov)
     predicted_cov = np.zeros_like(cov)
     predicted = np.empty(size)
-    gain = np.zeros(size)  # in the prediction's sds
+    with_y = np.zeros(cov.shape[1])  # the states' covariances with the observation
+    gain = np.zeros(cov.shape[1])  # in the prediction's sds
     sd = 1.0
     log_sd = 0.0
     steady_rows = 0  # once the gain has stood for as many rows as there are states, it stands for good
@@ -97,17 +116,15 @@ def _filter(
             _multiply(A, starts, columns, cov, zeros, predicted_cov)
             for i in range(size):
                 for j in range(size):
-                    turned[i, j] = predicted_cov[j, i]
+                    turned[j, i] = predicted_cov[i, j]
             _multiply(A, starts, columns, turned, system.Q, predicted_cov)
 
-            with_y = turned[0]  # the states' covariances with the observation
             with_y.fill(0.0)
             terms = 0.0
             for i in range(size):
                 if C[i] != 0.0:
                     terms += C[i] ** 2 * predicted_cov[i, i]
-                    for j in range(size):
-                        with_y[j] += C[i] * predicted_cov[i, j]
+                    _add_multiple(with_y, C[i], predicted_cov[i])
             if not terms < _MOST_CANCELLED * system.floors[min(t, len(system.floors) - 1)]:
                 return t
             variance = system.R[min(t, len(system.R) - 1)]
@@ -121,8 +138,11 @@ def _filter(
             for i in range(size):
                 is_steady &= (with_y[i] * share - gain[i]) ** 2 <= _SETTLED**2 * predicted_cov[i, i]
                 gain[i] = with_y[i] * share
-                for j in range(i + 1):  # mirrored, since nothing would damp an asymmetry
-                    cov[i, j] = cov[j, i] = predicted_cov[i, j] - gain[i] * gain[j]
+            _subtract_square(predicted_cov, gain, cov)
+            if t % _MIRRORING == 0:
+                for i in range(size):
+                    for j in range(i):
+                        cov[j, i] = cov[i, j]
             steady_rows = steady_rows + 1 if is_steady else 0
 
         gap = y[t] - system.d[min(t, len(system.d) - 1)]
