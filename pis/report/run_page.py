@@ -33,11 +33,12 @@ _NOT_IN_TERMINAL = ("resampling_rate", "log_evidence_mse", "smoothed_mse", "smoo
 
 
 def _last_estimates(results: Results) -> dict[str, Rows]:
-    """Of many variables, only those that the model would show."""
+    """Of many variables, or of components with their lags, only those that the model would show."""
     table = results.table("estimates")
     last_step = table["step"].max()
     last = table[table["step"] == last_step].drop(columns=["step", "label", "time", "truth"], errors="ignore")
-    if len(last) > _MOST_ROWS and (shown := last["variable"].isin(results.info["shown"])).any():
+    is_cluttered = len(last) > _MOST_ROWS or results.info.get("has_components")
+    if is_cluttered and (shown := last["variable"].isin(results.info["shown"])).any():
         last = last[shown]
     name = "last_state" if last_step > 1 else "posterior"
     return {name: number_rows(last[:_MOST_ROWS])}
