@@ -40,7 +40,9 @@ _MOST_REPLICATES = 400  # of a whole table
 # At draws of a learner's parameters.
 _FIRST_PARTICLE_RUNS = 8
 _FIRST_EXACT_RUNS = 48
-_MOST_SHARING = 2  # runs among which the draws are divided, since more draws cost less than more runs
+_MOST_SHARING = (
+    5  # runs among which the draws are divided: with fewer draws, a run's far quantiles are biased
+)
 PREDICTING_PASSES = 8  # drawing and sorting the predictions costs about so many filters
 
 _IMITATIONS = 3

@@ -85,6 +85,11 @@ class Model(Protocol):
         return False
 
     @cached_property
+    def moves_a_row(self) -> int:
+        """How often the state is moved between two rows, which multiplies a filter's work."""
+        return 1
+
+    @cached_property
     def constant_information(self) -> bool:
         """Whether the posterior bound converges."""
         return False

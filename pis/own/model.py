@@ -141,6 +141,10 @@ class OwnModel(Defaults):
         return bool(self._asked or self.told.keys() & BY_STEP)
 
     @cached_property
+    def moves_a_row(self) -> int:
+        return int(getattr(self.original, "substeps", 1)) if self.is_per_particle else 1
+
+    @cached_property
     def follows(self) -> set[str]:
         """A default of None, say, makes inputs or errors optional."""
         named = self._asked | self._untold.intersection(FROM_COLUMNS)

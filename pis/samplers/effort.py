@@ -18,6 +18,7 @@ from pis.samplers.diagnostics import NOISELESS
 from pis.samplers.monte_carlo_error import Error
 
 _MOST_WORK = 3e8  # in one attempt: some seconds
+_LAST_PUSH = 5  # times that is allowed, where it promises to spare the user a warning and a second run
 _USUAL_TOLERANCE = 0.05  # below it, the limit of work grows as the work that is needed does
 _MOST_RUNS = 4096  # about as many as a learner has draws
 _MOST_HELD = 3e7  # numbers in memory, as summaries of runs or as one run's particles
@@ -79,7 +80,7 @@ def costs_of(model: Model, rows: int, summaries: int, has_particles: bool, passe
     """Of a filter over so many rows, whose runs each leave so many summaries. A smoother counts as several passes."""
     size = max(1, len(model.variables))
     a_step = size**2
-    a_particle = passes * rows * size
+    a_particle = passes * rows * model.moves_a_row * size
     if has_particles and (passes > 1 or not offers(model, CompiledStep)):
         a_step = _INTERPRETED_STEP
     if not offers(model, CompiledStep):
@@ -125,7 +126,20 @@ def _next_effort(latest: Attempt, costs: Costs, tolerance: float, adds_runs: boo
         return None
     wanted = max(_LEAST_GROWTH, _MARGIN * (latest.error.of_runs / tolerance) ** 2)
     growth = min(wanted, _MOST_GROWTH, room)
+    if growth < _LEAST_GROWTH:
+        growth = _last_push(latest.error, tolerance, room)
     return _more_runs(effort, growth, costs) if adds_runs else _more_particles(effort, growth, costs)
+
+
+def _last_push(error: Error, tolerance: float, room: float) -> float:
+    """At the limit of work: the growth that would bring a missed error near enough, or else none."""
+    left_for_runs = (_MISSED * tolerance) ** 2 - error.of_posterior**2
+    if not 0 < left_for_runs < error.of_runs**2:
+        return 1.0
+    needed = max(_LEAST_GROWTH, _MARGIN * error.of_runs**2 / left_for_runs)
+    # Growth in steps, as before the limit, measures the error again, which may then ask for less.
+    growth = min(needed, _MOST_GROWTH, _LAST_PUSH * room)
+    return growth if needed < _MOST_GROWTH * _LAST_PUSH * room else 1.0
 
 
 def _more_particles(effort: Effort, growth: float, costs: Costs) -> Effort | None:

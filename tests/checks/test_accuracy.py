@@ -22,7 +22,7 @@ from pis.samplers import effort
 from pis.samplers.learning.averaging import mix_estimates
 from pis.samplers.learning.learnt import Learnt
 from pis.samplers.learning.states import states_over_draws
-from pis.samplers.monte_carlo_error import mixture_errors
+from pis.samplers.monte_carlo_error import Error, mixture_errors
 from tests.helpers import answer, assert_mean, estimates, make_job, named
 
 _WALK = named("linear_gaussian", A=1, C=1, Q=1, R=0.25, P0=1)
@@ -91,9 +91,46 @@ def test_the_measured_error_of_a_mixture_is_its_spread_over_repeats():
     means = rng.normal(size=(50, 400, 1))
     runs = [Estimate(mean, np.ones_like(mean), mean[..., None] + stats.norm.ppf(levels)) for mean in means]
     mixed = mix_estimates(runs, levels, no_periods)
-    measured = np.sqrt((mixture_errors(runs, mixed, levels, no_periods, np.inf)[0] ** 2).mean(axis=(0, 1)))
+    measured = np.sqrt(
+        (mixture_errors(runs, mixed, levels, no_periods, np.zeros(50))[0] ** 2).mean(axis=(0, 1))
+    )
     actual = np.array([mixed.mean.std(), mixed.quantiles.std()]) / np.sqrt(2)
     np.testing.assert_allclose(measured, actual, rtol=4 / np.sqrt(2 * 400))
+
+
+def test_the_error_that_weighted_draws_leave_is_their_spread_over_repeats():
+    """The proposal is wider than the posterior, so the ESS would overstate the far quantile's error threefold."""
+    rng = np.random.default_rng(0)
+    levels = np.array([0.99])
+    no_periods = np.zeros(1)
+    measured = []
+    quantiles = []
+    for _ in range(60):
+        points = rng.normal(0, 2, 400)
+        weights = stats.norm.pdf(points) / stats.norm.pdf(points, 0, 2)
+        chosen = Learnt(None, points[None], weights).evenly_chosen(1000, rng)
+        sd = np.full((1, 1), 0.3)
+        runs = [
+            Estimate(x + 0 * sd, sd, x + sd[..., None] * stats.norm.ppf(levels)) for x in chosen.points[0]
+        ]
+        mixed = mix_estimates(runs, levels, no_periods)
+        measured.append(mixture_errors(runs, mixed, levels, no_periods, chosen.draw_weights)[1, 0, 0, 1])
+        quantiles.append(mixed.quantiles.item())
+    assert np.mean(measured) == pytest.approx(np.std(quantiles) / np.hypot(1, 0.3), rel=4 / np.sqrt(2 * 60))
+
+
+@pytest.mark.parametrize(("first_error", "is_pushed"), [(0.15, True), (0.09, False), (3.0, False)])
+def test_work_goes_beyond_its_limit_only_to_spare_a_warning(first_error, is_pushed):
+    first = effort.Effort(100, 0)
+    costs = effort.Costs(effort._MOST_WORK / 100, 0, most_runs=1e6, most_particles=0)
+
+    def attempt(tried):
+        error = Error(first_error * np.sqrt(first.runs / tried.runs))
+        return effort.Attempt(tried, Estimate(np.zeros((1, 1)), np.ones((1, 1))), error)
+
+    final = effort.refined(attempt, first, costs, 0.05, adds_runs=True)
+    assert (final.effort.runs > first.runs) == is_pushed
+    assert (final.error.total <= 0.1) == (first_error < 1)
 
 
 def test_evenly_chosen_points_are_unbiased_and_steadier_in_every_coordinate():

@@ -19,7 +19,9 @@ class Chosen(NamedTuple):
     """Points that now count equally."""
 
     points: Array  # (coordinates, n)
-    draw_weights: Array  # that each had among the learner's draws, which tell their error; zero for a lone point
+    draw_weights: (
+        Array  # that each had among the learner's draws, which tell their error; zero for a lone point
+    )
 
 
 @dataclass
