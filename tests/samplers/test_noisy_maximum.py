@@ -11,10 +11,13 @@ from pis import densities
 from pis.own.model import OwnModel
 from pis.samplers.learning.arrays import initial_values, vectorised
 from pis.samplers.learning.carried import CarryingProposal
+from pis.samplers.learning.maximum import budget
 from pis.samplers.learning.maximum.iterated import Stage, _RandomWalk
 from pis.samplers.learning.maximum.noisy import NoisySearch
+from pis.samplers.learning.maximum.noisy_errors import without_bent_ridge
 from pis.samplers.learning.maximum.search import Peak
 from pis.samplers.learning.maximum.stages import Path, Schedule
+from pis.samplers.likelihood.base import Counter
 from tests.helpers import make_job, named, shared_file
 
 
@@ -29,7 +32,7 @@ class Regression:
         self.mean = mean
         self.y = y
         self.sd = noise
-        self.asked = 0
+        self.asked = Counter()
         self.context = SimpleNamespace(rng=np.random.default_rng(seed), automatic=False)
         self.family = SimpleNamespace(
             model=None,
@@ -45,7 +48,7 @@ class Regression:
         return -0.5 * (self.y - self.mean(u)) ** 2
 
     def terms_at(self, points, label=""):
-        self.asked += points.shape[1]
+        self.asked.points += points.shape[1]
         terms = np.array([self.exact(u) for u in points.T])
         return terms + self.context.rng.normal(0, self.sd / np.sqrt(len(self.y)), terms.shape)
 
@@ -94,7 +97,7 @@ def test_the_cost_grows_no_faster_than_the_parameters():
     for size in (8, 32):
         likelihood, top, _ = linear(size)
         NoisySearch(likelihood, Schedule()).settle(Peak(top, -np.inf))
-        costs.append(likelihood.asked)
+        costs.append(likelihood.asked.points)
     assert costs[1] < 8 * costs[0]  # halfway between in proportion and as the square
 
 
@@ -115,6 +118,18 @@ def test_a_standard_error_is_real_or_absent(level, has_errors, seed):
     sds = maximum_of(likelihood).sds
     assert np.isfinite(sds[:2]).tolist() == has_errors
     assert sds[2] == pytest.approx(1 / np.sqrt(400 * x.var()), rel=0.4)
+
+
+@pytest.mark.parametrize("is_level", [True, False])
+def test_wide_tied_errors_stand_only_if_the_profile_falls(is_level):
+    likelihood = Regression(None, [], 3, 0, 0, low=0)
+    cov = np.array([[2.0, -1.3, 0], [-1.3, 1, 0], [0, 0, 4]])
+
+    def profile(k, u):
+        return Peak(u, 0.0 if is_level and u[k] < 0 else -(u[k] ** 2) / cov[k, k] / 2)
+
+    variances = np.diag(without_bent_ridge(likelihood, cov, Peak(np.zeros(3), 0.0), profile))
+    np.testing.assert_array_equal(variances, [np.nan, np.nan, 4] if is_level else [2, 1, 4])
 
 
 def test_a_top_at_the_edge_has_no_error():
@@ -259,6 +274,19 @@ def test_the_keys_set_the_passes_and_their_steps_and_the_traces_show_them():
     np.testing.assert_allclose(table["mean"], [2, 0.5], atol=1e-3)  # this likelihood has no noise
     np.testing.assert_allclose(table["sd"], sds, rtol=1e-3)
     assert traces["value"].iloc[-1] == pytest.approx(0.5, abs=2 * sds[1])
+
+
+@pytest.mark.slow
+def test_a_short_budget_drops_the_lower_starts_and_still_finds_the_top(monkeypatch):
+    monkeypatch.setattr(budget, "_FREE_WORK", 0)
+    y = 2 + 0.5 * np.arange(1, 13)
+    model = {"name": Drift(), "priors": {"late": None}}
+    results = pis.run(model, "mle", data=y, particles=100, plots=False, workers=1)
+    passes = results.table("searches").groupby("start")["pass"].max()
+    assert sorted(passes > 10) == [False, False, True, True]
+    assert "2 of 2 starts" in results.info["notes"][0]
+    assert "2 more were dropped" in results.info["notes"][0]
+    np.testing.assert_allclose(results.table("parameters")["mean"], [2, 0.5], atol=0.02)
 
 
 @pytest.mark.slow

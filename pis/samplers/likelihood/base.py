@@ -30,6 +30,7 @@ _HOPELESS_NOISE = 10.0  # where every run did; above any limit, so that learners
 @dataclass
 class Counter:
     points: int = 0
+    work: int = 0  # in steps of one particle
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Likelihood:
     def at(self, points: Array, label: str = "") -> Array:
         """The log-likelihood at each point. The label is for the progress bar."""
         chunks = self._chunks(points)
-        self.asked.points += points.shape[1]
+        self.count(points.shape[1])
         scheduler = self.context.scheduler
         scores: list[float] = []
         with scheduler.bar(points.shape[1], "draw", label) as bar:
@@ -77,7 +78,7 @@ class Likelihood:
     def terms_at(self, points: Array, label: str = "") -> Array:
         """(points, terms), which add up to `at`. Each is of some consecutive rows, given those before."""
         size = min(max(_WORK_A_CHUNK // self.work, 1), self._chunk_size)
-        self.asked.points += points.shape[1]
+        self.count(points.shape[1])
         scheduler = self.context.scheduler
         terms: list[Array] = []
         with scheduler.bar(points.shape[1], "draw", label) as bar:
@@ -90,6 +91,11 @@ class Likelihood:
     def work(self) -> int:
         """Of one value, in steps of one particle."""
         return self.particles * max(len(self.data.values), 1)
+
+    def count(self, passes: int) -> None:
+        """Of its filter, towards `asked`."""
+        self.asked.points += passes
+        self.asked.work += passes * self.work
 
     def at_one(self, u: Array, rng: Rng) -> float:
         """For a chain, which has a random stream of its own, and cannot wait for a worker at each step."""

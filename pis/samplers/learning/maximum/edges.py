@@ -17,6 +17,7 @@ from pis.samplers.learning.maximum.terrain import (
     least_steps,
     rim_of_plateau,
 )
+from pis.samplers.learning.resolution import RESOLUTION_WAY_OUT
 
 LEVEL = 1e-3  # of log-likelihood: points that differ by less are equally good
 
@@ -86,7 +87,11 @@ def refuse_if_unbounded(terrain: Terrain, end: Point, scales: Array) -> None:
     if not is_vanishing.any():
         return
     names = np.array(family.names)[dependence(family)[:, is_vanishing].any(axis=1)]
-    remark = " The data never change." if is_constant else ""
+    remark = ""
+    if is_constant:
+        remark = " The data never change."
+    elif is_too_fine:
+        remark = f" Or the noise is real, but too fine for the arithmetic. {RESOLUTION_WAY_OUT}"
     raise PisError(
         "The likelihood has no maximum: the model can fit some of the data exactly, so it grows without bound "
         f"as the noise vanishes ({', '.join(names)}).{remark} Check the data, or keep the noise above zero with "

@@ -1,11 +1,15 @@
 """The covariance of a noisy likelihood's maximum, from those axes of a quadratic whose curvature is real."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pis.core.types import Array
+from pis.samplers.learning.maximum.errors import Z_90
 from pis.samplers.learning.maximum.quadratics import LOST_DROP, Quadratic, mean_values
+from pis.samplers.learning.maximum.search import Peak
 from pis.samplers.likelihood.base import Likelihood
 
 _LEAST_DROP = 0.4  # of the wanted one: about three errors of its measurement
@@ -15,6 +19,9 @@ _LEAST_SIDE = 0.1  # of an axis's mean drop, at its higher end; with less the to
 _NO_CURVATURE = 1e-9
 _MOST_FLAT_VARIANCE = 1.0  # that flat directions may add to a coordinate, as a multiple of what it has
 _OBLIQUE = 1.5  # a ridge's axis moves another coordinate by more than so many of that one's own widths
+_WIDE_LOG_SD = 0.7  # a 90% interval then spans a factor of ten
+_TIED = 0.8  # a correlation
+_LEVEL_SHARE = 0.3  # of the fall that the curvature promises at an interval's end
 
 
 def covariance_of(likelihood: Likelihood, quadratic: Quadratic) -> Array:
@@ -97,3 +104,24 @@ def _square_shares(likelihood: Likelihood, quadratic: Quadratic, chosen: Array) 
     far_drops = (ahead + behind) / 2
     near_drops = np.diag(quadratic.drops)[chosen]
     return ((16 - far_drops / near_drops) / 12).clip(0, 1)
+
+
+def without_bent_ridge(
+    likelihood: Likelihood, cov: Array, top: Peak, profile: Callable[[int, Array], Peak]
+) -> Array:
+    """Far out in logs, a level ridge that bends can still pass for a parabola. There the profile itself decides.
+
+    profile(k, u) is the highest point near u that has u's coordinate k.
+    """
+    sds = np.sqrt(np.diag(cov))
+    is_log = np.array([math.isfinite(prior.low) for prior in likelihood.family.priors])
+    is_tied = np.abs(cov / np.outer(sds, sds)) > _TIED
+    is_suspect = is_log & (sds > _WIDE_LOG_SD) & (is_tied.sum(axis=1) > 1)
+    if not is_suspect.any():
+        return cov
+    k = int(np.where(is_suspect, sds, 0).argmax())
+    move = np.nan_to_num(cov[k]) / sds[k] * Z_90
+    for end in (top.u - move, top.u + move):  # either will do: a known sum bounds its terms on one side only
+        if top.value - profile(k, end).value < _LEVEL_SHARE * Z_90**2 / 2:
+            return np.where(is_tied[k][:, None] | is_tied[k], np.nan, cov)
+    return cov

@@ -54,10 +54,13 @@ def _profile_table(profiles: list[Profile]) -> Table:
 
 
 def _method_note(fit: Fit) -> str:
-    return (
+    note = (
         f"Likelihood: {fit.search.likelihood.description}. "
         f"Method: {fit.search.method}; {fit.at_the_top} of {len(fit.survey.ends)} starts reached the top."
     )
+    if fit.survey.dropped:
+        note += f" {fit.survey.dropped} more were dropped for lagging, to save work; sampler.iterations keeps all."
+    return note
 
 
 def _open_note(profile: Profile) -> str:

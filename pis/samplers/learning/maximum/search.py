@@ -67,6 +67,7 @@ class Survey:
     tolerance: float  # an end this near the best in log-likelihood, and some errors more, has reached the top
     confirmations: int  # how often it must be reached where other starts end lower
     is_searched_again: bool = False  # whether the last round of further starts found nothing higher
+    dropped: int = 0  # starts that lagged, and were given up to save work; they have no end
 
     @property
     def best(self) -> Peak:
@@ -136,6 +137,10 @@ class Search(ABC):
         """Of the ways from the starts, if this kind of search keeps them."""
         return None
 
+    @property
+    def can_afford_starts(self) -> bool:
+        return True
+
     def survey(self, first: Array, count: int) -> Survey:
         """From this many starts, and from more until they convince. One start is taken as a wish for no more."""
         survey = Survey(self.from_starts(self._first_starts(first, count)), self.same_top, self.confirmations)
@@ -143,7 +148,7 @@ class Search(ABC):
             return survey
         candidates = _CANDIDATES
         for _ in range(self.further_rounds):
-            if survey.is_convincing or survey.best.value == -math.inf:
+            if survey.is_convincing or survey.best.value == -math.inf or not self.can_afford_starts:
                 break
             candidates = min(_CANDIDATE_GROWTH * candidates, self.most_candidates)
             former_best = survey.best

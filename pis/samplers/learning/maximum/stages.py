@@ -12,7 +12,7 @@ from pis.samplers.learning.maximum.iterated import Stage
 from pis.samplers.learning.maximum.quadratics import Quadratic, within
 from pis.samplers.learning.maximum.search import Peak
 
-_PASSES_A_STAGE = 10
+PASSES_A_STAGE = 10
 _MOST_PASSES = 100
 # A step is the parameters' walk over one whole pass, in standard errors.
 _FIRST_STEP = 4.0
@@ -55,13 +55,18 @@ class Path:
     passes: list[Array] = field(default_factory=list)  # each has its step, its log-likelihood and its centre
     has_gained: bool = True  # in its last stage
     is_done: bool = False
+    is_dropped: bool = False  # for lagging, before it could end
 
     def __post_init__(self) -> None:
         self.step = self.schedule.step or _FIRST_STEP
 
+    @property
+    def stages(self) -> int:
+        return len(self.passes) // PASSES_A_STAGE
+
     def next_stage(self, unit_root: Array, seed: int) -> Stage:
         passes_left = (self.schedule.passes or _MOST_PASSES) - len(self.passes)
-        return Stage(self.peak.u, self.step * unit_root, min(_PASSES_A_STAGE, passes_left), seed)
+        return Stage(self.peak.u, self.step * unit_root, min(PASSES_A_STAGE, passes_left), seed)
 
     def extend(self, passes: Array, end: Peak) -> None:
         self.passes += [np.append(self.step, row) for row in passes]
