@@ -37,7 +37,7 @@ PROBLEMS: dict[str, tuple[dict[str, Any], int]] = {
     "Own counts, 15 steps": ({"name": ROOT / "experiments/own_model/population.yaml", "steps": 15}, 100),
     "Structural Poisson with seasons, 32 steps": (
         {"name": "structural", "family": "poisson", "seasons": 4, "m0": 1.0, "P0": 0.5, "steps": 32},
-        80,
+        60,
     ),
 }
 

@@ -1,6 +1,7 @@
 """The README's and the worked analyses' commands, and the values that stand beside their results."""
 
 import re
+import runpy
 import shlex
 import shutil
 
@@ -16,8 +17,10 @@ from tests.helpers import ROOT
 def _follow(page, blocks=None):
     for block in re.findall(r"```sh\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[:blocks]:
         for program, *words in map(shlex.split, block.splitlines()):
-            if program == "python":
+            if program == "python" and words[0] == "-c":
                 exec(words[1])
+            elif program == "python":
+                runpy.run_path(str((ROOT / page).parent / words[0]))
             else:
                 assert main([*words, "plots=false", "workers=1"]) == 0
 
@@ -60,6 +63,18 @@ def test_epidemic():
 def test_track():
     _follow("experiments/analyses/track.md")
     _assert_learnt("track", R=9, diffusion_1_1=0.04)
+
+
+@pytest.mark.slow
+def test_bakery():
+    _follow("experiments/analyses/bakery.md")
+    results = _assert_learnt("orders", dispersion=0.1, level_var=0.0009)
+    offer = results.table("estimates").query("variable == 'offer'").iloc[-1]
+    assert abs(offer["mean"] - 0.5) < 3 * offer["sd"] < 0.5
+    outlook = results.table("outlook")
+    followed = pd.read_csv("followed.csv")
+    assert list(outlook["label"]) == list(followed["date"])
+    assert followed["orders"].between(outlook["q05"], outlook["q95"]).mean() > 0.7
 
 
 def test_tones():

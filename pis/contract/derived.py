@@ -17,7 +17,7 @@ _VAGUE = 50  # times the data's variance: a start so wide is no belief about the
 
 
 def least_vague_variance(observed: Array) -> float:
-    return _VAGUE * float(observed.var())
+    return _VAGUE * float(observed.var() or 1.0)
 
 
 def numbered(prefix: str, count: int) -> list[str]:
