@@ -108,7 +108,7 @@ def _suited(
     suited = model.suited_priors(data, usual)
     values = model.parameter_values()
     keys = {name: split_name(name, values)[0] for name in suited}
-    result = {}
+    result: dict[str, Any] = {}
     for key, spec in priors.items():
         result |= {name: suited[name].spec for name in suited if keys[name] == key} or {key: spec}
     starts = {
