@@ -17,7 +17,7 @@ from experiments.write_docs import ROOT
 from pis.report.tables import as_markdown, as_terminal
 
 _COMMAND = "python -m experiments.learner_audit"
-_FIRST_REPORTED_SEED = 1000
+_FIRST_REPORTED_SEED = 2000
 _REPORTED_SEEDS = 3
 _LISTED = ("wrong and silent", "falsely warned", "refused", "out of time", "crashed", "unjudged")
 

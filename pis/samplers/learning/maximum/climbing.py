@@ -28,6 +28,7 @@ ROUGH = 5e-3  # enough to place an interval's end
 _ROUNDS = 20  # each with fresh scales
 _FAR_RISE = 4.0  # over a probe: the top is then some twenty scales away
 _VERY_FAR_RISE = 40.0
+_NEAR_RISE = 1.0  # five scales, which BFGS covers more cheaply than a search of that axis
 _STEPS_A_ROUND = 40
 _STEPS_A_COORDINATE = 3  # more, since BFGS learns one direction a step
 _SLOPE_TOLERANCE = 100  # times the gain's, in scales: so much smaller than its root, for the sake of ridges
@@ -64,7 +65,10 @@ def climb(terrain: Terrain, task: Climb) -> tuple[Point, Array]:
         scales, rises = axis_scales(terrain, point, scales)
         rises = np.where(task.free, rises, 0)
         if rises.max() > _FAR_RISE or (has_arrived and rises.max() > task.tolerance):
-            point = _along_each_axis(terrain, point, scales, task.free, rises.max())
+            searched = task.free
+            if _FAR_RISE < rises.max() < _VERY_FAR_RISE:
+                searched = rises > _NEAR_RISE
+            point = _along_each_axis(terrain, point, scales, searched, rises.max())
             if point.value - before.value > abs(point.value):
                 continue  # it is still crossing powers of ten
             scales, _ = axis_scales(terrain, point, scales)
