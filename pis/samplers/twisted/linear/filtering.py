@@ -31,9 +31,6 @@ _FIRST_ALLOWANCE = 600
 _ALLOWANCE_A_ROW = 4
 _SWEEP_TOLERANCE = 0.1
 _SWEEPS = 8
-_IDLE_CHANGE = (
-    0.02  # in sds; after a sweep that changed the state's law by less, rough sites wait twice as long
-)
 _LEAST_PRECISION = 0.1  # as a share of the prediction's: a first guess at a site may widen the law no further
 
 
@@ -41,14 +38,6 @@ def _triangular(rows: Array) -> Array:
     root = np.empty((len(rows), len(rows)))
     triangularise(rows, root)
     return root
-
-
-def _change(old: GaussianLaw, new: GaussianLaw) -> float:
-    """The greatest of any variable's mean or sd, in sds."""
-    old_sds = np.linalg.norm(old.root, axis=1)
-    new_sds = np.linalg.norm(new.root, axis=1)
-    changes = np.maximum(np.abs(new.mean - old.mean), np.abs(new_sds - old_sds))
-    return float((changes / np.where(new_sds > 0, new_sds, np.inf)).max())
 
 
 class RedrawingProposal(PlainProposal, Collector):
@@ -67,7 +56,6 @@ class RedrawingProposal(PlainProposal, Collector):
         self.sds = np.empty_like(self.means)
         self.misfits = np.zeros(len(self.means))  # on arrival
         self.last_swept = 1
-        self.wait = 1  # rows, between sweeps of rough sites
         self.allowance = _FIRST_ALLOWANCE
 
     def advance(
@@ -134,9 +122,7 @@ class RedrawingProposal(PlainProposal, Collector):
             return True
         if move > _FAR_MOVE:
             return self.allowance > -_FIRST_ALLOWANCE
-        if t < self.last_swept + self.wait or self.allowance <= t:
-            return False
-        return bool(self.sites.misfits[: t - 1].sum() > _ROUGH_MISFIT)
+        return self.allowance > t and bool(self.sites.misfits[: t - 1].sum() > _ROUGH_MISFIT)
 
     def _sweep(self, t: int) -> None:
         self.allowance -= t
@@ -147,8 +133,6 @@ class RedrawingProposal(PlainProposal, Collector):
         swept = settle(first, _SWEEP_TOLERANCE, _SWEEPS)
         for kept, new in zip(self.sites.first(t), swept.sites, strict=True):
             kept[:] = new
-        is_idle = _change(self.law, swept.last_law) < _IDLE_CHANGE
-        self.wait = 2 * self.wait if is_idle else 1
         self.law = swept.last_law
 
     def _redraw(self, row: int, state: Array, log_weights: Array) -> None:
