@@ -37,11 +37,6 @@ TUNING = {
     "simulated_reverting": Family(
         partial(series.reverting, model_class=Simulator), (*_SCALES, Kind.BOUNDARY)
     ),
-}
-HELD_OUT = {
-    "studies": Family(static.studies, _WITH_EDGES),
-    "mixture": Family(static.mixture, _MODES),
-    "covariance": Family(static.covariance, (*_SCALES, Kind.SHORT)),
     "trend": Family(partial(series.structural, has_slope=True), _WITH_EDGES, unbounded_if_constant=True),
     "drifting": Family(partial(series.drifting, model_class=Linear), (*_USUAL, Kind.BOUNDARY)),
     "volatility": Family(series.volatility, (*_SCALES, Kind.VAGUE, Kind.SHORT)),
@@ -49,6 +44,13 @@ HELD_OUT = {
         partial(series.drifting, model_class=Simulator), (Kind.ORDINARY, Kind.VAGUE, Kind.SHORT)
     ),
     "simulated_two_noises": Family(partial(series.two_noises, model_class=Simulator), (Kind.UNIDENTIFIED,)),
+}
+HELD_OUT = {
+    "studies": Family(static.studies, _WITH_EDGES),
+    "mixture": Family(static.mixture, _MODES),
+    "covariance": Family(static.covariance, (*_SCALES, Kind.SHORT)),
+    "lifetimes": Family(static.lifetimes, (*_SCALES, Kind.VAGUE)),
+    "noisy_line": Family(series.noisy_line, (*_USUAL, Kind.BOUNDARY)),
     "simulated_cycle": Family(partial(series.cycle, model_class=Simulator), _MODES),
 }
 FAMILIES = TUNING | HELD_OUT

@@ -41,6 +41,18 @@ class Studies:
 
 
 @dataclass
+class Lifetimes:
+    """Weibull's law."""
+
+    shape: float
+    scale: float
+
+    def log_likelihood(self, y: Array) -> float:
+        ages = y[:, 0] / self.scale
+        return (np.log(self.shape / self.scale) + (self.shape - 1) * np.log(ages) - ages**self.shape).sum()
+
+
+@dataclass
 class Tone:
     frequency: float
     amplitude: float

@@ -96,6 +96,12 @@ def drifting(draw: Draw, model_class: type) -> Problem:
     return _signal(draw, model_class, [drift, step], persistence=1.0)
 
 
+def noisy_line(draw: Draw) -> Problem:
+    drift = draw.location("drift", 0.1 * draw.unit)
+    noise = draw.spread("noise_var", draw.unit, power=2, can_vanish=True)
+    return _signal(draw, models.Linear, [drift, noise], persistence=draw.rng.uniform(0.4, 0.9))
+
+
 def two_noises(draw: Draw, model_class: type) -> Problem:
     """The data tell only their sum."""
     noises = [draw.spread(name, draw.unit, power=2) for name in ("noise_var", "other_var")]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import multigammaln
+from scipy.stats import weibull_min
 
 from experiments.learner_audit import models
 from experiments.learner_audit.draw import Draw, Kind, own_model
@@ -57,6 +58,21 @@ def studies(draw: Draw) -> Problem:
 
     model = own_model(models.Studies, [mean, between])
     return Problem(model, np.column_stack([y, errors]), [mean, between], log_likelihood)
+
+
+def lifetimes(draw: Draw) -> Problem:
+    shape = draw.spread("shape", 2.0, power=1)
+    if (
+        draw.kind is Kind.FAR
+    ):  # it is an exponent, so a thousand times the truth is no start that anyone makes
+        shape = shape._replace(start=min(shape.start, 20.0))
+    scale = draw.spread("scale", draw.unit, power=1)
+    y = scale.truth * draw.rng.weibull(shape.truth, draw.rows)
+
+    def log_likelihood(values: Sequence[Array], fineness: float) -> Array:
+        return weibull_min.logpdf(y[:, None], values[0], scale=values[1]).sum(axis=0)
+
+    return Problem(own_model(models.Lifetimes, [shape, scale]), y, [shape, scale], log_likelihood)
 
 
 def tone(draw: Draw) -> Problem:
