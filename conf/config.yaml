@@ -7,7 +7,7 @@ defaults:
   - metric: none
 
 particles: null  # particles, in total for each iteration; auto: as many as reach the tolerance; null: what suits the model and sampler
-tolerance: 0.05  # for particles=auto, forecasts and a learner's states: the Monte Carlo error, as a share of the posterior sd
+tolerance: 0.05  # for particles=auto, forecasts, backtests and a learner's states: the Monte Carlo error, as a share of the posterior sd
 replications: null  # Monte Carlo replications; null: what suits the model and sampler
 seed: 0  # root of every random stream
 workers: null  # processes on this machine; null: all cores if the job would take more than 3 s
@@ -17,6 +17,7 @@ resume: false  # finish the run in out, or extend it to more replications
 plots: true  # draw the plots
 reference: true  # compute the exact answer and bounds
 forecast: 0  # steps to predict past the data
+backtest: 0  # last rows to predict, each from the rows before it alone; with forecast, up to that many steps ahead
 strict: false  # a warning makes the exit status non-zero
 quantiles: [0.05, 0.95]  # posterior quantiles to record; [] for none; coverage needs these two
 

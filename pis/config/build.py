@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pis.config.backtest import untaught
 from pis.config.catalogue import GROUPS, default_options, merged, options, top_level
 from pis.config.data import data_settings, with_data
 from pis.config.feasibility import check_density, check_memory, check_requests, check_smoother
@@ -41,11 +42,11 @@ def build_job(choices: Keys) -> Job:
     nodes = {group: node_of(group, choices.get(group) or name) for group, name in default_options().items()}
     model_name = nodes["model"]["name"]
 
-    model = instantiate("model", nodes["model"])
+    unread = instantiate("model", nodes["model"])
     stored = stored_config(config)
     keep_absent_rows(config, stored)
     reading = data_settings(config)
-    model, data, read = with_data(model, model_name, reading)
+    model, data, read = with_data(unread, model_name, reading)
     if isinstance(model, KeysOnly):
         nodes["model"]["priors"] = with_class_priors(model, nodes["model"].get("priors") or {})
 
@@ -86,6 +87,8 @@ def build_job(choices: Keys) -> Job:
     _check_rebuilding(job, nodes["model"]["_target_"])
     with FileRows(data).in_errors():
         model_with_data = _try_out(job)
+        if settings.backtest:
+            job.untaught = untaught(job, unread, nodes["model"], stored)
     job.warnings.add(*idle_warnings(job, model_with_data, nodes, choices))
     return job
 

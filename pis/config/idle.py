@@ -67,6 +67,8 @@ def _changed_priors(node: dict[str, Any]) -> dict[str, Any]:
 
 
 def _why_tolerance_is_idle(job: Job, model: Model) -> str | None:
+    if job.settings.backtest and getattr(job.sampler, "inner", job.sampler).uses_particles:
+        return None
     has_exact_states = isinstance(job.sampler, MaximumLikelihood) and not job.sampler.inner.uses_particles
     if isinstance(job.sampler, Learner) and model.variables and not has_exact_states:
         return None

@@ -339,12 +339,12 @@ def suits_covariance_form(model: LinearGaussian, y: Array) -> bool:
     return is_large and width == 1 and model.transition_root.ndim == 2 and not model.periods
 
 
-def _increments_in_both_forms(model: LinearGaussian, y: Array) -> Array:
+def _increments_in_both_forms(model: LinearGaussian, y: Array, may_settle: bool = True) -> Array:
     """The square-root form takes the first rows, and some more wherever the covariance form stops."""
     system = _system_of(model)
     sparse = sparse_system(*system)
     y = np.ascontiguousarray(y)
-    alike_from = _alike_from(system, y)
+    alike_from = _alike_from(system, y) if may_settle else len(y)
     increments = np.empty(len(y))
     no_path = _empty_path(0, 1, len(model.initial_mean), recorded=False, smooth=False, roots=False)
     mean = model.initial_mean
@@ -393,6 +393,13 @@ def kalman_log_evidence(model: LinearGaussian, y: Array) -> float:
     if suits_covariance_form(model, y):
         return float(_increments_in_both_forms(model, y).sum())
     return float(_run(model, y, recorded=False, smooth=False).log_increments.sum())
+
+
+def kalman_log_increments(model: LinearGaussian, y: Array) -> Array:
+    """The spread never counts as settled, so that not even a row's rounding depends on which later rows are missing."""
+    if suits_covariance_form(model, y):
+        return _increments_in_both_forms(model, y, may_settle=False)
+    return _run(model, y, recorded=True, smooth=False).log_increments
 
 
 def filtered_path(model: LinearGaussian, y: Array) -> _Path:

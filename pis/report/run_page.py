@@ -21,10 +21,11 @@ from pis.report.tables import (
 from pis.runner.store import Results, flatten, write_text
 
 _MOST_ROWS = 12
-_PLOT_MODULES = ("forecast", "checks", "common", "learning", "static", "tracking")
-_LEADING_PLOTS = ("forecast", "components", "recent_components")
+_PLOT_MODULES = ("forecast", "backtest", "checks", "common", "learning", "static", "tracking")
+_LEADING_PLOTS = ("forecast", "backtest", "components", "recent_components")
 _CAPTIONS = {
     "outlook": "Outlook, in the data's own units:",
+    "backtest": "Backtest, in the data's own units (a higher log_score and a lower crps are better):",
     "volatility": "Volatility:",
     "last_state": "At the last row:",
     "forecast": "Forecast, in the model's units:",
@@ -63,11 +64,19 @@ def _outlook_rows(results: Results) -> Rows:
     return number_rows(table[table["step"].isin(shown) & table["column"].isin(columns)])
 
 
+def _backtest_rows(results: Results) -> Rows:
+    """Of many horizons, the first and the last."""
+    table = results.table("backtest_scores")
+    return number_rows(table[(table["horizon"] < _MOST_ROWS) | (table["horizon"] == len(table))])
+
+
 def run_tables(results: Results) -> dict[str, Rows]:
     """The user's answer comes before the Monte Carlo metrics."""
     habits = model_habits()
     answers = ("parameters", *habits.answer_tables, *habits.posterior_tables)
     tables = {"outlook": _outlook_rows(results)} if results.has("outlook") else {}
+    if results.has("backtest_scores"):
+        tables["backtest"] = _backtest_rows(results)
     for derive in habits.derived_tables:
         if (derived := derive(results)) is not None:
             tables[derive.__name__] = number_rows(derived)

@@ -13,6 +13,7 @@ _LEAST_DIGITS, _MOST_DIGITS = 5, 12
 _SDS_IN_A_BAND = 3.29
 _IDEALS = {
     "coverage": "0.9 (ideal)",
+    "backtest_coverage": "0.9 (ideal)",
     "smoothed_coverage": "0.9 (ideal)",
     "evidence_ratio": "1 (if the sampler is right)",
 }
@@ -47,6 +48,8 @@ def companions(metric: str, metrics: Collection[str]) -> dict[str, str]:
         f"exact_{metric}": "",
         **{f"{prefix}_{metric}": label for prefix, label in bounds_in(metrics).items()},
     }
+    if metric in ("log_score", "crps"):
+        names[f"naive_{metric}"] = "naive"
     if metric.startswith("mse_"):
         names["crlb_" + metric.removeprefix("mse_")] = "CRLB"
     return names

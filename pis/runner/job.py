@@ -5,7 +5,7 @@ import re
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Protocol, cast
+from typing import Annotated, Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -37,6 +37,7 @@ class RunSettings(Settings):
     plots: bool
     reference: bool
     forecast: Annotated[Whole, Field(le=100_000)]
+    backtest: Whole
     tolerance: Positive
     strict: bool
     quantiles: list[Annotated[float, Field(gt=0, lt=1)]]
@@ -60,6 +61,13 @@ class Metric(Protocol):
     ) -> None: ...
 
 
+class Untaught(NamedTuple):
+    """For a backtest: suited to the rows before it alone."""
+
+    model: Model
+    sampler: Sampler[Any]
+
+
 @dataclass
 class Job:
     config: dict[str, Any]  # resolved, as run.json stores it
@@ -78,6 +86,8 @@ class Job:
     own_resampler: Callable[[Array, Rng], Array] | None = None
     metric: Metric | None = None
     second_opinion: Sampler[Any] | None = None  # the model's own choice
+    untaught: Untaught | None = None
+    is_ranked: bool = False  # against other models, by its sweep
     can_learn: bool = False  # whether the model has priors
     most_particles: float = math.inf  # that the memory limit allows
     arguments: list[str] = field(default_factory=list)  # as typed, where it came from a command line

@@ -15,6 +15,7 @@ from pis.core.random import Purpose, stream
 from pis.core.types import Array, Dataset, Estimate, Table, Yardstick
 from pis.machine.jit import stopwatch
 from pis.reference.yardstick import bounds, yardstick
+from pis.runner.backtesting import add_backtest
 from pis.runner.checking import check
 from pis.runner.file_rows import FileRows
 from pis.runner.job import Job
@@ -145,6 +146,8 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     scorer = Scorer(model, data)
     outcome = Outcome(replication, reference=reference.label)
     metrics = _metrics(job, scorer, estimate, reference, context)
+    if job.untaught and (context.detailed or not job.same_data_each_time):
+        metrics |= add_backtest(job, data, estimate, replication)
     metrics["seconds"] = seconds[0]
     outcome.curves = _curves(job, scorer, estimate, reference)
     if job.metric:

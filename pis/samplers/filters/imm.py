@@ -29,7 +29,7 @@ def _merged(gaussians: Array, joint: Array, size: int) -> Array:
     return merged
 
 
-def _steps(bank: ModeBank, rows: int) -> Iterator[tuple[Array, Array, float]]:
+def imm_steps(bank: ModeBank, rows: int) -> Iterator[tuple[Array, Array, float]]:
     """After each row: the modes' Gaussians, their probabilities, and log p(y_t | past)."""
     model = bank.model
     modes = np.arange(len(model.modes))
@@ -50,7 +50,7 @@ def imm_filter(model: SwitchingLinear, y: Array, levels: Array, predicts: bool) 
     moments = ModeMoments(model)
     increments = np.empty(len(y))
     modes = np.arange(len(model.modes))
-    for t, (gaussians, probabilities, increment) in enumerate(_steps(bank, len(y)), 1):
+    for t, (gaussians, probabilities, increment) in enumerate(imm_steps(bank, len(y)), 1):
         increments[t - 1] = increment
         record.add(t, gaussians, modes, probabilities)
         if predicts:
@@ -64,5 +64,5 @@ def imm_filter(model: SwitchingLinear, y: Array, levels: Array, predicts: bool) 
 
 def imm_last_states(model: SwitchingLinear, y: Array, count: int, rng: Rng) -> Array:
     bank = ModeBank(model, y)
-    gaussians, probabilities, _ = deque(_steps(bank, len(y)), maxlen=1).pop()
+    gaussians, probabilities, _ = deque(imm_steps(bank, len(y)), maxlen=1).pop()
     return draw_from_mixture(bank, gaussians, np.arange(len(model.modes)), probabilities, count, rng)

@@ -6,7 +6,8 @@ unexplained as noise. The state is mean + spread @ z, with z standard normal.
 """
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Literal
 
@@ -123,13 +124,19 @@ class _Belief:
         return log_density
 
 
-def last_gaussian(model: Gaussian, y: Array, transform: Transform) -> tuple[Array, Array]:
-    """The last state's mean, and a root of its covariance."""
+def gaussian_steps(model: Gaussian, y: Array, transform: Transform) -> Iterator[tuple[Array, Array, float]]:
+    """After each row: the state's mean, a root of its covariance, and log p(y_t | past). The next step overwrites them."""
     belief = _Belief(model, transform)
     for t, row in enumerate(y, 1):
         belief.predict(t)
-        belief.update(t, row, *belief.observation(t))
-    return belief.mean, belief.spread
+        log_density = belief.update(t, row, *belief.observation(t))
+        yield belief.mean, belief.spread, log_density
+
+
+def last_gaussian(model: Gaussian, y: Array, transform: Transform) -> tuple[Array, Array]:
+    """The last state's mean, and a root of its covariance."""
+    mean, spread, _ = deque(gaussian_steps(model, y, transform), maxlen=1).pop()
+    return mean, spread
 
 
 def nonlinear_kalman_filter(model: Gaussian, y: Array, transform: Transform, predicts: bool) -> Estimate:

@@ -59,6 +59,12 @@ class ParticleFilter(Sampler[M]):
         trace, _, _ = self._run(proposal, loop, context)
         return trace.log_increments
 
+    def bare_trace(self, proposal: Proposal, y: Array, context: Context) -> Trace:
+        """Without the states' summaries."""
+        proposal.reported = 0
+        trace, _, _ = self._run(proposal, self._loop(y, context), context)
+        return trace
+
     def _evidence(self, model: M, data: Dataset, context: Context, loop: Loop) -> float:
         return float(self._increments(model, data, context, loop).sum())
 
