@@ -50,7 +50,7 @@ def held_out(data: Dataset, rows: int, horizons: int) -> HeldOut:
     cells = FileCells(data)
     end = rows_before_forecast(data)
     file_rows = np.flatnonzero(cells.is_in_file[:end])
-    _check_rows(cells.is_scored[file_rows].any(axis=1), rows)
+    _check_rows(cells.is_scored[file_rows].sum(axis=1) > 0, rows)
     _check_errors(data, cells)
     first = int(file_rows[-rows - 1]) + 1
     horizons = min(max(horizons, 1), end - first)
