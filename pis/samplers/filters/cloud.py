@@ -38,6 +38,19 @@ class Trace(NamedTuple):
     log_increments: Line  # log p(y_t | y_1 ... y_{t-1})
 
 
+class Past(NamedTuple):
+    """What came before the loop's first row."""
+
+    rows: int  # that were filtered
+    step: int  # the model's number for the last of them
+    total: float  # of the cloud's weights
+    ess: float
+
+
+def no_past(count: int) -> Past:
+    return Past(rows=0, step=0, total=float(count), ess=float(count))
+
+
 def _aligned_lines(sizes: list[int]) -> list[Array]:
     """Empty arrays that each start a cache line, which saves an eighth of a filter's time."""
     store = np.empty(sum(sizes) + _CACHE_LINE * len(sizes))

@@ -8,6 +8,7 @@ the same lines run, over the same compiled weights, resampling and summaries.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from pis.machine.addresses import Declaration
 from pis.machine.jit import interpreted, lean_kernel
 from pis.machine.step_call import KernelStep, call_step
 from pis.machine.types import Block, Callee, Hook, Line
-from pis.samplers.filters.cloud import Cloud, Trace, new_cloud, new_trace
+from pis.samplers.filters.cloud import Cloud, Past, Trace, new_cloud, new_trace, no_past
 from pis.samplers.twisted.twist import NO_TWIST, Twist, add_promise, normals_a_step, steer
 
 FINE, _NO_WEIGHT, _BAD_WEIGHT, _BAD_STATE = range(4)
@@ -50,9 +51,14 @@ class Proposal:
     """(t, state, ancestors): runs after each resampling, before step t."""
     observe: Callable[..., None] | None = None
     """(t, state, weights, ancestors or None): runs after each step, before any resampling."""
+    last_step: Any = None
+    """What `rejuvenate` must know of the step before. A filter that is stopped between steps keeps it."""
 
     def start(self, count: int) -> Array:
         raise NotImplementedError
+
+    def reseed(self) -> None:
+        """Renew from the run's random stream any generator that it keeps for itself."""
 
     def fault(self) -> NumericalError | None:
         """Why its weights or states became NaN, if it knows."""
@@ -67,13 +73,14 @@ def _steps(
     policy: Policy,
     cloud: Cloud,
     trace: Trace,
+    past: Past,
     twist: Twist,
     look_ahead: Hook,
     choose: Hook,
     rejuvenate: Hook,
     observe: Hook,
-) -> tuple[int, int, bool]:
-    """Returns the status, the row reached, and whether the particles are in the cloud's spare array.
+) -> tuple[int, int, bool, float]:
+    """Returns the status, the row reached, whether the particles are in the cloud's spare array, and their weights' sum.
 
     Each turn takes a stretch of rows, which is one row long unless the filter is twisted.
     """
@@ -88,7 +95,8 @@ def _steps(
     may_skip_looks = twisted and trigger == ESS and not mean.size and observe is None
     longest_stretch = _LONGEST_STRETCH if may_skip_looks else 1
     stretch = 1
-    total = ess = last_ess = float(count)
+    total = past.total
+    ess = last_ess = past.ess
     log_total = math.log(total)
     swapped = False
     t = 0  # rows done
@@ -98,10 +106,10 @@ def _steps(
 
         # Resample if that is due. Either way, the particles end up in `spare`.
         if look_ahead is not None:
-            scores = look_ahead(first + 1, data[first], state)
+            scores = look_ahead(past.step + first + 1, data[first], state)
             peak, total, ess = exponentiate(log_weights + scores, weights)
             look_ahead_ess[first] = ess
-        due = total > 0.0 and is_due(trigger, threshold, first, weights, total, ess)
+        due = total > 0.0 and is_due(trigger, threshold, past.rows + first, weights, total, ess)
         resampled[first] = due
         if due:
             if choose is not None:
@@ -116,7 +124,7 @@ def _steps(
                 log_before = math.log(count)
                 last_ess = float(count)
             if rejuvenate is not None:
-                rejuvenate(first + 1, spare, ancestors)
+                rejuvenate(past.step + first + 1, spare, ancestors)
         else:
             state, spare = spare, state
             swapped = not swapped
@@ -146,7 +154,7 @@ def _steps(
             call_step(
                 advance,
                 parameters=parameters,
-                t=row + 1,
+                t=past.step + row + 1,
                 y=data[row],
                 previous=spare,
                 noise=noise,
@@ -160,18 +168,18 @@ def _steps(
         row = t - 1
         peak, total, ess = exponentiate(log_weights, weights)
         if not total > 0.0:
-            return (_NO_WEIGHT if total == 0.0 else _BAD_WEIGHT), row, swapped
+            return (_NO_WEIGHT if total == 0.0 else _BAD_WEIGHT), row, swapped, total
         if mean.size and not summarise(
             state, weights, total, levels, mean[row], variance[row], quantiles[row]
         ):
-            return _BAD_STATE, row, swapped
+            return _BAD_STATE, row, swapped, total
         stretch = min(2 * stretch, longest_stretch) if ess > _STEADY_ESS * last_ess else 1
         ess_trace[row] = last_ess = ess
         log_total = math.log(total)
         log_increments[row] = peak + log_total - log_before
         if observe is not None:
-            observe(t, state, weights / total, ancestors if due else None)
-    return FINE, len(data), swapped
+            observe(past.step + t, state, weights / total, ancestors if due else None)
+    return FINE, len(data), swapped, total
 
 
 _LOOP = Declaration(_steps)
@@ -194,6 +202,28 @@ def _explain(status: int, t: int, y: Array, state: Array) -> NumericalError:
         f"Step {t}: the model's {method} returned NaN or overflowed, at the observation {datum}. "
         "Check the model's parameters."
     )
+
+
+def filter_rows(
+    proposal: Proposal, data: Array, policy: Policy, cloud: Cloud, trace: Trace, past: Past
+) -> tuple[Array, float]:
+    """On from the cloud as it stands. Returns whichever of its arrays holds the last state, and its weights' sum."""
+    hooks = proposal.look_ahead, proposal.choose, proposal.rejuvenate, proposal.observe
+    advance: Callee = proposal.advance
+    if isinstance(advance, KernelStep) and not any(hooks):
+        steps = _LOOP.entry_of(_steps)
+        advance = advance.address
+    else:
+        steps = interpreted(_steps)
+    status, row, swapped, total = steps(
+        advance, proposal.parameters, data, policy, cloud, trace, past, proposal.twist, *hooks
+    )
+    state = cloud.spare if swapped else cloud.state
+    if status in (_BAD_WEIGHT, _BAD_STATE) and (fault := proposal.fault()):
+        raise fault
+    if status != FINE:
+        raise _explain(status, past.step + row + 1, data[row], state)
+    return state, total
 
 
 class Loop:
@@ -225,19 +255,5 @@ class Loop:
     def run(self, proposal: Proposal) -> tuple[Trace, Array, Array]:
         """The trace, the last state and its unnormalised weights."""
         cloud, trace = self._started(proposal)
-        hooks = proposal.look_ahead, proposal.choose, proposal.rejuvenate, proposal.observe
-        advance: Callee = proposal.advance
-        if isinstance(advance, KernelStep) and not any(hooks):
-            steps = _LOOP.entry_of(_steps)
-            advance = advance.address
-        else:
-            steps = interpreted(_steps)
-        status, row, swapped = steps(
-            advance, proposal.parameters, self.data, self.policy, cloud, trace, proposal.twist, *hooks
-        )
-        state = cloud.spare if swapped else cloud.state
-        if status in (_BAD_WEIGHT, _BAD_STATE) and (fault := proposal.fault()):
-            raise fault
-        if status != FINE:
-            raise _explain(status, row + 1, self.data[row], state)
+        state, _ = filter_rows(proposal, self.data, self.policy, cloud, trace, no_past(self.count))
         return trace, state, cloud.weights

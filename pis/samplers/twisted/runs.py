@@ -14,7 +14,7 @@ from pis.core.types import Array
 from pis.machine.jit import kernel, pasted
 from pis.machine.step_call import KernelStep
 from pis.machine.types import Switch
-from pis.samplers.filters.cloud import Cloud, Trace
+from pis.samplers.filters.cloud import Cloud, Past, Trace, no_past
 from pis.samplers.filters.loop import FINE, Loop, call_loop, loop_address
 from pis.samplers.twisted.path_mode import GaussianLaw, SearchPlan, call_search, search_address
 from pis.samplers.twisted.twist import Twist, scalar_switch, twisted_start
@@ -54,6 +54,7 @@ def _log_evidences(
     policy: Policy,
     cloud: Cloud,
     trace: Trace,
+    past: Past,
     scalar: Switch,
 ) -> Array:
     models, steps, m = guesses.shape
@@ -77,7 +78,7 @@ def _log_evidences(
             log_evidences[k] = math.nan
             continue
         _start_cloud(twist, start, start_normals[k], cloud)
-        status, _, _ = call_loop(
+        status, _, _, _ = call_loop(
             addresses.loop,
             advance=addresses.step,
             parameters=family.parameters[k],
@@ -85,6 +86,7 @@ def _log_evidences(
             policy=policy,
             cloud=cloud,
             trace=trace,
+            past=past,
             twist=twist,
             look_ahead=None,
             choose=None,
@@ -108,6 +110,7 @@ def twisted_evidences(
     addresses = _Addresses(step=step.address, search=search_address(scalar), loop=loop_address())
     start_normals = loop.rng.standard_normal((models, rank, loop.count))
     cloud, trace = loop.arrays_for(rows=d, noises=m - d, twisted=True, reported=0)
+    past = no_past(loop.count)
     return _log_evidences(
-        addresses, family, guesses, start_normals, plan, loop.data, loop.policy, cloud, trace, scalar
+        addresses, family, guesses, start_normals, plan, loop.data, loop.policy, cloud, trace, past, scalar
     )
