@@ -14,6 +14,7 @@ workers: null  # processes on this machine; null: all cores if the job would tak
 scheduler: null  # address of a Dask scheduler
 out: null  # results folder, new or empty; null: a new one under outputs/
 resume: false  # finish the run in out, or extend it to more replications
+start_from: null  # folder of a run that learnt this model: learn updates its posterior, mle and pmmh start from its parameters, and other samplers use them
 plots: true  # draw the plots
 reference: true  # compute the exact answer and bounds
 forecast: 0  # steps to predict past the data

@@ -23,7 +23,7 @@ from pis.core.errors import PisError
 from pis.core.settings import suggest
 
 _PATH_OVERRIDE = re.compile(
-    r"(?P<left>\+{0,2}(?P<key>out|model|sampler|resampler|metric|experiment|scheduler|[\w.]*(path|history|map|positions)))"
+    r"(?P<left>\+{0,2}(?P<key>out|start_from|model|sampler|resampler|metric|experiment|scheduler|[\w.]*(path|history|map|positions)))"
     r"=(?P<text>.*)",
     re.DOTALL,
 )
@@ -63,7 +63,7 @@ def _as_typed(key: str, text: str) -> str:
         return text
     if "," in text and (os.path.exists(text) or (key == "out" and "=" in text)):  # one path, not a sweep
         return _quoted(text)
-    names_a_file = key.endswith(("out", "path"))
+    names_a_file = key.endswith(("out", "path", "start_from"))
     if (names_a_file and _LIKE_A_NUMBER.fullmatch(text)) or _BARE_BACKSLASH.search(text):
         return _each_quoted(text)
     return text

@@ -11,6 +11,7 @@ from pis.cli.console import complain, show_warnings
 from pis.cli.plan import Plan, PlannedJob
 from pis.cli.shared_options import excuse_shared_options
 from pis.config.build import build_job
+from pis.config.earlier_run import check_out
 from pis.core.errors import PisError
 from pis.report.run_page import write_report
 from pis.report.sweep_page import terminal_comparison, write_sweep_report
@@ -105,6 +106,8 @@ def run_sweep(plan: Plan, config_folder: str = ".", progress: bool = True) -> Sw
         from pis.cli.launcher import launch, launcher_config
 
         launcher_config(plan.launcher)  # refuses bad keys before a folder is made
+    for earlier in {config.get("start_from") for config in configs.values()} - {None}:
+        check_out(earlier, plan.out)
     folder, resuming = new_folder(plan.out, plan.name, plan.resume, "sweep.json")
     for number, config in configs.items():
         config |= {"out": str(folder / info["jobs"][number]["folder"]), "resume": resuming}

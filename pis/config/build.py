@@ -12,6 +12,7 @@ from pis.config.learning import suited_priors_notes, with_priors
 from pis.config.own_priors import find_covariances, try_priors, with_class_priors
 from pis.config.parts import advice_of, advised_sampler, arguments_of, fitted_sampler, instantiate, node_of
 from pis.config.resumed import check_new_keys, keep_absent_rows, stored_config
+from pis.config.start_from import start_from
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
@@ -84,6 +85,8 @@ def build_job(choices: Keys) -> Job:
     )
     check_new_keys(config, stored)
     job.inputs = input_digests(job, nodes, reading)
+    if settings.start_from is not None:
+        start_from(job, nodes["model"])
     _check_rebuilding(job, nodes["model"]["_target_"])
     with FileRows(data).in_errors():
         model_with_data = _try_out(job)
@@ -188,7 +191,8 @@ def _try_own_priors(job: Job, model: Model) -> None:
     covariances, doubt = find_covariances(model, job.sampler.priors)
     learner = job.sampler.model_copy(update={"covariances": covariances})
     job.sampler = learner
-    job.notes, failures = try_priors(learner.family(model))
+    notes, failures = try_priors(learner.family(model))
+    job.notes = job.notes + notes
     job.warnings.add(doubt, *failures)
 
 

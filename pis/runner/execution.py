@@ -26,6 +26,7 @@ from pis.runner.store import (
     Results,
     atomic,
     new_folder,
+    write_arrays,
     write_table,
 )
 from pis.runner.tally import Moments, Tally
@@ -90,7 +91,9 @@ def _summary(job: Job, journal: Journal) -> Table:
 
 def _write_tables(folder: Path, tables: dict[str, Table]) -> None:
     for name, table in tables.items():
-        if "." in name:  # a file of its own kind, given as a function that writes it
+        if name.endswith(".npz"):
+            write_arrays(folder / name, table)
+        elif "." in name:  # a file of its own kind, given as a function that writes it
             with atomic(folder / name) as partial:
                 table["write"](partial)
         elif name == "observations":  # to be read as data, where an empty line would be no row

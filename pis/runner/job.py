@@ -34,6 +34,7 @@ class RunSettings(Settings):
     scheduler: str | None
     out: str | None
     resume: bool
+    start_from: str | None
     plots: bool
     reference: bool
     forecast: Annotated[Whole, Field(le=100_000)]
@@ -42,7 +43,7 @@ class RunSettings(Settings):
     strict: bool
     quantiles: list[Annotated[float, Field(gt=0, lt=1)]]
 
-    @field_validator("out", mode="before")
+    @field_validator("out", "start_from", mode="before")
     @classmethod
     def _numbers_are_names(cls, value: object) -> object:
         return None if value is None else str(value)

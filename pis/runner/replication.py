@@ -15,6 +15,7 @@ from pis.core.random import Purpose, stream
 from pis.core.types import Array, Dataset, Estimate, Table, Yardstick
 from pis.machine.jit import stopwatch
 from pis.reference.yardstick import bounds, yardstick
+from pis.runner import stored_rows
 from pis.runner.backtesting import add_backtest
 from pis.runner.checking import check
 from pis.runner.file_rows import FileRows
@@ -24,6 +25,7 @@ from pis.runner.spread import compared_values
 from pis.runner.tables import first_tables
 from pis.samplers.base import Context
 from pis.samplers.diagnostics import modes_note
+from pis.samplers.learning.learner import Learner
 
 _CURVE_POINTS = 1000  # longer curves are thinned, since every replication's is tallied
 _MOST_SEARCHED_FOR_MODES = 100  # variables
@@ -163,6 +165,8 @@ def _evaluate(job: Job, replication: int) -> Outcome:
         simulated = not job.same_data_each_time
         tables = first_tables(model, data, estimate, reference.exact, context.levels, simulated)
         outcome.tables = file_rows.tables(tables)
+        if job.data is not None and job.read is not None and isinstance(job.sampler, Learner):
+            outcome.tables[stored_rows.FILE_NAME] = stored_rows.rows_of(job.read)._asdict()
     if job.same_data_each_time:
         outcome.compared = compared_values(model, estimate)
     outcome.warnings = file_rows.findings([*job.warnings, *estimate.warnings, *reference.warnings])

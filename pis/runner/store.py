@@ -3,12 +3,16 @@
 import json
 import os
 import re
-from collections.abc import Iterator
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.types import Table
@@ -48,10 +52,10 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, content: Any) -> None:
     indent = None if path.stem == "progress" else 2
-    write_text(path, json.dumps(content, indent=indent, default=_plain, ensure_ascii=False) + "\n")
+    write_text(path, json.dumps(content, indent=indent, default=plain, ensure_ascii=False) + "\n")
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
@@ -66,6 +70,22 @@ def read_json(path: Path) -> dict[str, Any]:
     if version != FORMAT_VERSION:
         raise PisError(f"{path} has format version {version}, from a newer pis. Upgrade pis to open it.")
     return dict(content)
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with atomic(path) as partial, partial.open("wb") as file:
+        np.savez_compressed(file, **arrays)
+
+
+def read_arrays(path: Path, record: Callable[..., Any]) -> Any:
+    """The record whose fields the file holds, or None if there is no file. Nothing in it is run."""
+    if not path.exists():
+        return None
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            return record(**{name: arrays[name][()] for name in arrays.files})
+    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise PisError(f"{path} is damaged. Restore it, or delete it to do without.") from None
 
 
 def write_table(path: Path, table: "Table | pd.DataFrame", missing: str = "") -> None:

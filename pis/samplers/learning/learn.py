@@ -2,11 +2,13 @@
 
 That is IS^2 (Tran, Scharth, Pitt and Kohn 2014). Mixture PMC finds the proposal, and tempering takes over where no
 mixture fits. A second search then looks for mass that the draws have missed, which the mixture takes in.
+
+Given an earlier run's draws, it reweights those instead, and adapts again only if their weights run out (updating/).
 """
 
 import math
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -29,7 +31,11 @@ from pis.samplers.learning.second_look.necks import neck_warning
 from pis.samplers.learning.second_look.search import SecondLook
 from pis.samplers.learning.states import states_over_draws
 from pis.samplers.learning.tables import BAND, add_parameters, arviz_file, parameter_table
+from pis.samplers.learning.updating import anchor as anchors
+from pis.samplers.learning.updating.anchor import Anchor, anchor_of
+from pis.samplers.learning.updating.reweighting import pool_of, reweighting_of
 from pis.samplers.learning.walls import wall_warning_of_draws
+from pis.samplers.likelihood.base import Likelihood
 from pis.samplers.static.importance import Posterior
 from pis.samplers.static.mixture_pmc import Adaptation
 from pis.samplers.static.tempered import Tempered
@@ -52,18 +58,26 @@ class _Answer(NamedTuple):
     look: SecondLook
 
 
+class _Result(NamedTuple):
+    answer: _Answer
+    likelihood: Likelihood
+    noise: float  # of the log-likelihood
+    anchor: Anchor | None  # for a later update
+
+
 class Learn(LikelihoodLearner):
     draws: Count | None
+    earlier: Any = None  # the `Earlier` run that start_from names; the config builder fills it in
 
     chooses_particles: ClassVar[bool] = True
 
     def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
-        likelihood = self.starting_likelihood(model, data, context)
-        with context.scheduler.bar(2 * CLOSING_CALLS, "likelihood", "Learning") as bar:
-            target = ParameterTarget(likelihood, bar)
-            posterior, method, look = self._by_mixture(target, context) or self._by_tempering(target, context)
-        likelihood = target.likelihood
-        family = target.family
+        # Replications that shared the earlier draws would agree too well, so the later ones adapt.
+        learn = self._updated if self.earlier and context.detailed else self._adapted
+        result = learn(model, data, context)
+        posterior, method, look = result.answer
+        likelihood = result.likelihood
+        family = likelihood.family
 
         has_weight = posterior.weights > 0
         points = posterior.x[has_weight].T
@@ -75,7 +89,7 @@ class Learn(LikelihoodLearner):
 
         estimate = states_over_draws(likelihood, points, weights)
         estimate.log_evidence = posterior.log_evidence
-        estimate.metrics = {"ess": least_ess, **posterior.metrics, **_likelihood_metrics(target)}
+        estimate.metrics = {"ess": least_ess, **posterior.metrics, **_likelihood_metrics(result)}
         add_parameters(estimate, table)
         estimate.warnings.add(*posterior.warnings, wall_warning_of_draws(family, points, weights))
         estimate.warnings.add(look.warning(), modes_warning(family.names, values, weights, least_ess))
@@ -93,7 +107,31 @@ class Learn(LikelihoodLearner):
             chain = _as_one_chain(values, weights, math.ceil(least_ess), context.summary_rng)
             estimate.tables |= posterior.tables
             estimate.tables |= {"draws": draws, "draws.json": arviz_file(family.names, chain)}
+        if result.anchor:
+            estimate.tables[anchors.FILE_NAME] = result.anchor.arrays()
         return estimate
+
+    def _adapted(self, model: Model, data: Dataset, context: Context) -> _Result:
+        likelihood = self.starting_likelihood(model, data, context)
+        with context.scheduler.bar(2 * CLOSING_CALLS, "likelihood", "Learning") as bar:
+            target = ParameterTarget(likelihood, bar)
+            answer = self._by_mixture(target, context) or self._by_tempering(target, context)
+        posterior = answer.posterior
+        anchor = None
+        if context.detailed:
+            is_sound = not posterior.warnings and not answer.look.warning()
+            anchor = anchor_of(posterior, target.likelihood, target.noise, is_sound, posterior.ess)
+        return _Result(answer, target.likelihood, target.noise, anchor)
+
+    def _updated(self, model: Model, data: Dataset, context: Context) -> _Result:
+        reweighting = reweighting_of(self.earlier, self.family(model), self.inner, data, context)
+        if update := reweighting.update():
+            answer = _Answer(update.posterior, update.method, SecondLook())
+            return _Result(answer, reweighting.now, update.anchor.noise, update.anchor)
+        result = self._adapted(model, data, context)
+        result.likelihood.asked.points += reweighting.now.asked.points
+        method = f"{result.answer.method}, since {reweighting.obstacle}"
+        return result._replace(answer=result.answer._replace(method=method))
 
     def _by_mixture(self, target: ParameterTarget, context: Context) -> _Answer | None:
         """None if no mixture fits."""
@@ -101,6 +139,8 @@ class Learn(LikelihoodLearner):
         gaussian_numbers = target.size * (target.size + 3) / 2  # in a mean and a covariance
         least_ess = max(_KEPT_SHARE * round_draws, gaussian_numbers)
         adaptation = Adaptation(target, round_draws, least_ess, context.rng)
+        if self.earlier:
+            _start_near(self.earlier.anchor, adaptation, target)
         look = SecondLook()
         efficiency, doubt = _settle_and_look_again(adaptation, target, look)
         if not efficiency:
@@ -137,6 +177,14 @@ class Learn(LikelihoodLearner):
     def _improper_note(self) -> str:
         keys = ", ".join(key for key, spec in self.priors.items() if str(spec[0]).startswith("flat"))
         return f"The prior of {keys} is improper, so log_evidence has an arbitrary constant and cannot compare models."
+
+
+def _start_near(anchor: Anchor, adaptation: Adaptation, target: ParameterTarget) -> None:
+    if not anchor.is_sound or not anchor.log_likelihoods.size:
+        return
+    target.tune(anchor.points, anchor.weights, power=1.0)
+    target.expect_a_move()
+    adaptation.start_near(pool_of(anchor, target.family.log_prior(anchor.points)))
 
 
 def _settle_and_look_again(
@@ -179,11 +227,11 @@ def _last_draws(efficiency: float, recycled: int) -> int:
     return min(_MOST_DRAWS, 100 * math.ceil(needed / 100))
 
 
-def _likelihood_metrics(target: ParameterTarget) -> dict[str, float]:
-    likelihood = target.likelihood
+def _likelihood_metrics(result: _Result) -> dict[str, float]:
+    likelihood = result.likelihood
     metrics: dict[str, float] = {"likelihood_calls": likelihood.asked.points}
     if likelihood.is_noisy:
-        metrics |= {"particles": likelihood.particles, "log_likelihood_sd": target.noise}
+        metrics |= {"particles": likelihood.particles, "log_likelihood_sd": result.noise}
     return metrics
 
 

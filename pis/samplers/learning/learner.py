@@ -19,11 +19,15 @@ class Learner(Sampler[M]):
 
     priors: dict[str, Any] = {}
     covariances: list[str] = []  # keys that a user's model was found to treat as such
+    start: Any = None  # in free coordinates, in place of the configured values
 
     uses_reference: ClassVar[bool] = False  # an exact answer at the configured parameters would mislead
 
     def family(self, model: M) -> Family[M]:
-        return Family(model, self.priors, self.covariances)
+        family = Family(model, self.priors, self.covariances)
+        if self.start is not None:
+            family.start = self.start
+        return family
 
     def check(self, model: M, context: Context) -> None:
         self.family(model)

@@ -74,7 +74,7 @@ class ParameterTarget(Target):
             return
         noise_points = points[:, draw_ancestors(weights, self.rng, _NOISE_POINTS)]
         if power == 1 or power > _POWER_GROWTH * self.tuned_power:
-            self._tune_at(_typical_point(points, weights))
+            self._tune_at(typical_point(points, weights))
             self.tuned_power = power
         examples = points[:, draw_ancestors(weights, self.rng, _POINTS_A_COEFFICIENT * (self.size + 1))]
         self.likelihood = self.likelihood.tuned_among(examples)
@@ -109,7 +109,7 @@ class ParameterTarget(Target):
                 break
 
 
-def _typical_point(points: Array, weights: Array) -> Array:
+def typical_point(points: Array, weights: Array) -> Array:
     """On a curved ridge the mean is no typical point, but the draw nearest to it is."""
     mean = points @ weights
     typical = points[:, weights > _TYPICAL_WEIGHT / len(weights)]

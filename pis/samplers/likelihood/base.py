@@ -75,6 +75,14 @@ class Likelihood:
                 bar.update(len(chunk_scores))
         return np.array(scores)
 
+    def at_seeds(self, points: Array, seeds: list[int]) -> Array:
+        """Each point with random numbers of its own, so that another likelihood's noise there can be nearly the same."""
+        steady = self.smoothed() if self.can_be_smoothed else self
+        values = self.family.values(points).T
+        chunks = [Chunk(points.T[[k]], values[[k]], seed) for k, seed in enumerate(seeds)]
+        self.count(len(chunks))
+        return np.concatenate(list(self.context.scheduler.remembered(_evaluate, steady.detached(), chunks)))
+
     def terms_at(self, points: Array, label: str = "") -> Array:
         """(points, terms), which add up to `at`. Each is of some consecutive rows, given those before."""
         size = min(max(_WORK_A_CHUNK // self.work, 1), self._chunk_size)

@@ -41,6 +41,8 @@ _LEAST_DRAWS_A_COORDINATE = 20  # in a round; with fewer, not even one component
 _LEAST_ESS_A_COORDINATE = 5  # that tempering keeps, for the same reason
 _REGIONS_A_ROUND = 3  # that a round of the usual size can serve
 
+_USABLE_START = 0.5  # of the ESS that tempering keeps
+
 _SCOUT_SHARE = 0.1
 _LEAST_SCOUT_SHARE = 0.025  # once the fit is fine, scouts are mostly wasted draws
 _FINE_EFFICIENCY = 0.5  # above this the proposal fits well, and its rounds may join the answer
@@ -112,6 +114,17 @@ class Adaptation:
         if not efficiencies or self.power < 1:
             return 0.0
         return float(np.mean(efficiencies[-2:]))
+
+    def start_near(self, pool: Pool) -> None:
+        """Try a proposal fitted to draws from a similar posterior. If it is no use, `settle` starts from the base."""
+        self.proposal = fit_proposal(pool, 1.0, self.rng)
+        latest = self._draw(self.count, "From the earlier posterior")
+        log_weights = latest.log_weights
+        if (log_weights == -np.inf).all() or levelled(log_weights)[1] < _USABLE_START * self.least_ess:
+            self.proposal = None
+            return
+        self.power = 1.0
+        self._learn_from(latest)
 
     def add_modes(self, modes: list[tuple[Array, Array]]) -> float:
         """Settle anew with these too, each a centre and its widths. Earlier rounds lacked them, and cannot count."""

@@ -102,7 +102,7 @@ class SecondLook:
 
     @property
     def _is_still_finding(self) -> bool:
-        return self.gains[-1] > _NOTABLE_GAIN
+        return bool(self.gains) and self.gains[-1] > _NOTABLE_GAIN
 
     @property
     def _is_blind(self) -> bool:
