@@ -4,6 +4,7 @@ from typing import Any
 
 from pis.checks.backtest.held_out import held_out
 from pis.config.learning import with_priors
+from pis.config.start_from import with_parameters_from_before
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
@@ -21,6 +22,8 @@ def untaught(job: Job, unread: Model, model_node: dict[str, Any], stored: dict[s
         return Untaught(job.model, job.sampler)
     model = unread.given(known)
     if not isinstance(job.sampler, Learner):
+        if job.settings.start_from is not None:
+            model = with_parameters_from_before(job, model, model_node, known)
         return Untaught(model, job.sampler)
-    sampler, model = with_priors(job.sampler, model, model_node, known, stored)
+    sampler, model = with_priors(job.sampler.afresh(), model, model_node, known, stored)
     return Untaught(model, sampler)

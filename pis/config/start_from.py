@@ -8,8 +8,10 @@ import numpy as np
 from pis.config.earlier_run import WAY_OUT, EarlierRun, check_out, family_of
 from pis.config.learning import with_priors
 from pis.config.parts import instantiate
+from pis.contract.model import Model
 from pis.core.errors import PisError
 from pis.core.findings import About, Finding, Gravity
+from pis.core.types import Dataset
 from pis.runner.job import Job
 from pis.runner.store import read_arrays
 from pis.samplers.learning.family import Family
@@ -47,6 +49,22 @@ def start_from(job: Job, node: dict[str, Any]) -> None:
         note = _start_the_search(job, earlier)
     if note:
         job.notes = [*job.notes, note]
+
+
+def with_parameters_from_before(job: Job, model: Model, node: dict[str, Any], known: Dataset) -> Model:
+    """For a backtest, whose model may have learnt from the known rows alone."""
+    earlier = EarlierRun(job.settings.start_from)
+    rows = earlier.dataset()
+    if rows is None or _observations(rows) > _observations(known):
+        raise PisError(
+            f"{earlier.name} may have learnt from the rows that backtest={job.settings.backtest} holds out. "
+            "Hold out only the rows that came after it, or use sampler=learn."
+        )
+    return earlier.model_in(earlier.family_under(model, node, known))
+
+
+def _observations(data: Dataset) -> int:
+    return int(np.count_nonzero(~np.isnan(data.values)))
 
 
 def _check_rows(job: Job, earlier: EarlierRun) -> None:

@@ -202,6 +202,15 @@ def test_other_samplers_use_the_parameters_or_start_from_them():
     with pytest.raises(pis.PisError, match="learnt no parameters"):
         run(untold, y, "again", "kalman", start_from="used")
 
+    tested = make_job(untold, "kalman", data={"table": y}, start_from="fitted", backtest=10)
+    assert means["R"] == tested.untaught.model.R
+    with pytest.raises(pis.PisError, match="may have learnt from the rows"):
+        make_job(untold, "kalman", data={"table": y}, start_from="fitted", backtest=11)
+    assert (
+        make_job(model, "mle", data={"table": y}, start_from="fitted", backtest=20).untaught.sampler.start
+        is None
+    )
+
     job = make_job(model, "mle", data={"table": y}, start_from="fitted")
     family = job.sampler.family(job.model)
     assert np.allclose(family.values(family.start), means[family.names])

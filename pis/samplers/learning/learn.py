@@ -8,7 +8,7 @@ Given an earlier run's draws, it reweights those instead, and adapts again only 
 
 import math
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,6 @@ class _Result(NamedTuple):
 
 class Learn(LikelihoodLearner):
     draws: Count | None
-    earlier: Any = None  # the `Earlier` run that start_from names; the config builder fills it in
 
     chooses_particles: ClassVar[bool] = True
 

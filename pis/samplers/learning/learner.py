@@ -1,6 +1,6 @@
 """What the samplers that learn parameters share: the model's priors and, for most, its likelihood."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from pis.contract.asking import offers, unmet
 from pis.contract.model import Model
@@ -19,7 +19,9 @@ class Learner(Sampler[M]):
 
     priors: dict[str, Any] = {}
     covariances: list[str] = []  # keys that a user's model was found to treat as such
+    # From the run that start_from names:
     start: Any = None  # in free coordinates, in place of the configured values
+    earlier: Any = None  # its draws, as `Earlier`, for a learner that updates them
 
     uses_reference: ClassVar[bool] = False  # an exact answer at the configured parameters would mislead
 
@@ -28,6 +30,10 @@ class Learner(Sampler[M]):
         if self.start is not None:
             family.start = self.start
         return family
+
+    def afresh(self) -> Self:
+        """Without what it took from an earlier run."""
+        return self.model_copy(update={"start": None, "earlier": None})
 
     def check(self, model: M, context: Context) -> None:
         self.family(model)
