@@ -16,6 +16,7 @@ from pis.core.errors import PisError
 from pis.report.run_page import write_report
 from pis.report.sweep_page import terminal_comparison, write_sweep_report
 from pis.runner.execution import execute, locked
+from pis.runner.job import NAMES_THE_PROBLEM
 from pis.runner.resuming import FREE_KEYS, check_same_run
 from pis.runner.store import FORMAT_VERSION, flat_name, new_folder, read_json, write_json
 from pis.runner.sweeps import Sweep
@@ -23,10 +24,13 @@ from pis.runner.sweeps import Sweep
 _MOST_DIFFERENCES = 5  # named in a message
 
 
-def _run_job(configs: dict[int, dict[str, Any]], plots: bool, progress: bool, number: int) -> str:
+def _run_job(
+    configs: dict[int, dict[str, Any]], plots: bool, is_ranked: bool, progress: bool, number: int
+) -> str:
     """The job's error, or an empty text. Whatever goes wrong, the other jobs go on."""
     try:
         job = build_job(configs[number])
+        job.is_ranked = is_ranked
         excuse_shared_options(job, configs[number], configs.values())
         write_report(execute(job, progress), plots and job.settings.plots)
     except PisError as error:
@@ -34,6 +38,11 @@ def _run_job(configs: dict[int, dict[str, Any]], plots: bool, progress: bool, nu
     except Exception as error:
         return f"{type(error).__name__}: {error}"
     return ""
+
+
+def _compares_models(plan: Plan) -> bool:
+    """Whether its jobs differ in the model or the data, and not only in how those are sampled."""
+    return len({frozenset(filter(NAMES_THE_PROBLEM.match, job.arguments)) for job in plan.jobs}) > 1
 
 
 def _describe_job(job: PlannedJob, number: str) -> dict[str, Any]:
@@ -111,7 +120,7 @@ def run_sweep(plan: Plan, config_folder: str = ".", progress: bool = True) -> Sw
     folder, resuming = new_folder(plan.out, plan.name, plan.resume, "sweep.json")
     for number, config in configs.items():
         config |= {"out": str(folder / info["jobs"][number]["folder"]), "resume": resuming}
-    task = partial(_run_job, configs, plan.experiment.job_plots, progress)
+    task = partial(_run_job, configs, plan.experiment.job_plots, _compares_models(plan), progress)
     try:
         with locked(folder):
             if resuming:

@@ -9,8 +9,16 @@ from pis.report.tables import Rows, companions, with_error
 from pis.runner.sweeps import Sweep, SweptJob, label
 
 _MOST_COMPARED = 3
-_ERRORS = ("position_rmse", "rmse", "distance_to_exact", "log_evidence", "ess")
-_BESIDE = ("misclassification", "velocity_rmse", "distance_to_exact", "log_evidence", "ess")
+_ERRORS = ("position_rmse", "rmse", "log_score", "distance_to_exact", "log_evidence", "ess")
+_BESIDE = (
+    "misclassification",
+    "velocity_rmse",
+    "log_score",
+    "crps",
+    "distance_to_exact",
+    "log_evidence",
+    "ess",
+)
 
 
 def _present(sweep: Sweep, names: Any) -> list[str]:

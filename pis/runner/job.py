@@ -23,7 +23,7 @@ from pis.samplers.learning.learner import Learner
 from pis.samplers.likelihood.whole import WholeLikelihood
 from pis.samplers.scheduler import Scheduler
 
-_NAMES_THE_PROBLEM = re.compile(r"[+~]*(model|data)\b|--config-dir")
+NAMES_THE_PROBLEM = re.compile(r"[+~]*(model|data)\b|--config-dir")
 
 
 class RunSettings(Settings):
@@ -102,7 +102,7 @@ class Job:
             return "Learning did not cure it, so learn more of its parameters or change its form."
         if not self.can_learn:
             return self.model.remedy
-        problem = [word for word in self.arguments if _NAMES_THE_PROBLEM.match(word)]
+        problem = [word for word in self.arguments if NAMES_THE_PROBLEM.match(word)]
         if not problem:
             return "Learn its parameters with sampler=learn."
         return f"Learn its parameters: {shlex.join(['pis-run', *problem, 'sampler=learn'])}"

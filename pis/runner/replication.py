@@ -21,6 +21,7 @@ from pis.runner.checking import check
 from pis.runner.file_rows import FileRows
 from pis.runner.job import Job
 from pis.runner.metrics import Scorer
+from pis.runner.scoring import add_scoring
 from pis.runner.spread import compared_values
 from pis.runner.tables import first_tables
 from pis.samplers.base import Context
@@ -162,6 +163,8 @@ def _evaluate(job: Job, replication: int) -> Outcome:
     file_rows = FileRows(job.data)
     if context.detailed:
         outcome.fit = _checked(job, model, data, estimate, has_exact=reference.exact is not None)
+        if job.is_ranked:
+            add_scoring(job, model, data, estimate)
         simulated = not job.same_data_each_time
         tables = first_tables(model, data, estimate, reference.exact, context.levels, simulated)
         outcome.tables = file_rows.tables(tables)
