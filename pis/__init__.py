@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from pis.core.errors import PisError
 
 if TYPE_CHECKING:
-    from pis.api import Results, load, run, unimodality
+    from pis.api import Filter, Results, load, run, unimodality
 
-__all__ = ["PisError", "Results", "load", "run", "unimodality"]
+__all__ = ["Filter", "PisError", "Results", "load", "run", "unimodality"]
 
 
 def __getattr__(name: str) -> Any:

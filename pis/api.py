@@ -9,25 +9,19 @@ from typing import Any
 import numpy as np
 
 from pis.config.build import build_job
+from pis.config.data import data_keys
 from pis.config.parts import instantiate, node_of
 from pis.contract.asking import unmet
 from pis.contract.protocols import GaussianPrior
 from pis.core.errors import PisError
+from pis.live.filter import Filter
 from pis.report.results import Results
 from pis.report.run_page import write_report
 from pis.runner.execution import execute
 from pis.samplers.conditional import Likelihood
 from pis.samplers.eis.unimodality import MOST_DIMENSIONS, Unimodality, unimodality_test
 
-__all__ = ["Results", "load", "run", "unimodality"]
-
-
-def _data_keys(data: Any) -> dict[str, Any]:
-    if isinstance(data, dict):
-        return data
-    if isinstance(data, str | os.PathLike):
-        return {"path": data}
-    return {"table": data}
+__all__ = ["Filter", "Results", "load", "run", "unimodality"]
 
 
 def run(model: Any = None, sampler: Any = None, *, progress: bool = False, **keys: Any) -> Results:
@@ -38,7 +32,7 @@ def run(model: Any = None, sampler: Any = None, *, progress: bool = False, **key
     of keys with one as `table`. Such a run leaves no folder unless `out` names one, nor does any with `out=False`.
     Raises PisError for a mistake.
     """
-    data = _data_keys(keys.pop("data", None))
+    data = data_keys(keys.pop("data", None))
     out = keys.get("out")
     leaves_no_folder = out is False or (out is None and data.get("table") is not None)
     scratch = None

@@ -7,6 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 
+import pis
 from experiments.bench.models import Autoregression, City, CompiledVolatility, OneFactor, PlainVolatility
 from experiments.bench.serve import Run
 from experiments.own_model.epidemic import Epidemic
@@ -118,6 +119,35 @@ def kalman(data: str) -> Run:
     context = job.context(1)
     model = job.model.given(dataset)
     return lambda seed: [round(job.sampler.log_evidence(model, dataset, context), 5)]
+
+
+def _row_by_row(data: str, model: Any, sampler: str, **keys: Any) -> Run:
+    rows = list(np.load(data))
+
+    def run(seed: int) -> tuple[list[float], float]:
+        live = pis.Filter(model, sampler, seed=seed, **keys)
+        with stopwatch() as seconds:
+            updates = [live.update(y) for y in rows]
+        means = np.array([update.mean for update in updates])
+        sds = np.array([update.sd for update in updates])
+        return [updates[-1].log_evidence, means[:, 0].mean(), (sds[:, 0] ** 2).mean()], seconds[0]
+
+    return run
+
+
+def live_volatility(data: str, particles: int) -> Run:
+    return _row_by_row(data, "stochastic_volatility", "bootstrap", particles=particles)
+
+
+def live_kalman(data: str, **matrices: Any) -> Run:
+    """The peer is not asked for the evidence, which would slow it several times."""
+    run = _row_by_row(data, {"name": "linear_gaussian", **matrices}, "kalman")
+
+    def without_evidence(seed: int) -> tuple[list[float], float]:
+        answer, seconds = run(seed)
+        return answer[1:], seconds
+
+    return without_evidence
 
 
 def _exact_fit(data: str, model: type, priors: dict[str, Any]) -> Run:

@@ -104,6 +104,26 @@ def _kalman(folder: Path) -> Race:
     return Race("Kalman likelihood, 13 states, 1000 steps", "kalman", {"data": data}, [rival])
 
 
+def _live_kalman(folder: Path) -> Race:
+    """A target of nearly constant velocity in the plane."""
+    matrices = {
+        "A": (np.eye(4) + np.eye(4, k=2)).tolist(),
+        "Q": np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2)).tolist(),
+        "C": np.eye(2, 4).tolist(),
+        "R": (4 * np.eye(2)).tolist(),
+    }
+    (folder / "live").mkdir()
+    data = _simulated(folder / "live", "linear_gaussian", steps=1000, **matrices)
+    rival = Rival("filterpy", [("peer_filterpy", "kalman")], least=1, aim=2)
+    return Race("Row by row: Kalman, 4 states, 1000 rows", "live_kalman", {"data": data, **matrices}, [rival])
+
+
+def _live_volatility(data: str) -> Race:
+    rival = Rival("pis on the whole file", [("ours", "volatility")], least=1 / 3, aim=1 / 2)
+    title = "Row by row: bootstrap, volatility, 1000 rows, N=10000"
+    return Race(title, "live_volatility", {"data": data, "particles": 10_000}, [rival])
+
+
 def _growth_rates(folder: Path, name: str, series: list[str]) -> str:
     """Of US quarterly series, 1959 to 2009, as statsmodels bundles them: in percent, less their means."""
     from statsmodels.datasets import macrodata
@@ -180,6 +200,8 @@ def races(folder: Path, returns_path: str | None) -> list[Race]:
         *_volatility(series, particles=10_000),
         *_epidemics(folder),
         _kalman(folder),
+        _live_kalman(folder),
+        _live_volatility(series),
         _exact_fit(folder, "VAR(2), 24 parameters", "var", _ECONOMY[:3]),
         _exact_fit(folder, "factor model, 14 parameters", "factor", _ECONOMY),
         _unscented(folder),

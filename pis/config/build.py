@@ -1,5 +1,6 @@
 """Checks a whole config before any work, and builds its job."""
 
+from collections.abc import Callable
 from typing import Any
 
 from pis.config.backtest import untaught
@@ -39,7 +40,7 @@ _VAGUE_START_NOTE = (
 
 def build_job(choices: Keys) -> Job:
     """`choices` holds any of the keys of conf/config.yaml; the rest take their defaults."""
-    config = _top_level_keys(choices)
+    config = top_level_keys(choices)
     nodes = {group: node_of(group, choices.get(group) or name) for group, name in default_options().items()}
     model_name = nodes["model"]["name"]
 
@@ -96,7 +97,32 @@ def build_job(choices: Keys) -> Job:
     return job
 
 
-def _top_level_keys(choices: Keys) -> Keys:
+def job_without_data(
+    choices: Keys,
+    nodes: dict[str, Keys],
+    model: Model,
+    check_sampler: Callable[[Sampler[Any], str, Model], None],
+) -> Job:
+    """For a filter that is given its rows later. `check_sampler` may refuse the sampler, whose name it is told."""
+    config = top_level_keys(choices)
+    sampler_choice = choices.get("sampler") or _usual_sampler(model, nodes["model"], {})
+    nodes = nodes | {"sampler": node_of("sampler", sampler_choice)}
+    sampler = fitted_sampler(nodes["sampler"], model, nodes["model"]["name"])
+    check_sampler(sampler, nodes["sampler"]["name"], model)
+    config["replications"] = 1
+    if config["particles"] is None:
+        config["particles"] = _usual_sizes(model, sampler, nodes, {}, is_given_data=True)["particles"]
+    own_resampler = instantiate("resampler", nodes["resampler"])
+    policy = _policy(nodes["resampler"], is_own=own_resampler is not None)
+    job = Job(config, _run_settings(config), model, sampler, policy, own_resampler=own_resampler)
+    if sampler.uses_particles:  # it keeps a second cloud, for a row that fails
+        check_memory(job, job.settings.particles, 2 * sampler.floats_a_particle(model, 1))
+    sampler.check(model, job.context(0))
+    check_density(job, model)
+    return job
+
+
+def top_level_keys(choices: Keys) -> Keys:
     defaults = top_level()
     for key in choices:
         if key not in defaults and key not in GROUPS:

@@ -20,6 +20,15 @@ from pis.own.model import OwnModel
 _MOST_SUGGESTED = 30
 
 
+def data_keys(data: Any) -> dict[str, Any]:
+    """From what Python's callers may pass as `data`."""
+    if isinstance(data, dict):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return {"path": data}
+    return {"table": data}
+
+
 def data_settings(config: dict[str, Any]) -> DataSettings:
     """Data in memory stay out of the stored config."""
     keys = config["data"]

@@ -4,7 +4,6 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
-from pis.config.catalogue import GROUPS
 from pis.data.settings import DataSettings
 from pis.own.files import imported_files
 from pis.runner.job import Job
@@ -12,18 +11,27 @@ from pis.runner.resuming import IMPORTED
 
 
 def input_digests(job: Job, nodes: dict[str, dict[str, Any]], reading: DataSettings) -> dict[str, str]:
-    files = {"data.path": reading.path}
-    sources = {group: nodes[group]["source"] for group in GROUPS if nodes[group].get("source")}
+    files = {"data.path": reading.path} | _source_files(nodes) | dict(job.model.files)
+    digests = {key: _digest(Path(path).expanduser()) for key, path in files.items() if path}
+    if job.read and reading.table is not None:
+        digests["data.path"] = job.read.digest()
+    return digests
+
+
+def source_digests(nodes: dict[str, dict[str, Any]]) -> dict[str, str]:
+    """Of the user's code alone."""
+    return {key: _digest(Path(path)) for key, path in _source_files(nodes).items()}
+
+
+def _source_files(nodes: dict[str, dict[str, Any]]) -> dict[str, str]:
+    files = {}
+    sources = {group: node["source"] for group, node in nodes.items() if node.get("source")}
     for group, source in sources.items():
         files[f"{group}._target_"] = source
     for source in map(Path, sources.values()):
         for path in imported_files(source).values():
             files[IMPORTED + path.relative_to(source.parent).as_posix()] = str(path)
-    files |= job.model.files
-    digests = {key: _digest(Path(path).expanduser()) for key, path in files.items() if path}
-    if job.read and reading.table is not None:
-        digests["data.path"] = job.read.digest()
-    return digests
+    return files
 
 
 def _digest(path: Path) -> str:

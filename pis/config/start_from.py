@@ -38,6 +38,7 @@ def start_from(job: Job, node: dict[str, Any]) -> None:
     job.inputs["start_from"] = earlier.digest  # so that a resumed run starts from the same
     _check_rows(job, earlier)
 
+    note: str | None
     if family is not None:
         job.model = earlier.model_in(family)
         note = f"The parameters are those of {earlier.name}: {family.named(earlier.values_for(family))}."

@@ -90,6 +90,16 @@ class Model(Protocol):
         return 1
 
     @cached_property
+    def takes_any_step(self) -> bool:
+        """Whether it holds nothing for each row of its data, and so serves at any t beyond them."""
+        return False
+
+    @property
+    def step_length(self) -> float:
+        """The time that its keys describe, which is the usual gap where no rows tell another."""
+        return 1.0
+
+    @cached_property
     def constant_information(self) -> bool:
         """Whether the posterior bound converges."""
         return False
@@ -122,6 +132,10 @@ class Model(Protocol):
     def covariances(self) -> Collection[str]:
         """The parameters that must stay symmetric."""
         return ("Q", "R", "P0", "diffusion")
+
+    def check_observation(self, y: Array) -> None:
+        """Refuse one row that `given` would refuse in a file, for a filter that takes rows singly."""
+        return None
 
     def holds_shares(self, key: str) -> bool:
         """Whether each row of that parameter is probabilities."""

@@ -9,7 +9,8 @@ import numpy as np
 from pis.core.types import Array, Dataset
 from pis.data.times import sample_times, usual_gap
 
-_SURE_DIGITS = 14  # of a float's 16, after reading and subtracting times
+SURE_DIGITS = 14  # of a float's 16, after reading and subtracting times
+STEPS_KEY = "steps"  # in the `extra` of a data set that brings its steps ready made
 
 
 class Steps(NamedTuple):
@@ -21,7 +22,9 @@ class Steps(NamedTuple):
     errors: Array  # likewise
 
     def same_as(self, other: "Steps | None") -> bool:
-        return other is not None and all(map(np.array_equal, self, other))
+        if other is None or skipped_rows(self) != skipped_rows(other):
+            return False
+        return all(map(np.array_equal, self, other))
 
     def attach(self, data: Dataset, input_names: Sequence[str] | None) -> Dataset:
         """To simulated data, so that they are filtered on the steps that made them."""
@@ -33,13 +36,25 @@ class Steps(NamedTuple):
         return data
 
 
+class LaterSteps(Steps):
+    """Those of a series' latest rows. A model that uses t as a number adds the rows that were skipped."""
+
+    skipped: int
+
+
+def skipped_rows(steps: Steps | None) -> int:
+    return steps.skipped if isinstance(steps, LaterSteps) else 0
+
+
 def steps_of(data: Dataset, timed: bool = True) -> Steps:
     """The unobserved start lies one usual gap before the first row."""
+    if STEPS_KEY in data.extra:
+        return data.extra[STEPS_KEY]
     rows = len(data.values)
     time = sample_times(data) if timed else np.arange(1.0, rows + 1)
     # Differences of large times carry rounding errors, which would make even steps look uneven.
     whole_digits = math.ceil(math.log10(max(np.abs(time).max(initial=0), 1)))
-    dt = np.round(np.append(usual_gap(time), np.diff(time)), _SURE_DIGITS - whole_digits)
+    dt = np.round(np.append(usual_gap(time), np.diff(time)), SURE_DIGITS - whole_digits)
     inputs = np.empty((rows, 0)) if data.inputs is None else data.inputs
     errors = np.empty((rows, 0)) if data.errors is None else data.errors
     return Steps(time, dt, inputs, errors)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pis.contract import derived
 from pis.contract.model import Scheduled
-from pis.contract.steps import Steps, counted_steps, own_noise, stacked
+from pis.contract.steps import Steps, counted_steps, own_noise, skipped_rows, stacked
 from pis.core.errors import PisError
 from pis.core.linalg import add_gaussian_score, add_product, run_recursion
 from pis.core.matrices import as_array, as_covariance, as_rows, as_square, as_vector, check_steps
@@ -140,6 +140,11 @@ class LinearGaussian(
             return False
         return velocity_step(as_square(self.A, self.size, "model.A")) is not None
 
+    @property
+    def step_length(self) -> float:
+        length = velocity_step(as_square(self.A, self.size, "model.A")) if self._stretches else None
+        return length or 1.0
+
     @cached_property
     def inputs_drive_state(self) -> bool:
         return self.B is not None
@@ -233,7 +238,9 @@ class LinearGaussian(
         """Refuse a list of matrices that has not one for each row of the data."""
         if self.schedule is None:
             return matrix
-        return check_steps(matrix, len(self.schedule.time), key)
+        skipped = skipped_rows(self.schedule)
+        matrix = check_steps(matrix, skipped + len(self.schedule.time), key)
+        return matrix[skipped:] if matrix.ndim == 3 else matrix
 
     @cached_property
     def _dynamics(self) -> Dynamics:

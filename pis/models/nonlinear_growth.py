@@ -12,7 +12,7 @@ import numpy as np
 
 from pis.contract import derived
 from pis.contract.model import Scheduled
-from pis.contract.steps import own_noise
+from pis.contract.steps import own_noise, skipped_rows
 from pis.core.settings import NonNegative, Positive
 from pis.core.types import Array
 
@@ -52,6 +52,7 @@ class NonlinearGrowth(
         return np.array([[self.R]])
 
     def transition_mean(self, x: Array, t: int) -> Array:
+        t += skipped_rows(self.schedule)
         return x * (0.5 + 25 / (1 + x * x)) + 8 * math.cos(1.2 * (t - 1))
 
     def observation_mean(self, x: Array, t: int) -> Array:

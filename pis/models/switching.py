@@ -122,6 +122,11 @@ class Switching(SimulatedSeries, Scheduled):
     def time_unit(self) -> str:
         return "seconds"
 
+    @property
+    def step_length(self) -> float:
+        length = velocity_step(self._plain_modes[0].A) if "time" in self.follows else None
+        return length or 1.0
+
     def holds_shares(self, key: str) -> bool:
         return key in ("transitions", "initial_modes")
 

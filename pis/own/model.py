@@ -62,13 +62,17 @@ def _with_or_without_data(method: Told, y: Array, x: Array) -> Any:
     return method(y if y.size else NoData(), x)
 
 
-def _told_methods(inner: Any, is_static: bool, schedule: Steps | None) -> dict[str, Told]:
+def _told_methods(inner: Any, original: Any, is_static: bool, schedule: Steps | None) -> dict[str, Told]:
     methods = {}
     for name, (step_at, arity) in _STEP_PLACES.items():
         method = getattr(inner, name, None)
         if callable(method):
             drops_t = is_static and step_at == arity - 1
-            methods[name] = Told(method, step_at, arity - 1 if drops_t else arity, schedule)
+            # A compiled model's methods look their steps up for themselves.
+            is_users = original is inner or getattr(method, "__self__", None) is not inner
+            methods[name] = Told(
+                method, step_at, arity - 1 if drops_t else arity, schedule if is_users else None
+            )
     return methods
 
 
@@ -108,7 +112,7 @@ class OwnModel(Defaults):
         vars(self).update({name: getattr(inner, name) for name in _PASSED_ON if hasattr(inner, name)})
         if self.is_per_particle:
             vars(self).update(inner.compiled_step())
-        self.told = _told_methods(inner, self.is_static, schedule)
+        self.told = _told_methods(inner, self.original, self.is_static, schedule)
         self._take_matrices()
         self._take_methods()
         if isinstance(self, KeysOnly):
@@ -143,6 +147,15 @@ class OwnModel(Defaults):
     @cached_property
     def moves_a_row(self) -> int:
         return int(getattr(self.original, "substeps", 1)) if self.is_per_particle else 1
+
+    @cached_property
+    def takes_any_step(self) -> bool:
+        has_errors = self.schedule is not None and self.schedule.errors.size > 0
+        has_offsets = any(
+            f"{part}_mean" in self.told and f"{part}_matrix" in vars(self)
+            for part in ("transition", "observation")
+        )
+        return not (self.needs_steps or has_errors or has_offsets)
 
     @cached_property
     def follows(self) -> set[str]:
@@ -192,7 +205,7 @@ class OwnModel(Defaults):
     def _method(self, name: str) -> Callable[..., Any]:
         told = self.told[name]
         places = METHODS[name].states_at
-        method = told if told.names else told.method
+        method = told if told.names or told.skipped else told.method
         if self.is_static and name == "log_likelihood":
             method = partial(_with_or_without_data, told)
         if self.discrete and places and hasattr(self.inner, "variables"):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from pis.contract.steps import Steps
+from pis.contract.steps import Steps, skipped_rows
 
 FROM_COLUMNS = ("inputs", "errors")  # the fields of Steps that only a file's columns can fill
 
@@ -50,6 +50,7 @@ class Told:
         self.method = method
         self.step_at = step_at
         self.steps = steps
+        self.skipped = skipped_rows(steps)  # rows before those steps, which the user's t counts
         parameters = parameters_of(method)
         of_steps = [parameter for parameter in parameters if parameter.name in Steps._fields]
         ordinary = [parameter for parameter in parameters if parameter.name not in Steps._fields]
@@ -67,10 +68,12 @@ class Told:
         self.untold = [field.name for field in of_steps if field.name not in self.names]
 
     def __call__(self, *arguments: Any) -> Any:
-        if not self.names:
-            return self.method(*arguments)
-        assert self.steps is not None
         ordinary = list(arguments)
+        if self.skipped and self.step_at is not None and self.step_at < len(ordinary):
+            ordinary[self.step_at] += self.skipped
+        if not self.names:
+            return self.method(*ordinary)
+        assert self.steps is not None
         if self.step_at is None:  # the start, one step before the first row
             fields = {name: values[0] for name, values in self.steps._asdict().items()}
             fields["time"] = fields["time"] - fields["dt"]
@@ -78,7 +81,7 @@ class Told:
         row: int | slice = slice(None)  # a static model gets all the rows
         if self.step_at < len(ordinary):
             t = ordinary.pop(self.step_at) if self.omits_step else ordinary[self.step_at]
-            row = t - 1
+            row = t - self.skipped - 1
         return self._with_fields(
             ordinary, {name: getattr(self.steps, name)[row].copy() for name in self.names}
         )

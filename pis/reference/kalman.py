@@ -407,6 +407,32 @@ def filtered_path(model: LinearGaussian, y: Array) -> _Path:
     return _run(model, y, recorded=True, smooth=False, roots=True)
 
 
+class KalmanRows:
+    """The filter one row at a time. `path` describes the latest row."""
+
+    def __init__(self, model: LinearGaussian) -> None:
+        self.model = model
+        self.system = _system_of(model)
+        self.varies = max(map(len, self.system)) > 1
+        width = self.system.C.shape[1]
+        periods = observed_periods(model)
+        self.periods = np.zeros(width) if periods is None else periods
+        self.path = _empty_path(1, width, len(model.initial_mean), recorded=True, smooth=False, roots=False)
+
+    def start(self) -> tuple[Array, Array]:
+        return self.model.initial_mean, _start_root(self.model)
+
+    def step(self, t: int, y: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
+        """The next mean and spread, as new arrays. y is (1, columns)."""
+        system = self.system
+        if self.varies:
+            system = _System(*(stack if len(stack) == 1 else stack[t - 1 : t] for stack in system))
+        _, mean, spread = _filter(system, y, self.periods, mean, spread, self.path, 1)
+        if math.isnan(self.path.log_increments.item()):
+            raise no_density(t)
+        return mean, spread
+
+
 def kalman_filter(model: LinearGaussian, y: Array, smooth: bool = False) -> Estimate:
     path = _run(model, y, recorded=True, smooth=smooth)
     estimate = Estimate(path.mean, path.sd, log_evidence=float(path.log_increments.sum()))

@@ -27,7 +27,7 @@ def add_forecast(job: Job, model: StateSpace, data: Dataset, estimate: Estimate,
     reruns = Reruns(job.sampler, model, estimate.learnt, longer, replace(context, levels=levels))
     forecast = forecast_series(reruns, past)
     ahead = at_levels(forecast.estimate, levels, context.levels)
-    table = _forecast_table(model, longer, ahead, past, context.levels)
+    table = forecast_table(model, longer, ahead, past, context.levels)
     estimate.tables["forecast"] = table | label_column(table, labels)
     add_accuracy(estimate, "forecast", About.FORECAST, forecast.error, context.tolerance)
     for finding in ahead.warnings:
@@ -63,7 +63,7 @@ def _file_rows_after(data: Dataset, past: int) -> int:
     return int(np.count_nonzero(~data.inserted[past:]))
 
 
-def _forecast_table(model: Model, data: Dataset, ahead: Estimate, past: int, levels: Array) -> Table:
+def forecast_table(model: Model, data: Dataset, ahead: Estimate, past: int, levels: Array) -> Table:
     """An observed column that shares a variable's name is told apart."""
     model.conclude(data, [replace(ahead, warnings=Findings())])  # in place; the run has heard its warnings
     future = slice(None)

@@ -1,6 +1,6 @@
 """rows.npz: the rows that a run learnt from, in the file's own units, by which `start_from` knows them again."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ def first_difference(earlier: Rows, now: Rows, follows_time: bool) -> str | None
     if earlier.labels.size and now.labels.size:
         for row in np.flatnonzero(earlier.labels[:count] != now.labels[:count])[:1]:
             return f"row {row + 1} was {earlier.labels[row]} and is now {now.labels[row]}"
-    names = {
+    names: dict[str, Any] = {
         "values": now.columns,
         "inputs": now.input_names,
         "errors": [f"the error of {name}" for name in now.columns],

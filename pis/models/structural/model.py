@@ -181,6 +181,10 @@ class Structural(
                 changes["P0"] = start.variance
         return self.rebuilt(changes)
 
+    def check_observation(self, y: Array) -> None:
+        if self._is_counts and (y[0] < 0 or y[0] % 1 > 0):
+            raise PisError(f"model.family={self.family} needs counts, and {y[0]:g} is none.")
+
     def vague_states(self, data: Dataset) -> list[str]:
         observed = _observed(data)
         if not observed.size:

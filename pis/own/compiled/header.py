@@ -20,6 +20,5 @@ RECORD = 5  # floats for each draw on the tape: the particle, the primitive, two
 
 ADDRESSES = TAPE_STRIDE + 1  # of the kernel of each primitive
 SCHEDULE = ADDRESSES + len(PRIMITIVES)  # where each field of the steps starts
-SLOTS = SCHEDULE + len(
-    Steps._fields
-)  # for each thing that the model reads: its value, or where its table starts
+SKIPPED = SCHEDULE + len(Steps._fields)  # rows before those steps, which the user's t counts
+SLOTS = SKIPPED + 1  # for each thing that the model reads: its value, or where its table starts

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pis.contract.steps import Steps
+from pis.contract.steps import Steps, skipped_rows
 from pis.core.random import seed_lanes
 from pis.core.types import Array, Rng
 from pis.own.compiled import header
@@ -17,6 +17,7 @@ def packed(translation: Translation, things: list[Any], steps: Steps) -> Array:
     """`things` are what the translation's reads find in the model."""
     layout = translation.layout
     head = np.zeros(header.SLOTS + len(things))
+    head[header.SKIPPED] = skipped_rows(steps)
     for primitive in translation.primitives:
         head[header.ADDRESSES + header.PRIMITIVES.index(primitive)] = address_of_draw(primitive)
     tables = {header.SCHEDULE + Steps._fields.index(name): getattr(steps, name) for name in layout.told()}

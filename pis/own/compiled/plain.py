@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pis.contract.steps import Steps
+from pis.contract.steps import Steps, skipped_rows
 from pis.core.errors import PisError
 from pis.core.types import Array
 from pis.own.compiled.layout import INTERPOLATED, Argument, Layout
@@ -104,7 +104,7 @@ class Plain:
         parts = self._substeps() if method == "step" else 1
         for done in range(1, parts + 1):
             yield {
-                "t": t,
+                "t": t + skipped_rows(steps),
                 "time": end - gap * (parts - done) / parts,
                 "dt": gap / parts,
                 "inputs": steps.inputs[row].copy(),

@@ -4,6 +4,7 @@ Gordon, Salmond and Smith (1993).
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -36,16 +37,22 @@ class PlainProposal(Proposal):
 class BootstrapProposal(PlainProposal):
     def __init__(self, model: StateSpace, rng: Rng) -> None:
         super().__init__(model, rng)
+        self.seeded_parameters: Callable[[Rng], Array] | None = None
         if offers(model, CompiledStep):
             self.noise_size = model.noise_size
             if offers(model, DrawingStep):
-                self.parameters = model.seeded_parameters(rng)
+                self.seeded_parameters = model.seeded_parameters
+                self.reseed()
             else:
                 self.parameters = model.kernel_parameters
             self.advance = as_step(model.step_kernel)  # type: ignore[method-assign]
         elif offers(model, NoiseDriven):
             self.noise_size = model.noise_size
             self.propagate = model.propagate
+
+    def reseed(self) -> None:
+        if self.seeded_parameters:
+            self.parameters = self.seeded_parameters(self.rng)
 
     def fault(self) -> NumericalError | None:
         return self.model.fault_in(self.parameters) if offers(self.model, DrawingStep) else None

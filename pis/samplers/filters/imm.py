@@ -29,19 +29,26 @@ def _merged(gaussians: Array, joint: Array, size: int) -> Array:
     return merged
 
 
-def imm_steps(bank: ModeBank, rows: int) -> Iterator[tuple[Array, Array, float]]:
-    """After each row: the modes' Gaussians, their probabilities, and log p(y_t | past)."""
+def imm_step(bank: ModeBank, t: int, before: tuple[Array, Array] | None) -> tuple[Array, Array, float]:
+    """The modes' Gaussians, their probabilities, and log p(y_t | past), from the first two after the row before."""
     model = bank.model
     modes = np.arange(len(model.modes))
-    gaussians = bank.start(len(modes))
-    probabilities = model.mode_start
+    gaussians, probabilities = before or (bank.start(len(modes)), model.mode_start)
+    joint = probabilities[:, None] * at(model.mode_transitions, t)
+    children, log_densities = bank.expand(t, _merged(gaussians, joint, bank.size))
+    gaussians = np.ascontiguousarray(children[modes, :, modes].T)  # each under its own mode
+    log_weights = np.log(joint.sum(axis=0)) + np.diag(log_densities)
+    probabilities, log_mean, _ = normalise(log_weights, f" at step {t}")
+    return gaussians, probabilities, log_mean + np.log(len(modes))
+
+
+def imm_steps(bank: ModeBank, rows: int) -> Iterator[tuple[Array, Array, float]]:
+    """That step after each row."""
+    before = None
     for t in range(1, rows + 1):
-        joint = probabilities[:, None] * at(model.mode_transitions, t)
-        children, log_densities = bank.expand(t, _merged(gaussians, joint, bank.size))
-        gaussians = np.ascontiguousarray(children[modes, :, modes].T)  # each under its own mode
-        log_weights = np.log(joint.sum(axis=0)) + np.diag(log_densities)
-        probabilities, log_mean, _ = normalise(log_weights, f" at step {t}")
-        yield gaussians, probabilities, log_mean + np.log(len(modes))
+        gaussians, probabilities, log_increment = imm_step(bank, t, before)
+        yield gaussians, probabilities, log_increment
+        before = gaussians, probabilities
 
 
 def imm_filter(model: SwitchingLinear, y: Array, levels: Array, predicts: bool) -> Estimate:

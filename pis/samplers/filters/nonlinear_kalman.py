@@ -79,17 +79,20 @@ def _update(mean: Array, spread: Array, gaps: Array, slopes: Array, noise: Array
     return log_density
 
 
-class _Belief:
+class Belief:
     """The state's Gaussian, from step to step."""
 
-    def __init__(self, model: Gaussian, transform: Transform) -> None:
+    def __init__(
+        self, model: Gaussian, transform: Transform, start: tuple[Array, Array] | None = None
+    ) -> None:
+        """`start` is a mean and a spread, in place of the model's own."""
         self.model = model
         self.transform = transform
         self.size = len(model.initial_mean)
         self.state_periods = periods_of(model) if model.periods else None
         self.observed_periods = observed_periods(model)
-        self.mean = model.initial_mean
-        self.spread = lower_root(model.initial_cov).copy()
+        self.mean, spread = start or (model.initial_mean, lower_root(model.initial_cov))
+        self.spread = spread.copy()
 
     def _states(self, z: Array) -> Array:
         return self.mean + z @ self.spread.T
@@ -126,7 +129,7 @@ class _Belief:
 
 def gaussian_steps(model: Gaussian, y: Array, transform: Transform) -> Iterator[tuple[Array, Array, float]]:
     """After each row: the state's mean, a root of its covariance, and log p(y_t | past). The next step overwrites them."""
-    belief = _Belief(model, transform)
+    belief = Belief(model, transform)
     for t, row in enumerate(y, 1):
         belief.predict(t)
         log_density = belief.update(t, row, *belief.observation(t))
@@ -140,7 +143,7 @@ def last_gaussian(model: Gaussian, y: Array, transform: Transform) -> tuple[Arra
 
 
 def nonlinear_kalman_filter(model: Gaussian, y: Array, transform: Transform, predicts: bool) -> Estimate:
-    belief = _Belief(model, transform)
+    belief = Belief(model, transform)
     steps, columns = y.shape
     means = np.empty((steps, belief.size))
     roots = np.empty((steps, belief.size, belief.size))

@@ -46,11 +46,7 @@ class ParticleFilter(Sampler[M]):
         return Loop(y, context.particles, self.policy(context), context.levels, context.rng)
 
     def _run(self, proposal: Proposal, loop: Loop, context: Context) -> tuple[Trace, Array, Array]:
-        def choose(state: Array, weights: Array, total: float, ancestors: Array) -> None:
-            np.copyto(ancestors, context.resample(weights / total))
-
-        if context.own_resampler:
-            proposal.choose = choose
+        use_own_resampler(proposal, context)
         return loop.run(proposal)
 
     def _increments(self, model: M, data: Dataset, context: Context, loop: Loop) -> Array:
@@ -121,6 +117,16 @@ class ParticleFilter(Sampler[M]):
         for collector in collectors:
             collector.finish(estimate)
         return estimate
+
+
+def use_own_resampler(proposal: Proposal, context: Context) -> None:
+    """If the user has one."""
+
+    def choose(state: Array, weights: Array, total: float, ancestors: Array) -> None:
+        np.copyto(ancestors, context.resample(weights / total))
+
+    if context.own_resampler:
+        proposal.choose = choose
 
 
 def _estimate_of(trace: Trace) -> Estimate:

@@ -26,12 +26,13 @@ def add_quasi_random_draws(proposal: Proposal, model: StateSpace, rng: Rng) -> N
         return plain_start(count)
 
     def choose(state: Array, weights: Array, total: float, ancestors: Array) -> None:
+        nonlocal next_noise
         picks, moves = sobol_uniforms(len(weights), 2, rng)
         by_state = np.argsort(state[0])
         by_pick = np.argsort(picks)
         invert_cdf(weights[by_state], 1 / total, picks[by_pick], ancestors)
         ancestors[:] = by_state[ancestors]
-        next_noise[0] = to_normals(moves[by_pick])
+        next_noise = to_normals(moves[by_pick])[None]
 
     def advance(
         parameters: Array, t: int, y: Array, previous: Array, _: Array, state: Array, log_weights: Array

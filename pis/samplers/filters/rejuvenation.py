@@ -26,17 +26,16 @@ def add_moves(proposal: Proposal, moves: int, rng: Rng) -> None:
     ratio is a ratio of incremental weights, and any filter can take the move.
     """
     plain_advance = proposal.advance
-    last: _Step | None = None
 
     def advance(
         parameters: Array, t: int, y: Array, previous: Array, noise: Array, state: Array, log_weights: Array
     ) -> None:
-        nonlocal last
-        last = _Step(y, previous.copy(), np.zeros(len(log_weights)))
+        last = proposal.last_step = _Step(y, previous.copy(), np.zeros(len(log_weights)))
         plain_advance(parameters, t, y, previous, noise, state, last.increments)
         log_weights += last.increments
 
     def rejuvenate(t: int, state: Array, ancestors: Array) -> None:
+        last = proposal.last_step
         if last is None or t == 1:
             return
         count = len(ancestors)

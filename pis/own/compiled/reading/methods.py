@@ -9,7 +9,7 @@ import numpy as np
 
 from pis.contract.steps import Steps
 from pis.core.errors import PisError
-from pis.own.compiled.header import SCHEDULE
+from pis.own.compiled.header import SCHEDULE, SKIPPED
 from pis.own.compiled.layout import INTERPOLATED, Argument, Layout
 from pis.own.compiled.program import Output, Program, Site
 from pis.own.compiled.reading.arithmetic import add, binary, compare, is_whole, retyped
@@ -142,7 +142,7 @@ class MethodReading:
         if argument.source == "rng":
             return Outside(Draws())
         if argument.source == "t":
-            return flow.load("t * 1.0", Kind.WHOLE)
+            return flow.load(f"t + parameters[{SKIPPED}]", Kind.WHOLE)
         if argument.source in ("inputs", "errors"):
             row = self._of_this_row(argument.source)
             return new_vector(flow, np.array(items_of(flow, row), object), Kind.REAL)

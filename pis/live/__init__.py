@@ -1,0 +1,1 @@
+"""`pis.Filter`: a filter that is given its rows one at a time."""
