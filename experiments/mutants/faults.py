@@ -486,4 +486,28 @@ FAULTS = [
         "checks/test_outlook",
         "last_mode",
     ),
+    Fault(
+        "An update leaves the evidence as it was",
+        "samplers.learning.updating.reweighting",
+        "anchor.log_evidence + log_ratio",
+        "anchor.log_evidence",
+        "runner/test_start_from",
+        "chain",
+    ),
+    Fault(
+        "An update forgets the earlier weights",
+        "samplers.learning.updating.reweighting",
+        "np.log(anchor.weights) + self.prior_gains + gains",
+        "self.prior_gains + gains - math.log(len(gains))",
+        "runner/test_start_from",
+        "chain",
+    ),
+    Fault(
+        "A failed row uses up random numbers",
+        "live.filter",
+        "generator.state = place",
+        "pass",
+        "live/test_filter",
+        "bad_row",
+    ),
 ]

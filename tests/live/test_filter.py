@@ -348,11 +348,10 @@ def test_it_keeps_nothing_of_old_rows(model, sampler, keys):
 def test_a_million_updates_leave_memory_flat():
     code = """
 import resource, pis
-for live in pis.Filter("gps_track", "kalman"), pis.Filter("stochastic_volatility", particles=20):
-    y = [0.5] * (2 if len(live.variables) > 1 else 1)
+for live in pis.Filter("linear_gaussian", "kalman"), pis.Filter("stochastic_volatility", particles=20):
     for count in 10_000, 1_000_000:
         for _ in range(count):
-            live.update(y)
+            live.update(0.5)
         print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import pis
+from pis.samplers.learning.learn import Learn
 from pis.samplers.learning.updating.interpolation import Known, interpolated
 from tests.helpers import ROOT, make_job, nile
 from tests.runner.filter_steps import counted_steps
@@ -238,3 +239,34 @@ def test_a_run_of_the_last_release_serves():
     grown.loc[4, "level"] += 1
     with pytest.raises(pis.PisError, match="at step 5, level has changed"):
         run("structural", grown, "changed", **keys)
+
+
+@pytest.mark.slow
+def test_an_update_of_dated_returns_is_the_same_on_workers_and_later_replications_adapt():
+    days = pd.date_range("2024-01-01", periods=62).delete([10, 60])
+    prices = pd.Series(100 * np.exp(np.random.default_rng(0).normal(0, 0.01, 60).cumsum()), days)
+    model = {"name": "linear_gaussian", "A": 0.5, "priors": {"A": None, "Q": ["half_normal", 1]}}
+    keys = {"model": model, "sampler": {"name": "learn", "likelihood": "kalman"}, "plots": False}
+    data = {"transform": ["log_returns_percent", "demean"], "absent": "missing"}
+    pis.run(data={"table": prices[:-1], **data}, out="before", workers=1, **keys)
+    keys |= {"data": {"table": prices, **data}, "start_from": "before", "replications": 2}
+    here, there = (pis.run(workers=workers, **keys) for workers in (1, 2))
+    assert "of 2 further row(s)" in notes(here)
+    rows = here.table("replications").drop(columns="seconds")
+    assert rows.equals(there.table("replications").drop(columns="seconds"))
+    assert rows["stages"][0] == 0 < rows["stages"][1]
+    assert abs(rows["log_evidence"].diff()[1]) < 4 * np.hypot(*rows["log_evidence_error"])
+    prices.iloc[0] += 1
+    with pytest.raises(pis.PisError, match="in row 1, "):
+        pis.run(**keys)
+
+
+@pytest.mark.slow
+def test_tempered_draws_are_reweighted_too(monkeypatch):
+    monkeypatch.setattr(Learn, "_by_mixture", lambda *_: None)
+    y = np.append(np.random.default_rng(0).normal(1, 1, 20), 3.0)
+    run(Mean(), y[:-1], "before")
+    updated = run(Mean(), y, "updated", start_from="before")
+    assert "reweighted" in notes(updated)
+    row = updated.table("parameters").iloc[0]
+    assert abs(row["mean"] - y.sum() / (21 + 1 / 9)) < 4 * row["sd"] / np.sqrt(row["ess"])
