@@ -1,7 +1,6 @@
 """Predictions of the data, from a second pass of the run's own filter."""
 
 from dataclasses import replace
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -40,9 +39,7 @@ _MOST_REPLICATES = 400  # of a whole table
 # At draws of a learner's parameters.
 _FIRST_PARTICLE_RUNS = 8
 _FIRST_EXACT_RUNS = 48
-_MOST_SHARING = (
-    5  # runs among which the draws are divided: with fewer draws, a run's far quantiles are biased
-)
+_MOST_SHARING = 5  # runs that divide the draws; with fewer draws, a run's far quantiles are biased
 PREDICTING_PASSES = 8  # drawing and sorting the predictions costs about so many filters
 
 _IMITATIONS = 3
@@ -97,7 +94,7 @@ def typical_model(model: M, estimate: Estimate) -> M:
 def predict_series(reruns: Reruns) -> tuple[Estimate | None, Error]:
     """Each row's prediction from those before, and the error that averaging over the parameters leaves in it."""
     context = reruns.context
-    attempt = partial(_predicted, reruns)
+    attempt = _Predictions(reruns).mixture
     if not reruns.parameters_vary:
         return attempt(reruns.effort(1, context.particles)).estimate.predicted, Error()
     has_particles = reruns.sampler.uses_particles
@@ -108,23 +105,43 @@ def predict_series(reruns: Reruns) -> tuple[Estimate | None, Error]:
     return final.estimate.predicted, final.error
 
 
-def _predicted(reruns: Reruns, effort: Effort) -> Attempt:
-    """Its estimate holds the predictions alone. The states' own warnings tell of any trouble in the filter."""
-    sharing = min(effort.runs, _MOST_SHARING)
+class _Predictions:
+    """The filter's runs at draws of the parameters. A later attempt only adds to them."""
 
-    def run(model: Model, context: Context) -> Estimate | None:
-        predicting = replace(context, predictive_draws=draw_count(reruns.data, reruns.context, sharing))
-        return reruns.sampler.run(model, reruns.data, predicting).predicted
+    def __init__(self, reruns: Reruns) -> None:
+        self.reruns = reruns
+        self.tried = 0
+        self.runs: list[Estimate] = []
+        self.draw_weights: list[float] = []
 
-    holder = Estimate(np.empty((0, 0)), np.empty((0, 0)))
-    predicted = [estimate for estimate in reruns.each(effort, run) if estimate]
-    if len(predicted) < 2:
-        holder.predicted = next(iter(predicted), None)
-        return Attempt(effort, holder, Error())
-    levels = reruns.context.levels
-    holder.predicted = mix_estimates(predicted, levels, np.zeros(1))
-    errors = mixture_errors(predicted, holder.predicted, levels, None, reruns.draw_weights)
-    return Attempt(effort, holder, over_a_series(errors))
+    def _add_runs(self, effort: Effort) -> None:
+        reruns = self.reruns
+        draws = draw_count(reruns.data, reruns.context, min(effort.runs, _MOST_SHARING))
+
+        def run(model: Model, context: Context) -> Estimate | None:
+            return reruns.sampler.run(model, reruns.data, replace(context, predictive_draws=draws)).predicted
+
+        added = reruns.each(replace(effort, runs=effort.runs - self.tried), run)
+        self.tried = effort.runs
+        # The error is measured between neighbours, so the earlier runs are turned to end where the new ones begin.
+        self.runs.reverse()
+        self.draw_weights.reverse()
+        for estimate, draw_weight in zip(added, reruns.draw_weights, strict=True):
+            if estimate:
+                self.runs.append(estimate)
+                self.draw_weights.append(draw_weight)
+
+    def mixture(self, effort: Effort) -> Attempt:
+        """Its estimate holds the predictions alone. The states' own warnings tell of any trouble in the filter."""
+        self._add_runs(effort)
+        holder = Estimate(np.empty((0, 0)), np.empty((0, 0)))
+        if len(self.runs) < 2:
+            holder.predicted = next(iter(self.runs), None)
+            return Attempt(effort, holder, Error())
+        levels = self.reruns.context.levels
+        holder.predicted = mix_estimates(self.runs, levels, np.zeros(1))
+        errors = mixture_errors(self.runs, holder.predicted, levels, None, np.array(self.draw_weights))
+        return Attempt(effort, holder, over_a_series(errors))
 
 
 def _resampled(estimate: Estimate, rng: Rng, count: int) -> Array:
