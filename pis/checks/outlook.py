@@ -7,6 +7,7 @@ transform is linear. The mean of an exponential takes draws. A price takes joint
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from pis.checks.reruns import Reruns
 from pis.contract.asking import offers
 from pis.contract.protocols import LinearGaussian
 from pis.core.findings import About, Finding, Findings, Gravity
-from pis.core.types import Array, Estimate
-from pis.data.units import LONGEST_HOLIDAY, Returns, Units
+from pis.core.types import Array, Dataset, Estimate
+from pis.data.units import LONGEST_HOLIDAY, Returns, Undoing, Units
 from pis.samplers.effort import Attempt
 from pis.samplers.monte_carlo_error import Error, at_worst, cell_errors, draws_for
 
@@ -89,10 +90,14 @@ def _quantile_errors(draws: Array, quantiles: Array, draw_weights: Array) -> Arr
 
 
 def _from_draws(
-    ahead: Estimate, steps: Iterable[Array], units: Units, withheld: int, draw_weights: Array
+    ahead: Estimate,
+    steps: Iterable[Array],
+    units: Units,
+    undoing: Undoing,
+    withheld: int,
+    draw_weights: Array,
 ) -> Outlook:
     """Each step is draws (runs, paths, columns) in the model's units."""
-    undoing = units.undoing(withheld)
     outlook = Outlook(np.empty((*ahead.mean.shape, len(LEVELS))), np.empty(ahead.mean.shape))
     errors = []
     if not units.needs_paths:
@@ -120,7 +125,7 @@ def _paths(reruns: Reruns, past: int, forecast: Attempt) -> Paths:
     width = len(reruns.model.variables) + columns
     wanted = draws_for(LEVELS, _SHARE_OF_THE_TOLERANCE * reruns.context.tolerance)
     count = max(_LEAST_PATHS, min(wanted, _MOST_HELD / width, _MOST_DRAWN / (width * (rows - past))))
-    if isinstance(forecast, PathsAttempt):
+    if isinstance(forecast, PathsAttempt) and forecast.paths.steps[0] == past + 1:
         return forecast.paths.at_least(count)
     affordable = max(_LEAST_RUNS, min(_MOST_RUNS, int(_MOST_CALLS / (rows - past))))
     effort = replace(forecast.effort, runs=min(forecast.effort.runs, affordable))
@@ -141,23 +146,35 @@ def _unsteady_mean_warning(mean: Array) -> Finding | None:
     )
 
 
-def _stale_price_warning(units: Units, withheld: int) -> Finding | None:
-    gaps = [step.holiday_rows()[-1 - withheld].max() for step in units.steps if isinstance(step, Returns)]
-    if max(gaps, default=0) <= LONGEST_HOLIDAY:
+def _ages_of_prices(units: Units, withheld: int) -> Array:
+    """For each column, the file's rows since its last quote. Zero where there are no returns."""
+    ages = [step.holiday_rows()[-1 - withheld] for step in units.steps if isinstance(step, Returns)]
+    return ages[0] if ages else np.zeros(1, int)
+
+
+def _rows_to_last_quote(data: Dataset, past: int, age: int) -> int:
+    if not age:
+        return past
+    file_rows = np.arange(past) if data.inserted is None else np.flatnonzero(~data.inserted[:past])
+    return int(file_rows[-1 - age]) + 1
+
+
+def _stale_price_warning(rows_left_out: int) -> Finding | None:
+    if not rows_left_out:
         return None
     return Finding(
         "stale_price",
         About.FORECAST,
-        Gravity.GRAVE,
-        message=f"The outlook goes on from a price that is {max(gaps)} rows old, and leaves out its moves "
+        Gravity.GRAVE if rows_left_out > LONGEST_HOLIDAY else Gravity.CAUTION,
+        message=f"The outlook goes on from a price that is {rows_left_out} row(s) old, and leaves out its moves "
         "since, so its band is too narrow.",
-        way_out="Remove the empty rows at the file's end, and forecast that many more steps.",
+        way_out="Remove the file's last rows, up to one that has every price, and forecast that many more steps.",
         once=True,
     )
 
 
-def _with_remarks(outlook: Outlook, units: Units, withheld: int, is_gaussian: bool) -> Outlook:
-    outlook.warnings.add(_unsteady_mean_warning(outlook.mean), _stale_price_warning(units, withheld))
+def _with_remarks(outlook: Outlook, units: Units, rows_left_out: int, is_gaussian: bool) -> Outlook:
+    outlook.warnings.add(_unsteady_mean_warning(outlook.mean), _stale_price_warning(rows_left_out))
     if not (units.is_linear or is_gaussian):
         outlook.notes.append(
             "The outlook's mean is that of its draws. Where logs have heavy tails the exact mean is infinite, "
@@ -171,13 +188,18 @@ def series_outlook(reruns: Reruns, past: int, forecast: Attempt, units: Units, w
     assert forecast.estimate.predicted is not None
     ahead = at_levels(forecast.estimate.predicted, reruns.context.levels, LEVELS)
     is_gaussian = offers(reruns.model, LinearGaussian) and not reruns.parameters_vary
+    ages = _ages_of_prices(units, withheld)
     if units.is_linear:
         outlook = _from_summaries(ahead, units, withheld, is_gaussian)
     else:
-        paths = _paths(reruns, past, forecast)
+        origin = _rows_to_last_quote(reruns.data, past, int(ages.min()))
+        paths = _paths(reruns, origin, forecast)
         steps = (step.observations for step in paths if step.observations is not None)
-        outlook = _from_draws(ahead, steps, units, withheld, paths.draw_weights)
-    return _with_remarks(outlook, units, withheld, is_gaussian)
+        undoing = units.undoing(withheld)
+        for unquoted in islice(steps, past - origin):  # a price moves on through the file's empty last rows
+            undoing(unquoted)
+        outlook = _from_draws(ahead, steps, units, undoing, withheld, paths.draw_weights)
+    return _with_remarks(outlook, units, int(np.ptp(ages)), is_gaussian)
 
 
 def static_outlook(ahead: Estimate, drawn: Array, units: Units) -> Outlook:
@@ -185,5 +207,5 @@ def static_outlook(ahead: Estimate, drawn: Array, units: Units) -> Outlook:
     if units.is_linear:
         outlook = _from_summaries(ahead, units, withheld=0, is_gaussian=False)
     else:
-        outlook = _from_draws(ahead, drawn.swapaxes(0, 1)[:, None], units, 0, np.zeros(1))
-    return _with_remarks(outlook, units, withheld=0, is_gaussian=False)
+        outlook = _from_draws(ahead, drawn.swapaxes(0, 1)[:, None], units, units.undoing(), 0, np.zeros(1))
+    return _with_remarks(outlook, units, int(_ages_of_prices(units, 0).max()), is_gaussian=False)

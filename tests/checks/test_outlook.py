@@ -144,12 +144,23 @@ def test_counts_get_whole_quantiles_and_keep_a_small_mean():
     np.testing.assert_allclose(outlook["mean"], np.exp(-4), rtol=0.5)
 
 
-def test_a_price_goes_on_from_the_last_quote_and_a_stale_one_is_told():
+@pytest.mark.parametrize("sampler", ["kalman", "bootstrap"])
+def test_a_price_moves_on_through_the_files_empty_last_rows(sampler):
     prices = _prices()
-    prices.iloc[-8:] = np.nan
-    outcome = _outcome(named("linear_gaussian", A=0.0), "kalman", prices, _RETURNS[:1], 1)
-    assert outcome.tables["outlook"]["median"][0] == pytest.approx(prices.iloc[-9], rel=1e-3)
-    assert "8 rows old" in outcome.warnings["stale_price"].message
+    law = _law_of_prices(prices.iloc[:-3], 5)
+    prices.iloc[-3:] = np.nan
+    outcome = _outcome(_AUTOREGRESSION, sampler, prices, _RETURNS, 2)
+    for name, level in _SUMMARIES.items():
+        errors = (outcome.tables["outlook"][name] - law.ppf(level)[3:]) / law.std()[3:]
+        assert np.abs(errors).max() < 0.1
+    assert "stale_price" not in outcome.warnings
+
+
+def test_a_price_that_is_older_than_the_others_is_told():
+    prices = pd.DataFrame({"a": _prices(), "b": 2 * _prices()})
+    prices.iloc[-2:, 1] = np.nan
+    model = named("linear_gaussian", A=np.zeros((2, 2)).tolist())
+    assert "2 row(s) old" in _outcome(model, "kalman", prices, _RETURNS, 1).warnings["stale_price"].message
 
 
 def test_with_inputs_the_future_is_the_files_last_rows():
