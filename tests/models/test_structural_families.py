@@ -216,3 +216,13 @@ def test_the_van_drivers_come_out_right_from_keys_alone():
     assert outcome.metrics["log_likelihood"] == pytest.approx(log_likelihood, abs=0.02)
     np.testing.assert_allclose(outcome.last.loc["law", ["mean", "sd"]].astype(float), [mean, sd], atol=0.002)
     assert not outcome.warnings
+
+
+def test_one_far_value_of_a_regressor_leaves_its_start_vague():
+    rain = np.random.default_rng(0).exponential(3, (100, 1))
+    sds = []
+    for storm in (3, 1500):
+        rain[50] = storm
+        data = Dataset(np.arange(100.0)[:, None] % 9, ["y"], inputs=rain, input_names=["rain"])
+        sds.append(np.sqrt(make_model("structural", family="poisson").given(data).initial_cov[-1, -1]))
+    assert sds[1] > 0.5 * sds[0]

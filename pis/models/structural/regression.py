@@ -14,6 +14,7 @@ from pis.models.structural.seasons import Season
 TOTAL = "regression"
 
 _FAR_FROM_ZERO = 1e3  # ranges. Beyond, the level and the total would cancel to the loss of their digits
+_DISTANCES_A_RANGE = 10  # median distances from the median: more than thousands of Gaussian values span
 _COLLINEAR = 1e-4  # what the other components leave of a regressor, as a share of its sd
 
 
@@ -22,7 +23,7 @@ class Regressors:
     """What is kept of a file's inputs. It stays the same when rows are added or dropped."""
 
     columns: list[str]
-    ranges: Array  # over the rows that have an observation
+    ranges: Array  # over the rows that have an observation, without the stretch that a few far values add
     anchors: Array  # the value in each range that is nearest to zero
 
     @property
@@ -75,12 +76,21 @@ def known_inputs(data: Dataset, inputs: Array) -> Array:
     return np.column_stack([np.interp(rows, rows[known], values[known]) for values, known in by_column])
 
 
+def _usual_range(values: Array) -> float:
+    """One storm among days of drizzle must not narrow the start of the rain's coefficient."""
+    distances = np.abs(values - np.median(values))
+    if not distances.any():
+        return 0.0
+    return min(np.ptp(values), _DISTANCES_A_RANGE * float(np.median(distances[distances > 0])))
+
+
 def regressors_of(data: Dataset, inputs: Array) -> Regressors:
     observed = inputs[_observed_rows(data)]
     lowest = observed.min(axis=0)
     highest = observed.max(axis=0)
     sizes = np.abs(inputs).max(axis=0)
-    ranges = np.where(highest > lowest, highest - lowest, np.where(sizes > 0, sizes, 1.0))
+    ranges = np.array([_usual_range(column) for column in observed.T])
+    ranges = np.where(ranges > 0, ranges, np.where(sizes > 0, sizes, 1.0))
     return Regressors(list(data.input_names), ranges, np.clip(0.0, lowest, highest))
 
 
