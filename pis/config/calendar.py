@@ -1,15 +1,23 @@
 """Whether a model's steps are a file's rows or its calendar's, and a warning where they can be neither."""
 
-from dataclasses import replace
+import numpy as np
 
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
 from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Dataset
-from pis.data.absences import OffTheGrid, absent_rows, notes_on_grid, suit_grid, with_empty_rows
+from pis.data.absences import (
+    OffTheGrid,
+    absent_rows,
+    notes_on_grid,
+    suit_grid,
+    trading_season_warning,
+    with_empty_rows,
+)
 from pis.data.settings import DataSettings
-from pis.data.units import UNITS_KEY
+from pis.data.spacing import by_usual_gap
+from pis.data.units import UNITS_KEY, units_of
 
 _FOLLOW_TIME = (
     "Use a model that follows time, such as linear_gaussian with model.drift, or put the rows on a regular grid. "
@@ -47,15 +55,26 @@ def _on_its_grid(model: Model, name: str, data: Dataset, settings: DataSettings)
             way_out = f"With data.absent=missing, the {len(absent)} absent row(s) are steps too."
             data.warnings.add(_uneven(data, name, way_out))
         return data
+    if len(absent):
+        data.warnings.add(trading_season_warning(data.grid, model.season_lengths))
     data.notes += notes_on_grid(data.grid, data.stamps, absent)
     return with_empty_rows(data, absent, before) if len(absent) else data
+
+
+def _counts_months(data: Dataset) -> bool:
+    """Whether the file's times give every month one length, as they do not for third Fridays or epoch seconds."""
+    assert data.stamps is not None
+    if data.stamps.dtype.kind != "M" or data.times is None or len(data.times) < 2:
+        return False
+    months = np.diff(data.stamps.astype("datetime64[M]")).astype(float)
+    return bool(months.any() and np.allclose(np.diff(data.times), months * np.ptp(data.times) / months.sum()))
 
 
 def on_models_steps(model: Model, name: str, read: Dataset, settings: DataSettings) -> Dataset:
     """The data with a row for each of the model's steps. They share their notes and warnings with what was read."""
     if "time" in model.follows:
-        if read.grid:  # it forecasts by the usual gap, through nights and weekends
-            read.grid = replace(read.grid, closed_times=(), closed_days=(), closed_months=())
+        if read.grid and read.stamps is not None:
+            read.grid = by_usual_gap(read.grid, read.stamps, counts_months=_counts_months(read))
         return read
     if not offers(model, StateSpace):
         return read
@@ -67,8 +86,10 @@ def on_models_steps(model: Model, name: str, read: Dataset, settings: DataSettin
 
 
 def guessed_inputs_warning(model: Model, data: Dataset) -> Finding | None:
-    """A regressor is idle where nothing is observed, but an input that drives the state is not."""
-    if data.inserted is None or data.inputs is None or not model.inputs_drive_state:
+    """A regressor is idle where nothing is observed, unless it drives the state, or the rows add up to a price."""
+    if data.inserted is None or data.inputs is None:
+        return None
+    if not (model.inputs_drive_state or units_of(data).needs_paths):
         return None
     return Finding(
         "guessed_inputs",

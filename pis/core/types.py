@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,18 @@ Array: TypeAlias = NDArray[Any]
 Rng: TypeAlias = np.random.Generator
 Table: TypeAlias = dict[str, Any]  # column name -> values
 GridKind: TypeAlias = Literal["numbers", "months", "days", "moments", "times_of_day"]
-MonthDay: TypeAlias = int | Literal["first weekday", "last weekday"]  # 31 is every month's last day
+
+
+class NthWeekday(NamedTuple):
+    """Such as a month's third Friday."""
+
+    earlier: int  # how many such days the month has before it; -1 for its last one
+    weekday: int  # Monday is 0
+
+
+MonthDay: TypeAlias = (
+    int | NthWeekday | Literal["first weekday", "last weekday"]
+)  # 31 is every month's last day
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,7 @@ class Grid:
     closed_days: tuple[int, ...] = ()  # Monday is 0
     closed_months: tuple[int, ...] = ()  # January is 0
     skips_leap_day: bool = False
+    keeps_patterns: bool = True  # whether rows at the 1st and 15th, say, go on so, rather than by the step
 
 
 @dataclass

@@ -21,6 +21,12 @@ _NEAR_A_YEAR = 0.005  # so 364 to 367 days
 _MOST_STEPS_A_ROW = 10
 _STEPS_ALWAYS_ALLOWED = 2000
 _LEAST_RECURRENCES = 2  # of a gap at one distance from the last, before it is taken for a rule
+_WEEKS_IN_SEASONS = (
+    1,
+    2,
+    4,
+)  # three weeks or 36 are more likely a month's or a year's 21 or 252 trading days
+_TRADING_SHARES = (0.93, 0.995)  # of a year's weekdays, that are left after holidays
 _DAY_NAMES = ("Mondays", "Tuesdays", "Wednesdays", "Thursdays", "Fridays", "Saturdays", "Sundays")
 
 
@@ -46,7 +52,8 @@ def _open_cycles(grid: Grid) -> list[float]:
 def _spans(season: float, grid: Grid, seconds: float) -> bool:
     """Whether the season is whole cycles of that length, or a year, once every step counts."""
     length = season * grid.step
-    return length % seconds == 0 or abs(length / _YEAR - 1) < _NEAR_A_YEAR
+    is_whole = length % seconds == 0 and (seconds == DAY or length / seconds in _WEEKS_IN_SEASONS)
+    return is_whole or abs(length / _YEAR - 1) < _NEAR_A_YEAR
 
 
 def _opened_for(grid: Grid, season: float) -> Grid:
@@ -111,6 +118,24 @@ def suit_grid(data: Dataset, seasons: Sequence[float]) -> None:
     if grid.kind != "months" and 365 * DAY in lengths and (lengths % (7 * DAY)).all():
         grid = replace(grid, skips_leap_day=not is_leap_day(data.stamps).any())
     data.grid = grid
+
+
+def trading_season_warning(grid: Grid, seasons: Sequence[float]) -> Finding | None:
+    """Holidays are steps too, so a year is longer than its trading days."""
+    if grid.kind != "days" or not grid.closed_days:
+        return None
+    a_year = _YEAR / (7 * DAY) * (7 - len(grid.closed_days))
+    least, most = _TRADING_SHARES
+    for season in seasons:
+        if least < season / a_year < most:
+            return Finding(
+                "trading_season",
+                About.SETTINGS,
+                Gravity.GRAVE,
+                message=f"A season of {season:g} is shorter than a year, since absent holidays count as steps.",
+                way_out=f"For a year, use {a_year:.1f}.",
+            )
+    return None
 
 
 def _check_on_grid(grid: Grid, stamps: Array, labels: list[str], advances: Array) -> None:

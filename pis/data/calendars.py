@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from pis.core.types import Array, MonthDay
+from pis.core.types import Array, MonthDay, NthWeekday
 
 ONE_DAY = np.timedelta64(1, "D")
 _MONTHLY_DRIFT = 4  # days that a weekend and a holiday can move a monthly date
 _SHORTEST_MONTH = np.timedelta64(28 - _MONTHLY_DRIFT, "D")
 _LONGEST_CLOSURE = np.timedelta64(11, "D")  # over a week of holidays, with its weekends
 _LEAST_OPEN_SHARE = 0.88  # of weekdays; four days in five would be another calendar
+_LEAST_FOR_A_RULE = 6  # rows
+_LEAST_BY_RULE = 0.8  # of them
 _WORKING_WEEKS = ("1111100", "1111001")  # Monday to Friday, and Sunday to Thursday
 _WEEKDAY_OF_EPOCH = 3  # 1970 began on a Thursday
 _LATEST_CLOCK_CHANGE = 4 * 3600 * 10**6  # microseconds after midnight
@@ -33,6 +35,20 @@ def whole_months(moments: Array) -> Array | None:
     fixed_gap = np.ptp(np.diff(np.sort(moments)).astype(float)) == 0
     allowed_drift = 0 if fixed_gap else _MONTHLY_DRIFT
     return months.astype(float) if drift <= allowed_drift else None
+
+
+def nth_weekday(moments: Array) -> NthWeekday | None:
+    """The rule of monthly rows such as third Fridays, of which a holiday may have moved a few."""
+    days = moments.astype("datetime64[D]")
+    months = moments.astype("datetime64[M]")
+    if len(np.unique(months)) < len(moments) or len(np.unique(np.diff(days))) < 2:
+        return None
+    usual_weekday = int(np.bincount(weekday(days)).argmax())
+    for earlier in (0, 1, 2, 3, -1):
+        rule = NthWeekday(earlier, usual_weekday)
+        if len(days) >= _LEAST_FOR_A_RULE and np.mean(day_in_month(months, rule) == days) >= _LEAST_BY_RULE:
+            return rule
+    return None
 
 
 def _fill_week(days: Array, week: str) -> bool:
@@ -81,6 +97,11 @@ def is_clock_change(moments: Array) -> Array:
 def day_in_month(months: Array, day: MonthDay) -> Array:
     first = months.astype("datetime64[D]")
     last = (months + np.timedelta64(1, "M")).astype("datetime64[D]") - ONE_DAY
+    if isinstance(day, NthWeekday):
+        only_that_day = np.arange(7) == day.weekday
+        if day.earlier < 0:
+            return np.busday_offset(last, 0, "backward", only_that_day)
+        return np.busday_offset(first, day.earlier, "forward", only_that_day)
     if day == "first weekday":
         return np.busday_offset(first, 0, "forward")
     if day == "last weekday":
@@ -92,6 +113,8 @@ def usual_month_day(moments: Array) -> MonthDay:
     """The rule that gives most of these monthly dates."""
     days = moments.astype("datetime64[D]")
     months = moments.astype("datetime64[M]")
+    if rule := nth_weekday(moments):
+        return rule
     commonest = int(np.bincount(day_of_month(moments)).argmax())
     rules: list[MonthDay] = [31, commonest, "first weekday", "last weekday"]
     return max(rules, key=lambda rule: np.sum(day_in_month(months, rule) == days))

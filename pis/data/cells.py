@@ -24,12 +24,14 @@ _NUMBER = re.compile(
 )
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"  # 2024-12-31 or 31.12.24
+    r"|fy ?\d{4}$|\d{4}[- ]?[sh][12]$"  # fy2024 or 2024-s2
     r"|\d{1,2}:\d\d"  # 23:59
     r"|\d{4}[-/]\d\d?$|\d\d?/\d{4}$"  # 2024-12 or 12/2024
     r"|\d{4}[- ]?[qmw]\d"  # 2024-q4, 2024m12 or 2024-w52
     r"|q[1-4][- ]\d{4}$|\d{4}[- ](jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)$"  # q4 2024 or 2024 dec
     r"|(\d{1,2}\.?[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d"  # 31 dec 2024
 )
+_WEEKDAY = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?,? +")
 _SYMBOL = r"(?:us|hk|nz|nt|mx|au|ca|cn|jp|[acrs])?[$¢£¥฿\u20a0-\u20c0]"
 _CODE = (
     "usd|eur|gbp|jpy|chf|cny|cad|aud|nzd|hkd|sgd|inr|krw|brl|mxn|zar|rub|sek|nok|dkk|pln|czk|huf|zł|kč|kr|rs"
@@ -68,13 +70,19 @@ def sign_of(cell: str) -> str:
     return sign if sign and _NUMBER.fullmatch(amount) else ""
 
 
+def without_weekday(text: str) -> str:
+    """A tidy cell less the day's name before its date."""
+    name = _WEEKDAY.match(text)
+    return text[name.end() :] if name else text
+
+
 def kind_of(cell: str) -> int:
     text = tidy(cell)
     if text in _MISSING_WORDS:
         return MISSING
     if text == UNCOMPUTED or _NUMBER.fullmatch(text) or _NUMBER.fullmatch(without_sign(text)[0]):
         return NUMBER
-    return DATE if _DATE.match(text) else TEXT
+    return DATE if _DATE.match(without_weekday(text)) else TEXT
 
 
 def _other_mark(mark: str) -> str:

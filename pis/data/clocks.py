@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pis.core.types import Array
-from pis.data.calendars import whole_months
+from pis.data.calendars import are_whole_days, whole_months
 from pis.data.dates import DAY, Unreadable, has_short_year, readings
 from pis.data.names import time_unit_in, words_of
 
@@ -36,6 +36,7 @@ class Clock:
     remark: str = ""
     doubt: str = ""  # set if only the order is certain
     has_dates: bool = True  # false where the moments are times of day alone
+    dates: Array | None = None  # that numbers stand for, which keep their own unit
 
 
 def as_durations(seconds: Array) -> Array:
@@ -127,5 +128,7 @@ def from_numbers(times: Array, name: str) -> Clock:
         return Clock(times, "days", remark="Julian dates")
     for unit in ("seconds", "milliseconds", "microseconds", "nanoseconds"):
         if named_unit in ("", unit) and _lie_within(times * SECONDS_IN[unit], _UNIX_SECONDS):
-            return Clock(times, unit, remark="counted from 1970")
+            moments = as_durations(times * SECONDS_IN[unit]).astype("datetime64[us]")
+            dates = moments if are_whole_days(moments) else None
+            return Clock(times, unit, remark="counted from 1970", dates=dates)
     return Clock(times, named_unit)

@@ -1,14 +1,16 @@
 """Reading dates and times of day as people write them."""
 
 import re
+from collections.abc import Sequence
 from datetime import date
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from pis.core.types import Array
 from pis.data.calendars import are_whole_days
-from pis.data.cells import tidy
+from pis.data.cells import tidy, without_weekday
 from pis.data.centuries import full_years
 
 # Hours ahead of UTC.
@@ -28,7 +30,7 @@ _ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "ps
 _ZONE = re.compile(rf"(?<=[\dm]) ?(?:(z|{'|'.join(_ZONES)})|(?:utc|gmt)?([-+])(\d\d):?(\d\d)?)$")
 _TRIPLE = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)(?!\d),?(.*)")
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?z?")
-# Periods become their first day: 2024-q4; 2024-12 or 2024m12; q4 2024; 2024 dec; 12/2024; 2024-w52.
+# Periods become their first day: 2024-q4; 2024-12 or 2024m12; q4 2024; 2024 dec; 12/2024; 2024-w52; fy2024; 2024-s2.
 _REWRITES: list[tuple[re.Pattern[str], Any]] = [
     (re.compile(r"(\d{4})[- ]?q([1-4])$"), lambda match: f"{match[1]}-{3 * int(match[2]) - 2:02}-01"),
     (re.compile(r"(\d{4})(?:[-/]|[- ]?m)(\d\d?)$"), lambda match: f"{match[1]}-{match[2]:0>2}-01"),
@@ -39,12 +41,15 @@ _REWRITES: list[tuple[re.Pattern[str], Any]] = [
         re.compile(r"(\d{4})[- ]?w(\d\d?)$"),
         lambda match: str(date.fromisocalendar(int(match[1]), int(match[2]), 1)),
     ),
+    (re.compile(r"fy ?(\d{4})$"), lambda match: f"{match[1]}-01-01"),
+    (re.compile(r"(\d{4})[- ]?[sh]([12])$"), lambda match: f"{match[1]}-{6 * int(match[2]) - 5:02}-01"),
 ]
 DAY = 86_400.0  # seconds
 _WORDED_SHORT = re.compile(
     r"(?:(\d\d?)\.?[- ])?([a-z]{3,9})[- ](\d\d)((?: \d\d?:.*)?)$"
 )  # dec-24 or 31 dec 24
 _COMPACT = re.compile(r"((?:1[6-9]|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
+_TWO_YEARS = re.compile(r"(\d{4})[-/](\d\d)")
 
 
 class Unreadable(Exception):
@@ -60,7 +65,7 @@ def _short_year(text: str, order: str) -> int | None:
 
 
 def has_short_year(label: str, order: str) -> bool:
-    return _short_year(without_zone(tidy(label))[0], order) is not None
+    return _short_year(without_zone(without_weekday(tidy(label)))[0], order) is not None
 
 
 def _years_in_full(texts: list[str], order: str) -> dict[int, int]:
@@ -146,18 +151,37 @@ def _possible_orders(text: str) -> list[str]:
     return ["dmy", "mdy"]
 
 
+def _with_split_years_whole(texts: Sequence[str]) -> list[str]:
+    """2010-11 and 2011-12 are years that straddle two, and no months. Each becomes the first of its two."""
+    matches = [match for text in texts if (match := _TWO_YEARS.fullmatch(text))]
+    are_split = all((int(match[1]) + 1) % 100 == int(match[2]) for match in matches)
+    if are_split and len(matches) == len(texts) and len(set(texts)) > 1:
+        return [f"{match[1]}-01-01" for match in matches]
+    return list(texts)
+
+
+def _check_has_years(texts: Sequence[str]) -> None:
+    """In jan 24 the number is the year, unless it counts on while the month stays."""
+    matches = [match for text in texts if (match := _WORDED_SHORT.match(text)) and not match[1]]
+    if len(matches) < max(len(texts), 2) or not all(1 <= int(match[3]) <= 31 for match in matches):
+        return
+    if np.mean([first[2] == second[2] for first, second in pairwise(matches)]) > 0.5:
+        raise Unreadable(f"dates such as '{texts[-1]}' may have no year. Write them as 2024-12-31")
+
+
 def readings(labels: list[str], stated_order: str | None) -> dict[str, Array]:
     """The moments under each order of day, month and year that fits all the labels.
 
     They are in UTC, unless all are local midnights: days then stay whole when the clocks change.
     """
-    texts, offsets = zip(*(without_zone(tidy(label)) for label in labels), strict=True)
+    texts, offsets = zip(*(without_zone(without_weekday(tidy(label))) for label in labels), strict=True)
+    _check_has_years(texts)
     orders = [stated_order] if stated_order else _possible_orders(texts[0])
     by_order = {}
     reason = ""
     for order in orders:
         try:
-            moments = _moments(list(texts), order)
+            moments = _moments(_with_split_years_whole(texts), order)
         except (ValueError, OverflowError) as error:
             reason = str(error).split("\n")[0].split(". You might")[0]  # less pandas' advice to programmers
             continue

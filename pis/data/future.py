@@ -3,7 +3,8 @@
 import numpy as np
 
 from pis.core.types import Array, Dataset, Grid
-from pis.data.grids import following, labels_of
+from pis.data.grids import following, labels_of, positions
+from pis.data.patterns import by_pattern
 
 _DAYS_IN_WEEK = 7
 _WEEKS_CONSULTED = 5
@@ -32,6 +33,14 @@ def _start_of_future(grid: Grid, stamps: Array) -> Array:
     return recent[-1] + np.timedelta64(int(np.median(shifts)), "D")
 
 
+def _beyond(grid: Grid, stamps: Array, count: int) -> Array:
+    """Rows that are only roughly a step apart may keep to a rule of their own."""
+    is_rough = grid.kind not in ("numbers", "months") and (positions(grid, stamps) % grid.step).any()
+    if grid.keeps_patterns and is_rough and (patterned := by_pattern(stamps, count)) is not None:
+        return patterned
+    return following(grid, _start_of_future(grid, stamps), count)
+
+
 def labels_ahead(data: Dataset, steps: int) -> list[str]:
     """Of a forecast's steps: ISO dates if the index has dates, else its numbers continued.
 
@@ -46,5 +55,5 @@ def labels_ahead(data: Dataset, steps: int) -> list[str]:
         in_file = (data.labels or [])[past : past + steps]
         return in_file + [""] * (steps - len(in_file))
     stamps = data.stamps[past : past + steps]
-    beyond = following(data.grid, _start_of_future(data.grid, data.stamps), steps - len(stamps))
+    beyond = _beyond(data.grid, data.stamps, steps - len(stamps))
     return labels_of(data.grid, np.concatenate([stamps, beyond]))

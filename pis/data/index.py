@@ -9,11 +9,11 @@ import numpy as np
 from pis.core.errors import PisError
 from pis.core.types import Array
 from pis.data import clocks
-from pis.data.cells import DATE, MISSING, NUMBER, decimal_mark, kind_of, tidy, to_numbers
+from pis.data.cells import DATE, MISSING, NUMBER, QUOTED_LENGTH, decimal_mark, kind_of, tidy, to_numbers
 from pis.data.clocks import SECONDS_IN, Clock
 from pis.data.columns import Columns
 from pis.data.dates import DAY, Unreadable, clock_seconds, compact_dates
-from pis.data.names import date_part, is_counter_name, words_of
+from pis.data.names import date_part, is_counter_name, is_time_name, words_of
 from pis.data.periods import MONTHS
 from pis.data.settings import DataSettings
 
@@ -24,6 +24,7 @@ _WITHIN_YEAR = (("month", "day"), ("doy",), ("day",), ("month",), ("quarter",), 
 _CYCLES = {"quarter": 4, "month": 12, "week": 53, "day": 366, "doy": 366, "hour": 24, "minute": 60}
 _LATEST_RESTART = 3  # a cycle may start again a little after 1, as a month does after a weekend
 _LEAST_COMPACT_DATE = 1e5  # 202401 has six digits
+_LIKE_A_DATE = re.compile(rf"(?<!\d)(19|20)\d\d(?!\d)|^\d\d?/\d\d$|\b({'|'.join(MONTHS)})")
 
 
 def _is_time_of_day(table: Columns, column: int) -> bool:
@@ -163,12 +164,34 @@ def _starts_again(times: Array, name: str) -> bool:
     return bool(mostly_rises and within_cycle and (times[1:][steps < 0] <= _LATEST_RESTART).all())
 
 
+def _count_up(texts: list[str]) -> bool:
+    """Whether they differ only in one number, which rises evenly, as in week 1, week 2."""
+    numbers = [re.findall(r"\d{1,18}", text) for text in texts]
+    if len({re.sub(r"\d{1,18}", "0", text) for text in texts}) > 1:
+        return False
+    steps = np.diff(np.array(numbers, int), axis=0)
+    return bool((steps == steps[:1]).all() and (steps >= 0).all())
+
+
+def _check_only_names(texts: list[str], name: str) -> None:
+    """Words may label the rows. Times that are not understood may hide their order and their gaps."""
+    has_numbers = all(re.search(r"\d", text) for text in texts)
+    are_times = (
+        is_time_name(name) or date_part(name) or all(_LIKE_A_DATE.search(tidy(text)) for text in texts)
+    )
+    if has_numbers and are_times and not _count_up(texts):
+        raise Unreadable(
+            f"times such as '{texts[-1][:QUOTED_LENGTH]}' cannot be read. Write them as 2024-12-31"
+        )
+
+
 def read_clock(
     table: Columns, columns: list[int], names: list[str], mark: str, settings: DataSettings
 ) -> Clock | None:
     """None for an index that only names or numbers the rows."""
     column = columns[0]
     if len(columns) == 1 and table.kinds[column] not in (NUMBER, DATE):
+        _check_only_names(table.texts(column), names[column])
         return None
     for j in columns:
         _check_filled(table, j)

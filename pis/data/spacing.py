@@ -10,6 +10,7 @@ from pis.data.calendars import (
     are_whole_days,
     is_clock_change,
     month_of_year,
+    nth_weekday,
     time_of_day,
     usual_month_day,
     weekday,
@@ -46,7 +47,7 @@ def local_stamps(clock: Clock, labels: list[str]) -> tuple[Array, str]:
     """
     moments = clock.moments
     if moments is None:
-        return clock.times, ""
+        return clock.times if clock.dates is None else clock.dates, ""
     if are_whole_days(moments) or not clock.has_dates or without_zone(tidy(labels[0]))[0] == tidy(labels[0]):
         return moments, ""
     offsets = np.array([without_zone(tidy(label))[1] for label in labels]).astype("timedelta64[s]")
@@ -82,7 +83,7 @@ def _kind_of(stamps: Array, has_dates: bool) -> GridKind:
         return "numbers"
     if not has_dates:
         return "times_of_day"
-    if whole_months(stamps) is not None:
+    if whole_months(stamps) is not None or nth_weekday(stamps):
         return "months"
     return "days" if are_whole_days(stamps) else "moments"
 
@@ -183,3 +184,11 @@ def find_grid(stamps: Array, has_dates: bool, zone: str) -> Grid:
         _, rows = between(grid, distinct, advances.astype(int))
         single_gaps = len(advances) - len(np.unique(rows))
     return grid if single_gaps >= _LEAST_SINGLE_GAPS * len(advances) else irregular
+
+
+def by_usual_gap(grid: Grid, stamps: Array, counts_months: bool) -> Grid:
+    """For a model that follows time, which forecasts by the usual gap, through nights and weekends."""
+    if grid.kind == "months" and not counts_months:
+        grid = Grid("days", DAY)
+        return replace(grid, step=usual_gap(positions(grid, stamps)))
+    return replace(grid, closed_times=(), closed_days=(), closed_months=(), keeps_patterns=False)

@@ -260,3 +260,10 @@ def test_a_run_begun_without_the_calendar_resumes_without_it():
 def test_years_stored_as_floats_are_labelled_as_years():
     assert job_on([1871.0, 1872.0, 1873.0]).data.labels == ["1871", "1872", "1873"]
     assert job_on([1871.0, 1871.5, 1872.0]).data.labels == ["1871.0", "1871.5", "1872.0"]
+
+
+@pytest.mark.parametrize(("season", "warns"), [(252, True), (260.9, False), (21, False)])
+def test_a_season_of_trading_days_counts_no_weekends(season, warns):
+    job = job_on(pd.bdate_range("2023-01-02", periods=300).delete([30, 90]), season)
+    assert len(inserted_labels(job)) == 2
+    assert ("trading_season" in job.data.warnings) == warns

@@ -76,3 +76,58 @@ def test_with_inputs_the_future_is_the_files_last_rows(tmp_path):
     path.write_text("date,y,u\n13.1.2024,1,0\n14.1.2024,2,1\n15.1.2024,,0\n17.1.2024,,1\n")
     data = read_table(DataSettings(path=str(path), inputs=["u"]))
     assert labels_ahead(data, 2) == ["2024-01-15", "2024-01-17"]
+
+
+@pytest.mark.parametrize(
+    "frequency", ["WOM-1MON", "WOM-3FRI", "SMS", "SME", pd.offsets.LastWeekOfMonth(weekday=3)]
+)
+def test_rules_within_a_month_go_on_as_pandas_continues_them(tmp_path, frequency):
+    texts = pd.date_range("2021-01-01", periods=70, freq=frequency).strftime("%Y-%m-%d")
+    assert labels_ahead(indexed_by(tmp_path, texts[:41]), 29) == list(texts[41:])
+
+
+def test_two_times_of_each_day_go_on(tmp_path):
+    texts = [f"2024-05-{day:02} {hour}:00" for day in range(1, 12) for hour in ("08", "18")]
+    assert labels_ahead(indexed_by(tmp_path, texts[:17]), 5) == texts[17:]
+
+
+def test_months_in_epoch_milliseconds_go_on_as_months(tmp_path):
+    months = pd.date_range("2020-01-01", periods=14, freq="MS")
+    data = indexed_by(tmp_path, [int(month.timestamp() * 1000) for month in months])
+    assert labels_ahead(data, 2) == ["2021-03-01", "2021-04-01"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "ahead"),
+    [
+        ([f'"{day:%A, %B %d, %Y}"' for day in pd.date_range("2024-03-25", periods=9)], "2024-04-03"),
+        ([f"{day:%a %d/%m/%Y}" for day in pd.date_range("2024-03-25", periods=9)], "2024-04-03"),
+        ([f"FY{year}" for year in range(2015, 2024)], "2024-01-01"),
+        ([f"{year}-S{half}" for year in range(2020, 2024) for half in (1, 2)], "2024-01-01"),
+        ([f"{year}-{year - 1999:02}" for year in range(2000, 2012)], "2012-01-01"),
+        ([f"{year}/{year - 1999:02}" for year in range(2010, 2020)], "2020-01-01"),
+    ],
+)
+def test_worded_and_fiscal_dates_are_put_in_order(tmp_path, labels, ahead):
+    data = indexed_by(tmp_path, labels[::-1])
+    assert data.labels[0] == labels[0].strip('"')
+    assert labels_ahead(data, 1) == [ahead]
+    assert not list(data.warnings)
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "warns"),
+    [
+        ("when", ["02/20", "01/20", "12/19"], True),
+        ("when", ["20-Feb", "20-Jan", "19-Dec"], True),
+        ("date", ["Jan 30", "Jan 31", "Feb 01", "Feb 02"], True),
+        ("week", ["wk 3", "wk 2", "wk 1"], True),
+        ("week", ["wk 1", "wk 2", "wk 4"], True),
+        ("week", ["wk 9", "wk 10", "wk 11"], False),
+        ("plot", ["p7", "p2", "p5"], False),
+    ],
+)
+def test_times_that_are_not_understood_bring_a_warning(tmp_path, name, labels, warns):
+    data = indexed_by(tmp_path, labels, name)
+    assert data.labels == labels
+    assert ("unordered" in data.warnings) == warns
