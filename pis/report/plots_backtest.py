@@ -61,7 +61,9 @@ def backtest_by_horizon(results: Results, table: Any) -> Figure | None:
     figure, (axis,) = panels(1, "Backtest: mean CRPS by horizon (lower is better)", height=2.2)
     axis.plot(table["horizon"], table["crps"], ".-", color=ESTIMATE, label="model")
     axis.plot(table["horizon"], table["naive_crps"], ".-", color=MUTED, label="naive")
-    axis.set(xlabel="steps ahead", ylabel="CRPS", ylim=(0, None))
+    axis.set(
+        xlabel="steps ahead", ylabel="CRPS", ylim=(0, 1.1 * table[["crps", "naive_crps"]].max(axis=None))
+    )
     axis.xaxis.get_major_locator().set_params(integer=True)
     legend_below(figure)
     return figure

@@ -1,5 +1,7 @@
 """Backtests, against answers found without any filter, and against later rows that must change nothing."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,23 +145,79 @@ def _learning_noise():
 
 
 @pytest.mark.parametrize(
-    ("later_sd", "likelihood"),
+    "later_sd",
     [
-        (0.7, "kalman"),
-        pytest.param(2.5, "kalman", marks=pytest.mark.slow),
-        pytest.param(10.0, "kalman", marks=pytest.mark.slow),
-        pytest.param(0.1, "kalman", marks=pytest.mark.slow),
-        pytest.param(2.5, "optimal", marks=pytest.mark.slow),
+        0.7,
+        pytest.param(2.5, marks=pytest.mark.slow),
+        pytest.param(10.0, marks=pytest.mark.slow),
+        pytest.param(0.1, marks=pytest.mark.slow),
     ],
 )
-def test_the_total_score_is_the_difference_of_exact_evidences(later_sd, likelihood):
+def test_the_total_score_is_the_difference_of_exact_evidences(later_sd):
     y = _series(120, noise_sds=np.repeat([0.7, later_sd], [80, 40]))
-    table, outcome = _backtest(_learning_noise(), named("learn", likelihood=likelihood), y, 80)
+    table, outcome = _backtest(_learning_noise(), "learn", y, 80)
     gap = table["log_score"].sum() - (_log_evidence_over_noise(y) - _log_evidence_over_noise(y[:40]))
     assert abs(gap) < min(0.3, 4 * 80 * outcome.metrics["log_score_error"])
     assert later_sd < 1 or "learnt once" not in str(outcome.notes)
 
 
+@pytest.mark.slow
+def test_so_it_is_under_a_particle_filter():
+    y = 0.7 * np.random.default_rng(0).normal(size=120) * np.repeat([1, 2], [80, 40])
+    priors = {"phi": None, "sigma": None, "beta": ["lognormal", 0, 1]}
+    model = named("stochastic_volatility", nu=0.0, phi=0.0, sigma=0.3, priors=priors)
+    table, outcome = _backtest(model, "learn", y, 80)
+    log_betas = np.linspace(-2, 2, 401)
+    states, weights = np.polynomial.hermite_e.hermegauss(40)  # with phi at zero, the rows are independent
+    sds = np.exp(log_betas[:, None, None] + 0.3 * states / 2)
+    by_row = np.log(stats.norm(0, sds).pdf(y[:, None]) @ weights / weights.sum())
+    log_evidences = logsumexp(by_row.cumsum(axis=1) + stats.norm.logpdf(log_betas)[:, None], axis=0)
+    assert table["log_score"].sum() == pytest.approx(log_evidences[-1] - log_evidences[39], abs=0.3)
+    assert "learnt once" not in str(outcome.notes)
+
+
+@pytest.mark.slow
+def test_learning_again_sees_no_later_row_and_needs_no_workers():
+    y = _series(50, noise_sds=np.repeat([0.7, 4], [35, 15]))
+    changed = np.append(y[:45], 3 * y[45:])
+    here, there = (
+        pis.run(_learning_noise(), "learn", data=rows, backtest=20, workers=workers)
+        for rows, workers in ((y, 1), (changed, 2))
+    )
+    assert "learnt once" not in str(here.info["notes"])
+    assert here.table("backtest")[:15].equals(there.table("backtest")[:15])
+
+
+@dataclass
+class _Bounded:
+    """Seen in uniform noise, so that a far row rules out a narrow width altogether."""
+
+    width: float
+
+    def sample_initial(self, n, rng):
+        return np.zeros((n, 1))
+
+    def sample_transition(self, x, t, rng):
+        return x
+
+    def log_likelihood(self, y, x, t):
+        return np.full(len(x), -np.log(2 * self.width) if abs(y[0]) < self.width else -np.inf)
+
+
+@pytest.mark.slow
+def test_draws_that_a_row_rules_out_still_serve_the_rows_before():
+    y = np.array([0.5, -0.9, 0.2, 0.7, 0.1, 1.0, -0.3, 1.1])
+    model = {"name": _Bounded(2.0), "priors": {"width": ["uniform", 0, 3]}}
+    table, outcome = _backtest(model, "learn", y, 4, particles=4)
+    rows = np.arange(4, 9)
+    least_widths = np.maximum.accumulate(np.abs(y))[3:]
+    evidences = (least_widths ** (1.0 - rows) - 3.0 ** (1.0 - rows)) / (rows - 1) / 2.0**rows
+    np.testing.assert_allclose(table["log_score"], np.diff(np.log(evidences)), atol=0.1)
+    assert table["crps"].isna().all()
+    assert outcome.warnings["backtest_unpredicted"].way_out == "Give it sample_observation."
+
+
+@pytest.mark.slow
 def test_mle_is_fitted_anew_at_the_stated_spacing():
     y = _series(50)
     table, outcome = _backtest(_learning_noise(), named("mle", starts=1), y, 20)
@@ -200,7 +258,7 @@ _COUNTS = named("structural", family="poisson", level_var=0.01)
         _slow("linear_gaussian", "mle", {"columns": ["sales"]}, {}),
         _slow("stochastic_volatility", "learn", _RETURNS, {}),
         _slow(_COUNTS | {"seasons": 4}, "twisted", _WITH_PRICE, {}),
-        _slow(named("structural", family="student_t"), "learn", {"columns": ["sales"]}, {}),
+        _slow(_COUNTS, named("mle", starts=1), {"columns": ["sales"]}, {}),
     ],
 )
 def test_a_later_row_changes_no_earlier_prediction(model, sampler, reading, keys):
@@ -219,6 +277,15 @@ def test_a_later_row_changes_no_earlier_prediction(model, sampler, reading, keys
     made_earlier = f"step - horizon < {step}"
     assert before.query(made_earlier)[_PREDICTED].equals(after.query(made_earlier)[_PREDICTED])
     assert before["mean"].iloc[-1] != after["mean"].iloc[-1]
+
+
+def test_paths_carry_their_own_returns_into_the_leverage():
+    y = np.array([0.1, -0.2, 0.1, 0.3, -6.0, 0.2])
+    model = named("stochastic_volatility", nu=0.0, sigma=0.5, leverage=-0.9)
+    seen, unseen = (_backtest(model, "bootstrap", rows, 2, forecast=2)[0] for rows in (y, y.clip(-1)))
+    assert seen["horizon"].tolist() == [1, 1, 2]
+    assert seen["q95"][1] > 1.5 * unseen["q95"][1]
+    assert seen["q95"][2] == unseen["q95"][2]
 
 
 def test_the_naive_forecast_is_seasonal_and_absent_rows_are_not_counted():

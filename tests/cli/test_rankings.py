@@ -146,6 +146,59 @@ def test_only_jobs_on_the_same_rows_are_ranked_together(sweep):
     ]
 
 
+_OWN = """
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass
+class Walk:
+    start_var: float
+    initial_mean = [0.0]
+    transition_matrix = [[1.0]]
+    transition_cov = [[0.2]]
+    observation_matrix = [[1.0]]
+    observation_cov = [[4.0]]
+
+    @property
+    def initial_cov(self):
+        return [[self.start_var]]
+
+
+@dataclass
+class Sample:
+    mean: float
+    sd: float
+    priors = {"mean": ["normal", 0, 10]}
+
+    def log_likelihood(self, y):
+        return -0.5 * np.sum(((y - self.mean) / self.sd) ** 2 + np.log(2 * np.pi * self.sd**2))
+"""
+
+
+def _own_model(name, **keys):
+    Path("ranked.py").write_text(_OWN)
+    lines = [f"_target_: ranked.{name}", *(f"{key}: {value}" for key, value in keys.items())]
+    Path("ranked.yaml").write_text("\n".join(lines))
+    return "model=ranked"
+
+
+def test_the_width_of_an_own_models_vague_start_decides_nothing(sweep):
+    model = _own_model("Walk", start_var=1.0)
+    _, ranking = sweep(f"{model} sampler=kalman {_file(y=_counts())} model.start_var=1e6,1e12")
+    assert ranking["rows"][0] == 39 and abs(ranking["difference"][1]) < 1e-3
+
+
+@pytest.mark.slow
+def test_static_models_are_ranked_by_their_bayes_factor(sweep):
+    y = np.random.default_rng(0).normal(3, 1, 20)
+    _, ranking = sweep(f"{_own_model('Sample', mean=0.0, sd=1.0)} {_file(y=y)} model.sd=1,3")
+    exact = [stats.multivariate_normal(cov=100 + sd**2 * np.eye(20)).logpdf(y) for sd in (1, 3)]
+    np.testing.assert_allclose(ranking["score"], exact, atol=0.1)
+    assert ranking["verdict"][1] == "clearly worse"
+
+
 def test_a_sweep_over_samplers_ranks_nothing(sweep):
     out, ranking = sweep(f"model=linear_gaussian {_file(y=_counts())} sampler=kalman,ukf")
     assert ranking is None and "Ranking" not in out
