@@ -77,6 +77,17 @@ def test_bakery():
     assert followed["orders"].between(outlook["q05"], outlook["q95"]).mean() > 0.7
 
 
+@pytest.mark.slow
+def test_equipment():
+    _follow("experiments/analyses/equipment.md")
+    ranking = pd.read_csv("models/ranking.csv", dtype={"model.seasons": str}, keep_default_na=False)
+    assert ranking["model.seasons"].tolist() == ["12", "3", "null"]
+    np.testing.assert_allclose(ranking["score"], [-107.2, -158.6, -173.9], atol=0.3)
+    updated = pis.load("updated")
+    assert updated.warnings == [] and updated.summary.loc["likelihood_calls", "value"] < 500
+    assert updated.table("outlook")["median"][0] == pytest.approx(110.5, abs=0.3)
+
+
 def test_tones():
     _follow("experiments/analyses/tones.md")
     assert "not white" in str(pis.load("white").warnings)

@@ -73,7 +73,7 @@ def _is_doubted(job: Job, estimate: Estimate) -> bool:
 def _series_totals(job: Job, model: Model, data: Dataset, estimate: Estimate) -> Totals | None:
     try:
         return running_totals(job.sampler, model, estimate.learnt, data, job.context(0))
-    except NumericalError:
+    except (NumericalError, np.linalg.LinAlgError):
         return None
 
 
