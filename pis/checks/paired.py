@@ -19,7 +19,7 @@ _LEAST_TERMS = 8
 _WAVES = 0.4  # times the number of terms to the power 2/3, as that paper advises
 _INDEPENDENT_TERMS_A_WAVE = 4  # a quicker wave would miss some of a long correlation
 _LEAST_WAVES = 2
-_FALSE_ALARMS = 0.02  # in each direction; skew or long correlation can double that in a short series
+_FALSE_ALARMS = 0.02  # in each direction; a long correlation can double that in a short series
 
 
 class PairedError(NamedTuple):
@@ -45,8 +45,15 @@ def paired_error(differences: Array, sizes: Array, rivals: int, least_margin: fl
     of_waves = 2 * np.mean([(np.cos(wave * angles) @ deviations) ** 2 for wave in range(1, waves + 1)])
     if_independent = count * deviations.var(ddof=1)
     std_error = math.sqrt(max(of_waves, if_independent))
-    by_chance = std_error * stdtrit(waves, 1 - _FALSE_ALARMS / rivals)
+    critical = stdtrit(waves, 1 - _FALSE_ALARMS / rivals)
+    by_chance = std_error * (critical + _for_skew(critical, np.sign(differences.sum()) * deviations))
     return PairedError(std_error, math.hypot(by_chance, least_margin))
+
+
+def _for_skew(critical: float, deviations: Array) -> float:
+    """Many small wins and a few large losses make a lead look surer than it is (Johnson 1978)."""
+    skew_of_sum = (deviations**3).sum() / (deviations @ deviations or 1.0) ** 1.5
+    return float(max(-skew_of_sum, 0.0) * (2 * critical**2 + 1) / 6)
 
 
 def _wave_count(deviations: Array) -> int:

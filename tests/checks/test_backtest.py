@@ -388,6 +388,7 @@ def test_what_cannot_be_backtested_is_refused(model, data, rows, message):
         make_job(model, data=data, backtest=rows)
 
 
+@pytest.mark.slow
 def test_the_command_shows_the_scores_and_draws_them(cli):
     path = CASES / "seasonal_or_not.csv"
     status, out, _ = cli(f"model=structural model.seasons=12 data.path={path} backtest=12 forecast=3 out=run")
