@@ -18,7 +18,7 @@ def _places_in_months(stamps: Array) -> Array:
 def _continued(stamps: Array, unit: str, places: Array, count: int) -> Array | None:
     """`places` are the stamps' distances from the start of their month or day."""
     cycles = stamps.astype(f"datetime64[{unit}]")
-    one_cycle = np.timedelta64(1, unit)
+    one_cycle = np.ones((), f"timedelta64[{unit}]")
     size = int(np.sum(cycles == cycles[-1] - one_cycle))
     consulted = _CYCLES_CONSULTED * size
     if not 1 < size <= _MOST_PLACES or consulted > len(stamps):
