@@ -7,6 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import pis
+from experiments.learner_audit.draw import Kind
+from experiments.learner_audit.families import problem_of
 from pis.samplers.learning.maximum import climbing, optimiser
 from pis.samplers.learning.maximum.search import Peak, Survey
 from tests.helpers import make_job, named
@@ -328,3 +330,10 @@ def test_the_model_is_not_blamed_for_a_failed_search(monkeypatch):
     results = pis.run(model, named("mle", starts=1), data=1e3 + NOISE, plots=False, workers=1)
     _, of_the_model, next_step = results.info["verdict"]
     assert "cannot be judged" in of_the_model and "Start from" in next_step
+
+
+@pytest.mark.slow
+def test_a_constant_series_is_refused_where_rounding_makes_a_true_top():
+    problem = problem_of("level", Kind.CONSTANT, 2001)
+    with pytest.raises(pis.PisError, match="never change"):
+        pis.run(problem.model, "mle", data=problem.data, seed=2001, plots=False, workers=1)

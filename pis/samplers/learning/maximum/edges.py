@@ -27,6 +27,7 @@ _RETREAT = 4.0  # of a log
 _RETREAT_COST = 1.0  # one observation whose variance vanishes gives twice this
 _ROUNDING_STEPS = 4  # a probe of so few least steps measures the machine's precision, not the data's
 _PARABOLA_LATITUDE = 0.1
+_FILTER_ROUNDING = 1000  # of the data's least steps: what a filter's arithmetic may leave of an exact fit
 
 
 class Edges(NamedTuple):
@@ -82,8 +83,10 @@ def refuse_if_unbounded(terrain: Terrain, end: Point, scales: Array) -> None:
     retreats = -np.diag(_RETREAT * np.sign(end.u))
     is_vanishing = terrain.is_log & (np.abs(end.u) > _RETREAT)
     is_vanishing &= terrain.at(end.u[:, None] + retreats) < end.value - _RETREAT_COST
-    # Where a mean has run out of digits, its last one leaves the noise a true top. Other rounding leaves none.
-    is_vanishing &= is_farthest | np.where(_is_parabola(terrain, end, scales), is_too_fine, is_constant)
+    # Where a mean or the data have run out of digits, the last one leaves the noise a true top. Other rounding
+    # leaves none.
+    is_rounding_a_top = is_too_fine or (is_constant and _fits_to_the_last_digits(end, values))
+    is_vanishing &= is_farthest | np.where(_is_parabola(terrain, end, scales), is_rounding_a_top, is_constant)
     if not is_vanishing.any():
         return
     names = np.array(family.names)[dependence(family)[:, is_vanishing].any(axis=1)]
@@ -97,6 +100,11 @@ def refuse_if_unbounded(terrain: Terrain, end: Point, scales: Array) -> None:
         f"as the noise vanishes ({', '.join(names)}).{remark} Check the data, or keep the noise above zero with "
         "a prior such as [uniform,low,high] or [fixed,value]."
     )
+
+
+def _fits_to_the_last_digits(top: Point, values: Array) -> bool:
+    width = _FILTER_ROUNDING * np.spacing(np.nanmax(np.abs(values)))
+    return bool(top.value > -np.count_nonzero(~np.isnan(values).all(axis=1)) * math.log(width))
 
 
 def _is_parabola(terrain: Terrain, top: Point, scales: Array) -> Array:

@@ -20,8 +20,8 @@ _NO_CURVATURE = 1e-9
 _MOST_FLAT_VARIANCE = 1.0  # that flat directions may add to a coordinate, as a multiple of what it has
 _OBLIQUE = 1.5  # a ridge's axis moves another coordinate by more than so many of that one's own widths
 _WIDE_LOG_SD = 0.7  # a 90% interval then spans a factor of ten
-_TIED = 0.8  # a correlation
-_LEVEL_SHARE = 0.3  # of the fall that the curvature promises at an interval's end
+_TIED = 0.5  # a correlation
+_LEVEL_SHARE = 0.15  # of the fall that the curvature promises at an interval's end
 
 
 def covariance_of(likelihood: Likelihood, quadratic: Quadratic) -> Array:
