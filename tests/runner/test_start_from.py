@@ -270,3 +270,22 @@ def test_tempered_draws_are_reweighted_too(monkeypatch):
     assert "reweighted" in notes(updated)
     row = updated.table("parameters").iloc[0]
     assert abs(row["mean"] - y.sum() / (21 + 1 / 9)) < 4 * row["sd"] / np.sqrt(row["ess"])
+
+
+@pytest.mark.parametrize("rows", [55, pytest.param(50, marks=pytest.mark.slow)])
+def test_far_draws_get_their_true_weights(rows):
+    """On this series the polynomial was 6 nats too high where the noise vanishes, which doubled an sd."""
+    rng = np.random.default_rng(5)
+    y = (np.cumsum(rng.normal(0, 0.5, 70)) + rng.normal(0, 1, 70) + 50)[:rows]
+    run("structural", y[:40], "before")
+    draws = run("structural", y, "updated", start_from="before").table("draws")
+    level_var, noise_var = draws[["level_var", "noise_var"]].to_numpy().T
+    mean, variance, exact = y[0], 1e6 * y.var(), 0.0
+    for value in y:
+        spread = variance + level_var + noise_var
+        exact += stats.norm.logpdf(value, mean, np.sqrt(spread))
+        mean = mean + (variance + level_var) / spread * (value - mean)
+        variance = (variance + level_var) * noise_var / spread
+    true_weights = draws["weight"] * np.exp(exact - draws["log_likelihood"])
+    ours, true = (np.cov(level_var, aweights=weights) for weights in (draws["weight"], true_weights))
+    assert ours == pytest.approx(true, rel=0.03)

@@ -26,6 +26,7 @@ class Interpolation(NamedTuple):
     values: Array  # at every draw
     misfit: float  # the root mean square error at a draw that the fit had not seen
     error: float  # that this leaves in a posterior mean, in sds, and in the log-evidence
+    reaches: Array  # for each draw, the factor by which its value magnifies errors in the known ones
 
 
 class Known(NamedTuple):
@@ -39,12 +40,12 @@ def interpolated(systems: list[Array], weights: Array, known: Known) -> Interpol
     fits = [
         _fitted(terms, known)
         for points in systems
-        for terms in _polynomials(_standardised(points, weights), len(known.places) // _VALUES_A_TERM)
+        for terms in _polynomials(standardised(points, weights), len(known.places) // _VALUES_A_TERM)
     ]
     return min(fits, key=lambda fit: fit.misfit)
 
 
-def _standardised(points: Array, weights: Array) -> Array:
+def standardised(points: Array, weights: Array) -> Array:
     low, high = np.quantile(points, _ONE_SD_LEVELS, axis=1, weights=weights, method="inverted_cdf")[..., None]
     sds = np.where(high > low, (high - low) / 2, 1.0)
     return np.clip((points - (low + high) / 2) / sds, -_FURTHEST, _FURTHEST)
@@ -77,4 +78,5 @@ def _fitted(terms: Array, known: Known) -> Interpolation:
     unseen = np.clip(unseen, *bounds)
     weights, _, ess = normalise(known.log_weights + np.maximum(known.values, unseen))
     misfit = math.sqrt(weights @ (unseen - known.values) ** 2)
-    return Interpolation(np.clip(terms @ coefficients, *bounds), misfit, misfit / math.sqrt(ess))
+    reaches = np.sqrt(((terms @ (inverse @ inverse.T)) * terms).sum(axis=1).clip(0))
+    return Interpolation(np.clip(terms @ coefficients, *bounds), misfit, misfit / math.sqrt(ess), reaches)

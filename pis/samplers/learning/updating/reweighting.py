@@ -5,6 +5,7 @@ rows' log predictive density, plus whatever they have changed in a mean, a start
 So the answer is the posterior that a fresh run aims at.
 
 A few rows' gain is a smooth function of the parameters. It is computed at some draws, and interpolated to the rest.
+A polynomial can go wild at a few far draws, which would then rule an sd, so the most doubtful are computed too.
 """
 
 import math
@@ -14,12 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pis.core.types import Array, Dataset
+from pis.core.weights import normalise
 from pis.samplers.base import Context, Sampler
 from pis.samplers.diagnostics import tail_warning
 from pis.samplers.learning.family import Family
 from pis.samplers.learning.parameter_target import typical_point
 from pis.samplers.learning.updating.anchor import Anchor, Earlier, anchor_of
-from pis.samplers.learning.updating.interpolation import Interpolation, Known, interpolated
+from pis.samplers.learning.updating.interpolation import Interpolation, Known, interpolated, standardised
 from pis.samplers.likelihood.base import Likelihood
 from pis.samplers.likelihood.choice import likelihood_of
 from pis.samplers.static.importance import Posterior, weigh
@@ -27,14 +29,16 @@ from pis.samplers.static.rounds import Pool
 
 _COUNTS = (100, 200, 400, 800)  # of draws whose gain is computed, until it can be interpolated
 _MOST_PAIRS = 400  # where each takes two runs of a filter
-_KNEES = (
-    1.0,
-    1 / 3,
-)  # times a parameter's usual size: coordinates are its value below this, and its log above
+# Times a parameter's usual size: a coordinate is its value below this, and its log above.
+_KNEES = (1.0, 1 / 3)
 _MOST_MISFIT = 0.03  # of a log-weight. It moves no probability by more than 0.015
 # A particle filter's misfit is mostly its noise, which the fit averages out; a shape that large would win a higher degree.
 _MOST_NOISY_MISFIT = 0.2
 _MOST_ERROR = 0.012  # in sds, beside the 0.02 of a fresh run's draws
+_CHECKED_A_ROUND = 20  # doubtful draws
+_MOST_CHECKS = 6
+_NOISES = 2  # misfits, by which a gain may be off in the usual way
+_HARMLESS_CHANGE = 0.005  # of a variance, as a share, by a round's corrections
 _LEAST_KEPT = 0.5  # of the ESS that the draws first had
 _TAIL_CAUTION = 10  # as for a fresh run's weights
 
@@ -60,6 +64,7 @@ class Reweighting:
         keys = self.log_chances + now.context.rng.gumbel(size=len(anchor.weights))
         self.order = np.argsort(-keys)
         self.gains = np.empty(0)  # in the likelihood alone, of the first draws in that order
+        self.computed: dict[int, float] = {}  # every gain so far, by its draw's place
         self.prior_gains = now.family.log_prior(anchor.points) - before.family.log_prior(anchor.points)
 
     def update(self) -> Update | None:
@@ -78,25 +83,58 @@ class Reweighting:
             if self._has_run_out(posterior):
                 return None
             most_misfit = _MOST_NOISY_MISFIT if self.now.is_noisy else _MOST_MISFIT
-            if fit.misfit <= most_misfit and fit.error <= _MOST_ERROR:
-                how = f"computed at {len(self.gains)} of them and interpolated to within {fit.misfit:.1g}"
-                return Update(posterior, self.anchor, self._method(how))
+            if fit.misfit > most_misfit or fit.error > _MOST_ERROR or (gains := self._checked(fit)) is None:
+                continue
+            posterior = self._posterior(gains, fit.error)
+            if self._has_run_out(posterior):
+                return None
+            how = f"computed at {len(self.computed)} of them and interpolated to within {fit.misfit:.1g}"
+            return Update(posterior, self.anchor, self._method(how))
         if self.has_exact_past:
             return self._at_every_draw()
         self.obstacle = "the new rows' density was too rough to reweight the earlier draws"
         return None
 
     def _compute_up_to(self, count: int) -> None:
-        places = self.order[len(self.gains) : count]
+        self.gains = self._gains_at(self.order[:count])
+
+    def _gains_at(self, places: Array) -> Array:
+        if new := [place for place in places.tolist() if place not in self.computed]:
+            self.computed.update(zip(new, self._computed_at(new), strict=True))
+        return np.array([self.computed[place] for place in places.tolist()])
+
+    def _computed_at(self, places: list[int]) -> Array:
         points = self.anchor.points[:, places]
-        if not len(places):
-            return
         if self.has_exact_past:
-            gains = self.now.at(points, "Reweighting") - self.anchor.log_likelihoods[places]
-        else:  # with the same random numbers, the earlier rows' noise cancels
-            seeds = self.now.context.rng.integers(2**63, size=len(places)).tolist()
-            gains = self.now.at_seeds(points, seeds) - self.before.at_seeds(points, seeds)
-        self.gains = np.append(self.gains, gains)
+            return self.now.at(points, "Reweighting") - self.anchor.log_likelihoods[places]
+        # With the same random numbers, the earlier rows' noise cancels.
+        seeds = self.now.context.rng.integers(2**63, size=len(places)).tolist()
+        return self.now.at_seeds(points, seeds) - self.before.at_seeds(points, seeds)
+
+    def _checked(self, fit: Interpolation) -> Array | None:
+        """The gains, with the most doubtful ones computed until that changes nothing. None if it goes on changing."""
+        anchor = self.anchor
+        values = np.nan_to_num(self.now.family.values(anchor.points))
+        influences = 1 + (standardised(values, anchor.weights) ** 2).max(axis=0)  # on a variance
+        gains = fit.values.copy()
+        is_unchecked = np.ones(len(gains), bool)
+        is_unchecked[self.order[: len(self.gains)]] = False
+        for _ in range(_MOST_CHECKS):
+            weights = self._weights(gains)
+            doubts = np.maximum(weights, anchor.weights) * influences * fit.reaches * is_unchecked
+            places = np.argsort(-doubts)[:_CHECKED_A_ROUND]
+            gains[places] = self._gains_at(places)
+            is_unchecked[places] = False
+            if np.isnan(gains).any() or gains.max() == math.inf:
+                return None
+            changes = np.abs(self._weights(gains) - weights) - _NOISES * fit.misfit * weights
+            if changes[places].clip(0) @ influences[places] < _HARMLESS_CHANGE:
+                return gains
+        return None
+
+    def _weights(self, gains: Array) -> Array:
+        weights, _, _ = normalise(np.log(self.anchor.weights) + self.prior_gains + gains)
+        return weights
 
     def _interpolation(self) -> Interpolation:
         """A variance near zero acts through its value, and not through its log."""
