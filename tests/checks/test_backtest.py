@@ -394,3 +394,14 @@ def test_the_command_shows_the_scores_and_draws_them(cli):
     status, out, _ = cli(f"model=structural model.seasons=12 data.path={path} backtest=12 forecast=3 out=run")
     assert status == 0 and "naive_crps" in out and "the value 12 steps before" in out
     assert 'alt="backtest"' in (pis.load("run").folder / "report.html").read_text()
+
+
+def test_the_units_of_a_regressor_that_starts_late_change_nothing():
+    is_on = np.arange(30) >= 22
+    tables = []
+    for unit in (1.0, 1e-4, 1e9):
+        table = pd.DataFrame({"y": _series(30) + 20 * is_on, "law": unit * is_on})
+        outcome = answer("structural", "kalman", {"table": table, "inputs": ["law"]}, backtest=12)
+        assert "backtest_vague" in outcome.warnings
+        tables.append(outcome.tables["backtest"]["log_score"])
+    np.testing.assert_allclose(tables[1:], [tables[0]] * 2, atol=1e-6)

@@ -12,7 +12,7 @@ from pydantic import Field, InstanceOf, model_validator
 
 from pis.contract import derived
 from pis.contract.model import Model, Scheduled, SuitedPrior
-from pis.contract.steps import own_noise, steps_of
+from pis.contract.steps import LaterSteps, own_noise, steps_of
 from pis.core.errors import PisError
 from pis.core.settings import Count, NonNegative, Positive, Whole
 from pis.core.types import Array, Dataset, Rng
@@ -171,6 +171,10 @@ class Structural(
             changes["regressors"] = regression.regressors_of(data, inputs)
             data.notes += regression.origin_notes(changes["regressors"])
             data.warnings.add(regression.collinearity_warning(data, inputs, self.slope, self._seasons))
+        elif inputs.size and self.regressors:
+            changes["regressors"] = self.regressors.settled_on(inputs)
+            if isinstance(steps, LaterSteps):
+                regression.check_same_scales(self.regressors, changes["regressors"])
         observed = _observed(data)
         if observed.size:
             suited = scales.start_for_counts if self._is_counts else scales.start_for_measurements

@@ -1,7 +1,7 @@
 """Regressors. Each coefficient is a state that never moves, and one more state holds their total at each row."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ TOTAL = "regression"
 
 _FAR_FROM_ZERO = 1e3  # ranges. Beyond, the level and the total would cancel to the loss of their digits
 _DISTANCES_A_RANGE = 10  # median distances from the median: more than thousands of Gaussian values span
+_FAIR_GUESS = (0.5, 100)  # ranges; the start is then still vague, and safe from rounding
 _COLLINEAR = 1e-4  # what the other components leave of a regressor, as a share of its sd
 
 
@@ -25,11 +26,20 @@ class Regressors:
     columns: list[str]
     ranges: Array  # over the rows that have an observation, without the stretch that a few far values add
     anchors: Array  # the value in each range that is nearest to zero
+    constants: Array  # the one value of each that has never changed, whose range is a guess; else NaN
 
     @property
     def origins(self) -> Array:
         """The values at which they add nothing."""
         return np.where(np.abs(self.anchors) > _FAR_FROM_ZERO * self.ranges, self.anchors, 0.0)
+
+    def settled_on(self, inputs: Array) -> "Regressors":
+        """A guessed range gives way to the first change that is seen, unless it was near enough."""
+        changes = np.nan_to_num(np.abs(inputs - self.constants).max(axis=0))
+        least, most = _FAIR_GUESS
+        is_wrong = (changes > 0) & ((changes < least * self.ranges) | (changes > most * self.ranges))
+        ranges = np.where(is_wrong, changes, self.ranges)
+        return replace(self, ranges=ranges, constants=np.where(changes > 0, np.nan, self.constants))
 
     def component(self, start_var: float, taken: Collection[str]) -> Component:
         """A coefficient times its column's range is as vague as any other state. The total's row is left empty."""
@@ -91,7 +101,18 @@ def regressors_of(data: Dataset, inputs: Array) -> Regressors:
     sizes = np.abs(inputs).max(axis=0)
     ranges = np.array([_usual_range(column) for column in observed.T])
     ranges = np.where(ranges > 0, ranges, np.where(sizes > 0, sizes, 1.0))
-    return Regressors(list(data.input_names), ranges, np.clip(0.0, lowest, highest))
+    constants = np.where(np.ptp(inputs, axis=0) == 0, inputs[0], np.nan)
+    return Regressors(list(data.input_names), ranges, np.clip(0.0, lowest, highest), constants)
+
+
+def check_same_scales(started: Regressors, now: Regressors) -> None:
+    """For a filter that is already running, and cannot change its start."""
+    for column, guess, change in zip(now.columns, started.ranges, now.ranges, strict=True):
+        if change != guess:
+            raise PisError(
+                f"{column} never changed in the earlier rows, so its coefficient's start was made for changes of "
+                f"about {guess:g}, and this one is {change:g}. Rescale it, or pass earlier rows in which it changes."
+            )
 
 
 def origin_notes(regressors: Regressors) -> list[str]:
