@@ -5,10 +5,13 @@ import numpy as np
 from pis.core.errors import PisError
 from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array, Dataset
+from pis.data.dates import DAY
 from pis.data.quantities import in_order_of, quantity_of
 from pis.data.units import Demeaned, Log, Metres, Reordered, Returns, take_step, units_of
 
 _LARGEST_RELATIVE_ERROR = 0.3  # beyond it, the log of a Gaussian error is plainly skewed
+_LONG_WEEKEND = 4  # empty rows, as over Easter
+_YEARS = (1600, 2200)
 
 
 def _not_positive(data: Dataset) -> str:
@@ -63,6 +66,30 @@ def log(data: Dataset) -> None:
     take_step(data, Log(data.values))
 
 
+def _has_long_steps(data: Dataset) -> bool:
+    """Of weeks, months or years, which no holiday empties."""
+    if data.grid is None or data.stamps is None:
+        return False
+    if data.grid.kind == "numbers":
+        return bool(_YEARS[0] < data.stamps.min() and data.stamps.max() < _YEARS[1])
+    return data.grid.kind == "months" or data.grid.step > DAY
+
+
+def _long_return_warning(data: Dataset, step: Returns) -> Finding | None:
+    skipped = np.where(np.isnan(data.values), 0, step.holiday_rows()[:-1]).max(axis=1)
+    if skipped.max() <= _LONG_WEEKEND and not _has_long_steps(data):
+        return None
+    row = int(skipped.argmax())
+    place = f"at {data.labels[row]}" if data.labels else f"of step {row + 1}"
+    return Finding(
+        "long_return",
+        About.FILE,
+        Gravity.CAUTION,
+        message=f"The return {place} spans {skipped[row] + 1} rows, but counts as one step's, as after a holiday.",
+        way_out="If the value moved meanwhile, model its level with data.transform=[log], which allows missing rows.",
+    )
+
+
 def log_returns_percent(data: Dataset) -> None:
     needs = "data.transform=log_returns_percent needs two or more positive prices"
     if len(data.values) < 2:
@@ -77,6 +104,7 @@ def log_returns_percent(data: Dataset) -> None:
     take_step(data, step)
     if bridged := np.sum((step.holiday_rows()[:-1] > 0) & ~np.isnan(data.values)):
         data.notes.append(f"{bridged} return(s) span missing quotes")
+        data.warnings.add(_long_return_warning(data, step))
 
 
 def demean(data: Dataset) -> None:

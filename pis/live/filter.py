@@ -16,7 +16,8 @@ from pis.contract.model import Model
 from pis.core.errors import NumericalError, PisError
 from pis.core.random import Purpose, stream
 from pis.core.types import Array, Dataset
-from pis.live.rows import checked_row
+from pis.live.labels import by_name
+from pis.live.rows import checked_row, numbers
 from pis.live.setting_up import job_for, setting_of, settled, stream_of
 from pis.runner.forecasting import forecast_table
 from pis.samplers.base import Context, Sampler
@@ -103,6 +104,7 @@ class Filter:
         past = self._past
         setting = self._setting
         earlier = past.moment.rows if past.moment else ()
+        y, inputs, errors = self._as_read(y, inputs, errors)
         row = checked_row(
             y, time, inputs, errors, setting.model, earlier[-1] if earlier else None, setting.usual_gap
         )
@@ -174,6 +176,21 @@ class Filter:
 
         return _unpacked, (packed(vars(self) | {"_stream": None}),)
 
+    def _as_read(self, y: Any, inputs: Any, errors: Any) -> tuple[Any, Any, Any]:
+        """As they would be from a table: named cells in the model's order, and codes for missing values as NaN."""
+        setting = self._setting
+        columns = setting.columns or setting.model.columns
+        y = by_name(y, columns, "y")
+        if setting.missing_codes and y is not None:
+            y = numbers(y, "y")
+            y[np.isin(y, setting.missing_codes)] = np.nan
+        inputs = by_name(inputs, self._input_names, "inputs")
+        return y, inputs, by_name(errors, columns, "errors")
+
+    @property
+    def _input_names(self) -> Sequence[str] | None:
+        return self._setting.input_names or self._setting.model.input_columns
+
     def _try_out(self) -> None:
         """On rows of ones, so that what cannot work is refused at once."""
         setting = self._setting
@@ -232,6 +249,8 @@ class Filter:
             if last.inputs if last else model.input_columns:
                 raise PisError("This model's forecast needs the future inputs: forecast(steps, inputs=rows).")
             inputs = [None] * steps
+        if hasattr(inputs, "columns"):
+            inputs = by_name(inputs, self._input_names, "inputs")
         inputs = np.asarray(inputs, object)
         if inputs.ndim == 0 or len(inputs) != steps:
             raise PisError(f"forecast({steps}) needs {steps} row(s) of inputs, one for each step.")

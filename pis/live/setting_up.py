@@ -50,7 +50,9 @@ class Setting(NamedTuple):
     model: Model
     history: Dataset | None  # rows to be filtered first
     usual_gap: float
-    columns: list[str] | None  # the names that those rows have
+    columns: list[str] | None  # the names that those rows have, or else the earlier run's
+    input_names: list[str] | None
+    missing_codes: list[float]
 
 
 def setting_of(choices: Keys, gap: float | None) -> Setting:
@@ -64,14 +66,23 @@ def setting_of(choices: Keys, gap: float | None) -> Setting:
     check_periods(model)
 
     history = None
-    if any(value is not None for value in choices["data"].values()):
+    if any(value is not None for key, value in choices["data"].items() if key != "missing"):
         model, history, _ = with_data(model, name, data_settings(config))
     sample = history
     if config["start_from"] is not None:
         model, sample = _with_learnt_parameters(model, EarlierRun(config["start_from"]), nodes, history)
     if gap is None:
         gap = model.step_length if sample is None or sample.times is None else usual_gap(sample.times)
-    return Setting(choices | {"data": {}}, nodes, model, history, gap, history.columns if history else None)
+    return Setting(
+        choices | {"data": {}},
+        nodes,
+        model,
+        history,
+        gap,
+        columns=sample.columns if sample else None,
+        input_names=sample.input_names if sample else None,
+        missing_codes=[code for code in data_settings(config).missing if not isinstance(code, str)],
+    )
 
 
 def _lacks_steps(model: Model) -> bool:

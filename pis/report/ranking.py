@@ -7,7 +7,7 @@ from enum import StrEnum
 import numpy as np
 
 from pis.checks.paired import LEAST_NATS, paired_error
-from pis.core.types import Table
+from pis.core.types import Array, Table
 from pis.report.contests import Basis, Contest, Entrant, contests_of
 from pis.report.tables import Rows, with_error
 from pis.runner.sweeps import Sweep
@@ -119,10 +119,19 @@ def _place(contest: Contest, k: int, best: int) -> Place:
         verdict = Verdict.DOUBTED
     elif math.isnan(margin):
         verdict = Verdict.UNTESTED
-    elif shortfall > math.hypot(margin, _MONTE_CARLO_ERRORS * of_sampling):
+    elif shortfall > math.hypot(margin, _MONTE_CARLO_ERRORS * of_sampling) or _is_hopeless(
+        contest, differences
+    ):
         verdict = Verdict.WORSE
     std_error = math.hypot(of_rows.std_error, of_sampling)
     return Place(contest.entrants[k], score, -sign * shortfall, std_error, verdict)
+
+
+def _is_hopeless(contest: Contest, differences: Array) -> bool:
+    """Far worse at a typical row. Its losses may vary so slowly that the paired test has nothing to go on."""
+    if contest.basis is Basis.CRPS or not differences.size:
+        return False
+    return bool(np.median(differences / contest.sizes) > LEAST_NATS)
 
 
 def ranking_table(rankings: list[Ranking], keys: list[str]) -> Table:

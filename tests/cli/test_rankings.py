@@ -223,3 +223,9 @@ def test_the_paired_error_allows_for_serial_correlation():
 def test_the_wrong_model_is_seldom_named(name):
     wrong, _ = shares_named(PAIRS[name], rows=100, count=200)
     assert wrong < 0.05
+
+
+def test_a_hopeless_model_is_clearly_worse_however_slowly_its_losses_vary(sweep):
+    file = _file(y=np.exp(np.linspace(3, 5, 24)))
+    _, ranking = sweep(f"model=linear_gaussian sampler=kalman {file} model.Q=100 model.A=1.09,-9")
+    assert ranking["verdict"].tolist() == ["best", "clearly worse"]

@@ -96,3 +96,10 @@ def test_errors_follow_the_log():
     data = read(table, ["log"], errors=["sd"])
     np.testing.assert_allclose(data.errors[:, 0], [0.1, 0.1, 0.05, 0.5])
     assert "1 of data.errors" in data.warnings["large_errors"].message
+
+
+@pytest.mark.parametrize(("frequency", "empty", "warns"), [("D", 4, False), ("D", 5, True), ("MS", 1, True)])
+def test_a_return_over_more_than_a_holiday_brings_a_warning(frequency, empty, warns):
+    prices = pd.DataFrame({"price": np.arange(10.0, 30)}, pd.date_range("2024", periods=20, freq=frequency))
+    prices.iloc[5 : 5 + empty] = np.nan
+    assert ("long_return" in read(prices, ["log_returns_percent"]).warnings) == warns

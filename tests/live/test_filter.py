@@ -357,3 +357,25 @@ for live in pis.Filter("linear_gaussian", "kalman"), pis.Filter("stochastic_vola
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     early, late = np.array(done.stdout.split(), float).reshape(2, 2).T
     assert (late < 1.005 * early).all()  # a float for each row would add over a tenth
+
+
+def test_named_cells_and_missing_codes_are_read_as_in_a_table():
+    model = named("linear_gaussian", A=[[0.5, 0], [0, 0.5]])
+    table = pd.DataFrame({"y2": [4.0, 5, 6], "y1": [-4.0, -5, -999]})
+    by_place = pis.Filter(model, "kalman")
+    expected = [by_place.update(row) for row in ([-4, 4], [-5, 5], [None, 6])][-1].mean
+    live = pis.Filter(model, "kalman", data={"table": table[:1], "missing": [-999]})
+    live.update(table.iloc[1].to_dict())
+    with pytest.raises(pis.PisError, match="not \\['y1'\\]"):
+        live.update({"y2": 1.0, "y3": 2.0})
+    np.testing.assert_allclose(live.update(table.iloc[2]).mean, expected)
+    alone = pis.Filter("linear_gaussian", "kalman", data={"missing": [-999]})
+    assert alone.update(-999).log_evidence == 0
+
+
+def test_a_regressor_that_first_changes_on_another_scale_is_refused():
+    history = pd.DataFrame({"y": [1.0, 2, 1, 3], "offer": 0.0})
+    live = pis.Filter("structural", "kalman", data={"table": history, "inputs": ["offer"]})
+    with pytest.raises(pis.PisError, match="offer never changed"):
+        live.update(22.0, inputs=[1e-4])
+    assert live.update(22.0, inputs=[1]).mean[-1] == pytest.approx(20, abs=1)
