@@ -90,7 +90,7 @@ def test_a_failed_write_keeps_the_old_file():
 
 
 def test_the_public_surface():
-    assert pis.__all__ == ["PisError", "Results", "load", "run", "unimodality"]
+    assert pis.__all__ == ["Filter", "PisError", "Results", "load", "run", "unimodality"]
     assert isinstance(pis.load(pis.run(**SMALL).folder), pis.Results)
 
 
