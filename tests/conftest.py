@@ -1,3 +1,4 @@
+import gc
 import logging
 
 import pytest
@@ -15,6 +16,13 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def _one_blas_thread():
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _little_garbage_collection():
+    """Compiled kernels leave millions of lasting objects, which every full collection would visit again."""
+    gc.set_threshold(50_000)
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -98,6 +98,7 @@ def test_the_measured_error_of_a_mixture_is_its_spread_over_repeats():
     np.testing.assert_allclose(measured, actual, rtol=4 / np.sqrt(2 * 400))
 
 
+@pytest.mark.slow
 def test_the_error_that_weighted_draws_leave_is_their_spread_over_repeats():
     """The proposal is wider than the posterior, so the ESS would overstate the far quantile's error threefold."""
     rng = np.random.default_rng(0)

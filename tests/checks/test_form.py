@@ -87,6 +87,7 @@ def verdict_on(data, **model):
     return pis.run(named("structural", **model), "mle", data=data, plots=False, out=False).info["verdict"]
 
 
+@pytest.mark.slow
 def test_the_verdict_names_the_log_until_it_is_taken():
     data = {"path": str(CASES / "multiplicative.csv")}
     assert "data.transform=[log]" in verdict_on(data, slope=True, seasons=12)[2]

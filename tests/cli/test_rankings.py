@@ -45,6 +45,7 @@ def _job(number):
     return pis.load(next(Path("sweep").glob(f"{number}_*")))
 
 
+@pytest.mark.slow
 def test_seasons_win_on_the_rows_after_the_vague_start(sweep, capsys):
     out, ranking = sweep(
         f"model=structural sampler=mle data.path={CASES}/seasonal_or_not.csv model.seasons=null,12"

@@ -15,11 +15,13 @@ def outcomes(tmp_path_factory):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_a_program_equals_its_plain_python_or_is_refused(outcomes, seed):
     verdict, reason = outcomes[seed]
     assert verdict != "different", f"{reason}\n{program(seed).source}"
 
 
+@pytest.mark.slow
 def test_most_programs_from_the_subset_compile(outcomes):
     verdicts = [outcomes[seed][0] for seed in SEEDS if not program(seed).is_outside]
     assert verdicts.count("equal") > 2 * verdicts.count("refused")

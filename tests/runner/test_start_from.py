@@ -147,6 +147,7 @@ def test_the_interpolation_knows_its_own_error():
         assert 1 / 3 < fit.misfit / np.std(fit.values - values) < 3
 
 
+@pytest.mark.slow
 def test_what_differs_is_named_and_the_earlier_run_is_left_alone(cli):
     shutil.copy(STORED / "level.csv", ".")
     lines = Path("level.csv").read_text().splitlines(True)

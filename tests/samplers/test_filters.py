@@ -52,7 +52,13 @@ def short_series(model):
     return data
 
 
-@pytest.mark.parametrize(("model", "sampler"), PAIRS + OPTIONS, ids=str)
+def _slow_if_alike(model, sampler):
+    """These models differ from another in the list by little more than their numbers."""
+    is_alike = model in ("linear_gaussian_weak", "volatility_persistent")
+    return pytest.param(model, sampler, marks=[pytest.mark.slow] if is_alike else [])
+
+
+@pytest.mark.parametrize(("model", "sampler"), [_slow_if_alike(*pair) for pair in PAIRS] + OPTIONS, ids=str)
 def test_every_filter_matches_the_exact_mean_variance_and_evidence(model, sampler):
     particles = 20 if sampler["name"].startswith("rbpf") else 200
     job = make_job(
