@@ -10,9 +10,8 @@ from pis.core.types import Array
 KINDS = ("counts", "growing_spread")
 
 _LEAST_ROWS = 20
-_VAGUE = (
-    5  # times the usual predictive sd: such a row is still predicted from the start, or across a long gap
-)
+# Times the usual predictive sd: such a row is still predicted from the start, or across a long gap.
+_VAGUE = 5
 _SMALL_COUNT = 20  # a Poisson law with a larger mean is all but Gaussian
 _MANY_ZEROS = 0.05
 # The noise's variance over the mean, which is 1 for a Poisson law. Rounded measurements mostly have far less.

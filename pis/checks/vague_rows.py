@@ -18,9 +18,8 @@ from pis.core.linalg import root
 from pis.core.types import Array, Dataset
 
 _NOISE = 1e-6  # of an observation, as a share of the first row's predicted variance: the start's usual excess
-_REVEALING = (
-    0.1  # of one state. A row's log-density then moves by 0.05 when the start's variance grows e-fold
-)
+# Of one state. A row's log-density then moves by 0.05 when the start's variance grows e-fold.
+_REVEALING = 0.1
 
 
 class _LinearSignal(GaussianStart, Protocol):

@@ -30,9 +30,8 @@ class Model(Protocol):
 
     has_components: ClassVar[bool] = False  # whether its scored variables are the parts of a series
 
-    observes_returns: ClassVar[bool] = (
-        False  # each from the row before, so that an absent row is no missing one
-    )
+    # Each from the row before, so that an absent row is no missing one.
+    observes_returns: ClassVar[bool] = False
 
     @property
     def season_lengths(self) -> Sequence[float]:

@@ -14,9 +14,8 @@ _PROBES = 16  # particles that show whether a variable has noise
 _LEAST_PROBED_STEPS = 3
 _SAMPLED = 256  # of the last particles, among which the different values are counted
 _LEAST_VALUES = 20  # fewer leave a mean uncertain by a quarter of its sd
-_LEAST_ESS_A_STATE = (
-    10  # jitter copies the cloud's covariance, which takes so many particles for each variable
-)
+# Jitter copies the cloud's covariance, which takes so many particles for each variable.
+_LEAST_ESS_A_STATE = 10
 _MOST_DRIFT = 0.3  # sds
 
 

@@ -20,9 +20,8 @@ _MOST_COLLINEARITY = 20.0  # a coordinate's variance over that given the others;
 _MOST_SCARCITY = 0.5  # coordinates over the ESS; points that are scarcer may form a ridge by chance
 
 _NEIGHBOURS_A_COORDINATE = 5  # enough for a rough scale matrix that is still local
-_OUTWARD_SHIFT = (
-    0.7  # of the way from the neighbours' mean to the centre; under 1, so that it still covers them
-)
+# Of the way from the neighbours' mean to the centre; under 1, so that it still covers them.
+_OUTWARD_SHIFT = 0.7
 
 
 @dataclass(frozen=True)

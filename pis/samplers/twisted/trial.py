@@ -14,9 +14,8 @@ from pis.core.types import Array, Estimate
 
 PILOT_PARTICLES = 500
 PILOT_RUNS = 4
-FURTHER_PILOT_RUNS = (
-    12  # before a twist is ruled out: four can be lucky, and learning is ten times as slow without it
-)
+# Before a twist is ruled out: four can be lucky, and learning is ten times as slow without it.
+FURTHER_PILOT_RUNS = 12
 TRIAL_PARTICLES = 32
 TRIAL_RUNS = 8
 

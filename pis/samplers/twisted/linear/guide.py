@@ -24,9 +24,8 @@ _SWEEPS = 20
 
 _PROBED_ROWS = 5
 _PROBE_WIDTHS = 30.0  # how far a probe's states lie from the path
-_SAME_SCORE = (
-    1e-3  # of the change over that distance: what is left when only other directions than the signals move
-)
+# Of the change over that distance: what is left when only other directions than the signals move.
+_SAME_SCORE = 1e-3
 _HARMLESS_VARIANCE = 0.2  # that stale sites may add to the log-weights, if their rows were independent
 
 _SCAN = np.sinh(np.linspace(-10.0, 10.0, 201))  # in a signal's sds, out to ten thousand

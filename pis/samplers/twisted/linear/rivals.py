@@ -17,9 +17,8 @@ from pis.samplers.twisted.linear.signals import observed_rows, scores_at_signals
 from pis.samplers.twisted.linear.sites import Sites
 
 _SCAN = np.sinh(np.linspace(-10.0, 10.0, 801))  # in a signal's sds, out to ten thousand
-_OUTLYING = (
-    3.0  # of log-density below a row's peak: Student's t with 3 degrees loses as much in one row of 20
-)
+# Of log-density below a row's peak: Student's t with 3 degrees loses as much in one row of 20.
+_OUTLYING = 3.0
 _MOST_RUNS = 3  # that are tried, the worst first
 _INSISTENCE = 100.0  # a row that is to be followed gets so many times its signal's precision
 _TOLERANCE = 0.05

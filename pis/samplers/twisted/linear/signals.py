@@ -22,9 +22,8 @@ _CLOSE_ENOUGH = 2.0  # times that change, or a width is tried again
 _MOST_RESCALING = 1e3  # of a width in one try
 _WIDTH_TRIES = 8
 _WIDTHS_APART = 300.0  # are the points whose gradients are compared
-_NO_SIGNAL = (
-    1e-5  # a singular value of the gradients as small as this, relative to the largest, is their error
-)
+# A singular value of the gradients as small as this, relative to the largest, is their error.
+_NO_SIGNAL = 1e-5
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,8 @@ from pis.samplers.twisted.proposal import TwistedProposal
 
 MOST_HELD = 4_000_000  # numbers in the paths that are scored together
 
-_HEADER = (
-    2  # of the step's parameters: the counts of jacobians and of offsets. Those follow, and then the paths
-)
+# Of the step's parameters: the counts of jacobians and of offsets. Those follow, and then the paths.
+_HEADER = 2
 
 
 @kernel
