@@ -16,6 +16,7 @@ test: .venv/.dev
 	$(MAKE) -j2 lint test-quick
 
 test-quick: .venv/.dev
+	$(BIN)/python -m tests.warm_up
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-all: lint

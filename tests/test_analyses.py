@@ -88,6 +88,7 @@ def test_equipment():
     assert updated.table("outlook")["median"][0] == pytest.approx(110.5, abs=0.3)
 
 
+@pytest.mark.slow
 def test_tones():
     _follow("experiments/analyses/tones.md")
     assert "not white" in str(pis.load("white").warnings)

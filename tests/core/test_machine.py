@@ -27,6 +27,7 @@ def _uses_of_numba(source):
     return uses
 
 
+@pytest.mark.slow
 def test_only_the_machine_knows_numba_and_llvm():
     package = ROOT / "pis"
     uses = {path: _uses_of_numba(path.read_text(encoding="utf-8")) for path in package.rglob("*.py")}

@@ -118,6 +118,7 @@ def _job(model, rows=3, **keys):
     return make_job(model, data={"table": np.zeros(rows)}, **keys)
 
 
+@pytest.mark.slow
 def test_ordinary_python_keeps_its_meaning_and_the_slow_part_is_named():
     job = _job(Syntax())
     rng = np.random.default_rng(0)

@@ -129,6 +129,7 @@ def test_the_sweep_covers_every_density():
         pytest.param(_compiled, 1000, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_densities_agree_with_mpmath(name, path, size):
     rows, exact = _sweep(name, size)
     np.testing.assert_allclose(path(name, rows), exact, rtol=1e-9, atol=1e-9, equal_nan=False)
