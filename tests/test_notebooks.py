@@ -72,6 +72,7 @@ def test_keys_change_a_model_object():
     assert results.table("estimates")["mean"][0] == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_the_documented_calls_run():
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/results.md").read_text(), re.DOTALL)[1])
     assert len(list(Path("outputs").iterdir())) == 1

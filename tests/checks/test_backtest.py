@@ -77,6 +77,7 @@ def test_the_kalman_filter_is_exact_at_every_horizon():
 
 
 @pytest.mark.parametrize("sampler", ["bootstrap", "auxiliary", "twisted", "ukf"])
+@pytest.mark.slow
 def test_other_filters_agree_with_the_exact_laws(sampler):
     y = _series(40)
     table, outcome = _backtest(_AUTOREGRESSION, sampler, y, 10, forecast=2)

@@ -20,6 +20,7 @@ from pis.runner.sweeps import Sweep
 SMALL = "replications=8 plots=false out=sweep"
 
 
+@pytest.mark.slow
 def test_a_sweep_its_files_and_its_paired_differences(cli):
     status, out, _ = cli("-m sampler=eis,is_prior particles=30,100 replications=40 out=sweep")
     assert status == 0 and "from eis" in out

@@ -179,6 +179,7 @@ def test_a_track_follows_its_times_and_is_plotted_on_them():
     np.testing.assert_allclose((places - places[0]) / (places[1] - places[0]), track["t"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_thinning_the_drones_fixes_keeps_its_speed():
     fixes = pd.read_csv(shared_file("UAV_Rot.csv"))
     speeds = []

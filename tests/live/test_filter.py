@@ -332,6 +332,7 @@ def test_a_compiled_model_goes_on_in_another_process():
     ("model", "sampler", "keys"),
     [("linear_gaussian", "kalman", {}), (Seasonal(), "bootstrap", {}), (TRACK, "kalman", {"inputs": 1.0})],
 )
+@pytest.mark.slow
 def test_it_keeps_nothing_of_old_rows(model, sampler, keys):
     live = pis.Filter(model, sampler, particles=20)
     held = []

@@ -168,6 +168,7 @@ def test_a_folder_of_logs_is_followed_through_the_angles_seam(cli, model):
         ("Landmarks.dat", "1 0 0\n1 2 2\n", "each number once"),
     ],
 )
+@pytest.mark.slow
 def test_bad_logs_are_explained(cli, name, text, words):
     write_logs()
     path = Path("logs", name)

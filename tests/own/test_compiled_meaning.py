@@ -221,6 +221,7 @@ def test_an_invalid_draw_is_an_error_with_its_line_and_an_overflow_is_told_apart
         ("score", "w[particle] += ", "w[particle] += (t == 3) + "),  # right in the first rows alone
     ],
 )
+@pytest.mark.slow
 def test_the_check_stops_a_wrong_translation(monkeypatch, method, old, new):
     class Fresh(Base):
         pass

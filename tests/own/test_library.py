@@ -118,6 +118,7 @@ def _outcome(function, arguments, keywords):
 
 
 @pytest.mark.parametrize("name", ORIGINALS)
+@pytest.mark.slow
 def test_a_function_gives_what_its_original_gives(name):
     [make_call] = [make for names, make in CALLS.items() if name in names.split()]
     compared = 0

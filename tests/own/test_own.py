@@ -67,6 +67,7 @@ def test_workers_get_the_model_and_give_the_same_results(own_folder):
         ("def sample_observation", "def unused", "Give a file with data.path"),
     ],
 )
+@pytest.mark.slow
 def test_mistakes_are_reported_by_method(cli, own_folder, old, new, words):
     source = Path("population.py").read_text().replace(old, new)
     Path("population.py").write_text(source.replace("np.log(2 - t)", "np.log(2.5 - t)"))

@@ -25,6 +25,7 @@ NILE = named("linear_gaussian", A=1, C=1, Q=1469.1, R=15099, P0=1e7 - 1469.1)
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_evidence_and_moments_under_every_trigger(resampler):
     job = make_job(named("linear_gaussian", steps=7), "bootstrap", particles=300, resampler=resampler)
     data = job.model.simulate(np.random.default_rng(0))

@@ -205,6 +205,7 @@ class Simulated:
         return -0.5 * ((y[0] - x) ** 2 / self.R + np.log(2 * np.pi * self.R))
 
 
+@pytest.mark.slow
 def test_iterated_filtering_finds_the_exact_maximum():
     twin = named("linear_gaussian", A=0.8, Q=1, C=1, R=1, steps=30, priors={"Q": None})
     y = make_job(twin).dataset(0).values

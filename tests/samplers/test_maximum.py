@@ -266,6 +266,7 @@ def test_a_failed_search_says_so_and_gives_no_errors(monkeypatch):
 
 
 @pytest.mark.parametrize("level", [0.0, 5.1, 1e9 / 3])
+@pytest.mark.slow
 def test_an_unbounded_likelihood_is_refused(level):
     with pytest.raises(pis.PisError, match=r"no maximum.*\(sd\)\. The data never change"):
         fit(Normal(), NARROW, np.full(30, level))

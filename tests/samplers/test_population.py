@@ -66,6 +66,7 @@ def test_the_thesis_bimodal_example(sampler):
 @pytest.mark.parametrize(
     "sampler", [MIXTURE, MIXTURE | {"name": "gibbs_pmc"}, named("gibbs_pmc", pooling="all")], ids=str
 )
+@pytest.mark.slow
 def test_the_thesis_bivariate_normal_example(sampler):
     law = stats.multivariate_normal(cov=[[1, 0.8], [0.8, 1]])
     y = law.rvs(4, random_state=0)

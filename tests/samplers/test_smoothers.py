@@ -74,6 +74,7 @@ def test_smoothing_a_switching_model_finds_more_modes():
     assert_less(found["smoothed_misclassification"], found["misclassification"])
 
 
+@pytest.mark.slow
 def test_the_files_of_a_smoothed_run():
     results = pis.run(named("linear_gaussian", steps=30), smoother="ffbs", replications=1)
     assert list(results.table("smoothed")) == list(results.table("estimates"))

@@ -28,6 +28,7 @@ def test_the_default_finds_the_evidence(name):
 
 
 @pytest.mark.parametrize("sd", [3, 30])
+@pytest.mark.slow
 def test_the_funnel(sd):
     outcome = replicate(make_job(named(CASES / "hard.yaml", sd=sd), "tempered"), 0)
     first = {key: values[0] for key, values in outcome.tables["estimates"].items()}
