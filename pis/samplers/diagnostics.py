@@ -13,6 +13,8 @@ from pis.machine.vector_math import log1p
 
 NOISELESS = "noiseless"  # the kind of finding that says that states without noise have collapsed
 
+_TAIL_CAUTION = 10  # a learner's ESS is discounted by this, since a noisy likelihood hides some of the tail
+
 _STORED_WEIGHTS = 10_000
 
 # An ESS below 5 is a collapse. A small filter, whose ESS is always low, must come nearer to 1.
@@ -145,6 +147,11 @@ def pareto_k(weights: Array) -> float:
 def pareto_limit(draws: int) -> float:
     """The largest shape at which so many draws are reliable, by Vehtari et al."""
     return min(1 - 1 / math.log10(max(draws, 10)), _PARETO_LIMIT)
+
+
+def learnt_tail_warning(pareto_k: float, ess: float, count: int, way_out: str) -> Finding | None:
+    """For a learner's draws."""
+    return tail_warning(pareto_k, ess / _TAIL_CAUTION, count, way_out)
 
 
 def tail_warning(shape: float, ess: float, draws: int, advice: str) -> Finding | None:

@@ -19,7 +19,7 @@ from pis.core.resampling import draw_ancestors
 from pis.core.settings import Count
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.samplers.base import Context
-from pis.samplers.diagnostics import tail_warning
+from pis.samplers.diagnostics import learnt_tail_warning
 from pis.samplers.learning.learner import LikelihoodLearner
 from pis.samplers.learning.modes import modes_warning
 from pis.samplers.learning.moments import Moments, steady_moments
@@ -47,7 +47,6 @@ _KEPT_SHARE = 1 / 6  # of a round's draws, which each step of tempering leaves e
 # A mixture has failed if its ESS is below both of these.
 _LEAST_ESS = 200
 _LEAST_ESS_SHARE = 0.05
-_TAIL_CAUTION = 10  # the ESS is discounted by this in judging the tail, since a noisy likelihood hides some
 _TEMPERED_DRAWS = 500
 _MOST_TEMPERED_STAGES = 40  # enough to narrow a prior some 1e12 times
 
@@ -152,7 +151,7 @@ class Learn(LikelihoodLearner):
             return None
         way_out = "Raise sampler.draws, or narrow the priors."
         posterior.warnings.add(
-            tail_warning(posterior.metrics["pareto_k"], posterior.ess / _TAIL_CAUTION, draws, way_out)
+            learnt_tail_warning(posterior.metrics["pareto_k"], posterior.ess, draws, way_out)
         )
         known = known_from_answer(target.likelihood, posterior, adaptation.mixture)
         posterior.warnings.add(doubt, neck_warning(target.likelihood, known))

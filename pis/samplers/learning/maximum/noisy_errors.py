@@ -1,6 +1,5 @@
 """The covariance of a noisy likelihood's maximum, from those axes of a quadratic whose curvature is real."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from pis.core.types import Array
 from pis.samplers.learning.maximum.errors import Z_90
-from pis.samplers.learning.maximum.quadratics import LOST_DROP, Quadratic, mean_values
+from pis.samplers.learning.maximum.quadratics import LOST_DROP, Quadratic, is_unbounded, mean_values
 from pis.samplers.learning.maximum.search import Peak
 from pis.samplers.likelihood.base import Likelihood
 
@@ -114,7 +113,7 @@ def without_bent_ridge(
     profile(k, u) is the highest point near u that has u's coordinate k.
     """
     sds = np.sqrt(np.diag(cov))
-    is_log = np.array([math.isfinite(prior.low) for prior in likelihood.family.priors])
+    is_log = ~is_unbounded(likelihood)
     is_tied = np.abs(cov / np.outer(sds, sds)) > _TIED
     is_suspect = is_log & (sds > _WIDE_LOG_SD) & (is_tied.sum(axis=1) > 1)
     if not is_suspect.any():

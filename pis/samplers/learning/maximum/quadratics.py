@@ -223,7 +223,7 @@ def _score_correlations(terms: Array) -> Array:
 def _limits(likelihood: Likelihood, u: Array, reach: Array, value: float, wanted_drop: float) -> Array:
     """An unbounded coordinate has no units of its own, so its limit is a length at which the likelihood changes."""
     limits = np.full(len(u), _LONGEST_LOG)
-    for k in np.flatnonzero(_is_unbounded(likelihood) & (reach > 0)):
+    for k in np.flatnonzero(is_unbounded(likelihood) & (reach > 0)):
         limits[k] = reach[k]
         for length in reach[k] * _LADDER:
             ends = u[:, None] + np.outer(np.eye(len(u))[k], [length, -length])
@@ -233,7 +233,7 @@ def _limits(likelihood: Likelihood, u: Array, reach: Array, value: float, wanted
     return limits
 
 
-def _is_unbounded(likelihood: Likelihood) -> Array:
+def is_unbounded(likelihood: Likelihood) -> Array:
     return np.array([math.isinf(prior.low) for prior in likelihood.family.priors])
 
 
@@ -254,7 +254,7 @@ def moved(likelihood: Likelihood, quadratic: Quadratic) -> Array:
     if length < _SHORTEST_TRIAL or (length < 1 and quadratic.fits):
         real_gain = max(quadratic.gain - quadratic.chance_gain, 0)  # shrinks as James and Stein do
         return quadratic.u + move * real_gain / (quadratic.gain or 1)
-    log_extent = np.abs(move[~_is_unbounded(likelihood)]).max(initial=0) / _LONGEST_LOG
+    log_extent = np.abs(move[~is_unbounded(likelihood)]).max(initial=0) / _LONGEST_LOG
     longest = 4 / max(1, 2 * log_extent)
     shares = np.geomspace(min(_SHORTEST_TRIAL / length, longest / 4), longest, _TRIALS)
     if shares[0] < 1 < longest:

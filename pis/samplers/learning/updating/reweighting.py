@@ -17,7 +17,7 @@ import numpy as np
 from pis.core.types import Array, Dataset
 from pis.core.weights import normalise
 from pis.samplers.base import Context, Sampler
-from pis.samplers.diagnostics import tail_warning
+from pis.samplers.diagnostics import learnt_tail_warning
 from pis.samplers.learning.family import Family
 from pis.samplers.learning.parameter_target import typical_point
 from pis.samplers.learning.updating.anchor import Anchor, Earlier, anchor_of
@@ -40,7 +40,6 @@ _MOST_CHECKS = 6
 _NOISES = 2  # misfits, by which a gain may be off in the usual way
 _HARMLESS_CHANGE = 0.005  # of a variance, as a share, by a round's corrections
 _LEAST_KEPT = 0.5  # of the ESS that the draws first had
-_TAIL_CAUTION = 10  # as for a fresh run's weights
 
 
 class Update(NamedTuple):
@@ -187,7 +186,7 @@ class Reweighting:
                 f"the earlier draws' weights ran out (an ESS of {posterior.ess:.0f}, "
                 f"from {self.anchor.first_ess:.0f})"
             )
-        elif tail_warning(posterior.metrics["pareto_k"], posterior.ess / _TAIL_CAUTION, draws, ""):
+        elif learnt_tail_warning(posterior.metrics["pareto_k"], posterior.ess, draws, ""):
             self.obstacle = "the earlier draws' weights became heavy-tailed"
         return bool(self.obstacle)
 
