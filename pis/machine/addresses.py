@@ -115,6 +115,7 @@ class Declaration:
                     self._types[name] = _Borrowed(kind)
         self._compilations: dict[tuple[Any, ...], tuple[int, Callable[..., Any]]] = {}
         self.call = self._python_call()
+        self.call.compiled_from = (self.names, self._types, self._result)  # type: ignore[attr-defined]
         extending.type_callable(self.call)(lambda context: self._typer())
         extending.lower_builtin(self.call, types.VarArg(types.Any))(self._emit_call)
 

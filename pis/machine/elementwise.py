@@ -14,6 +14,7 @@ from pis.machine.types import Array
 
 def compiles_as(function: Callable[..., Any], formula: Callable[..., Any]) -> None:
     """A kernel that calls the function gets the formula, inlined."""
+    function.compiled_from = formula  # type: ignore[attr-defined]
     extending.overload(function, jit_options=INLINE, strict=False)(lambda *_, **__: formula)
 
 
@@ -23,6 +24,7 @@ def compiles_by_length(function: Callable[..., Any], formula_for: Callable[[int 
     def choose(first: Any, *_: Any, **__: Any) -> Any:
         return formula_for(len(first) if isinstance(first, types.BaseTuple) else None)
 
+    function.compiled_from = formula_for  # type: ignore[attr-defined]
     extending.overload(function, jit_options=INLINE, strict=False)(choose)
 
 
@@ -51,7 +53,7 @@ def _loop(function: Callable[..., Any]) -> Callable[..., None]:
         for i in range(out.size):
             out[i] = function(*_items(arguments, i))
 
-    fill.__qualname__ = f"fill_{function.__name__}"  # names its files in the cache
+    fill.__qualname__ = f"fill_{function.__name__}"  # names its machine code
     return lean_kernel(fill)
 
 

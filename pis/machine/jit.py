@@ -1,95 +1,34 @@
-"""How kernels are compiled and cached.
-
-Numba notices a change only in a kernel's own file. So a kernel may call kernels of its own file and of
-the shared files alone, and the cache folder is named after their contents and the processor.
+"""The kinds of kernel, and how each is compiled.
 
 Kernels copy arrays with loops: assigning an array to a slice compiles its error message, which takes seconds.
 """
 
-import hashlib
-import os
-import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from time import perf_counter
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from llvmlite import binding as llvm
 from numba import extending
 from numba.core import cgutils, event
+
+from pis.machine.cache import KernelCache
 
 COMPILING = not getattr(numba.config, "DISABLE_JIT", False)
 INLINE: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
 
-# Files whose kernels or declarations are compiled into the kernels of other files.
-_SHARED_FILES = (
-    "machine/*.py",
-    "core/**/*.py",
-    "samplers/filters/cloud.py",
-    "samplers/filters/loop.py",
-    "samplers/twisted/guide.py",
-    "samplers/twisted/newton_step.py",
-    "samplers/twisted/path_mode.py",
-    "samplers/twisted/stencil.py",
-    "samplers/twisted/twist.py",
-)
-
 F = TypeVar("F", bound=Callable[..., Any])
-
-
-def _processor() -> str:
-    """Machines of a cluster share home folders, and would otherwise rewrite one another's indexes."""
-    config: Any = numba.config
-    name = config.CPU_NAME or llvm.get_host_cpu_name()
-    features = config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()
-    return f"{name} {features}"
-
-
-def _forgiving(dispatcher: Any) -> Any:
-    """A damaged cache file, as a full disk or a kill leaves, is compiled again."""
-    if cache := getattr(dispatcher, "_cache", None):
-        load = cache.load_overload
-
-        def load_or_forget(*arguments: Any) -> Any:
-            try:
-                return load(*arguments)
-            except (EOFError, ValueError, pickle.UnpicklingError):
-                return cache.flush()
-
-        cache.load_overload = load_or_forget
-    return dispatcher
-
-
-def _cache_folder() -> str:
-    digest = hashlib.sha256(f"{numba.__version__} {_processor()}".encode())
-    package = Path(__file__).parents[1]
-    for path in sorted(path for pattern in _SHARED_FILES for path in package.glob(pattern)):
-        source = path.read_bytes()
-        if path.parent.name != "core" or b"pis.machine" in source:  # much of core holds no kernel
-            digest.update(source)
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return os.path.join(os.environ.get("NUMBA_CACHE_DIR") or home, "pis", digest.hexdigest()[:12])
-
-
-CACHE_FOLDER = _cache_folder()
 
 
 def _compiled(function: F, allocates: bool, reorders: bool = True) -> F:
     """Full fastmath would assume no infinities, and log-weights have them."""
     fastmath = {"reassoc", "contract"} if reorders else False
     options: dict[str, Any] = {"fastmath": fastmath, "error_model": "numpy", "_nrt": allocates}
-    config: Any = numba.config
-    previous = config.CACHE_DIR
-    config.CACHE_DIR = CACHE_FOLDER
-    try:
-        return _forgiving(numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder can be written: compile on each run
-        return numba.njit(**options)(function)  # type: ignore[return-value]
-    finally:
-        config.CACHE_DIR = previous
+    dispatcher: Any = numba.njit(**options)(function)
+    if COMPILING:
+        dispatcher._cache = KernelCache(dispatcher)
+    return dispatcher  # type: ignore[no-any-return]
 
 
 def kernel(function: F) -> F:
