@@ -53,8 +53,9 @@ evidence: .venv/.run .bench/particles/.ready
 	$(BIN)/python -m experiments.evidence.compare
 	$(MAKE) docs
 
+# SEED=<n> COUNT=<n> choose the faults. It resumes, and two at once share the work.
 mutants: .venv/.dev
-	$(BIN)/python -m experiments.mutants.run
+	$(BIN)/python -m experiments.mutants.run $(if $(SEED),--seed $(SEED)) $(if $(COUNT),--count $(COUNT))
 
 # ROW=<a word of its title> runs one row again.
 calibration: .venv/.run

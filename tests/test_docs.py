@@ -2,7 +2,6 @@ import re
 
 import pytest
 
-from experiments.mutants.faults import FAULTS
 from pis.config.catalogue import options
 from tests.helpers import ROOT
 
@@ -24,7 +23,3 @@ def test_the_readme_lists_every_page():
 def test_every_experiment_is_shown():
     text = "".join(page.read_text() for page in PAGES)
     assert [name for name in options("experiment") if f"`make {name}`" not in text] == []
-
-
-def test_every_planted_fault_still_has_its_place():
-    assert len({fault.planted() for fault in FAULTS}) == len(FAULTS) >= 40

@@ -1,1 +1,1 @@
-"""Planted statistical faults, to see whether the tests notice them."""
+"""Faults that are drawn at random from the source, to see whether the tests notice them."""

@@ -1,561 +1,199 @@
-"""Each fault replaces one piece of a module's text, and names the tests that should catch it."""
+"""Every small fault that the numerical, checking and reading code could have, and a seeded draw of them."""
 
+import ast
+import copy
+import difflib
+import hashlib
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
-ROOT = Path(__file__).parents[2]
+_FOLDERS = ("core", "data", "reference", "samplers", "checks", "models")
+_FILES = {
+    "runner": "backtesting checking file_rows forecasting metrics record replication scoring second_opinion "
+    "spread tables tally",
+    "report": "contests ranking results sweep_tables",
+}
+_ONLY_FOR_SHOW = ("plots.py", "habits.py", "progress.py")
+
+_OTHER_OPERATOR: dict[type, type] = {
+    ast.Add: ast.Sub,
+    ast.Sub: ast.Add,
+    ast.Mult: ast.Div,
+    ast.Div: ast.Mult,
+    ast.FloorDiv: ast.Mult,
+    ast.Mod: ast.FloorDiv,
+    ast.Pow: ast.Mult,
+    ast.BitAnd: ast.BitOr,
+    ast.BitOr: ast.BitAnd,
+    ast.BitXor: ast.BitOr,
+    ast.LShift: ast.RShift,
+    ast.RShift: ast.LShift,
+    ast.And: ast.Or,
+    ast.Or: ast.And,
+}
+_OTHER_FUNCTION = {"min": "max", "minimum": "maximum", "argmin": "argmax", "any": "all", "floor": "ceil"}
+_OTHER_FUNCTION |= {other: name for name, other in _OTHER_FUNCTION.items()}
+_REVERSED: dict[type, type] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Eq: ast.NotEq, ast.Is: ast.IsNot}
+_REVERSED |= {ast.In: ast.NotIn}
+_REVERSED |= {other: kind for kind, other in _REVERSED.items()}
+_SHIFTED: dict[type, type] = {ast.Lt: ast.LtE, ast.LtE: ast.Lt, ast.Gt: ast.GtE, ast.GtE: ast.Gt}
+_LARGEST_RAISED_BY_ONE = 9  # a larger whole number is a size or a limit, and is doubled as a float is
+
+_NOT_RUN = ("annotation", "returns", "decorator_list")
+_MESSAGE_KEYWORDS = ("message", "way_out")
 
 
-class Fault(NamedTuple):
-    title: str
-    module: str
-    old: str
-    new: str
-    tests: str
-    chosen: str  # pytest's -k
-
-    def planted(self) -> str:
-        source = (ROOT / "pis" / f"{self.module.replace('.', '/')}.py").read_text(encoding="utf-8")
-        if source.count(self.old) != 1:
-            raise ValueError(f"{self.title}: its text stands {source.count(self.old)} times in {self.module}")
-        return source.replace(self.old, self.new)
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 
-FAULTS = [
-    Fault(
-        "PMMH estimates the current likelihood anew at every step",
-        "samplers.learning.pmmh",
-        "if refreshing:\n                self.current",
-        "if True:\n                self.current",
-        "samplers/test_learning",
-        "keeps_its_estimate",
-    ),
-    Fault(
-        "PMMH leaves out the prior",
-        "samplers.learning.pmmh",
-        "offered.log_posterior - self.current.log_posterior",
-        "offered.log_likelihood - self.current.log_likelihood",
-        "samplers/test_learning",
-        "edges",
-    ),
-    Fault(
-        "Liu-West shrinks without the weights",
-        "samplers.learning.liu_west",
-        "normalise(log_weights)[0]",
-        "normalise(0 * log_weights)[0]",
-        "samplers/test_learning",
-        "weighted_moments",
-    ),
-    Fault(
-        "flat_root has no Jacobian",
-        "samplers.learning.priors",
-        "u / 2 - math.log(2)",
-        "-u / 2 - math.log(2)",
-        "samplers/test_learning",
-        "improper",
-    ),
-    Fault(
-        "FastSLAM's log-weights are quartered under known association",
-        "models.robot.slam",
-        "settings.gate, scores)\n        return scores",
-        "settings.gate, scores)\n        return scores / (4 if self.is_known else 1)",
-        "models/test_robot",
-        "slam_weighs",
-    ),
-    Fault(
-        "Averaged states leave out the spread between parameters",
-        "samplers.learning.averaging",
-        " + means.var(axis=0)",
-        "",
-        "samplers/test_learn",
-        "averaged_states",
-    ),
-    Fault(
-        "A skipped look at the weights forgets the resampling before it",
-        "samplers.filters.loop",
-        "resampled[row] = False",
-        "resampled[row] = False\n                log_before = log_total",
-        "samplers/test_twisted",
-        "skipped_looks",
-    ),
-    Fault(
-        "The mixture's weights ignore its defensive part",
-        "samplers.static.rounds",
-        "math.log1p(-_BASE_SHARE) +",
-        "math.log1p(-20 * _BASE_SHARE) +",
-        "samplers/test_learn",
-        "matches_quadrature",
-    ),
-    Fault(
-        "The filter forgets the weights of steps without resampling",
-        "samplers.filters.loop",
-        "peak + log_total - log_before",
-        "peak + log_total - math.log(count)",
-        "samplers/test_bootstrap",
-        "every_trigger",
-    ),
-    Fault(
-        "The look-ahead is not divided out",
-        "samplers.filters.loop",
-        " - scores[ancestors]",
-        "",
-        "samplers/test_filters",
-        "every_filter and auxiliary",
-    ),
-    Fault(
-        "The optimal proposal has the prior's spread",
-        "samplers.filters.optimal",
-        "np.linalg.cholesky(precision)",
-        "np.eye(len(precision))",
-        "samplers/test_filters",
-        "every_filter and optimal",
-    ),
-    Fault(
-        "The optimal weights lack their determinant",
-        "samplers.filters.optimal",
-        "np.log(np.diag(inverse)).sum() - ",
-        "-",
-        "samplers/test_filters",
-        "every_filter and optimal",
-    ),
-    Fault(
-        "Guided weights lack their determinant",
-        "samplers.filters.small_gaussians",
-        "_add_log_diagonal(factors, 1.0, ratios)",
-        "pass",
-        "samplers/test_filters",
-        "every_filter and unscented",
-    ),
-    Fault(
-        "Student's proposal is weighed as if normal",
-        "samplers.filters.small_gaussians",
-        "if freedom:",
-        "if freedom < 0:",
-        "samplers/test_filters",
-        "every_filter and student",
-    ),
-    Fault(
-        "Resample-move accepts everything",
-        "samplers.filters.rejuvenation",
-        "< increments - current",
-        "< 0 * current",
-        "samplers/test_filters",
-        "move",
-    ),
-    Fault(
-        "Regularisation does not shrink",
-        "samplers.filters.rejuvenation",
-        "math.sqrt(1 - bandwidth**2) *",
-        "",
-        "samplers/test_filters",
-        "keeps_the_mean",
-    ),
-    Fault(
-        "The twisted start is not weighed",
-        "samplers.twisted.proposal",
-        "normals, self.first_weights)",
-        "normals, np.empty(count)) + 0 * (self.first_weights.fill(0.0) or 0)",
-        "samplers/test_twisted",
-        "exact_on_a_linear or unbiased",
-    ),
-    Fault(
-        "Backward sampling ignores the transition",
-        "samplers.filters.smoothers",
-        "accepted = new - scores >",
-        "accepted = 0 * new >",
-        "samplers/test_smoothers",
-        "match_the_exact",
-    ),
-    Fault(
-        "The fixed-lag smoother ignores the weights",
-        "samplers.filters.smoothers",
-        "np.bincount(chosen, weights, len(weights))",
-        "np.bincount(chosen, None, len(weights)) / len(weights)",
-        "samplers/test_smoothers",
-        "exactly_that_many",
-    ),
-    Fault(
-        "The RBPF halves its log-weights",
-        "samplers.filters.mode_proposals",
-        "+= log_densities[modes, everyone]",
-        "+= log_densities[modes, everyone] / 2",
-        "samplers/test_filters",
-        "every_filter and rbpf",
-    ),
-    Fault(
-        "The IMM mixes without the spread of the means",
-        "samplers.filters.imm",
-        "gaps, gaps, mixing)",
-        "gaps, 0 * gaps, mixing)",
-        "samplers/test_filters",
-        "imm_agrees",
-    ),
-    Fault(
-        "The UKF drops what its line does not explain",
-        "samplers.filters.nonlinear_kalman",
-        " + rest @ rest.T",
-        " + 0 * rest @ rest.T",
-        "samplers/test_filters",
-        "ukf_with",
-    ),
-    Fault(
-        "Sequential imputation halves its log-weights",
-        "samplers.filters.collapsed",
-        "+= self.model.advance_particles(",
-        "+= 0.5 * self.model.advance_particles(",
-        "models/test_linkage",
-        "agrees_with_enumeration",
-    ),
-    Fault(
-        "Imputed cells are normal rather than Student's",
-        "models.missing_normal.model",
-        "rng.chisquare(freedom + seen, len(means))",
-        "(4 * (freedom + seen))",
-        "models/test_missing_normal",
-        "gibbs",
-    ),
-    Fault(
-        "EIS weights lack their determinant",
-        "samplers.eis.split",
-        "_squares(z)) - log_determinants",
-        "_squares(z))",
-        "samplers/test_importance",
-        "consistent",
-    ),
-    Fault(
-        "Indicator sampling ignores the odds of working",
-        "models.temperature.indicators",
-        "scores = log_working - ",
-        "scores = -",
-        "samplers/test_fields",
-        "indicators_are_exact",
-    ),
-    Fault(
-        "PMC does not divide by its proposal",
-        "samplers.static.pmc",
-        "scores - log_q)",
-        "scores)",
-        "samplers/test_population",
-        "bivariate",
-    ),
-    Fault(
-        "Truncated kernels lack their constants",
-        "samplers.static.kernels",
-        "masses[n] * widths[n]",
-        "widths[n]",
-        "samplers/test_population",
-        "truncated",
-    ),
-    Fault(
-        "Tempering moves at the full power",
-        "samplers.static.moves",
-        "+ power * (new[1] - scores[1])",
-        "+ (new[1] - scores[1])",
-        "samplers/test_population",
-        "cauchy",
-    ),
-    Fault(
-        "Crank-Nicolson moves lack the map's volume",
-        "samplers.static.moves",
-        "volume - old_volume + 0.5",
-        "0.5",
-        "samplers/test_tempering",
-        "the_funnel",
-    ),
-    Fault(
-        "Mixture moves ignore their own density",
-        "samplers.static.moves",
-        "self.mixture.log_density(points) - self.mixture.log_density(moved)",
-        "0.0",
-        "samplers/test_tempering",
-        "finds_the_evidence",
-    ),
-    Fault(
-        "The evidence's error is a third of what it should be",
-        "samplers.static.tempered",
-        "/ values.shape[1] ** 2",
-        "/ values.shape[1] ** 2 / 9",
-        "samplers/test_tempering",
-        "stated_errors",
-    ),
-    Fault(
-        "The count's prior is binomial",
-        "models.sinusoids.counting",
-        "super().log_prior(points) + self.log_tilt",
-        "super().log_prior(points) + 0 * self.log_tilt",
-        "models/test_tones",
-        "count_equals",
-    ),
-    Fault(
-        "Amplitudes integrate out without their determinant",
-        "models.sinusoids.posterior",
-        "- 0.5 * log_determinants",
-        "- 0.25 * log_determinants",
-        "models/test_sinusoids",
-        "dense_density",
-    ),
-    Fault(
-        "The grid prunes by its cells' centres",
-        "models.sinusoids.exact",
-        "return 8 * signal.energy",
-        "return 0 * signal.energy",
-        "models/test_tones",
-        "thinner",
-    ),
-    Fault(
-        "The Cramér-Rao bound is doubled",
-        "models.sinusoids.exact",
-        "variances = noise *",
-        "variances = 2 * noise *",
-        "models/test_sinusoids",
-        "closed_form",
-    ),
-    Fault(
-        "The Kalman smoother leaves out the fresh noise",
-        "reference.kalman",
-        "= path.links[t, i, 1 + size + j]",
-        "= 0.0",
-        "reference/test_exact_answers",
-        "rts_agree",
-    ),
-    Fault(
-        "Predictions leave out the observation's noise",
-        "reference.kalman",
-        " ** 2 + R[i, i])",
-        " ** 2)",
-        "checks/test_predictions",
-        "equal_statsmodels",
-    ),
-    Fault(
-        "The grid filter drops each step's peak",
-        "reference.grid",
-        "return peak + math.log(total)",
-        "return 0.99 * peak + math.log(total)",
-        "reference/test_exact_answers",
-        "grid_filter",
-    ),
-    Fault(
-        "Enumeration ignores the first mode's odds",
-        "reference.switching",
-        "np.log(model.mode_start @",
-        "0 * np.log(model.mode_start @",
-        "samplers/test_filters",
-        "enumeration_of",
-    ),
-    Fault(
-        "The posterior bound halves the process noise",
-        "reference.posterior_bound",
-        "slope.T + at(model.transition_cov, t)",
-        "slope.T + at(model.transition_cov, t) / 2",
-        "reference/test_posterior_bound",
-        "tichavsky or covariance",
-    ),
-    Fault(
-        "The exact mixture lacks its determinant",
-        "models.temperature.mixture",
-        "LOG_2PI + math.log(spread) +",
-        "LOG_2PI +",
-        "reference/test_exact_answers",
-        "dense_enumeration",
-    ),
-    Fault(
-        "The PIT of counts is not randomised",
-        "runner.checking",
-        "(at_most - below) * context",
-        "(at_most - below) + 0 * context",
-        "checks/test_predictions",
-        "uniform and counts",
-    ),
-    Fault(
-        "A window forgets the weight of the one before",
-        "core.quantiles.windows",
-        "gap - inside if gap > 0.0 else mass",
-        "gap",
-        "core/test_quantiles",
-        "exactly_numpys",
-    ),
-    Fault(
-        "Twisted runs side by side keep the last run's start",
-        "samplers.twisted.runs",
-        "_start_cloud(twist, start,",
-        "_start_cloud(twist, GaussianLaw(family.start_means[0], family.start_roots[0]),",
-        "samplers/test_twisted",
-        "side_by_side",
-    ),
-    Fault(
-        "The twisted filter's normals are not drawn anew",
-        "samplers.filters.loop",
-        "normals_used += normals_needed",
-        "normals_used += 0",
-        "samplers/test_twisted",
-        "unbiased_and_far",
-    ),
-    Fault(
-        "Pareto k is not shrunk",
-        "samplers.diagnostics",
-        "(size * shape + _PRIOR_DRAWS * _PRIOR_SHAPE) / (size + _PRIOR_DRAWS)",
-        "shape",
-        "samplers/test_diagnostics",
-        "arviz",
-    ),
-    Fault(
-        "The binomial's squeeze is too wide",
-        "core.draws",
-        "(0.92 - v[i]) * b >= 4.2",
-        "(1.0 - v[i]) * b >= 0.0",
-        "core/test_draws",
-        "laws and binomial",
-    ),
-    Fault(
-        "Small gamma shapes are not scaled back",
-        "core.draws",
-        "exp(log(u[i]) / shape[i])",
-        "exp(log(u[i]))",
-        "core/test_draws",
-        "laws and gamma",
-    ),
-    Fault(
-        "A season of 7 days does not count weekends",
-        "data.absences",
-        "if _spans(season, grid, 7 * DAY):",
-        "if False:",
-        "data/test_absent_rows",
-        "closed_times",
-    ),
-    Fault(
-        "Results number the calendar's steps, not the file's rows",
-        "runner.file_rows",
-        'table | {"step": rows}',
-        "table",
-        "data/test_absent_rows",
-        "every_table",
-    ),
-    Fault(
-        "An autoregression starts from its step's variance",
-        "models.structural.autoregression",
-        "variance / math.prod(1 - partial**2 for partial in partials)",
-        "variance",
-        "models/test_structural",
-        "stationary_law",
-    ),
-    Fault(
-        "A season's total is its first harmonic alone",
-        "models.structural.seasons",
-        "summing[0] = is_cosine",
-        "pass",
-        "models/test_structural",
-        "all_the_harmonics",
-    ),
-    Fault(
-        "The negative binomial's dispersion is taken as its size",
-        "models.structural.families",
-        "(y, 1.0 / shape, ",
-        "(y, shape, ",
-        "models/test_structural_families",
-        "compiled_step",
-    ),
-    Fault(
-        "The covariance form runs under a vague start",
-        "reference.kalman_sparse",
-        "_MOST_CANCELLED = 1e5",
-        "_MOST_CANCELLED = 1e40",
-        "reference/test_kalman_sparse",
-        "vague_start",
-    ),
-    Fault(
-        "A price forgets the returns before the last",
-        "data.units",
-        "log_prices = log_prices + returns / 100\n            return np.exp(log_prices)",
-        "return np.exp(log_prices + returns / 100)",
-        "checks/test_outlook",
-        "joint_paths and kalman",
-    ),
-    Fault(
-        "Paths of the future leave out the leverage",
-        "checks.forecasts",
-        "if before and offers(model, Reacting):",
-        "if False:",
-        "checks/test_outlook",
-        "leverage",
-    ),
-    Fault(
-        "Paths start from the first mode",
-        "samplers.predictive",
-        "modes[distinct][copies] + 1",
-        "np.ones(count)",
-        "checks/test_outlook",
-        "last_mode",
-    ),
-    Fault(
-        "An update leaves the evidence as it was",
-        "samplers.learning.updating.reweighting",
-        "anchor.log_evidence + log_ratio",
-        "anchor.log_evidence",
-        "runner/test_start_from",
-        "chain",
-    ),
-    Fault(
-        "An update forgets the earlier weights",
-        "samplers.learning.updating.reweighting",
-        "np.log(anchor.weights) + self.prior_gains + gains",
-        "self.prior_gains + gains - math.log(len(gains))",
-        "runner/test_start_from",
-        "chain",
-    ),
-    Fault(
-        "A failed row uses up random numbers",
-        "live.filter",
-        "generator.state = place",
-        "pass",
-        "live/test_filter",
-        "bad_row",
-    ),
-    Fault(
-        "A backtest takes its mean from all the rows",
-        "checks.backtest.held_out",
-        "redone(cells.file_rows_from(first))",
-        "redone(0)",
-        "checks/test_backtest",
-        "earlier_mean",
-    ),
-    Fault(
-        "A backtest's start is suited to all the rows",
-        "config.backtest",
-        "unread.given(known)",
-        "job.model",
-        "checks/test_backtest",
-        "later_row and kalman",
-    ),
-    Fault(
-        "A backtest's scores stay in the model's units",
-        "checks.backtest.sequence",
-        " + held.cells.log_jacobians[rows]",
-        "",
-        "checks/test_backtest",
-        "earlier_mean",
-    ),
-    Fault(
-        "A backtest never reweights its draws",
-        "checks.backtest.ensemble",
-        "return np.logaddexp.reduce(self.log_weights, axis=0) - math.log(len(self.log_weights))",
-        "return self.log_weights.mean(axis=0)",
-        "checks/test_backtest",
-        "exact_evidences and 0.7",
-    ),
-    Fault(
-        "A ranking counts the rows of a vague start",
-        "report.contests",
-        "(cells[0] > 0) & ~is_vague",
-        "(cells[0] > 0)",
-        "cli/test_rankings",
-        "vague_start_decides",
-    ),
-    Fault(
-        "A paired error ignores serial correlation",
-        "checks.paired",
-        "max(of_waves, if_independent)",
-        "if_independent",
-        "cli/test_rankings",
-        "serial_correlation",
-    ),
-]
+@dataclass(frozen=True)
+class Fault:
+    name: str  # which stays while its own line and function do
+    path: str  # from the repository's root
+    kind: str
+    source: bytes
+    old: Any  # nodes of the syntax tree
+    new: Any
+
+    @property
+    def line(self) -> int:
+        return int(self.old.lineno)
+
+    def planted(self) -> bytes:
+        lines = self.source.splitlines(keepends=True)
+        before = b"".join(lines[: self.old.lineno - 1]) + lines[self.old.lineno - 1][: self.old.col_offset]
+        after = lines[self.old.end_lineno - 1][self.old.end_col_offset :] + b"".join(
+            lines[self.old.end_lineno :]
+        )
+        text = ast.unparse(self.new)
+        if not isinstance(self.new, ast.stmt | ast.Constant | ast.Name | ast.Call):
+            text = f"({text})"
+        return before + text.encode() + after
+
+    def diff(self) -> str:
+        old, new = (text.decode().splitlines() for text in (self.source, self.planted()))
+        return "\n".join(difflib.unified_diff(old, new, self.path, self.path, n=2, lineterm=""))
+
+
+def _with(node: Any, **fields: Any) -> Any:
+    changed = copy.copy(node)
+    vars(changed).update(fields)
+    return changed
+
+
+def _is_text_or_collection(node: ast.AST) -> bool:
+    """Another operator on those could only raise a TypeError, which would flatter the tests."""
+    if isinstance(node, ast.Constant):
+        return not isinstance(node.value, int | float | complex)
+    return isinstance(node, ast.JoinedStr | ast.List | ast.Tuple | ast.Dict | ast.ListComp | ast.DictComp)
+
+
+def _other_operators(node: ast.AST) -> Iterator[ast.AST]:
+    if isinstance(node, ast.BinOp | ast.AugAssign | ast.BoolOp) and type(node.op) in _OTHER_OPERATOR:
+        if isinstance(node, ast.BoolOp) or not any(map(_is_text_or_collection, ast.iter_child_nodes(node))):
+            yield _with(node, op=_OTHER_OPERATOR[type(node.op)]())
+    elif isinstance(node, ast.UnaryOp):
+        yield node.operand
+    elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name | ast.Attribute):
+        field = "id" if isinstance(node.func, ast.Name) else "attr"
+        if other := _OTHER_FUNCTION.get(getattr(node.func, field)):
+            yield _with(node, func=_with(node.func, **{field: other}))
+
+
+def _is_whole(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call):
+        return isinstance(node.func, ast.Name) and node.func.id == "len"
+    return isinstance(node, ast.Constant) and type(node.value) is int
+
+
+def _other_comparisons(node: ast.Compare) -> Iterator[ast.AST]:
+    """Floats are all but never equal, so a boundary is moved only beside a length or a whole number."""
+    sides = [node.left, *node.comparators]
+    for k, operator in enumerate(node.ops):
+        kinds = [_REVERSED[type(operator)]]
+        if type(operator) in _SHIFTED and any(map(_is_whole, sides[k : k + 2])):
+            kinds.append(_SHIFTED[type(operator)])
+        for kind in kinds:
+            yield _with(node, ops=[*node.ops[:k], kind(), *node.ops[k + 1 :]])
+
+
+def _other_number(value: float) -> float:
+    if isinstance(value, bool):
+        return not value
+    if not value or (isinstance(value, int) and value <= _LARGEST_RAISED_BY_ONE):
+        return value + 1
+    return 2 * value
+
+
+def _can_be_dropped(node: ast.AST, function: str) -> bool:
+    """Not if it defines a name, whose loss any test would notice."""
+    if isinstance(node, ast.Assign):
+        is_stored = isinstance(node.targets[0], ast.Attribute) and function != "__init__"
+        return is_stored or isinstance(node.targets[0], ast.Subscript)
+    if isinstance(node, ast.Expr):
+        return isinstance(node.value, ast.Call)
+    return isinstance(node, ast.AugAssign | ast.Raise | ast.Break | ast.Continue)
+
+
+def _changes(node: ast.AST, function: str, is_index: bool) -> Iterator[tuple[str, ast.AST]]:
+    for new in _other_operators(node):
+        yield "index" if is_index else "operator", new
+    if isinstance(node, ast.Compare):
+        for new in _other_comparisons(node):
+            yield "comparison", new
+    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
+        yield "index" if is_index else "constant", ast.Constant(_other_number(node.value))
+    if _can_be_dropped(node, function):
+        yield "dropped statement", ast.Pass()
+
+
+def _is_message(node: ast.AST) -> bool:
+    if isinstance(node, ast.keyword):
+        return node.arg in _MESSAGE_KEYWORDS
+    return isinstance(node, ast.JoinedStr | ast.Assert)
+
+
+def _places(node: ast.AST, function: str = "", is_index: bool = False) -> Iterator[tuple[Any, str, bool]]:
+    """Each node that may be changed, its function's name, and whether it lies in an index."""
+    if _is_message(node):
+        return
+    yield node, function, is_index
+    if isinstance(node, ast.Raise):
+        return
+    if isinstance(node, ast.FunctionDef):
+        function = node.name
+    for field, value in ast.iter_fields(node):
+        children = value if isinstance(value, list) else [value]
+        for child in children:
+            if isinstance(child, ast.AST) and field not in _NOT_RUN:
+                yield from _places(child, function, is_index or field == "slice")
+
+
+def faults_of(path: str, source: bytes) -> Iterator[Fault]:
+    lines = source.splitlines()
+    seen: Counter[tuple[Any, ...]] = Counter()
+    for node, function, is_index in _places(ast.parse(source)):
+        for kind, new in _changes(node, function, is_index):
+            place = (path, function, lines[node.lineno - 1].strip())
+            seen[place] += 1
+            yield Fault(digest(place, seen[place]), path, kind, source, node, new)
+
+
+def mutated_files(root: Path) -> list[Path]:
+    paths = [path for folder in _FOLDERS for path in (root / "pis" / folder).rglob("*.py")]
+    paths += [root / "pis" / folder / f"{name}.py" for folder in _FILES for name in _FILES[folder].split()]
+    return sorted(path for path in paths if path.name not in _ONLY_FOR_SHOW)
+
+
+def shuffled_faults(root: Path, seed: int) -> list[Fault]:
+    """Each has its own lot, so that a change elsewhere in the source leaves the first few as they were."""
+    faults = [
+        fault
+        for path in mutated_files(root)
+        for fault in faults_of(path.relative_to(root).as_posix(), path.read_bytes())
+    ]
+    return sorted(faults, key=lambda fault: digest(seed, fault.name))
