@@ -20,7 +20,7 @@ from pis.core.settings import Count
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
 from pis.samplers.base import Context
 from pis.samplers.diagnostics import learnt_tail_warning
-from pis.samplers.learning.learner import LikelihoodLearner
+from pis.samplers.learning.learner import Fitted, LikelihoodLearner
 from pis.samplers.learning.modes import modes_warning
 from pis.samplers.learning.moments import Moments, steady_moments
 from pis.samplers.learning.parameter_target import CLOSING_CALLS, ParameterTarget
@@ -71,8 +71,19 @@ class Learn(LikelihoodLearner):
 
     def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
         # Replications that shared the earlier draws would agree too well, so the later ones adapt.
-        learn = self._updated if self.earlier and context.detailed else self._adapted
-        result = learn(model, data, context)
+        if self.earlier and context.detailed:
+            result = self._updated(model, data, context)
+        else:
+            result = self._adapted(self.starting_likelihood(model, data, context), context.detailed)
+        estimate = self._reported(result, context).estimate
+        if result.anchor:
+            estimate.tables[anchors.FILE_NAME] = result.anchor.arrays()
+        return estimate
+
+    def fit(self, likelihood: Likelihood) -> Fitted:
+        return self._reported(self._adapted(likelihood, is_anchored=False), likelihood.context)
+
+    def _reported(self, result: _Result, context: Context) -> Fitted:
         posterior, method, look = result.answer
         likelihood = result.likelihood
         family = likelihood.family
@@ -105,18 +116,17 @@ class Learn(LikelihoodLearner):
             chain = _as_one_chain(values, weights, math.ceil(least_ess), context.summary_rng)
             estimate.tables |= posterior.tables
             estimate.tables |= {"draws": draws, "draws.json": arviz_file(family.names, chain)}
-        if result.anchor:
-            estimate.tables[anchors.FILE_NAME] = result.anchor.arrays()
-        return estimate
+        return Fitted(estimate, likelihood, points, weights)
 
-    def _adapted(self, model: Model, data: Dataset, context: Context) -> _Result:
-        likelihood = self.starting_likelihood(model, data, context)
+    def _adapted(self, likelihood: Likelihood, is_anchored: bool) -> _Result:
+        """An anchor lets a later run update this one."""
+        context = likelihood.context
         with context.scheduler.bar(2 * CLOSING_CALLS, "likelihood", "Learning") as bar:
             target = ParameterTarget(likelihood, bar)
             answer = self._by_mixture(target, context) or self._by_tempering(target, context)
         posterior = answer.posterior
         anchor = None
-        if context.detailed:
+        if is_anchored:
             is_sound = not posterior.warnings and not answer.look.warning()
             anchor = anchor_of(posterior, target.likelihood, target.noise, is_sound, posterior.ess)
         return _Result(answer, target.likelihood, target.noise, anchor)
@@ -126,7 +136,7 @@ class Learn(LikelihoodLearner):
         if update := reweighting.update():
             answer = _Answer(update.posterior, update.method, SecondLook())
             return _Result(answer, reweighting.now, update.anchor.noise, update.anchor)
-        result = self._adapted(model, data, context)
+        result = self._adapted(self.starting_likelihood(model, data, context), is_anchored=True)
         result.likelihood.asked.points += reweighting.now.asked.points
         method = f"{result.answer.method}, since {reweighting.obstacle}"
         return result._replace(answer=result.answer._replace(method=method))

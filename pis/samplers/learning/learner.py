@@ -1,17 +1,26 @@
 """What the samplers that learn parameters share: the model's priors and, for most, its likelihood."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from pis.contract.asking import offers, unmet
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace, Static
-from pis.core.types import Dataset
+from pis.core.types import Array, Dataset, Estimate
 from pis.samplers.base import Context, M, Sampler
 from pis.samplers.learning.family import Family
 from pis.samplers.learning.scale import move_start_to_scale
 from pis.samplers.likelihood.base import Likelihood
 from pis.samplers.likelihood.choice import likelihood_of
 from pis.samplers.likelihood.whole import WholeLikelihood
+
+
+class Fitted(NamedTuple):
+    """What a learner makes of a likelihood."""
+
+    estimate: Estimate
+    likelihood: Likelihood  # as it was tuned in the end
+    points: Array  # (coordinates, n)
+    weights: Array
 
 
 class Learner(Sampler[M]):
@@ -56,6 +65,13 @@ class LikelihoodLearner(Learner[Model]):
 
     def floats_a_particle(self, model: Model, steps: int) -> float:
         return self.inner.floats_a_particle(model, steps)
+
+    def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
+        return self.fit(self.starting_likelihood(model, data, context)).estimate
+
+    def fit(self, likelihood: Likelihood) -> Fitted:
+        """From the likelihood alone, which may be a whole panel's."""
+        raise NotImplementedError
 
     def starting_likelihood(self, model: Model, data: Dataset, context: Context) -> Likelihood:
         """Tuned at a start that suits the data's scale."""

@@ -7,6 +7,7 @@ and profiles the parameters that were named. Each step has its file in `maximum/
 import math
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 from pydantic import Field
 
 from pis.contract.asking import offers
@@ -14,9 +15,8 @@ from pis.contract.model import Model
 from pis.contract.protocols import PointEstimator
 from pis.core.errors import NumericalError, PisError
 from pis.core.settings import Count, Positive
-from pis.core.types import Dataset, Estimate
 from pis.samplers.base import Context, Sampler
-from pis.samplers.learning.learner import LikelihoodLearner
+from pis.samplers.learning.learner import Fitted, LikelihoodLearner
 from pis.samplers.learning.maximum.evidence import Fit
 from pis.samplers.learning.maximum.noisy import NoisySearch
 from pis.samplers.learning.maximum.optimiser import SmoothSearch
@@ -69,9 +69,9 @@ class MaximumLikelihood(LikelihoodLearner):
         for name in self.profile:
             coordinate_of(family, name)
 
-    def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
+    def fit(self, likelihood: Likelihood) -> Fitted:
         schedule = Schedule(self.iterations, self.step, self.cooling)
-        search = _search_of(self.starting_likelihood(model, data, context), schedule)
+        search = _search_of(likelihood, schedule)
         first = search.family.start
         if isinstance(search, SmoothSearch) and search.likelihood.is_noisy:
             # A filter that was tuned far from the top is rough there, and can have a false top of its own.
@@ -103,7 +103,7 @@ class MaximumLikelihood(LikelihoodLearner):
             estimate.tables["searches"] = traces
         elif any(schedule):
             estimate.notes.append(_NO_ITERATED_FILTERING)
-        return estimate
+        return Fitted(estimate, search.likelihood, maximum.peak.u[:, None], np.ones(1))
 
 
 def _search_of(likelihood: Likelihood, schedule: Schedule) -> Search:

@@ -10,13 +10,12 @@ from typing import Annotated, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from pis.contract.model import Model
 from pis.core.errors import NumericalError
 from pis.core.findings import About, Finding, Gravity
 from pis.core.settings import Count
-from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.core.types import Array, Rng, Table
 from pis.samplers.base import Context
-from pis.samplers.learning.learner import LikelihoodLearner
+from pis.samplers.learning.learner import Fitted, LikelihoodLearner
 from pis.samplers.learning.propriety import check_posterior_exists
 from pis.samplers.learning.resolution import resolution_warning
 from pis.samplers.learning.states import states_over_draws
@@ -138,8 +137,8 @@ class Pmmh(LikelihoodLearner):
 
     prefers_exact: ClassVar[bool] = False
 
-    def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
-        likelihood = self.starting_likelihood(model, data, context)
+    def fit(self, likelihood: Likelihood) -> Fitted:
+        context = likelihood.context
         family = likelihood.family
         chains = self._run_chains(likelihood, context)
 
@@ -173,7 +172,7 @@ class Pmmh(LikelihoodLearner):
         if context.detailed:
             estimate.tables["draws"] = _draws_table(family.names, draws, log_likelihoods)
             estimate.tables["draws.json"] = arviz_file(family.names, draws)
-        return estimate
+        return Fitted(estimate, likelihood, points, weights)
 
     def _run_chains(self, likelihood: Likelihood, context: Context) -> list[_Chain]:
         warm_up = int(self.warm_up * self.iterations)

@@ -56,6 +56,8 @@ class _Run(NamedTuple):
 
 
 def states_at_point(likelihood: Likelihood, u: Array) -> Estimate:
+    if not likelihood.has_states:
+        return no_states()
     learnt = Learnt(_for_filtering(likelihood).learnt, u[:, None], np.ones(1))
     if likelihood.is_noisy:
         first = Effort(_TRIALS_AT_A_POINT, max(likelihood.particles, _LEAST_PARTICLES_AT_A_POINT))

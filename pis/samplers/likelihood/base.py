@@ -110,6 +110,12 @@ class Likelihood:
         chunk = Chunk(u[None], self.family.values(u)[None], int(rng.integers(2**63)))
         return float(_evaluate(self, chunk)[0])
 
+    def at_with_seed(self, points: Array, seed: int) -> Array:
+        """For a task, which brings its own seed and has no workers."""
+        if self.common_seed is not None:
+            return np.concatenate([_evaluate(self, chunk) for chunk in self._chunks(points)])
+        return _evaluate(self, Chunk(points.T, self.family.values(points).T, seed))
+
     def value_and_gradient(self, u: Array, steps: Array) -> tuple[float, Array]:
         """The log-likelihood at u, and its slope in each coordinate. A noisy one must be `smoothed` first.
 
