@@ -26,6 +26,7 @@ data:
   path: null  # file of observations; null: each replication simulates its own
   columns: null  # names or 0-based positions; null: every numeric column but the index
   where: null  # keeps the rows whose columns have these values, or any in a list: {column: value, ...}
+  group: null  # column that names each row's unit, in a table of many series; or several columns
   transform: []  # applied in order: log, log_returns_percent, demean, latlon_to_metres
   truth: null  # columns that hold true values, to score against: {variable: column, ...}
   index: null  # column of dates, times or labels, or several such as [year,month] or [date,time]; null: detected; []: none

@@ -81,6 +81,8 @@ def with_data(
     read = None
     data = None
     if settings.path is not None or settings.table is not None:
+        if settings.group and not model.joins_groups:
+            raise PisError(f"model={name} cannot take data.group. Choose one unit with data.where.")
         read = model.read(settings)
         data = on_models_steps(model, name, read, settings)
         if not model.given_type:

@@ -30,6 +30,8 @@ class Model(Protocol):
 
     has_components: ClassVar[bool] = False  # whether its scored variables are the parts of a series
 
+    joins_groups: ClassVar[bool] = False  # whether it fits the units of data.group itself, as one problem
+
     # Each from the row before, so that an absent row is no missing one.
     observes_returns: ClassVar[bool] = False
 

@@ -45,6 +45,15 @@ class Grid:
 
 
 @dataclass
+class Groups:
+    """The units of a panel, by name."""
+
+    title: str  # of the column that names them
+    units: dict[str, "Dataset"]
+    failures: dict[str, str] = field(default_factory=dict)  # why each of the others cannot be used
+
+
+@dataclass
 class Dataset:
     """Observations, simulated or read from a file. NaN marks a missing cell."""
 
@@ -66,6 +75,7 @@ class Dataset:
     stamps: Array | None = None  # each row's index, as a number or a datetime64
     grid: Grid | None = None  # that the stamps lie on
     inserted: Array | None = None  # whether each row stands for one that the file lacks
+    groups: Groups | None = None  # of a panel, whose rows are then theirs one after another
 
     def keep(self, rows: Array) -> None:
         """Those rows, in that order."""
@@ -80,6 +90,8 @@ class Dataset:
             for part in (self.values, self.truth, self.times, self.inputs, self.errors)
             if part is not None
         ]
+        if self.groups:
+            parts += [f"{name} {unit.digest()}".encode() for name, unit in self.groups.units.items()]
         return hashlib.sha256(b"".join(parts) + repr((self.columns, self.labels)).encode()).hexdigest()
 
 

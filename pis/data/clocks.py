@@ -1,6 +1,7 @@
 """Turning dates, times of day or plain numbers into a `Clock`: a time for each row, with its unit."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,6 +39,16 @@ class Clock:
     has_dates: bool = True  # false where the moments are times of day alone
     dates: Array | None = None  # that numbers stand for, which keep their own unit
 
+    def of_rows(self, rows: range) -> "Clock":
+        arrays = {name: getattr(self, name) for name in ("times", "moments", "dates")}
+        return replace(self, **{name: values[rows] for name, values in arrays.items() if values is not None})
+
+
+def gaps_within(values: Array, breaks: Sequence[int]) -> Array:
+    """From each row to the next of its unit. `breaks` are the rows at which another unit begins."""
+    gaps = np.diff(values, axis=0)
+    return np.delete(gaps, [row - 1 for row in breaks if row <= len(gaps)], axis=0)
+
 
 def as_durations(seconds: Array) -> Array:
     return np.round(1e6 * seconds).astype("timedelta64[us]")
@@ -63,7 +74,9 @@ def _likely_orders(gaps: dict[str, Array]) -> list[str]:
     return [order for order in unevenness if unevenness[order] <= _MOST_UNEVEN * min(unevenness.values())]
 
 
-def from_dates(texts: list[str], stated_order: str | None = None, of_day: Array | None = None) -> Clock:
+def from_dates(
+    texts: list[str], stated_order: str | None = None, of_day: Array | None = None, breaks: Sequence[int] = ()
+) -> Clock:
     """`of_day` is the seconds since midnight, where other columns give them."""
     clocks = {}
     for order, moments in readings(texts, stated_order).items():
@@ -74,7 +87,7 @@ def from_dates(texts: list[str], stated_order: str | None = None, of_day: Array 
             years = moments.astype("datetime64[Y]")
             remarks.append(f"years as {years.min()} to {years.max()}")
         clocks[order] = from_moments(moments, ", ".join(remarks))
-    gaps = {order: np.diff(clock.times) for order, clock in clocks.items()}
+    gaps = {order: gaps_within(clock.times, breaks) for order, clock in clocks.items()}
     orders = _likely_orders(gaps)
     first = clocks[orders[0]]
     if all(
@@ -90,7 +103,8 @@ def from_dates(texts: list[str], stated_order: str | None = None, of_day: Array 
     return Clock(first.times, doubt=doubt)
 
 
-def from_times_of_day(seconds: Array) -> Clock:
+def _days_passed(seconds: Array) -> Array:
+    """Since the first row; negative if the file runs backwards."""
     steps = np.diff(seconds)
     shortest_way_round = (steps + DAY / 2) % DAY - DAY / 2
     runs_forward = (steps >= 0).all() or np.sign(shortest_way_round).sum() >= 0
@@ -98,8 +112,13 @@ def from_times_of_day(seconds: Array) -> Clock:
     # A step against the run of the file passes midnight if it is long, or if times come round again.
     times_recur = len(np.unique(seconds)) < len(seconds)
     midnights = direction * steps < (0 if times_recur else -DAY / 2)
-    seconds = seconds + direction * DAY * np.append(0, np.cumsum(midnights))
-    remark = f"passes midnight {midnights.sum()} time(s)" if midnights.any() else ""
+    return direction * np.append(0, np.cumsum(midnights))
+
+
+def from_times_of_day(seconds: Array, breaks: Sequence[int] = ()) -> Clock:
+    days = np.concatenate([_days_passed(of_unit) for of_unit in np.split(seconds, breaks)])
+    seconds = seconds + DAY * days
+    remark = f"passes midnight {np.abs(days).max()} time(s)" if days.any() else ""
     moments = as_durations(seconds).astype("datetime64[us]")
     return Clock(1 + (seconds - seconds.min()) / DAY, "days", moments, remark, has_dates=False)
 

@@ -1,7 +1,7 @@
 """A table of any origin, before its columns are given their roles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -35,6 +35,8 @@ class Columns:
     aliases: list[list[str]] = field(default_factory=list)  # other rows of names
     across: list[int] = field(default_factory=list)  # the columns that are times, while the rows are series
     conditions: dict[int, Any] = field(default_factory=dict)  # of data.where, by column
+    group: list[int] = field(default_factory=list)  # the columns of data.group
+    units: dict[str, range] = field(default_factory=dict)  # and the rows of each unit that they name
 
     @cached_property
     def titles(self) -> list[str]:
@@ -46,6 +48,18 @@ class Columns:
         if isinstance(cells, list):
             return cells
         return [repr(value).removesuffix(".0") for value in cells.tolist()]
+
+    @property
+    def breaks(self) -> list[int]:
+        """The first row of each unit but the first."""
+        return [rows.start for rows in self.units.values()][1:]
+
+    def with_rows(self, rows: Sequence[int]) -> "Columns":
+        cells = [
+            column[rows] if isinstance(column, np.ndarray) else [column[i] for i in rows]
+            for column in self.cells
+        ]
+        return replace(self, cells=cells, lines=[self.lines[i] for i in rows], units={})
 
     def place(self, row: int) -> str:
         """Such as "line 12", for messages."""

@@ -10,7 +10,7 @@ from pis.core.errors import PisError
 from pis.core.types import Array
 from pis.data import clocks
 from pis.data.cells import DATE, MISSING, NUMBER, QUOTED_LENGTH, decimal_mark, kind_of, tidy, to_numbers
-from pis.data.clocks import SECONDS_IN, Clock
+from pis.data.clocks import SECONDS_IN, Clock, gaps_within
 from pis.data.columns import Columns
 from pis.data.dates import DAY, Unreadable, clock_seconds, compact_dates
 from pis.data.names import date_part, is_counter_name, is_time_name, words_of
@@ -145,7 +145,7 @@ def _from_several(
     for part in _PARTS_OF_DAY:
         of_day += values_of.get(part, 0) * SECONDS_IN[f"{part}s"]
     if dates:
-        return clocks.from_dates(dates, order, of_day)
+        return clocks.from_dates(dates, order, of_day, table.breaks)
     return _from_years(_numbers(table, leader, mark), values_of, of_day)
 
 
@@ -156,30 +156,31 @@ def _check_filled(table: Columns, column: int) -> None:
         raise Unreadable(f"{table.place(int(np.argmax(empty)))} has no time. Fill it in, or remove the row")
 
 
-def _starts_again(times: Array, name: str) -> bool:
+def _starts_again(times: Array, name: str, breaks: list[int]) -> bool:
     """As months do, in a file of several years."""
-    steps = np.diff(times)
+    steps = gaps_within(times, breaks)
+    reached = np.delete(times, [0, *breaks])
     mostly_rises = np.mean(steps > 0) > 0.5
     within_cycle = times.max() <= _CYCLES.get(date_part(name) or "", 0)
-    return bool(mostly_rises and within_cycle and (times[1:][steps < 0] <= _LATEST_RESTART).all())
+    return bool(mostly_rises and within_cycle and (reached[steps < 0] <= _LATEST_RESTART).all())
 
 
-def _count_up(texts: list[str]) -> bool:
+def _count_up(texts: list[str], breaks: list[int]) -> bool:
     """Whether they differ only in one number, which rises evenly, as in week 1, week 2."""
     numbers = [re.findall(r"\d{1,18}", text) for text in texts]
     if len({re.sub(r"\d{1,18}", "0", text) for text in texts}) > 1:
         return False
-    steps = np.diff(np.array(numbers, int), axis=0)
+    steps = gaps_within(np.array(numbers, int), breaks)
     return bool((steps == steps[:1]).all() and (steps >= 0).all())
 
 
-def _check_only_names(texts: list[str], name: str) -> None:
+def _check_only_names(texts: list[str], name: str, breaks: list[int]) -> None:
     """Words may label the rows. Times that are not understood may hide their order and their gaps."""
     has_numbers = all(re.search(r"\d", text) for text in texts)
     are_times = (
         is_time_name(name) or date_part(name) or all(_LIKE_A_DATE.search(tidy(text)) for text in texts)
     )
-    if has_numbers and are_times and not _count_up(texts):
+    if has_numbers and are_times and not _count_up(texts, breaks):
         raise Unreadable(
             f"times such as '{texts[-1][:QUOTED_LENGTH]}' cannot be read. Write them as 2024-12-31"
         )
@@ -191,7 +192,7 @@ def read_clock(
     """None for an index that only names or numbers the rows."""
     column = columns[0]
     if len(columns) == 1 and table.kinds[column] not in (NUMBER, DATE):
-        _check_only_names(table.texts(column), names[column])
+        _check_only_names(table.texts(column), names[column], table.breaks)
         return None
     for j in columns:
         _check_filled(table, j)
@@ -200,16 +201,16 @@ def read_clock(
     if table.kinds[column] == DATE:
         texts = table.texts(column)
         if (seconds := clock_seconds(texts)) is not None:
-            return clocks.from_times_of_day(seconds)
-        return clocks.from_dates(texts, settings.date_order)
+            return clocks.from_times_of_day(seconds, table.breaks)
+        return clocks.from_dates(texts, settings.date_order, breaks=table.breaks)
     times = _numbers(table, column, mark)
     if times.min() > _LEAST_COMPACT_DATE and (dates := compact_dates(table.texts(column))):
-        return clocks.from_dates(dates)
-    if (np.diff(times) < 0).any():
+        return clocks.from_dates(dates, breaks=table.breaks)
+    if (gaps_within(times, table.breaks) < 0).any():
         was_guessed = settings.index is None and table.index is None
         if was_guessed and is_counter_name(names[column]):
             return None
-        if _starts_again(times, names[column]):
+        if _starts_again(times, names[column], table.breaks):
             raise Unreadable(
                 "it starts again part of the way down. Add the larger unit, as in data.index=[year,month]"
             )

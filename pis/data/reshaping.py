@@ -6,7 +6,7 @@ from dataclasses import replace
 from pis.core.errors import PisError
 from pis.data.cells import DATE, MISSING, NUMBER, TEXT, kind_of
 from pis.data.columns import Columns, kind_of_most
-from pis.data.lookup import name_key
+from pis.data.lookup import name_key, positions_of
 from pis.data.names import date_part, is_index_name, is_series_name
 from pis.data.periods import heads_flags, parts_of_year, period_label
 from pis.data.settings import DataSettings
@@ -65,6 +65,27 @@ def _turned(table: Columns) -> Columns:
     )
 
 
+def _melted(table: Columns, group: list[int]) -> Columns:
+    """For a panel that has a row for each unit: one for each unit and time."""
+    turned = _turned(table)
+    times, *series = turned.cells
+    return replace(
+        turned,
+        names=[turned.titles[0], "value", *(table.titles[j] for j in group)],
+        aliases=[],
+        kinds=[turned.kinds[0], NUMBER, *(table.kinds[j] for j in group)],
+        cells=[
+            times * len(series),
+            [cell for cells in series for cell in cells],
+            *([name for name in table.texts(j) for _ in times] for j in group),
+        ],
+        lines=[line for line in table.lines for _ in times],
+        unit=table.unit,
+        index=[0],
+        group=list(range(2, 2 + len(group))),
+    )
+
+
 def _year_column(table: Columns, parts: dict[int, int]) -> int | None:
     for j in range(len(table.kinds)):
         name = (table.names or [])[j]
@@ -88,7 +109,7 @@ def _check_calendar_years(table: Columns, parts: dict[int, int]) -> None:
         )
 
 
-def _unfolded(table: Columns, year_column: int, parts: dict[int, int]) -> Columns:
+def _unfolded(table: Columns, year_column: int, parts: dict[int, int], group: list[int]) -> Columns:
     """Without the empty months before the first value and after the last, and without yearly totals."""
     _check_calendar_years(table, parts)
     years = list(map(period_label, table.texts(year_column)))
@@ -102,7 +123,7 @@ def _unfolded(table: Columns, year_column: int, parts: dict[int, int]) -> Column
     if len(set(years)) == len(years):
         entries.sort()
     others = [j for j, kind in enumerate(table.kinds) if j not in (*parts, year_column) and kind != MISSING]
-    kept = [j for j in others if table.kinds[j] == TEXT or is_series_name(table.titles[j])]
+    kept = [j for j in others if j in group or table.kinds[j] == TEXT or is_series_name(table.titles[j])]
     descriptions = [table.texts(j) for j in kept]
     notes = [*table.notes, "a year to a row, read as one series"]
     if left_out := [table.titles[j] for j in others if j not in kept]:
@@ -121,12 +142,15 @@ def _unfolded(table: Columns, year_column: int, parts: dict[int, int]) -> Column
         index=[0],
         notes=notes,
         conditions={2 + k: table.conditions[j] for k, j in enumerate(kept) if j in table.conditions},
+        group=[2 + kept.index(j) for j in group if j in kept],
     )
 
 
 def with_times_down(table: Columns, settings: DataSettings, expected: Sequence[str] | None) -> Columns:
     """`expected` are the columns that the model observes, if their number is fixed."""
     if table.across:
+        if settings.group and _should_turn(table, settings, expected):
+            return _melted(table, positions_of(settings.group, "data.group", table))
         if not _should_turn(table, settings, expected):
             return table
         table = _turned(table)  # its series may yet be the months
@@ -134,4 +158,6 @@ def with_times_down(table: Columns, settings: DataSettings, expected: Sequence[s
     if names_columns or len(expected or ()) != 1 or not (parts := parts_of_year(table.names or [])):
         return table
     year_column = _year_column(table, parts)
-    return table if year_column is None else _unfolded(table, year_column, parts)
+    if year_column is None:
+        return table
+    return _unfolded(table, year_column, parts, positions_of(settings.group, "data.group", table))

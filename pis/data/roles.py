@@ -7,6 +7,7 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.data.cells import DATE, MISSING, NUMBER, TEXT
+from pis.data.clocks import gaps_within
 from pis.data.columns import Columns
 from pis.data.index import companions_of, is_constant
 from pis.data.lookup import MOST_LISTED, name_key, positions_of
@@ -33,7 +34,7 @@ def _counts_rows(table: Columns, column: int) -> bool:
     head = table.texts(column)[:_ROWS_JUDGED]
     if len(head) <= 2 or not all(map(str.isdecimal, head)):
         return False
-    return bool((np.diff(list(map(int, head))) == 1).all())
+    return bool((gaps_within(np.array(list(map(int, head))), table.breaks) == 1).all())
 
 
 def _by_names(wanted: Sequence[str] | None, names: list[str]) -> list[int]:
@@ -54,7 +55,9 @@ def _by_meanings(wanted: Sequence[str] | None, table: Columns) -> list[int]:
 
 
 def _only_selects(table: Columns, column: int) -> bool:
-    """Whether a column has done its work in data.where."""
+    """Whether a column has done its work in data.where or data.group."""
+    if column in table.group:
+        return True
     name = table.titles[column]
     is_time = table.kinds[column] == DATE or date_part(name) or is_time_name(name)
     return column in table.conditions and not is_time

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pis.core.errors import PisError
 from pis.data.cells import MISSING, kind_of
 from pis.data.columns import Columns
@@ -60,12 +58,7 @@ def selected(table: Columns, where: dict[int | str, Any] | None) -> Columns:
     for column, wanted in conditions.items():
         rows = _rows_with(table, column, wanted, rows)
     return replace(
-        table,
-        cells=[
-            cells[rows] if isinstance(cells, np.ndarray) else [cells[i] for i in rows]
-            for cells in table.cells
-        ],
-        lines=[table.lines[i] for i in rows],
+        table.with_rows(rows),
         notes=[*table.notes, f"data.where keeps {len(rows)} of {len(table.lines)} rows"],
         conditions=conditions,
     )

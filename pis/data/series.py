@@ -9,7 +9,7 @@ from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array
 from pis.data.cells import NUMBER, TEXT
 from pis.data.columns import Columns
-from pis.data.lookup import typed_where
+from pis.data.lookup import typed_columns, typed_where
 from pis.data.names import is_replicate_name, is_series_name, is_time_part_name
 from pis.data.roles import Roles
 
@@ -136,6 +136,9 @@ def _described(table: Columns, split: _Split) -> tuple[str, str]:
         )
     else:
         way_out += " If they all measure one thing, list them all there, in brackets."
+    way_out += (
+        f" Or fit them all, as units, with {typed_columns('data.group', table.group + split.columns, table)}."
+    )
     return f"{table.origin} holds {_count(split.series)} series, by {' and '.join(listings)}.", way_out
 
 

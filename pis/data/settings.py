@@ -15,6 +15,7 @@ class DataSettings(Settings):
     table: Any = None  # an array, Series or DataFrame in place of a file
     columns: list[int | str] | None = None
     where: dict[int | str, Cell | Annotated[list[Cell], Field(min_length=1)]] | None = None
+    group: list[int | str] | None = None
     transform: list[Transform] = []
     truth: dict[str, int | str] | None = None
     index: list[int | str] | None = None
@@ -33,7 +34,7 @@ class DataSettings(Settings):
     blank_lines: Literal["skip", "missing"] | None = None
     missing: list[float | str] = []
 
-    @field_validator("columns", "index", "inputs", "errors", "transform", "missing", mode="before")
+    @field_validator("columns", "group", "index", "inputs", "errors", "transform", "missing", mode="before")
     @classmethod
     def _one_is_a_list(cls, value: object) -> object:
         return [value] if isinstance(value, str | int | float) else value

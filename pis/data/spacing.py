@@ -27,7 +27,7 @@ _HOUR = 3600.0
 _WEEK = 7 * DAY
 _ROUNDING = 1e-6
 _PARTS_IN_DIGITS = {10: 4, 100: 59}  # one digit may count quarters, and two months, weeks or minutes
-_LEAST_SINGLE_GAPS = 1 / 3  # the share of gaps that skip nothing; with fewer, the step is not the usual one
+LEAST_SINGLE_GAPS = 1 / 3  # the share of gaps that skip nothing; with fewer, the step is not the usual one
 MOST_SEARCHED = 2_000_000  # skipped steps, among which closures are looked for
 # A weekday, hour or month is closed if it has a row this seldom, while the rest have one this often.
 _SELDOM = 0.2
@@ -93,7 +93,7 @@ def _are_multiples(gaps: Array, step: float) -> bool:
     return bool((np.abs(steps - np.maximum(np.round(steps), 1)) <= JITTER).all())
 
 
-def _single_step(gaps: Array, kind: GridKind) -> float | None:
+def single_step(gaps: Array, kind: GridKind) -> float | None:
     """The gap that every other is a multiple of."""
     shortest = gaps[gaps <= gaps.min() * (1 + JITTER) / (1 - JITTER)]
     median = float(np.quantile(shortest, 0.5, method="lower"))
@@ -172,7 +172,7 @@ def find_grid(stamps: Array, has_dates: bool, zone: str) -> Grid:
         return grid
     places = positions(grid, distinct)
     irregular = replace(grid, step=usual_gap(places))
-    step = _single_step(np.diff(places), kind)
+    step = single_step(np.diff(places), kind)
     if step is None or (kind == "numbers" and _spell_dates(distinct)):
         return irregular
 
@@ -183,7 +183,7 @@ def find_grid(stamps: Array, has_dates: bool, zone: str) -> Grid:
         grid = _with_closures(grid, distinct, advances.astype(int))
         _, rows = between(grid, distinct, advances.astype(int))
         single_gaps = len(advances) - len(np.unique(rows))
-    return grid if single_gaps >= _LEAST_SINGLE_GAPS * len(advances) else irregular
+    return grid if single_gaps >= LEAST_SINGLE_GAPS * len(advances) else irregular
 
 
 def by_usual_gap(grid: Grid, stamps: Array, counts_months: bool) -> Grid:

@@ -5,17 +5,21 @@ from functools import partial
 
 import numpy as np
 
+from pis.core.by_unit import merged_remarks
 from pis.core.errors import PisError, WidthError
 from pis.core.findings import About, Finding, Gravity
-from pis.core.types import Array, Dataset
+from pis.core.types import Array, Dataset, Groups
 from pis.data.cells import MISSING, NUMBER, decimal_mark, tidy, to_numbers, without_sign
+from pis.data.clocks import Clock
 from pis.data.codes import suspect_codes
 from pis.data.columns import Columns
 from pis.data.dates import Unreadable
 from pis.data.formats import read_columns
+from pis.data.groups import by_unit, twin_names_warning
 from pis.data.index import read_clock
 from pis.data.lookup import typed_columns
 from pis.data.ordering import arrange, order_metres, paired_errors
+from pis.data.panels import drop_empty, pooled, unit_of, without_failing
 from pis.data.periods import MONTHS
 from pis.data.quantities import in_numbered_order, in_order_of, quantity_of
 from pis.data.reshaping import with_times_down
@@ -23,7 +27,7 @@ from pis.data.roles import Roles, find_roles
 from pis.data.selection import selected
 from pis.data.series import check_one_series
 from pis.data.settings import DataSettings
-from pis.data.times import set_times
+from pis.data.times import counted_in, set_times
 from pis.data.transforms import TRANSFORMS
 
 _DECIMAL_MARKS = {"comma": ",", "point": "."}
@@ -106,7 +110,7 @@ def _errors_in_full(errors: Array, data: Dataset, block: Columns) -> Array:
 
 
 def _notes_on_roles(block: Columns, names: list[str], roles: Roles) -> list[str]:
-    used = {*roles.observed, *roles.truths, *roles.inputs, *roles.errors, *roles.index}
+    used = {*roles.observed, *roles.truths, *roles.inputs, *roles.errors, *roles.index, *block.group}
     unused = [j for j, kind in enumerate(block.kinds) if j not in used and kind != MISSING]
     noted = {"inputs": roles.inputs, "errors": roles.errors, "not used": unused}
     return [f"{role}: {_listed([names[j] for j in columns])}" for role, columns in noted.items() if columns]
@@ -159,18 +163,51 @@ def _warn_of_no_order(data: Dataset, reason: Unreadable) -> None:
     )
 
 
-def _order_by_time(
-    data: Dataset, block: Columns, roles: Roles, mark: str, settings: DataSettings, time_unit: str | None
-) -> None:
+def _clock_of(data: Dataset, block: Columns, roles: Roles, mark: str, settings: DataSettings) -> Clock | None:
     try:
-        clock = read_clock(block, roles.index, block.titles, mark, settings)
+        return read_clock(block, roles.index, block.titles, mark, settings)
     except Unreadable as reason:
         _warn_of_no_order(data, reason)
-        return
-    if clock:
-        several_series = check_one_series(block, roles, clock.times, data.values)
-        set_times(data, clock, settings.time_unit, time_unit)
-        data.warnings.add(several_series)
+        return None
+
+
+def _order_by_time(data: Dataset, block: Columns, roles: Roles, as_written: Clock, counted: Clock) -> None:
+    several_series = check_one_series(block, roles, as_written.times, data.values)
+    set_times(data, as_written, counted)
+    data.warnings.add(several_series)
+
+
+def _transform(data: Dataset, settings: DataSettings, wanted: Sequence[str] | None) -> None:
+    for name in settings.transform:
+        TRANSFORMS[name](data)
+    if "latlon_to_metres" in settings.transform:
+        order_metres(data, wanted)
+    data.values = np.ascontiguousarray(data.values)
+
+
+def _check_observed(data: Dataset, block: Columns) -> None:
+    if np.isnan(data.values).all():
+        raise PisError(
+            f"{block.origin}: every cell of {_listed(data.columns)} is missing. Choose other data.columns."
+        )
+
+
+def _units_in_order(
+    whole: Dataset, block: Columns, roles: Roles, clocks: tuple[Clock, Clock] | None
+) -> Groups:
+    """The clocks are read from all the rows, so that the units agree on the dates' order, their unit and their origin."""
+    if not whole.columns:
+        raise PisError(f"data.group needs observations, and {block.origin} has only inputs. Leave it out.")
+    _check_observed(whole, block)
+    title = " / ".join(block.titles[j] for j in block.group)
+    groups = Groups(title, {name: unit_of(whole, rows) for name, rows in block.units.items()})
+    whole.warnings.add(twin_names_warning(block))
+    drop_empty(whole, groups)
+    if clocks:
+        for name, unit in groups.units.items():
+            rows = block.units[name]
+            _order_by_time(unit, block.with_rows(rows), roles, *(clock.of_rows(rows) for clock in clocks))
+    return groups
 
 
 def _as_the_model_sees(
@@ -215,6 +252,7 @@ def read_table(
     `truth` holds the columns of data.truth, in its order. A file of inputs alone gives no columns.
     """
     block = with_times_down(selected(read_columns(settings, key), settings.where), settings, expected)
+    block = by_unit(block, settings)
     names = block.titles
     roles = find_roles(block, names, settings, expected, inputs)
     has_models_names = [names[j].lower() for j in roles.observed] == list(expected or ())
@@ -223,21 +261,22 @@ def read_table(
     roles.errors = paired_errors(block, roles, _as_the_model_sees(block, roles, settings, wanted))
     data, mark = _from_columns(block, names, roles, settings)
     data.warnings.add(*findings)
-    if key == "data.path" and roles.index:
-        _order_by_time(data, block, roles, mark, settings, time_unit)
-    if not data.columns:
-        return data
-    for name in settings.transform:
-        TRANSFORMS[name](data)
-    if "latlon_to_metres" in settings.transform:
-        order_metres(data, wanted)
+    clocks = None
+    if key == "data.path" and roles.index and (clock := _clock_of(data, block, roles, mark, settings)):
+        clocks = clock, counted_in(clock, settings.time_unit, time_unit)
+    if block.units:
+        groups = _units_in_order(data, block, roles, clocks)
+        without_failing(groups, lambda _, unit: _transform(unit, settings, wanted))
+        data = pooled(data, groups)
+    else:
+        if clocks:
+            _order_by_time(data, block, roles, *clocks)
+        if not data.columns:
+            return data
+        _transform(data, settings, wanted)
     if expected:
         _check_width(data, len(expected), block, roles)
-    if np.isnan(data.values).all():
-        raise PisError(
-            f"{block.origin}: every cell of {_listed(data.columns)} is missing. Choose other data.columns."
-        )
-    data.values = np.ascontiguousarray(data.values)
+    _check_observed(data, block)
     return data
 
 
@@ -267,11 +306,24 @@ def read_quantities(path: str, key: str, wanted: Sequence[str], with_rest: bool 
     return _numbers(block, chosen, names, DataSettings())[0]
 
 
+def _about_units(data: Dataset, groups: Groups) -> list[str]:
+    lengths = [len(unit.values) for unit in groups.units.values()]
+    rows = " to ".join(map(str, sorted({min(lengths), max(lengths)})))
+    remarks = [
+        f"{len(lengths)} unit(s) by {groups.title} ({_listed(list(groups.units))}), of {rows} rows each"
+    ]
+    if data.labels:
+        remarks.append(f"rows labelled by {data.label_name}")
+    return remarks + data.notes + merged_remarks({name: unit.notes for name, unit in groups.units.items()})
+
+
 def account(data: Dataset) -> str:
     """What was read, in one line."""
     rows, width = data.values.shape
     missing = np.isnan(data.values).sum()
     remarks = [f"{rows} rows, {width} column(s) ({_listed(data.columns)}), {missing} missing cells"]
+    if data.groups:
+        return "; ".join(remarks + _about_units(data, data.groups))
     if data.labels:
         remarks.append(f"rows labelled by {data.label_name} ({data.labels[0]} to {data.labels[-1]})")
     return "; ".join(remarks + data.notes)

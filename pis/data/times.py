@@ -72,12 +72,17 @@ def _note_spacing(data: Dataset, clock: Clock) -> None:
         data.notes.append(f"{spacing}, {clock.remark}" if clock.remark else spacing)
 
 
-def set_times(data: Dataset, clock: Clock, unit: str | None, model_unit: str | None) -> None:
+def counted_in(clock: Clock, unit: str | None, model_unit: str | None) -> Clock:
     """A model's own unit applies where the file's is known and finer than whole dates."""
-    data.stamps, zone = local_stamps(clock, data.labels or [])
     clock = _in_unit(clock, unit)
     if clock.unit and not _counts_whole_dates(clock):
-        clock = _in_unit(clock, model_unit)
+        return _in_unit(clock, model_unit)
+    return clock
+
+
+def set_times(data: Dataset, as_written: Clock, clock: Clock) -> None:
+    """`clock` is that one, `counted_in` the unit that the model sees."""
+    data.stamps, zone = local_stamps(as_written, data.labels or [])
     data.times = clock.times
     data.time_unit = clock.unit
     _sort(data, clock.times)
