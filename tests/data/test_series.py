@@ -31,7 +31,8 @@ def long_table(column, names, apart=10.0, stacked=False, seed=0):
 def test_the_message_gives_the_key(file, keys, column, value, observed):
     message = refusal(file, **keys)
     assert f'"data.where={{{column}:{value}}}"' in message
-    one, pooled = advice(message)
+    one, pooled, grouped = advice(message)
+    assert grouped == {"group": [column]}
     table = pd.read_csv(CASES / file)
     data = read(file, **keys, **one)
     np.testing.assert_allclose(data.values[:, 0], table[observed][table[column] == value])
