@@ -15,6 +15,7 @@ scheduler: null  # address of a Dask scheduler
 out: null  # results folder, new or empty; null: a new one under outputs/
 resume: false  # finish the run in out, or extend it to more replications
 start_from: null  # folder of a run that learnt this model: learn updates its posterior, mle and pmmh start from its parameters, and other samplers use them
+per_group: []  # with data.group, the learnt keys that differ between units; all: each unit is fitted apart
 plots: true  # draw the plots
 reference: true  # compute the exact answer and bounds
 forecast: 0  # steps to predict past the data

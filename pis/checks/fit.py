@@ -128,8 +128,11 @@ def _judge_column(pit: Array, refitted: bool) -> _ColumnFit:
     return _ColumnFit(figures, p_value, max(gains, key=gains.__getitem__))
 
 
-def judge_fit(pit: Array, errors: Array, columns: list[str], refitted: bool) -> Fit:
-    """pit and errors, in predicted standard deviations, are (rows, columns), with NaN where nothing was observed."""
+def judge_fit(pit: Array, errors: Array, columns: list[str], refitted: bool, series: int = 1) -> Fit:
+    """pit and errors, in predicted standard deviations, are (rows, columns), with NaN where nothing was observed.
+
+    `series` is how many are judged in this way, which share the chance of a false alarm.
+    """
     names = []
     fits = []
     for name, column in zip(columns, pit.T, strict=True):
@@ -145,7 +148,7 @@ def judge_fit(pit: Array, errors: Array, columns: list[str], refitted: bool) -> 
     if typical > _WILD_SDS:
         fault = f"a typical observation lies {typical:.3g} standard deviations from its prediction"
         return Fit(table, "bad", fault)
-    beyond_chance = [k for k, fit in enumerate(fits) if fit.p_value < _CHANCE / len(fits)]
+    beyond_chance = [k for k, fit in enumerate(fits) if fit.p_value < _CHANCE / (series * len(fits))]
     most_rows = max(table["observations"])
     if not beyond_chance and most_rows < _ROWS_FOR_PATTERNS:
         return Fit(

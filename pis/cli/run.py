@@ -68,8 +68,8 @@ def _run_one(arguments: list[str], folder: str, report_elsewhere: Reporter) -> i
     for warning in results.warnings:
         complain("Warning", warning)
     print(f"Results: {results.folder}")
-    failed = results.info["failed_replications"] or (job.settings.strict and results.warnings)
-    return 1 if failed else 0
+    has_failures = results.info["failed_replications"] or results.info.get("failed_units")
+    return 1 if has_failures or (job.settings.strict and results.warnings) else 0
 
 
 def _run(argv: list[str]) -> int:

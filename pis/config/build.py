@@ -11,6 +11,7 @@ from pis.config.idle import idle_warnings
 from pis.config.inputs import input_digests
 from pis.config.learning import suited_priors_notes, with_priors
 from pis.config.own_priors import find_covariances, try_priors, with_class_priors
+from pis.config.panel import add_panel, per_group_warning, read_panel
 from pis.config.parts import advice_of, advised_sampler, arguments_of, fitted_sampler, instantiate, node_of
 from pis.config.resumed import check_new_keys, keep_absent_rows, stored_config
 from pis.config.start_from import start_from
@@ -20,6 +21,7 @@ from pis.contract.protocols import StateSpace
 from pis.core.errors import PisError
 from pis.core.resampling import Policy, Resampler
 from pis.core.settings import suggest, validate
+from pis.core.types import Dataset
 from pis.own.keys_only import KeysOnly
 from pis.own.model import OwnModel
 from pis.own.rebuilding import check_rebuilds
@@ -48,13 +50,19 @@ def build_job(choices: Keys) -> Job:
     stored = stored_config(config)
     keep_absent_rows(config, stored)
     reading = data_settings(config)
-    model, data, read = with_data(unread, model_name, reading)
+    data: Dataset | None
+    read: Dataset | None
+    if panel := read_panel(unread, model_name, reading):
+        model, data = panel.longest
+        read = panel.read
+    else:
+        model, data, read = with_data(unread, model_name, reading)
     if isinstance(model, KeysOnly):
         nodes["model"]["priors"] = with_class_priors(model, nodes["model"].get("priors") or {})
 
     sampler_choice = choices.get("sampler") or _usual_sampler(model, nodes["model"], stored)
     nodes["sampler"] = node_of("sampler", sampler_choice)
-    sampler = fitted_sampler(nodes["sampler"], model, model_name)
+    sampler = configured_sampler = fitted_sampler(nodes["sampler"], model, model_name)
     if isinstance(sampler, Learner):
         sampler, model = with_priors(sampler, model, nodes["model"], data, stored)
 
@@ -86,15 +94,27 @@ def build_job(choices: Keys) -> Job:
     )
     check_new_keys(config, stored)
     job.inputs = input_digests(job, nodes, reading)
-    if settings.start_from is not None:
-        start_from(job, nodes["model"])
-    _check_rebuilding(job, nodes["model"]["_target_"])
-    with FileRows(data).in_errors():
-        model_with_data = _try_out(job)
-        if settings.backtest:
-            job.untaught = untaught(job, unread, nodes["model"], stored)
-    job.warnings.add(*idle_warnings(job, model_with_data, nodes, choices))
+    if panel:
+        _check_rebuilding(job, nodes["model"]["_target_"])
+        model_with_data = add_panel(
+            job, panel, (unread, configured_sampler), nodes["model"], stored, _try_out
+        )
+    else:
+        model_with_data = _make_ready(job, unread, nodes["model"], stored)
+    job.warnings.add(per_group_warning(job), *idle_warnings(job, model_with_data, nodes, choices))
     return job
+
+
+def _make_ready(job: Job, unread: Model, model_node: Keys, stored: Keys) -> Model:
+    """For one series. Returns the model tried."""
+    if job.settings.start_from is not None:
+        start_from(job, model_node)
+    _check_rebuilding(job, model_node["_target_"])
+    with FileRows(job.data).in_errors():
+        model = _try_out(job)
+        if job.settings.backtest:
+            job.untaught = untaught(job, unread, model_node, stored)
+    return model
 
 
 def job_without_data(
@@ -187,7 +207,7 @@ def _check_rebuilding(job: Job, target: Any) -> None:
         check_rebuilds(target, job.dataset(0))
 
 
-def _try_out(job: Job) -> Model:
+def _try_out(job: Job, with_remarks: bool = True) -> Model:
     """Raises whatever would stop the run, and notes what the user should know of it. Returns the model tried."""
     check_memory(job, 0, 0)  # simulating a data set must itself be affordable
     model = job.model
@@ -199,16 +219,21 @@ def _try_out(job: Job) -> Model:
         floats_a_particle += job.smoother.floats_a_particle(model, job.rows)
     particles = job.settings.particles if job.sampler.uses_particles else 0
     job.most_particles = check_memory(job, particles, floats_a_particle)
+    if with_remarks:
+        _add_remarks(job, model)
+    job.sampler.check(model, job.context(0))
+    check_density(job, model)
+    check_requests(job)
+    return model
+
+
+def _add_remarks(job: Job, model: Model) -> None:
     _try_own_priors(job, model)
     if isinstance(job.sampler, Learner) and job.sampler.priors:
         job.notes = job.notes + job.sampler.family(model).factor_notes() + suited_priors_notes(job)
     _add_compiler_remarks(job, model)
     if job.vague_states:
         job.notes = [*job.notes, _VAGUE_START_NOTE]
-    job.sampler.check(model, job.context(0))
-    check_density(job, model)
-    check_requests(job)
-    return model
 
 
 def _try_own_priors(job: Job, model: Model) -> None:

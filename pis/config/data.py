@@ -74,6 +74,17 @@ def _check_use(model: Model, data: Dataset, name: str) -> None:
     data.warnings.add(guessed_inputs_warning(model, data))
 
 
+def suited_to_model(model: Model, name: str, read: Dataset, settings: DataSettings) -> tuple[Model, Dataset]:
+    """The model and the data, each on the other's steps."""
+    data = on_models_steps(model, name, read, settings)
+    if not model.given_type:
+        model = model.given(data)
+    _check_use(model, data, name)
+    if settings.truth:
+        _place_truth(model, data, settings.truth)
+    return model, data
+
+
 def with_data(
     model: Model, name: str, settings: DataSettings
 ) -> tuple[Model, Dataset | None, Dataset | None]:
@@ -81,15 +92,8 @@ def with_data(
     read = None
     data = None
     if settings.path is not None or settings.table is not None:
-        if settings.group and not model.joins_groups:
-            raise PisError(f"model={name} cannot take data.group. Choose one unit with data.where.")
         read = model.read(settings)
-        data = on_models_steps(model, name, read, settings)
-        if not model.given_type:
-            model = model.given(data)
-        _check_use(model, data, name)
-        if settings.truth:
-            _place_truth(model, data, settings.truth)
+        model, data = suited_to_model(model, name, read, settings)
     elif changed := [key for key, value in settings if value != DataSettings.model_fields[key].default]:
         raise PisError(f"data.{changed[0]} applies to a file. Name one with data.path.")
     elif isinstance(model, OwnModel):

@@ -19,6 +19,8 @@ _FLOATS_A_RESULT = 30  # for each step and variable: its moments and quantiles, 
 def check_memory(job: Job, particles: int, floats_a_particle: float) -> float:
     """Refuse before anything large is allocated. Returns the most particles that would be allowed."""
     steps = job.rows + job.settings.forecast
+    if job.panel:
+        steps = sum(unit.rows + job.settings.forecast for unit in job.panel.units.values())
     limit = float(os.environ.get("PIS_MEMORY_GIB") or _MOST_GIB)
     result_floats = _FLOATS_A_RESULT * steps * len(job.model.variables)
     needed = (particles * floats_a_particle + result_floats) / _FLOATS_A_GIB

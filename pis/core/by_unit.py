@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from pis.core.findings import Finding
+from pis.core.findings import About, Finding, Gravity
 
 _MOST_NAMED = 4
 _LONGEST_NAME = 40
@@ -27,6 +27,17 @@ def why_all_fail(reasons: Mapping[str, str]) -> str:
     if len(set(reasons.values())) == 1:
         return reason
     return f"Every unit fails. In {name[:_LONGEST_NAME]}: {reason}"
+
+
+def failure_warning(reasons: Mapping[str, str], total: int, kind: str) -> Finding | None:
+    if not reasons:
+        return None
+    return Finding(
+        kind,
+        About.FILE,
+        Gravity.GRAVE,
+        message=f"Failed, and left out of all results and sums: {_where(reasons, total)}: {next(iter(reasons.values()))}",
+    )
 
 
 def _where(texts: Mapping[str, str], total: int) -> str:
@@ -52,8 +63,11 @@ def merged_findings(by_unit: Mapping[str, Iterable[Finding]]) -> list[Finding]:
     return merged
 
 
-def merged_remarks(by_unit: Mapping[str, Iterable[str]]) -> list[str]:
-    """Those that differ only in their numbers count as one. One that every unit has word for word stands alone."""
+def merged_remarks(by_unit: Mapping[str, Iterable[str]], of_all: bool = False) -> list[str]:
+    """Those that differ only in their numbers count as one. One that every unit has word for word stands alone.
+
+    `of_all` leaves out those that some unit lacks.
+    """
     by_form: dict[str, dict[str, str]] = defaultdict(dict)
     for name, remarks in by_unit.items():
         for remark in remarks:
@@ -63,7 +77,7 @@ def merged_remarks(by_unit: Mapping[str, Iterable[str]]) -> list[str]:
         quoted = next(iter(texts.values()))
         if len(texts) == len(by_unit) and len(set(texts.values())) == 1:
             merged.append(quoted)
-        else:
+        elif len(texts) == len(by_unit) or not of_all:
             merged.append(_with_aside(quoted, _where(texts, len(by_unit))))
     return merged
 

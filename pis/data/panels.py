@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pis.core.by_unit import counted_units, merged_findings, why_all_fail
+from pis.core.by_unit import counted_units, failure_warning, merged_findings, why_all_fail
 from pis.core.errors import PisError
 from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.types import Dataset, Groups
@@ -60,4 +60,6 @@ def findings_of(read: Dataset) -> Findings:
     if read.groups is None:
         return read.warnings
     of_units = {name: unit.warnings for name, unit in read.groups.units.items()}
-    return Findings([*read.warnings, *merged_findings(of_units)])
+    failures = read.groups.failures
+    unusable = failure_warning(failures, len(of_units) + len(failures), "unusable_units")
+    return Findings([*read.warnings, unusable, *merged_findings(of_units)])

@@ -149,7 +149,10 @@ def _by_backtest(entrants: list[Entrant], basis: Basis) -> Contest:
 def _backtest_rows(entrant: Entrant, basis: Basis) -> Any:
     table = entrant.job.results.table("backtest")
     table = table[table["horizon"] == 1]
-    return table.groupby(table["step"] + entrant.scoring["lost_rows"])[basis.value].agg(["sum", "count"])
+    steps = table["step"] + entrant.scoring["lost_rows"]
+    if "offsets" in entrant.scoring:  # a panel's units follow one another
+        steps += table["group"].map(entrant.scoring["offsets"])
+    return table.groupby(steps)[basis.value].agg(["sum", "count"])
 
 
 def _by_likelihood(entrants: list[Entrant]) -> Contest:

@@ -22,7 +22,7 @@ from pis.runner.store import Results
 _MOST_LARGE_DOTS = 200
 
 
-def _draw_predictions(axis: Any, rows: Any) -> None:
+def draw_predictions(axis: Any, rows: Any) -> None:
     steps = rows["step"]
     if len(rows) == 1:  # a band over one step has no width
         axis.vlines(steps, rows["q05"], rows["q95"], color=ESTIMATE, alpha=0.25, lw=6)
@@ -47,7 +47,7 @@ def backtest(results: Results, table: Any) -> Figure:
     title = "Backtest: each row as predicted from the rows before it"
     figure, axes = panels(len(shown), title, height=3.0 if len(shown) == 1 else 2.0, sharex=True)
     for axis, (name, horizon, rows) in zip(axes, shown, strict=True):
-        _draw_predictions(axis, rows)
+        draw_predictions(axis, rows)
         axis.set_ylabel(f"{folded(name)}\n{horizon} ahead")
     label_steps(axes[-1], results)
     legend_below(figure)

@@ -43,7 +43,7 @@ def draw_band(axis: Any, rows: Any, colour: str, name: str) -> None:
     axis.plot(steps, in_blocks(rows["mean"]), color=colour, lw=0.9)
 
 
-def _draw_data(axis: Any, rows: Any) -> None:
+def draw_data(axis: Any, rows: Any) -> None:
     shown = rows[:: 1 + len(rows) // (5 * MOST_POINTS)]
     axis.plot(
         shown["step"], shown["observed"], ".", color=TRUTH, ms=4 if len(rows) < 300 else 1.5, label="data"
@@ -69,7 +69,7 @@ def predictions(results: Results, table: Any) -> Figure:
     figure, axes = panels(len(groups), title, height=3.0 if len(groups) == 1 else 1.7, sharex=True)
     for axis, (name, rows) in zip(axes, groups, strict=True):
         draw_band(axis, rows, ESTIMATE, "predicted")
-        _draw_data(axis, rows)
+        draw_data(axis, rows)
         axis.set_ylabel(folded(in_words(results, name)))
     if by_row or results.has("dates"):
         label_steps(axes[-1], results)

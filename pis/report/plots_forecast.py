@@ -56,20 +56,23 @@ def _file_values(results: Results) -> Any:
     return None
 
 
+def draw_outlook(axis: Any, results: Results, name: str, ahead: Any) -> None:
+    if (past := _file_values(results)) is not None:
+        recent = _recent(past[past["column"] == name], ahead)
+        _draw_past(axis, recent["step"], recent["value"])
+    steps = ahead["step"]
+    axis.fill_between(steps, ahead["q05"], ahead["q95"], color=EXACT, alpha=0.25, lw=0, label="5% to 95%")
+    axis.vlines(steps[:1], ahead["q05"][:1], ahead["q95"][:1], color=EXACT, lw=1)
+    form = ".-" if len(ahead) <= _MOST_MARKED else "-"
+    axis.plot(steps, ahead["median"], form, color=EXACT, ms=4, lw=1, label="median")
+
+
 def _outlook(results: Results, table: Any) -> Figure:
     groups = first_columns(table)
-    past = _file_values(results)
     height = 3.0 if len(groups) == 1 else 1.9
     figure, axes = panels(len(groups), "Forecast, in the data's own units", height=height, sharex=True)
     for axis, (name, ahead) in zip(axes, groups, strict=True):
-        if past is not None:
-            recent = _recent(past[past["column"] == name], ahead)
-            _draw_past(axis, recent["step"], recent["value"])
-        steps = ahead["step"]
-        axis.fill_between(steps, ahead["q05"], ahead["q95"], color=EXACT, alpha=0.25, lw=0, label="5% to 95%")
-        axis.vlines(steps[:1], ahead["q05"][:1], ahead["q95"][:1], color=EXACT, lw=1)
-        form = ".-" if len(ahead) <= _MOST_MARKED else "-"
-        axis.plot(steps, ahead["median"], form, color=EXACT, ms=4, lw=1, label="median")
+        draw_outlook(axis, results, name, ahead)
         axis.set_ylabel(folded(name))
     label_steps(axes[-1], results, with_future=True)
     legend_below(figure)

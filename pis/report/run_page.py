@@ -5,6 +5,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from pis.report import panel_tables
 from pis.report.glossary import ABOUT_FIT, meanings
 from pis.report.habits import brought_by_models, model_habits
 from pis.report.page import Page
@@ -26,6 +27,7 @@ _LEADING_PLOTS = ("forecast", "backtest", "components", "recent_components")
 _CAPTIONS = {
     "outlook": "Outlook, in the data's own units:",
     "backtest": "Backtest, in the data's own units (a higher log_score and a lower crps are better):",
+    "own_parameters": "Each unit's own parameters (parameters.csv lists them all):",
     "volatility": "Volatility:",
     "last_state": "At the last row:",
     "forecast": "Forecast, in the model's units:",
@@ -70,8 +72,25 @@ def _backtest_rows(results: Results) -> Rows:
     return number_rows(table[(table["horizon"] < _MOST_ROWS) | (table["horizon"] == len(table))])
 
 
+def _fit_rows(results: Results) -> Rows:
+    """Of a panel, its units' together."""
+    table = results.table("fit")
+    if "panel" in results.info and "group" in table and (table["group"] == "").any():
+        table = table[table["group"] == ""].drop(columns="group")
+    return number_rows(table[:_MOST_ROWS])
+
+
+def _tables_of_panel(results: Results) -> dict[str, Rows]:
+    tables = panel_tables.answer_tables(results)
+    if results.has("backtest_scores"):
+        tables["backtest"] = _backtest_rows(results)
+    return tables | {"summary": summary_rows(results)}
+
+
 def run_tables(results: Results) -> dict[str, Rows]:
     """The user's answer comes before the Monte Carlo metrics."""
+    if "panel" in results.info:
+        return _tables_of_panel(results)
     habits = model_habits()
     answers = ("parameters", *habits.answer_tables, *habits.posterior_tables)
     tables = {"outlook": _outlook_rows(results)} if results.has("outlook") else {}
@@ -119,6 +138,11 @@ def run_plots() -> list[Callable[[Results], Any]]:
 
 
 def plots_for(results: Results) -> list[Callable[[Results], Any]]:
+    if "panel" in results.info:
+        from pis.report import plots_panel
+
+        is_joint = results.info["panel"]["shares_keys"]
+        return [*plots_panel.PLOTS, *(plots_panel.OF_SHARED_KEYS if is_joint else ())]
     if results.has("estimates"):
         return run_plots()
     if results.has("parameters"):  # a model without variables
@@ -157,8 +181,10 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
         if name != "outlook":
             page.table(heading(name), rows)
     page.table("What the metrics mean", meanings(results.summary.index))
+    if "panel" in info and results.has("groups"):
+        page.table("Units", panel_tables.unit_rows(results))
     if results.has("fit"):
-        page.table("Fit", number_rows(results.table("fit")[:_MOST_ROWS]))
+        page.table("Fit", _fit_rows(results))
         page.text(ABOUT_FIT)
     if plots:
         for path in [*images, *sorted(results.folder.glob("*.gif"))]:
@@ -192,7 +218,7 @@ def terminal_summary(results: Results) -> str:
     hidden = _hidden_in_terminal(results, tables)
     tables["summary"] = [row for row in tables["summary"] if row[0] not in hidden]
     if "outlook" in tables and not (results.info["data"] or {}).get("columns"):
-        del tables["forecast"]  # without a transform it says the same
+        tables.pop("forecast", None)  # without a transform it says the same
     shown = {name: _captioned(name, rows) for name, rows in tables.items()}
     paragraphs = [
         "\n".join(results.info.get("verdict", [])),

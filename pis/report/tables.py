@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from pis.runner.store import Results
+from pis.runner.store import Results, split_unit
 
 Rows = list[list[str]]  # the first is the heading
 
@@ -67,6 +67,8 @@ def _reference_cell(metric: str, cells: dict[str, str]) -> str:
 
 def summary_rows(results: Results) -> Rows:
     cells = {str(name): with_error(value, error) for name, value, error in results.summary.itertuples()}
+    if "panel" in results.info:  # each unit's learnt values have a table of their own
+        cells = {name: cell for name, cell in cells.items() if not split_unit(name)[1]}
     beside = {name for metric in cells for name in companions(metric, cells)}
     heading = ["metric", "value +- standard error", results.info["reference"] or "reference"]
     body = [[name, cell, _reference_cell(name, cells)] for name, cell in cells.items() if name not in beside]

@@ -17,6 +17,7 @@ from pis.core.types import Array, Dataset, Estimate, Table
 from pis.runner.job import Job
 from pis.samplers.diagnostics import listed
 from pis.samplers.learning.learner import Learner
+from pis.samplers.learning.panel import Informed
 
 _MOST_ERROR = 0.5  # of the total log score; a comparison turns on a few nats
 _LEAST_SHOWN_ERROR = 1e-6  # less is an exact filter's rounding
@@ -114,7 +115,9 @@ def _metrics(backtest: Backtest, by_horizon: Table) -> dict[str, float]:
 def _note(job: Job, backtest: Backtest, naive: Naive) -> str:
     fits = len(backtest.fits)
     parameters = "the parameters as given"
-    if backtest.spacing:
+    if isinstance(job.sampler, Informed):
+        parameters = "the parameters learnt once, from all the units' earlier rows"
+    elif backtest.spacing:
         parameters = f"the parameters fitted anew every {backtest.spacing} step(s)"
     elif isinstance(job.sampler, Learner):
         learnt = "once" if fits == 1 else f"{fits} times"

@@ -52,7 +52,7 @@ def check(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: 
         add_continuation(model, data, estimate, steps_ahead, context)
     if predicted is None:
         return {}
-    fit = _judge(model, data, predicted, estimate, context)
+    fit = _judge(job, model, data, predicted, estimate, context)
     estimate.warnings.add(_misfit_warning(job, fit), _form_warning(job, model, data, predicted))
     return {"level": fit.level, "fault": fit.fault}
 
@@ -92,7 +92,9 @@ def _add_components(job: Job, model: StateSpace, data: Dataset, estimate: Estima
     estimate.warnings.add(roughness_warning("components", About.CHECKS, components.error, context.tolerance))
 
 
-def _judge(model: Model, data: Dataset, predicted: Estimate, estimate: Estimate, context: Context) -> Fit:
+def _judge(
+    job: Job, model: Model, data: Dataset, predicted: Estimate, estimate: Estimate, context: Context
+) -> Fit:
     """Also adds the predictions and the fit's figures to the tables."""
     y = data.values[: len(predicted.mean)]
     rows = slice(len(y))
@@ -110,7 +112,7 @@ def _judge(model: Model, data: Dataset, predicted: Estimate, estimate: Estimate,
     sd = predicted.sd[rows]
     errors = (y - predicted.mean[rows]) / np.where(sd > 0, sd, np.inf)
     is_refitted = not (offers(model, StateSpace) or model.row_by_row)
-    fit = judge_fit(pit, errors, data.columns, is_refitted)
+    fit = judge_fit(pit, errors, data.columns, is_refitted, job.siblings)
     estimate.tables["fit"] = fit.table
     return fit
 

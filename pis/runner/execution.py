@@ -18,6 +18,7 @@ from pis.core.types import Array, Table
 from pis.core.weights import normalise
 from pis.runner.job import Job
 from pis.runner.journal import Journal
+from pis.runner.panel.replication import prepare_units
 from pis.runner.replication import prepare
 from pis.runner.resuming import check_same_run
 from pis.runner.run_file import versions_of, write_run_file
@@ -62,7 +63,8 @@ def _settle_particles(job: Job, tally: Tally) -> Finding | None:
         return None
     with np.errstate(all="ignore"), threadpool_limits(1):
         choice = choose_particles(job)
-    job.settings = job.settings.model_copy(update={"particles": choice.particles})
+    for sized in (job, *job.series):
+        sized.settings = sized.settings.model_copy(update={"particles": choice.particles})
     if choice.is_settled:
         tally.notes = [choice.account]
         return None
@@ -80,13 +82,20 @@ def _summary(job: Job, journal: Journal) -> Table:
     """A mean of logs is too low, so on a file the evidences themselves are averaged too."""
     table = journal.tally.summary()
     evidences = journal.tally.metrics.get("log_evidence", Moments()).count
-    if job.same_data_each_time and job.sampler.uses_particles and evidences > 1:
+    by_unit = journal.tally.unit_evidences
+    if by_unit.count > 1:
+        _add_mean_evidence(table, by_unit.log_mean, by_unit.standard_error)
+    elif job.same_data_each_time and job.sampler.uses_particles and evidences > 1:
         shares, log_mean, _ = normalise(_stored_log_evidences(journal.folder))
-        row = table["metric"].index("log_evidence") + 1
-        table["metric"].insert(row, "log_mean_evidence")
-        table["value"].insert(row, log_mean)
-        table["std_error"].insert(row, math.sqrt(len(shares) * shares.var(ddof=1)))
+        _add_mean_evidence(table, log_mean, math.sqrt(len(shares) * shares.var(ddof=1)))
     return table
+
+
+def _add_mean_evidence(table: Table, log_mean: float, error: float) -> None:
+    row = table["metric"].index("log_evidence") + 1 if "log_evidence" in table["metric"] else 0
+    table["metric"].insert(row, "log_mean_evidence")
+    table["value"].insert(row, log_mean)
+    table["std_error"].insert(row, error)
 
 
 def _write_tables(folder: Path, tables: dict[str, Table]) -> None:
@@ -105,7 +114,9 @@ def _write_tables(folder: Path, tables: dict[str, Table]) -> None:
 def _replicate_all(job: Job, journal: Journal, progress: bool) -> None:
     total = job.settings.replications
     tally = journal.tally
-    if tally.done < total:
+    if tally.done < total and job.panel:
+        prepare_units(job)
+    elif tally.done < total:
         prepare(job)
     with closing(outcomes(job, range(tally.done, total), journal.folder, progress)) as results:
         for outcome in results:

@@ -17,7 +17,7 @@ from pis.core.findings import Findings
 from pis.core.random import Purpose, stream
 from pis.core.resampling import Policy
 from pis.core.settings import Count, Positive, Settings, Whole
-from pis.core.types import Array, Dataset, Estimate, Rng, Yardstick
+from pis.core.types import Array, Dataset, Estimate, Groups, Rng, Yardstick
 from pis.samplers.base import Context, Sampler
 from pis.samplers.learning.learner import Learner
 from pis.samplers.likelihood.whole import WholeLikelihood
@@ -35,6 +35,7 @@ class RunSettings(Settings):
     out: str | None
     resume: bool
     start_from: str | None
+    per_group: list[str]
     plots: bool
     reference: bool
     forecast: Annotated[Whole, Field(le=100_000)]
@@ -47,6 +48,11 @@ class RunSettings(Settings):
     @classmethod
     def _numbers_are_names(cls, value: object) -> object:
         return None if value is None else str(value)
+
+    @field_validator("per_group", mode="before")
+    @classmethod
+    def _one_is_a_list(cls, value: object) -> object:
+        return [value] if isinstance(value, str) else value or []
 
 
 class Metric(Protocol):
@@ -70,6 +76,27 @@ class Untaught(NamedTuple):
 
 
 @dataclass
+class Panel:
+    """The units of data.group. The job that has them takes its own model and data from the longest."""
+
+    groups: Groups  # as they were read
+    units: dict[str, "Job"]
+    shared: int  # coordinates that are learnt from all the units together
+    learnt_names: list[str]
+
+    @property
+    def failures(self) -> dict[str, str]:
+        """Of the units that have no job."""
+        return self.groups.failures
+
+    def rows_of(self, name: str) -> int:
+        return len(self.groups.units[name].values) if name in self.groups.units else 0
+
+    def file_warnings(self, name: str) -> Findings:
+        return self.groups.units[name].warnings if name in self.groups.units else Findings()
+
+
+@dataclass
 class Job:
     config: dict[str, Any]  # resolved, as run.json stores it
     settings: RunSettings
@@ -88,6 +115,8 @@ class Job:
     metric: Metric | None = None
     second_opinion: Sampler[Any] | None = None  # the model's own choice
     untaught: Untaught | None = None
+    panel: Panel | None = None
+    siblings: int = 1  # the units of its panel, each of which gives chance another try at a false alarm
     is_ranked: bool = False  # against other models, by its sweep
     can_learn: bool = False  # whether the model has priors
     most_particles: float = math.inf  # that the memory limit allows
@@ -98,6 +127,8 @@ class Job:
     @property
     def remedy(self) -> str:
         """What to do about a model that does not fit."""
+        if isinstance(self.sampler, Learner) and (self.panel or self.siblings > 1):
+            return "Learning did not cure it, so let more keys differ with per_group, or change the model's form."
         if isinstance(self.sampler, Learner):
             return "Learning did not cure it, so learn more of its parameters or change its form."
         if not self.can_learn:
@@ -106,6 +137,11 @@ class Job:
         if not problem:
             return "Learn its parameters with sampler=learn."
         return f"Learn its parameters: {shlex.join(['pis-run', *problem, 'sampler=learn'])}"
+
+    @property
+    def series(self) -> list["Job"]:
+        """The jobs of its units, or else itself."""
+        return list(self.panel.units.values()) if self.panel else [self]
 
     @property
     def rows(self) -> int:

@@ -60,7 +60,7 @@ class Scorer:
         if exact is not None:
             scores |= self.accuracy(exact, f"exact_{kind}")
             scores[f"{kind}distance_to_exact"] = rms(self.error(estimate.mean, exact.mean))
-        scores |= _evidence_scores(estimate.log_evidence, exact.log_evidence if exact else None)
+        scores |= evidence_scores(estimate.log_evidence, exact.log_evidence if exact else None)
         if estimate.smoothed is not None:
             scores |= self.metrics(estimate.smoothed, exact and exact.smoothed, levels, "smoothed_")
         return scores
@@ -76,7 +76,7 @@ class Scorer:
         return curves
 
 
-def _evidence_scores(estimated: float | None, exact: float | None) -> dict[str, float]:
+def evidence_scores(estimated: float | None, exact: float | None) -> dict[str, float]:
     scores = {}
     if estimated is not None:
         scores["log_evidence"] = estimated

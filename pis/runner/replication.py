@@ -45,6 +45,8 @@ class Outcome:
     agreements: list[str] = field(default_factory=list)
     fit: dict[str, str] = field(default_factory=dict)
     compared: Array | None = None  # on a file: some means and their sds, to see whether replications agree
+    unit_evidences: Array | None = None  # of a panel: the log-evidence of each unit
+    vague_steps: Array = field(default_factory=lambda: np.empty(0))  # of a unit: those that its start decides
 
 
 def prepare(job: Job) -> None:

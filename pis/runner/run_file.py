@@ -7,6 +7,7 @@ from typing import Any
 from pis.checks.verdict import verdict
 from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Dataset
+from pis.data.panels import findings_of
 from pis.data.table import account
 from pis.data.units import units_of
 from pis.runner.job import Job
@@ -15,6 +16,7 @@ from pis.runner.record import record_of
 from pis.runner.store import FORMAT_VERSION, write_json
 
 _PACKAGES = ("pis", "numpy", "scipy", "numba", "pandas", "hydra-core")
+_FAILED_UNITS = ("unusable_units", "failed_units")  # kinds of finding
 _MOST_SHOWN = 100  # variables
 
 
@@ -34,7 +36,7 @@ def write_run_file(
     job: Job, journal: Journal, versions: dict[str, Any], status: str, unsettled: Finding | None = None
 ) -> None:
     tally = journal.tally
-    of_the_file = list(job.read.warnings) if job.read else []
+    of_the_file = list(findings_of(job.read)) if job.read else []
     findings = list(filter(None, [*of_the_file, _mixed_releases(versions), unsettled, *tally.findings()]))
     sentences = []
     if job.has_real_data and status != "running":
@@ -56,6 +58,10 @@ def write_run_file(
         "has_components": job.model.has_components,
         "warnings": [finding.text for finding in findings],
     }
+    if job.read and job.read.groups:
+        content["failed_units"] = any(finding.kind in _FAILED_UNITS for finding in findings)
+    if job.panel:
+        content["panel"] = {"title": job.panel.groups.title, "shares_keys": job.panel.shared > 0}
     write_json(journal.folder / "run.json", content)
 
 
@@ -73,6 +79,8 @@ def _about_the_data(job: Job) -> dict[str, Any] | None:
 
 def _columns_in_words(data: Dataset) -> dict[str, str]:
     """Those that were transformed, by their names in the tables."""
+    if data.groups:
+        data = next(iter(data.groups.units.values()))
     units = units_of(data)
     return dict(zip(data.columns, units.names, strict=False)) if units.steps else {}
 

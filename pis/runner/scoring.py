@@ -19,7 +19,7 @@ from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
 from pis.core.errors import NumericalError
 from pis.core.findings import About
-from pis.core.types import Array, Dataset, Estimate
+from pis.core.types import Array, Dataset, Estimate, Table
 from pis.data.units import Demeaned, Units
 from pis.runner.backtesting import KIND
 from pis.runner.job import Job
@@ -49,7 +49,11 @@ def add_scoring(job: Job, model: Model, data: Dataset, estimate: Estimate) -> No
     if not job.settings.backtest:
         totals = _series_totals(job, model, data, estimate) if is_series else _static_total(data, estimate)
         content |= _likelihood(totals, cells, steps) | _learning(job, model, estimate, cells)
-    estimate.tables[FILE] = {"write": partial(write_json, content=content)}
+    estimate.tables[FILE] = scoring_file(content)
+
+
+def scoring_file(content: dict[str, Any]) -> Table:
+    return {"write": partial(write_json, content=content), "content": content}
 
 
 def _as_read(cells: FileCells) -> Array:
@@ -106,10 +110,13 @@ def _learning(job: Job, model: Model, estimate: Estimate, cells: FileCells) -> d
         return {"parameters": _fitted_means(cells.units), "is_learnt": False}
     family = job.sampler.family(model)
     learning = {"parameters": len(family.start) + _fitted_means(cells.units), "is_learnt": True}
-    if "log_evidence_error" not in estimate.metrics or estimate.log_evidence is None or family.improper.any():
+    if family.improper.any():
         return learning
+    to_files_units = cells.log_jacobians.sum() - _fitted_means(cells.units)
+    if "log_evidence_error" not in estimate.metrics or estimate.log_evidence is None:
+        return learning | {"evidence_offset": to_files_units}  # for a panel, whose evidence is all its units'
     return learning | {
-        "log_evidence": estimate.log_evidence + cells.log_jacobians.sum() - _fitted_means(cells.units),
+        "log_evidence": estimate.log_evidence + to_files_units,
         "log_evidence_error": estimate.metrics["log_evidence_error"],
     }
 

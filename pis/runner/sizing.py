@@ -73,11 +73,12 @@ def choose_particles(job: Job) -> Choice:
 def _most_for_the_work(job: Job) -> float:
     steps = job.sampler.passes(job.model)
     if offers(job.model, StateSpace) or job.model.row_by_row:
-        steps *= job.rows
+        steps *= sum(series.rows for series in job.series)
     return _MOST_PARTICLE_STEPS / max(steps, _LEAST_STEPS)
 
 
-def _try(job: Job, particles: int, smaller: _Trials | None) -> _Trials:
+def _runs(job: Job, particles: int) -> tuple[Array, Array, bool]:
+    """Each trial's compared values and log-evidence, and whether any collapsed."""
     data = job.dataset(0)
     model = job.model.given(data)
     first = _FIRST_TRIAL + _TRIALS * particles
@@ -87,7 +88,16 @@ def _try(job: Job, particles: int, smaller: _Trials | None) -> _Trials:
         estimates.append(job.sampler.run(model, data, context))
     model.conclude(data, estimates)
     compared = np.array([compared_values(model, estimate) for estimate in estimates])
-    means, sds, periods = compared.transpose(1, 0, 2)
+    log_evidences = np.array([estimate.log_evidence or 0.0 for estimate in estimates])
+    return compared, log_evidences, any("collapse" in estimate.warnings for estimate in estimates)
+
+
+def _try(job: Job, particles: int, smaller: _Trials | None) -> _Trials:
+    """A panel's units are judged together, as its evidence is their sum."""
+    compared, log_evidences, collapses = zip(
+        *(_runs(series, particles) for series in job.series), strict=True
+    )
+    means, sds, periods = np.concatenate(compared, axis=2).transpose(1, 0, 2)
     means = near(means, smaller.centre if smaller else means[0], periods[0])
     centre = means.mean(axis=0)
     usual_sds = np.sqrt((sds**2).mean(axis=0))
@@ -95,8 +105,8 @@ def _try(job: Job, particles: int, smaller: _Trials | None) -> _Trials:
         centre=centre,
         sds=usual_sds,
         error=rms(in_sds(means.std(axis=0, ddof=1), usual_sds, centre)),
-        log_evidences=np.array([estimate.log_evidence or 0.0 for estimate in estimates]),
-        has_collapsed=any("collapse" in estimate.warnings for estimate in estimates),
+        log_evidences=np.sum(log_evidences, axis=0),
+        has_collapsed=any(collapses),
     )
 
 

@@ -1,5 +1,6 @@
 """The results folder: atomic writes, and reading it back."""
 
+import copy
 import json
 import os
 import re
@@ -10,11 +11,12 @@ from contextlib import contextmanager
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from pis.core.errors import PisError
+from pis.core.settings import suggest
 from pis.core.types import Table
 
 if TYPE_CHECKING:
@@ -22,7 +24,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _MOST_NAME_BYTES = 120  # file systems allow 255, and a name has other parts
-_TEXT_COLUMNS = ("variable", "label", "parameter", "metric", "error", "column")
+_MOST_LISTED = 30  # units in a message
+_TEXT_COLUMNS = ("variable", "label", "parameter", "metric", "error", "column", "group")
 _FORMULA = re.compile(r"'|\s*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?")
 
@@ -177,6 +180,23 @@ def new_folder(out: str | None, label: str, resume: bool, marker: str) -> tuple[
         ) from None
 
 
+def split_unit(name: str) -> tuple[str, str]:
+    """KEY[unit] as its key and its unit, which is empty for a key that is shared."""
+    key, _, rest = name.partition("[")
+    return key, rest.removesuffix("]")
+
+
+def _of_unit(table: "pd.DataFrame", unit: str) -> "pd.DataFrame":
+    """Its lines, or the parameters that it has, under the names that a run on it alone would give them."""
+    if "group" in table:
+        return table[table["group"] == unit].drop(columns="group").reset_index(drop=True)
+    if "parameter" in table:
+        keys, units = map(np.array, zip(*map(split_unit, table["parameter"]), strict=True))
+        return table.assign(parameter=keys)[np.isin(units, ["", unit])].reset_index(drop=True)
+    kept = [name for name in table.columns if split_unit(name)[1] in ("", unit)]
+    return table[kept].rename(columns=lambda name: split_unit(name)[0])
+
+
 class Results:
     """A finished run, read from its folder."""
 
@@ -184,6 +204,7 @@ class Results:
         self.folder = Path(folder)
         self.info = read_json(self.folder / "run.json")
         self._tables: dict[str, pd.DataFrame] = {}
+        self._unit: str | None = None  # of a panel, if these are one unit's results
         if self.info["status"] == "running":
             raise PisError(
                 f"The run in {folder} is not finished. Repeat its command with out={folder} resume=true."
@@ -191,13 +212,37 @@ class Results:
 
     def has(self, name: str) -> bool:
         """Whether the run wrote <name>.csv."""
-        return (self.folder / f"{name}.csv").exists()
+        exists = (self.folder / f"{name}.csv").exists()
+        return exists and (self._unit is None or not self.table(name).empty)
 
     def table(self, name: str) -> "pd.DataFrame":
         """<name>.csv, such as "estimates" or "replications"."""
         if name not in self._tables:
             self._tables[name] = read_table(self.folder / f"{name}.csv")
-        return self._tables[name]
+        return self._tables[name] if self._unit is None else _of_unit(self._tables[name], self._unit)
+
+    def group(self, name: object) -> Self:
+        """One unit of a panel. Its tables have no `group`, and its summary is of the first replication."""
+        import pandas as pd
+
+        if "panel" not in self.info:
+            raise PisError(f"{self.folder} is no run on a panel, as data.group makes.")
+        units = self.table("groups").set_index("group")
+        if str(name) not in units.index:
+            raise PisError(
+                f"The panel has no unit {name}. {suggest(str(name), units.index[:_MOST_LISTED], 'Units')}"
+            )
+        line = units.loc[[str(name)]]
+        if error := line["error"].iloc[0]:
+            raise PisError(f"Unit {name} failed: {error}")
+        unit = copy.copy(self)
+        unit._unit = str(name)
+        unit.info = {key: value for key, value in self.info.items() if key != "panel"}
+        metrics = (
+            line.drop(columns=["rows", "fit", "warnings", "error"]).iloc[0].dropna().rename_axis("metric")
+        )
+        vars(unit)["summary"] = pd.DataFrame({"value": metrics, "std_error": np.nan})
+        return unit
 
     @cached_property
     def summary(self) -> "pd.DataFrame":

@@ -1,12 +1,13 @@
 """A tally as progress.json holds it, for this release and the earlier ones."""
 
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from typing import Any
 
 import numpy as np
 
 from pis.core.findings import About, Finding, Gravity
 from pis.runner.tally import Compared, Curve, Moments, Seen, Tally
+from pis.runner.unit_evidences import UnitEvidences
 
 # Releases up to 0.2 stored a warning's kind and text alone. All kinds but these doubted the sampling.
 _EARLIER_KINDS = {
@@ -38,6 +39,9 @@ def to_stored(tally: Tally) -> dict[str, Any]:
         "agreements": tally.agreements,
         "fit": tally.fit,
         "compared": compared,
+        "units": [astuple(tally.unit_evidences), _listed(tally.unit_log_evidences)]
+        if tally.unit_evidences.count
+        else [],
     }
 
 
@@ -57,6 +61,10 @@ def from_stored(stored: dict[str, Any]) -> Tally:
     if stored.get("compared"):
         count, means, squares, variances = stored["compared"]
         tally.compared = Compared(Moments(count, _floats(means), _floats(squares)), _floats(variances))
+    if stored.get("units"):
+        (count, *log_sums), (_, means, squares) = stored["units"]
+        tally.unit_evidences = UnitEvidences(count, *map(_floats, log_sums))
+        tally.unit_log_evidences = Moments(count, _floats(means), _floats(squares))
     for kind, (count, first, text) in stored["warnings"].items():
         fields = stored.get("findings", {}).get(kind)
         finding = _finding(fields) if fields else _earlier_finding(kind, text)

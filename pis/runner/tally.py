@@ -11,8 +11,10 @@ from pis.core.findings import About, Finding, Gravity
 from pis.core.summaries import near
 from pis.core.types import Array, Table
 from pis.runner.replication import Outcome
+from pis.runner.unit_evidences import UnitEvidences
 
 _LISTED_FAILURES = 5
+_PLAIN_BIAS = 1.0  # nats
 
 
 @dataclass
@@ -80,6 +82,8 @@ class Tally:
     agreements: list[str] = field(default_factory=list)  # of the first replication to have any
     fit: dict[str, str] = field(default_factory=dict)
     compared: Compared | None = None
+    unit_evidences: UnitEvidences = field(default_factory=UnitEvidences)
+    unit_log_evidences: Moments = field(default_factory=Moments)
 
     def add(self, outcome: Outcome) -> None:
         self.done += 1
@@ -98,6 +102,9 @@ class Tally:
         with np.errstate(invalid="ignore", over="ignore"):
             for name, (positions, values) in outcome.curves.items():
                 self.curves.setdefault(name, Curve(Moments(), positions)).values.add(values)
+            if outcome.unit_evidences is not None:
+                self.unit_evidences.add(outcome.unit_evidences)
+                self.unit_log_evidences.add(outcome.unit_evidences)
         for finding in outcome.warnings:
             self.seen.setdefault(finding.kind, Seen(finding, first=self.done)).count += 1
 
@@ -112,7 +119,9 @@ class Tally:
         if self.compared is None or self.compared.means.count < 2:
             return None
         means = self.compared.means
-        return in_sds(means.sd, np.sqrt(self.compared.summed_variances / means.count), means.mean)
+        spread = in_sds(means.sd, np.sqrt(self.compared.summed_variances / means.count), means.mean)
+        is_known = ~np.isnan(means.mean)  # a unit that failed has no means
+        return spread[is_known] if is_known.any() else spread
 
     def summary(self) -> Table:
         table: Table = {
@@ -138,7 +147,7 @@ class Tally:
     def findings(self) -> list[Finding]:
         """Those of single replications with their counts, and then those of the replications together."""
         counted = [self._counted(seen) for seen in self.seen.values()]
-        together = [self._disagreement(), self._failures()]
+        together = [self._disagreement(), self._low_evidence(), self._failures()]
         return counted + [finding for finding in together if finding]
 
     def _counted(self, seen: Seen) -> Finding:
@@ -152,7 +161,24 @@ class Tally:
         if spread is None or self.compared is None:
             return None
         evidence_sd = self.metrics.get("log_evidence", Moments()).sd
+        if self.unit_log_evidences.count > 1:  # each unit's are averaged on their own
+            evidence_sd = np.nan_to_num(self.unit_log_evidences.sd).max()
         return disagreement_warning(spread, evidence_sd, self.compared.means.count)
+
+    def _low_evidence(self) -> Finding | None:
+        """The slight bias of each unit's log adds up."""
+        if self.unit_evidences.count < 2 or "log_evidence" not in self.metrics:
+            return None
+        bias = self.unit_evidences.log_mean - self.metrics["log_evidence"].mean
+        if bias < _PLAIN_BIAS:
+            return None
+        return Finding(
+            "low_evidence",
+            About.CHECKS,
+            Gravity.CAUTION,
+            message=f"log_evidence, a mean of logs summed over the units, is about {bias:.1f} too low.",
+            way_out="Use log_mean_evidence, or more particles.",
+        )
 
     def _failures(self) -> Finding | None:
         if not self.failed:

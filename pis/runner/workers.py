@@ -21,6 +21,7 @@ from pis.machine.jit import stopwatch
 from pis.runner import pools
 from pis.runner.job import Job
 from pis.runner.memory import Memory
+from pis.runner.panel.replication import replicate_panel
 from pis.runner.replication import Outcome, replicate
 from pis.samplers.progress import Progress
 from pis.samplers.scheduler import Result, Scheduler, Shared, Task
@@ -45,7 +46,8 @@ def outcomes(job: Job, numbers: range, folder: Path, progress: bool) -> Generato
         memory = Memory(folder, numbers[0])
         workers = Workers(job.settings.workers, cluster, memory, progress)
         bar = stack.enter_context(workers.bar(len(numbers), "replication"))
-        for outcome in workers.map(replicate, replace(job, scheduler=workers), numbers):
+        run_one = replicate_panel if job.panel else replicate
+        for outcome in workers.map(run_one, replace(job, scheduler=workers), numbers):
             yield outcome
             bar.update()
             memory.move_to_next_replication()

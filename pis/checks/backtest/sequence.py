@@ -113,13 +113,13 @@ def _learnt_from(known: Dataset, model: Any, learner: Learner[Any], context: Con
         ) from None
     learnt: Learnt = estimate.learnt
     learnt.models_at = partial(_with_followable_filter, learnt.models_at, _filter_of(learnt, known, context))
-    doubts = tuple(finding for finding in estimate.warnings if _doubts_the_fit(finding))
+    doubts = tuple(finding for finding in estimate.warnings if doubts_the_fit(finding))
     if estimate.log_evidence is None or "log_evidence_error" not in estimate.metrics:
         return Fitted(origin, learnt, doubts=doubts)
     return Fitted(origin, learnt, estimate.log_evidence, estimate.metrics["log_evidence_error"] ** 2, doubts)
 
 
-def _doubts_the_fit(finding: Finding) -> bool:
+def doubts_the_fit(finding: Finding) -> bool:
     is_about_it = finding.about in (About.SAMPLING, About.PARAMETERS)
     return finding.is_grave and is_about_it and finding.kind not in _HARMLESS_KINDS
 
