@@ -67,6 +67,8 @@ def build_job(choices: Keys) -> Job:
         sampler, model = with_priors(sampler, model, nodes["model"], data, stored)
 
     sizes = _usual_sizes(model, sampler, nodes, stored, is_given_data=data is not None)
+    if panel and not sampler.uses_particles:
+        sizes["replications"] = 1  # the others would only repeat every unit's run
     for key in _FALLBACK_SIZES:
         if config[key] is None:
             config[key] = sizes[key]

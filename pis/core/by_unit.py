@@ -78,8 +78,17 @@ def merged_remarks(by_unit: Mapping[str, Iterable[str]], of_all: bool = False) -
         if len(texts) == len(by_unit) and len(set(texts.values())) == 1:
             merged.append(quoted)
         elif len(texts) == len(by_unit) or not of_all:
-            merged.append(_with_aside(quoted, _where(texts, len(by_unit))))
+            merged.append(_with_aside(quoted, _whose(texts, len(by_unit))))
     return merged
+
+
+def _whose(texts: Mapping[str, str], total: int) -> str:
+    first = next(iter(texts))[:_LONGEST_NAME]
+    if len(texts) == 1:
+        return f"in {first}"
+    if len(set(texts.values())) == 1:
+        return f"in {len(texts)} of {total} units"
+    return f"in {first}, and the like in {len(texts) - 1} more"
 
 
 def _with_aside(remark: str, aside: str) -> str:

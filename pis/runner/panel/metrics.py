@@ -55,7 +55,7 @@ def joined_metrics(panel: Panel, units: Mapping[str, Outcome]) -> dict[str, floa
     names = [name for name in first.metrics if all(name in unit.metrics for unit in units.values())]
     by_name = {name: np.array([unit.metrics[name] for unit in units.values()]) for name in names}
     rows = np.array([panel.rows_of(name) for name in units])
-    metrics = {}
+    metrics: dict[str, float] = {}
     for name, values in by_name.items():
         if name.startswith("mean_") and name.removeprefix("mean_") in panel.learnt_names:
             metrics |= {f"{name}[{unit}]": float(value) for unit, value in zip(units, values, strict=True)}
