@@ -2,7 +2,7 @@
 
 1. `formats` unpacks it (`archives`) and hands it to one of the `readers`, which gives `Columns`. Text and
    workbooks come as `Rows` first, among which `layout` and `headers` find the table, or `wide` finds one
-   with `periods` across its header.
+   with `periods` across its header. Cells stay packed (`texts`), and `sources` holds the limits of size.
 2. `selection` applies `data.where`, and `reshaping` gives each time a row of its own.
 3. `roles` says which columns are observations, index, inputs and errors, often by their `names`. `ordering` puts
    them in the model's order, by the `quantities` that they name.

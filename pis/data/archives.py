@@ -9,6 +9,7 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.
 _MOST_LAYERS = 3  # as in a zip file that holds a .tar.gz
 _MOST_LISTED = 20  # names in a message
 _TAR_MARK_AT = 257
+_ZIP_ENTRY = b"PK\x01\x02"
+_ENTRY_BYTES = 600  # in memory, for each file that a zip lists
 ZIP_MARK = b"PK\x03\x04"
 
 
@@ -49,14 +52,29 @@ def pick(names: list[str], wanted: int | str | None, path: Path, what: str) -> s
     return chosen[0]
 
 
+def _too_large(path: Path) -> PisError:
+    return PisError(
+        f"{path} unpacks to over {sources.MAX_BYTES // 2**20} MiB, which is the limit. Split or thin it."
+    )
+
+
 def _bounded(stream: Any, path: Path) -> bytes:
     with stream:
         raw = stream.read(sources.MAX_BYTES + 1)
     if len(raw) > sources.MAX_BYTES:
-        raise PisError(
-            f"{path} unpacks to over {sources.MAX_BYTES // 2**20} MiB, which is the limit. Split or thin it."
-        )
+        raise _too_large(path)
     return raw
+
+
+def check_members(members: list[zipfile.ZipInfo], path: Path) -> None:
+    """By their declared sizes, since zipfile unpacks bzip2 and LZMA without a bound."""
+    if sum(member.file_size for member in members) > sources.MAX_BYTES:
+        raise _too_large(path)
+
+
+def _open_member(archive: zipfile.ZipFile, path: Path, name: str) -> Any:
+    check_members([archive.getinfo(name)], path)
+    return archive.open(name)
 
 
 def _as_stream(raw: bytes) -> Any | None:
@@ -74,12 +92,13 @@ def _as_archive(raw: bytes, path: Path) -> _Archive | None:
         return _Archive([member.name for member in tar if member.isfile()], tar.extractfile)
     if not raw.startswith(ZIP_MARK):
         return None
+    sources.check_parsing(_ENTRY_BYTES * raw.count(_ZIP_ENTRY), path, "Unpack the one file of data.")
     archive = zipfile.ZipFile(io.BytesIO(raw))
     names = archive.namelist()
     if {"mimetype", "content.xml"} <= set(names):
         raise PisError(f"{path} is an OpenDocument file. Save it as xlsx or CSV.")
     is_workbook = "[Content_Types].xml" in names
-    return None if is_workbook else _Archive(names, archive.open)
+    return None if is_workbook else _Archive(names, partial(_open_member, archive, path))
 
 
 def unpacked(raw: bytes, path: Path, settings: DataSettings, notes: list[str]) -> tuple[bytes, DataSettings]:

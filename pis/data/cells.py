@@ -1,8 +1,9 @@
 """What a cell of a table holds, and how a column of cells becomes numbers."""
 
 import re
+import sys
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ _NUMBER = re.compile(
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"  # 2024-12-31 or 31.12.24
     r"|fy ?\d{4}$|\d{4}[- ]?[sh][12]$"  # fy2024 or 2024-s2
-    r"|\d{1,2}:\d\d"  # 23:59
+    r"|\d{1,2}:\d\d|\d+:\d\d:\d\d"  # 23:59, or a duration such as 100:30:00
     r"|\d{4}[-/]\d\d?$|\d\d?/\d{4}$"  # 2024-12 or 12/2024
     r"|\d{4}[- ]?[qmw]\d"  # 2024-q4, 2024m12 or 2024-w52
     r"|q[1-4][- ]\d{4}$|\d{4}[- ](jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)$"  # q4 2024 or 2024 dec
@@ -94,10 +95,11 @@ def _has_points_before_comma(cell: str) -> bool:
     return "," in cell and 0 <= cell.rfind(".") < cell.rfind(",") and kind_of(cell) == NUMBER
 
 
-def decimal_mark(cells: list[str], european: bool, name: str) -> str:
+def decimal_mark(cells: Iterable[str], european: bool, name: str) -> str:
     """Infer the mark from cells that can be read one way only; `european` makes 1.234 doubtful too."""
     doubtful = None
-    for cell in cells:
+    unseen = iter(cells)
+    for cell in unseen:
         if ("," not in cell and "." not in cell) or kind_of(cell) != NUMBER:
             continue
         text = without_sign(tidy(cell))[0]
@@ -109,7 +111,7 @@ def decimal_mark(cells: list[str], european: bool, name: str) -> str:
         if not _GROUPED[mark].fullmatch(text):
             return mark
         if mark == "." and not european:
-            return "," if any(map(_has_points_before_comma, cells)) else "."
+            return "," if any(map(_has_points_before_comma, unseen)) else "."
         doubtful = doubtful or cell
     if doubtful:
         raise PisError(
@@ -120,26 +122,26 @@ def decimal_mark(cells: list[str], european: bool, name: str) -> str:
 
 
 def _check_signs(
-    cells: Sequence[Any] | Array, values: Array, signs: dict[int, str], place: Callable[[int], str]
+    cells: Sequence[Any] | Array, values: Array, signs: list[str], place: Callable[[int], str]
 ) -> None:
     """5% beside 0.05, or dollars beside euros, would be two units in one column."""
-    first = next(iter(signs.values()), "")
-    others = [i for i, sign in signs.items() if sign != first]
-    if first == "%":
-        others += [int(i) for i in np.flatnonzero(np.nan_to_num(values)) if i not in signs]
-    if others:
+    first = next(filter(None, signs), "")
+    other = next((i for i, sign in enumerate(signs) if sign not in (first, "")), None)
+    if other is None and first == "%":
+        other = next((int(i) for i in np.flatnonzero(np.nan_to_num(values)) if not signs[i]), None)
+    if other is not None:
         raise PisError(
-            f"{place(others[0])}: '{cells[others[0]]}' is not in {first} like other cells. Use one unit in a column."
+            f"{place(other)}: '{cells[other]}' is not in {first} like other cells. Use one unit in a column."
         )
 
 
 def _parse(
-    cells: list[str], mark: str, missing_words: set[str], place: Callable[[int], str]
-) -> tuple[Array, dict[int, str]]:
-    """The numbers, and by row the currency or percent sign of those that have one."""
+    cells: Sequence[str], mark: str, missing_words: set[str], place: Callable[[int], str]
+) -> tuple[Array, list[str]]:
+    """The numbers, and each one's currency or percent sign if any has one."""
     thousands = _other_mark(mark)
     values = np.empty(len(cells))
-    signs = {}
+    signs: list[str] = []
     for i, cell in enumerate(cells):
         if mark == "." and "_" not in cell:  # the quick way; Python would read 1_000 as a number
             try:
@@ -149,7 +151,8 @@ def _parse(
                 pass
         text, sign = without_sign(tidy(cell))
         if sign:
-            signs[i] = sign
+            signs = signs or [""] * len(cells)
+            signs[i] = sys.intern(sign)
         if text == UNCOMPUTED:
             raise PisError(
                 f"{place(i)}: the cell is a formula with no stored value, as programs write them. "
@@ -169,15 +172,15 @@ def _parse(
 
 
 def to_numbers(
-    cells: list[str] | Array, mark: str, missing: list[float | str], place: Callable[[int], str]
+    cells: Sequence[str] | Array, mark: str, missing: list[float | str], place: Callable[[int], str]
 ) -> Array:
     """`mark` is the decimal mark, and place(i) says where cell i is, for errors."""
-    if isinstance(cells, list):
+    if not isinstance(cells, np.ndarray):
         missing_words = _MISSING_WORDS | {tidy(word) for word in missing if isinstance(word, str)}
         values, signs = _parse(cells, mark, missing_words, place)
     else:
         values = np.array(cells, float)
-        signs = {}
+        signs = []
     missing_codes = [code for code in missing if not isinstance(code, str)]
     values[np.isin(values, missing_codes)] = np.nan
     _check_signs(cells, values, signs, place)

@@ -26,6 +26,7 @@ _JULIAN_DAYS = (2.3e6, 2.5e6)  # the years 1585 to 2132
 _UNIX_SECONDS = (3e8, 4e9)  # the years 1979 to 2096
 _SPREADSHEET_START = np.datetime64("1899-12-30")
 _SPREADSHEET_DAYS = (60, 80_000)  # from March 1900 to 2119
+_LEAST_DURATION = DAY + 3600  # some clocks write the hour after midnight as 24
 _MOST_UNEVEN = 10  # times the evenest reading of the dates; swapping day and month gives about 30
 
 
@@ -75,7 +76,10 @@ def _likely_orders(gaps: dict[str, Array]) -> list[str]:
 
 
 def from_dates(
-    texts: list[str], stated_order: str | None = None, of_day: Array | None = None, breaks: Sequence[int] = ()
+    texts: Sequence[str],
+    stated_order: str | None = None,
+    of_day: Array | None = None,
+    breaks: Sequence[int] = (),
 ) -> Clock:
     """`of_day` is the seconds since midnight, where other columns give them."""
     clocks = {}
@@ -117,6 +121,8 @@ def _days_passed(seconds: Array) -> Array:
 
 def from_times_of_day(seconds: Array, breaks: Sequence[int] = ()) -> Clock:
     days = np.concatenate([_days_passed(of_unit) for of_unit in np.split(seconds, breaks)])
+    if seconds.max() >= _LEAST_DURATION:  # durations never start again
+        days[:] = 0
     seconds = seconds + DAY * days
     remark = f"passes midnight {np.abs(days).max()} time(s)" if days.any() else ""
     moments = as_durations(seconds).astype("datetime64[us]")

@@ -1,8 +1,10 @@
 """A table of any origin, before its columns are given their roles."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,7 +15,9 @@ from pis.core.matrices import as_array
 from pis.core.types import Array
 from pis.data.cells import DATE, MISSING, NUMBER, TEXT, kind_of
 from pis.data.periods import period_columns
-from pis.data.sources import FLOAT_BYTES, check_size
+from pis.data.rows import line_numbers
+from pis.data.sources import check_numbers, check_width
+from pis.data.texts import NumberTexts, taken
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +30,7 @@ class Columns:
     origin: str  # for messages
     names: list[str] | None  # None: no header
     kinds: list[int]  # what each column mostly holds
-    cells: list[Any]  # for each column, a list of texts or an array of floats
+    cells: list[Any]  # for each column, a sequence of texts or an array of floats
     lines: Sequence[int]  # of each row, for messages
     unit: str = "row"  # what those numbers count
     european: bool = False  # whether 1.234 may mean thousands
@@ -43,11 +47,9 @@ class Columns:
         """The names, with one made up for each column that has none."""
         return [name or f"column {j}" for j, name in enumerate(self.names or [""] * len(self.kinds))]
 
-    def texts(self, column: int) -> list[str]:
+    def texts(self, column: int) -> Sequence[str]:
         cells = self.cells[column]
-        if isinstance(cells, list):
-            return cells
-        return [repr(value).removesuffix(".0") for value in cells.tolist()]
+        return NumberTexts(cells) if isinstance(cells, np.ndarray) else cells
 
     @property
     def breaks(self) -> list[int]:
@@ -55,11 +57,8 @@ class Columns:
         return [rows.start for rows in self.units.values()][1:]
 
     def with_rows(self, rows: Sequence[int]) -> "Columns":
-        cells = [
-            column[rows] if isinstance(column, np.ndarray) else [column[i] for i in rows]
-            for column in self.cells
-        ]
-        return replace(self, cells=cells, lines=[self.lines[i] for i in rows], units={})
+        cells = [taken(column, rows) for column in self.cells]
+        return replace(self, cells=cells, lines=line_numbers(self.lines[i] for i in rows), units={})
 
     def place(self, row: int) -> str:
         """Such as "line 12", for messages."""
@@ -72,18 +71,32 @@ class _Column(NamedTuple):
     cells: Any
 
 
-def kind_of_most(texts: list[str]) -> int:
-    filled = list(filter(None, texts))
-    kinds = [kind_of(text) for text in filled[:: 1 + len(filled) // _CELLS_JUDGED]]
+def kind_of_most(texts: Sequence[str]) -> int:
+    stride = 1 + sum(map(bool, texts)) // _CELLS_JUDGED
+    kinds = [kind_of(text) for text in islice(filter(None, texts), 0, None, stride)]
     return max((NUMBER, DATE, TEXT), key=kinds.count) if set(kinds) - {MISSING} else MISSING
 
 
-def from_records(records: list[dict[str, str]], path: Path, unit: str) -> Columns:
+def from_records(records: Iterable[dict[str, str]], path: Path, unit: str) -> Columns:
     """A field that a record lacks is a missing cell."""
-    names = list(dict.fromkeys(name for record in records for name in record))
-    check_size(FLOAT_BYTES * len(records) * len(names), path)
-    cells = [[record.get(name, "") for record in records] for name in names]
-    return Columns(str(path), names, list(map(kind_of_most, cells)), cells, range(1, len(records) + 1), unit)
+    columns: dict[str, list[str]] = {}
+    count = 0
+    for record in records:
+        new_names = [name for name in record if name not in columns]
+        check_width(len(columns) + len(new_names), path)
+        check_numbers((count + 1) * (len(columns) + len(new_names)), path)
+        for name in new_names:
+            columns[name] = [""] * count
+        for name, column in columns.items():
+            column.append(record.get(name, ""))
+        count += 1
+    cells = list(columns.values())
+    return Columns(str(path), list(columns), list(map(kind_of_most, cells)), cells, range(1, count + 1), unit)
+
+
+def count_of_numbers(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    """That an array becomes."""
+    return math.prod(shape) * (2 if dtype.kind == "c" else 1)
 
 
 def from_array(array: Array, origin: str) -> Columns:
@@ -98,6 +111,7 @@ def from_array(array: Array, origin: str) -> Columns:
     if array.dtype.kind == "c":
         array = np.ascontiguousarray(array, complex).view(float)
     rows, width = array.shape
+    check_width(width, origin)
     cells = list(np.asarray(array, float).T)
     return Columns(
         origin, names=None, kinds=[NUMBER] * width, cells=cells, lines=range(1, rows + 1), index=[]
@@ -129,6 +143,7 @@ def from_frame(frame: "pd.DataFrame", origin: str, transpose: bool = False) -> C
     across = period_columns(list(map(str, frame.columns)))
     is_described = 0 < len(across) < frame.shape[1]  # such a frame is turned later, without its descriptions
     if transpose and not is_described:
+        check_width(len(frame), origin)
         frame = frame.T
         across = []
     columns = []

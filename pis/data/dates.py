@@ -1,9 +1,10 @@
 """Reading dates and times of day as people write them."""
 
 import re
+from array import array
 from collections.abc import Sequence
 from datetime import date
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pis.core.types import Array
 from pis.data.calendars import are_whole_days
 from pis.data.cells import tidy, without_weekday
 from pis.data.centuries import full_years
+from pis.data.texts import packed
 
 # Hours ahead of UTC.
 _ZONES = {
@@ -49,6 +51,7 @@ _WORDED_SHORT = re.compile(
     r"(?:(\d\d?)\.?[- ])?([a-z]{3,9})[- ](\d\d)((?: \d\d?:.*)?)$"
 )  # dec-24 or 31 dec 24
 _COMPACT = re.compile(r"((?:1[6-9]|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
+_BLOCK = 20_000  # dates that pandas is handed at one time
 _TWO_YEARS = re.compile(r"(\d{4})[-/](\d\d)")
 
 
@@ -68,26 +71,22 @@ def has_short_year(label: str, order: str) -> bool:
     return _short_year(without_zone(without_weekday(tidy(label)))[0], order) is not None
 
 
-def _years_in_full(texts: list[str], order: str) -> dict[int, int]:
+def _years_in_full(texts: Sequence[str], order: str) -> dict[int, int]:
     """By row, where a date has its year in two digits."""
     short = {i: year for i, text in enumerate(texts) if (year := _short_year(text, order)) is not None}
     return dict(zip(short, full_years(list(short.values())), strict=True)) if short else {}
 
 
-def compact_dates(texts: list[str]) -> list[str] | None:
+def compact_dates(texts: Sequence[str]) -> Sequence[str] | None:
     """20240131 or 202401 with dashes put in; None unless all are such."""
-    dates = []
-    for text in texts:
-        if not (match := _COMPACT.fullmatch(text)):
-            return None
-        year, month, day = match.groups(default="01")
-        dates.append(f"{year}-{month}-{day}")
-    return dates
+    if not all(map(_COMPACT.fullmatch, texts)):
+        return None
+    return packed(f"{text[:4]}-{text[4:6]}-{text[6:] or '01'}" for text in texts)
 
 
-def clock_seconds(texts: list[str]) -> Array | None:
+def clock_seconds(texts: Sequence[str]) -> Array | None:
     """Since midnight; None unless all are times of day."""
-    since_midnight = []
+    since_midnight = array("d")
     for text in texts:
         if not (match := _CLOCK.fullmatch(tidy(text))):
             return None
@@ -124,20 +123,27 @@ def _standard(text: str, order: str, year: int | None) -> str:
     return text
 
 
-def _moments(texts: list[str], order: str) -> Array:
+def _parsed(texts: Sequence[str], **how: Any) -> Array:
     import pandas as pd
 
+    moments = []
+    for first in range(0, len(texts), _BLOCK):
+        block = [re.sub("(?<=[ T])24:00", "00:00", text) for text in texts[first : first + _BLOCK]]
+        moments.append(pd.to_datetime(block, **how).to_numpy("datetime64[us]"))
+    return np.concatenate(moments)
+
+
+def _moments(texts: Sequence[str], order: str) -> Array:
     years = _years_in_full(texts, order)
-    texts = [_standard(text, order, years.get(i)).upper() for i, text in enumerate(texts)]
+    texts = packed(_standard(text, order, years.get(i)).upper() for i, text in enumerate(texts))
     if any(re.match(r"\d{4}-(1[3-9]|[2-9]\d)", text) for text in texts):  # the lenient parser would swap it
         raise ValueError("a month is above 12")
     ends_day = np.array([bool(re.search("[ T]24:00", text)) for text in texts])
-    texts = [re.sub("(?<=[ T])24:00", "00:00", text) for text in texts]
     try:
-        moments = pd.to_datetime(texts, format="ISO8601")
+        moments = _parsed(texts, format="ISO8601")
     except ValueError:
-        moments = pd.to_datetime(texts, format="mixed", yearfirst=bool(re.match(r"\d{4}", texts[0])))
-    return moments.to_numpy("datetime64[us]") + ends_day * np.timedelta64(1, "D")
+        moments = _parsed(texts, format="mixed", yearfirst=bool(re.match(r"\d{4}", texts[0])))
+    return moments + ends_day * np.timedelta64(1, "D")
 
 
 def _possible_orders(text: str) -> list[str]:
@@ -151,13 +157,13 @@ def _possible_orders(text: str) -> list[str]:
     return ["dmy", "mdy"]
 
 
-def _with_split_years_whole(texts: Sequence[str]) -> list[str]:
+def _with_split_years_whole(texts: Sequence[str]) -> Sequence[str]:
     """2010-11 and 2011-12 are years that straddle two, and no months. Each becomes the first of its two."""
     matches = [match for text in texts if (match := _TWO_YEARS.fullmatch(text))]
     are_split = all((int(match[1]) + 1) % 100 == int(match[2]) for match in matches)
     if are_split and len(matches) == len(texts) and len(set(texts)) > 1:
         return [f"{match[1]}-01-01" for match in matches]
-    return list(texts)
+    return texts
 
 
 def _check_has_years(texts: Sequence[str]) -> None:
@@ -169,12 +175,23 @@ def _check_has_years(texts: Sequence[str]) -> None:
         raise Unreadable(f"dates such as '{texts[-1]}' may have no year. Write them as 2024-12-31")
 
 
-def readings(labels: list[str], stated_order: str | None) -> dict[str, Array]:
+def _zones_apart(labels: Sequence[str]) -> tuple[Sequence[str], Array]:
+    """The tidy labels less their weekdays and zones, and the seconds by which each zone is ahead."""
+    offsets = np.zeros(len(labels))
+
+    def bare(row: int, label: str) -> str:
+        text, offsets[row] = without_zone(without_weekday(tidy(label)))
+        return text
+
+    return packed(starmap(bare, enumerate(labels))), offsets
+
+
+def readings(labels: Sequence[str], stated_order: str | None) -> dict[str, Array]:
     """The moments under each order of day, month and year that fits all the labels.
 
     They are in UTC, unless all are local midnights: days then stay whole when the clocks change.
     """
-    texts, offsets = zip(*(without_zone(without_weekday(tidy(label))) for label in labels), strict=True)
+    texts, offsets = _zones_apart(labels)
     _check_has_years(texts)
     orders = [stated_order] if stated_order else _possible_orders(texts[0])
     by_order = {}
@@ -186,7 +203,7 @@ def readings(labels: list[str], stated_order: str | None) -> dict[str, Array]:
             reason = str(error).split("\n")[0].split(". You might")[0]  # less pandas' advice to programmers
             continue
         if not are_whole_days(moments):
-            moments = moments - np.array(offsets).astype("timedelta64[s]")
+            moments = moments - offsets.astype("timedelta64[s]")
         by_order[order] = moments
     if not by_order:
         raise Unreadable(f"a date cannot be read ({reason}). Write them as 2024-12-31")

@@ -19,6 +19,13 @@ def read_columns(settings: DataSettings, key: str) -> Columns:
     if settings.table is not None:
         return from_memory(settings.table, settings.transpose)
     path = Path(str(settings.path)).expanduser()
+    try:
+        return _from_file(path, settings, key)
+    except MemoryError:
+        raise PisError(f"{key}={path} needs more memory to read than is free. Split or thin it.") from None
+
+
+def _from_file(path: Path, settings: DataSettings, key: str) -> Columns:
     notes: list[str] = []
     raw, settings = unpacked(read_bytes(path, key), path, settings, notes)
     reader = next((reader for reader in _READERS if reader.recognises(raw, path)), text)

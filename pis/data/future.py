@@ -1,5 +1,7 @@
 """The steps that a forecast covers, and their labels."""
 
+import re
+
 import numpy as np
 
 from pis.core.types import Array, Dataset, Grid
@@ -8,6 +10,7 @@ from pis.data.patterns import by_pattern
 
 _DAYS_IN_WEEK = 7
 _WEEKS_CONSULTED = 5
+_PAST_A_DAY = re.compile(r"(2[5-9]|[3-9]\d|\d{3,}):")
 
 
 def rows_before_forecast(data: Dataset) -> int:
@@ -56,4 +59,9 @@ def labels_ahead(data: Dataset, steps: int) -> list[str]:
         return in_file + [""] * (steps - len(in_file))
     stamps = data.stamps[past : past + steps]
     beyond = _beyond(data.grid, data.stamps, steps - len(stamps))
-    return labels_of(data.grid, np.concatenate([stamps, beyond]))
+    ahead = np.concatenate([stamps, beyond])
+    labels = labels_of(data.grid, ahead)
+    if data.grid.kind == "times_of_day" and data.labels and _PAST_A_DAY.match(data.labels[-1]):
+        hours = ahead.astype("datetime64[h]").astype(int)  # a duration's hours count on
+        return [f"{hour}{label[2:]}" for hour, label in zip(hours, labels, strict=True)]
+    return labels

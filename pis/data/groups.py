@@ -25,7 +25,7 @@ def _names_in(table: Columns, column: int) -> list[str]:
                 f"data.group: the numbers in {title} are too long to tell apart. Store them as text."
             )
         is_empty = np.isnan(cells).tolist()
-        names = table.texts(column)
+        names = list(table.texts(column))
     else:
         names = [cell.strip() for cell in cells]
         is_empty = [not name for name in names]

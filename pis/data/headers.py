@@ -1,6 +1,9 @@
 """Finding where a table's data begin, and the names of its columns in the rows or comments above."""
 
 import re
+from bisect import bisect_left
+from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,14 +43,14 @@ class Header(NamedTuple):
     merged_rows: int = 0  # how many rows right above the data such a header takes
 
 
-def _counts_columns(row: list[str], below: list[list[str]]) -> bool:
+def _counts_columns(row: list[str], below: Sequence[list[str]]) -> bool:
     """The header 0, 1, 2, ... that pandas writes for unnamed columns."""
     numbers = row[1:] if row[0] == "" else row
     counted = len(row) > 1 and numbers == [str(j) for j in range(len(numbers))]
     return counted and (row[0] == "" or any("." in cell for other in below for cell in other))
 
 
-def _names_quantiles(row: list[str], below: list[list[str]]) -> bool:
+def _names_quantiles(row: list[str], below: Sequence[list[str]]) -> bool:
     """A header such as 5%, 50%, 95% over plain numbers."""
     signs = {sign_of(cell) for cell in row if kind_of(cell) == NUMBER}
     return signs == {"%"} and bool(below) and not any(sign_of(cell) for other in below for cell in other)
@@ -58,7 +61,7 @@ def _names_index(row: list[str], kinds: list[int]) -> bool:
     return kinds[0] != TEXT and len(row) == len(kinds) > 1 and kind_of(row[0]) == TEXT and not any(row[1:])
 
 
-def _is_rule(row: list[str], below: list[list[str]]) -> bool:
+def _is_rule(row: list[str], below: Sequence[list[str]]) -> bool:
     """Dashes right under the header are a rule or absent units, unless dashes mark missing cells further down."""
     dashes = any(row) and all(_UNIT.fullmatch(cell) for cell in row)
     return dashes and not any(_RULE.fullmatch(cell) for other in below for cell in other)
@@ -92,8 +95,9 @@ def _gives_types_or_units(row: list[str], above: list[str]) -> bool:
     return is_full and share(row) > max(0.5, share(above))
 
 
-def _row_of_names(cells: list[list[str]], first: int, width: int) -> int | None:
-    above = [i for i in range(first) if any(cells[i])]
+def _row_of_names(cells: Sequence[list[str]], first: int, width: int) -> int | None:
+    upwards = (i for i in reversed(range(first)) if any(cells[i]))
+    above = sorted(islice(upwards, 2))
     # A separator at the end of every line adds a column that needs no name.
     filled_width = min(width, len(trimmed(cells[first]))) if cells[first][-1:] == [""] else width
     if len(above) > 1 and len(trimmed(cells[above[-2]])) >= max(filled_width, width - 1):
@@ -107,14 +111,14 @@ def _row_of_names(cells: list[list[str]], first: int, width: int) -> int | None:
     return None
 
 
-def _is_date_alone(cells: list[list[str]], i: int, kinds: list[int]) -> bool:
+def _is_date_alone(cells: Sequence[list[str]], i: int, kinds: list[int]) -> bool:
     """A row of missing values between the header and the rest, whose empty cells a workbook leaves out."""
     if not (0 < i < len(cells) - 1 and cells[i] and kinds[:1] == [kind_of(cells[i][0])] == [DATE]):
         return False
     return len(cells[i - 1]) >= len(kinds) and bool(cells[i + 1]) and kind_of(cells[i + 1][0]) == DATE
 
 
-def _first_fitting(cells: list[list[str]], kinds: list[int]) -> int | None:
+def _first_fitting(cells: Sequence[list[str]], kinds: list[int]) -> int | None:
     for i, row in enumerate(cells):
         if (
             (2 * len(row) > len(kinds) or _is_date_alone(cells, i, kinds))
@@ -125,7 +129,7 @@ def _first_fitting(cells: list[list[str]], kinds: list[int]) -> int | None:
     return None
 
 
-def _is_surely_header(cells: list[list[str]], header: int, first: int, kinds: list[int]) -> bool:
+def _is_surely_header(cells: Sequence[list[str]], header: int, first: int, kinds: list[int]) -> bool:
     if header < first - 1 and _names_index(cells[first - 1], kinds):
         return True
     if header < first - 1 and _gives_formats(cells[first - 1]):
@@ -135,7 +139,7 @@ def _is_surely_header(cells: list[list[str]], header: int, first: int, kinds: li
     return _names_quantiles(cells[header], cells[first : first + _ROWS_JUDGED])
 
 
-def _with_empty_rows(cells: list[list[str]], top: Top, width: int, settings: DataSettings) -> Top:
+def _with_empty_rows(cells: Sequence[list[str]], top: Top, width: int, settings: DataSettings) -> Top:
     """Rows of empty cells at the top are observations too, if a header or a lone column shows that they are meant."""
     header, first = top
     if header is None and width != 1:
@@ -147,7 +151,7 @@ def _with_empty_rows(cells: list[list[str]], top: Top, width: int, settings: Dat
     return Top(header, first)
 
 
-def find_top(cells: list[list[str]], kinds: list[int], settings: DataSettings, path: Path) -> Top:
+def find_top(cells: Sequence[list[str]], kinds: list[int], settings: DataSettings, path: Path) -> Top:
     width = len(kinds)
     first = _first_fitting(cells, kinds)
     if first is None or not kinds:
@@ -177,8 +181,8 @@ def find_top(cells: list[list[str]], kinds: list[int], settings: DataSettings, p
     return _with_empty_rows(cells, Top(header, first), width, settings)
 
 
-def _comments_above(rows: Rows, first: int) -> list[list[str]]:
-    return [cells for line, cells in rows.comments.items() if line < rows.lines[first]]
+def _comments_above(rows: Rows, first: int) -> Sequence[list[str]]:
+    return rows.comments[: bisect_left(rows.comment_lines, rows.lines[first])][-_ROWS_JUDGED:]
 
 
 def _are_unordered_fractions(cells: list[str]) -> bool:
@@ -231,7 +235,7 @@ def _spread(row: list[str]) -> list[str]:
     return spread
 
 
-def _rows_of_levels(above: list[list[str]], width: int, kinds: list[int]) -> list[list[str]]:
+def _rows_of_levels(above: Sequence[list[str]], width: int, kinds: list[int]) -> list[list[str]]:
     """The rows right above the data that are as wide as the names, with any empty ones among them."""
     filled = [row for row in above if any(row)]
     # An empty row parts a header from remarks, unless the row that names the index shows levels to be there.
@@ -260,7 +264,7 @@ def _is_distinct(names: list[str]) -> bool:
     return len(set(names)) == len(names)
 
 
-def _merged(names: list[str], above: list[list[str]], kinds: list[int]) -> Header:
+def _merged(names: list[str], above: Sequence[list[str]], kinds: list[int]) -> Header:
     """Takes in the other rows that name columns, as pandas writes several levels."""
     taken = _rows_of_levels(above, len(names), kinds)
     filled = [row for row in taken if any(row)]
@@ -303,7 +307,7 @@ def read_header(rows: Rows, top: Top, kinds: list[int], path: Path) -> Header:
     names = _names(rows, top, kinds, path)
     if not names:
         return Header(names, [])
-    header = _merged(names, rows.cells[: top.first], kinds)
+    header = _merged(names, rows.cells[: top.first][-_ROWS_JUDGED:], kinds)
     if top.header is None:  # a header of several comment lines
         header.aliases.extend(row for row in _comments_above(rows, top.first) if len(row) == len(names))
     return header

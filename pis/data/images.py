@@ -16,6 +16,10 @@ _DEEP_TO_BYTE = 65535 / 255
 Frame = tuple[Path, int]  # a file, and a page in it
 
 
+def _too_large(path: Path) -> PisError:
+    return PisError(f"{path} has over {MOST_PIXELS:,} pixels. Scale it down.")
+
+
 def _opened(path: Path, key: str) -> Image.Image:
     if not path.is_file():
         read_bytes(path, key)  # for its message
@@ -24,11 +28,13 @@ def _opened(path: Path, key: str) -> Image.Image:
         image = Image.open(path)
     if image.width * image.height > MOST_PIXELS:
         image.close()
-        raise PisError(f"{path} has over {MOST_PIXELS:,} pixels. Scale it down.")
+        raise _too_large(path)
     return image
 
 
 def _unreadable(path: Path, key: str, error: Exception) -> PisError:
+    if isinstance(error, Image.DecompressionBombError):
+        return _too_large(path)
     return PisError(f"{key}: {path} is not a readable image ({error}). Save it as PNG.")
 
 
@@ -36,6 +42,8 @@ def open_image(path: Path, key: str, mode: str, page: int = 0) -> Image.Image:
     try:
         with _opened(path, key) as image:
             image.seek(page)
+            if image.width * image.height > MOST_PIXELS:  # each page of a TIFF has a size of its own
+                raise _too_large(path)
             if image.mode.startswith("I"):  # 16 bits would be clipped rather than scaled
                 return image.convert("I").point(lambda value: value / _DEEP_TO_BYTE).convert(mode)
             return image.convert(mode)

@@ -1,6 +1,7 @@
 """Finding the columns that make up a table's time, and reading a `Clock` from them."""
 
 import re
+from collections.abc import Sequence
 from itertools import takewhile
 from typing import Any
 
@@ -16,6 +17,7 @@ from pis.data.dates import DAY, Unreadable, clock_seconds, compact_dates
 from pis.data.names import date_part, is_counter_name, is_time_name, words_of
 from pis.data.periods import MONTHS
 from pis.data.settings import DataSettings
+from pis.data.texts import packed
 
 _PARTS_OF_DAY = ("hour", "minute", "second")
 # The ways to place a row within its year, the finest first.
@@ -33,7 +35,9 @@ def _is_time_of_day(table: Columns, column: int) -> bool:
 
 def is_constant(table: Columns, column: int) -> bool:
     """As the date of a download is, which is no index if another column could be."""
-    return len(set(table.texts(column))) == 1
+    texts = table.texts(column)
+    first = texts[0]
+    return all(text == first for text in texts)
 
 
 def _date_column(table: Columns, names: list[str], spare: list[int]) -> int | None:
@@ -79,10 +83,10 @@ def _numbers(table: Columns, column: int, mark: str) -> Array:
     """Months may be named, and months and quarters written as M01 and Q1."""
     cells = table.cells[column]
     try:
-        if isinstance(cells, list):
+        if not isinstance(cells, np.ndarray):
             if all(tidy(cell)[:3] in MONTHS for cell in cells):
                 return np.array([MONTHS.index(tidy(cell)[:3]) + 1 for cell in cells], float)
-            cells = [cell.lstrip("QqM") for cell in cells]
+            cells = packed(cell.lstrip("QqM") for cell in cells)
             if mark != ",":
                 mark = decimal_mark(cells, european=False, name="the index")
         return to_numbers(cells, mark, [], table.place)
@@ -151,8 +155,8 @@ def _from_several(
 
 def _check_filled(table: Columns, column: int) -> None:
     cells = table.cells[column]
-    empty = [kind_of(cell) == MISSING for cell in cells] if isinstance(cells, list) else np.isnan(cells)
-    if any(empty):
+    empty = np.isnan(cells) if isinstance(cells, np.ndarray) else [kind_of(cell) == MISSING for cell in cells]
+    if np.any(empty):
         raise Unreadable(f"{table.place(int(np.argmax(empty)))} has no time. Fill it in, or remove the row")
 
 
@@ -165,16 +169,16 @@ def _starts_again(times: Array, name: str, breaks: list[int]) -> bool:
     return bool(mostly_rises and within_cycle and (reached[steps < 0] <= _LATEST_RESTART).all())
 
 
-def _count_up(texts: list[str], breaks: list[int]) -> bool:
+def _count_up(texts: Sequence[str], breaks: list[int]) -> bool:
     """Whether they differ only in one number, which rises evenly, as in week 1, week 2."""
-    numbers = [re.findall(r"\d{1,18}", text) for text in texts]
     if len({re.sub(r"\d{1,18}", "0", text) for text in texts}) > 1:
         return False
-    steps = gaps_within(np.array(numbers, int), breaks)
+    numbers = np.fromiter((int(digits) for text in texts for digits in re.findall(r"\d{1,18}", text)), int)
+    steps = gaps_within(numbers.reshape(len(texts), -1), breaks)
     return bool((steps == steps[:1]).all() and (steps >= 0).all())
 
 
-def _check_only_names(texts: list[str], name: str, breaks: list[int]) -> None:
+def _check_only_names(texts: Sequence[str], name: str, breaks: list[int]) -> None:
     """Words may label the rows. Times that are not understood may hide their order and their gaps."""
     has_numbers = all(re.search(r"\d", text) for text in texts)
     are_times = (

@@ -1,7 +1,8 @@
 """Finding the table among a file's rows: its header, its body, and the lines around them."""
 
 import re
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, MutableSequence, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from pis.core.errors import PisError
@@ -11,8 +12,10 @@ from pis.data.flags import drop_flags
 from pis.data.headers import Header, Top, find_top, read_header, repeats_header, text_columns
 from pis.data.names import is_index_name
 from pis.data.row_kinds import column_kinds, fits, is_damaged_data, is_summary
-from pis.data.rows import Rows, padded
+from pis.data.rows import PackedRows, Rows, columns_of, line_numbers, padded
 from pis.data.settings import DataSettings
+from pis.data.sources import check_numbers, check_width
+from pis.data.texts import Texts
 from pis.data.wide import wide_table
 
 _ROWS_FOR_SIGNS = 20  # a column of percentages has its sign in nearly every row
@@ -20,12 +23,12 @@ _ROWS_FOR_SIGNS = 20  # a column of percentages has its sign in nearly every row
 
 @dataclass
 class _Block:
-    """The table, row by row."""
+    """The table, column by column."""
 
     names: list[str] | None
     kinds: list[int]  # what each column mostly holds
-    cells: list[list[str]] = field(default_factory=list)
-    lines: list[int] = field(default_factory=list)
+    cells: list[Texts] = field(default_factory=list)
+    lines: MutableSequence[int] = field(default_factory=line_numbers)
 
     @property
     def width(self) -> int:
@@ -35,15 +38,20 @@ class _Block:
         return bool(self.names and is_index_name(self.names[column]))
 
 
-def _transposed(rows: Rows) -> Rows:
-    wide = [row for row in rows.cells if len(row) > 1] or [row for row in rows.cells if row]
-    width = max(map(len, wide), default=0)
-    series = [padded(row, width) for row in wide if any(kind_of(cell) in (NUMBER, DATE) for cell in row)]
-    cells = [list(column) for column in zip(*series, strict=True)]
-    return replace(rows, cells=cells, lines=list(range(1, width + 1)), comments={})
+def _transposed(rows: Rows, path: Path) -> Rows:
+    width = max(map(len, rows.cells), default=0)
+    series = PackedRows(
+        row
+        for row in rows.cells
+        if len(row) >= min(width, 2) and any(kind_of(cell) in (NUMBER, DATE) for cell in row)
+    )
+    check_numbers(len(series) * width, path)
+    check_width(len(series), path)
+    cells = PackedRows(map(list, columns_of(padded(row, width) for row in series)))
+    return Rows(cells, line_numbers(range(1, width + 1)), separator=rows.separator, notes=rows.notes)
 
 
-def _find_last(cells: list[list[str]], first: int, kinds: list[int]) -> int:
+def _find_last(cells: Sequence[list[str]], first: int, kinds: list[int]) -> int:
     def is_data(row: list[str]) -> bool:
         return not is_summary(row) and (row == [""] or fits(row, kinds) or is_damaged_data(row, kinds))
 
@@ -51,7 +59,7 @@ def _find_last(cells: list[list[str]], first: int, kinds: list[int]) -> int:
 
 
 def _refuse_blank_lines(rows: Rows, body: range, path: Path) -> None:
-    blanks = [i for i in body if not rows.cells[i]]
+    blanks = line_numbers(i for i in body if not rows.cells[i])
     double_spaced = 2 * len(blanks) + 1 == len(body)
     if blanks and not double_spaced:
         raise PisError(
@@ -69,7 +77,10 @@ def _is_gap(row: list[str], indexed: bool, policy: str | None) -> bool:
     return policy == "skip"
 
 
-def _fill(block: _Block, rows: Rows, body: range, indexed: bool, settings: DataSettings, path: Path) -> None:
+def _body_rows(
+    block: _Block, rows: Rows, body: range, indexed: bool, settings: DataSettings, path: Path
+) -> Iterator[list[str]]:
+    """Each of the block's width. Their lines are noted in the block."""
     width = block.width
     # In a lone column, or in a sheet without an index, a row of missing cells looks just like a blank line.
     if settings.blank_lines is None and (width == 1 or not (rows.separator or indexed)):
@@ -89,9 +100,10 @@ def _fill(block: _Block, rows: Rows, body: range, indexed: bool, settings: DataS
                 )
             if rows.separator and 0 < len(row) < width:
                 short_rows += 1
+            check_numbers((len(block.lines) + 1) * width, path)
             row = padded(row[:width], width)
-        block.cells.append(row)
         block.lines.append(rows.lines[i])
+        yield row
     if short_rows:
         rows.notes.append(f"{short_rows} short rows completed with missing cells")
 
@@ -99,26 +111,25 @@ def _fill(block: _Block, rows: Rows, body: range, indexed: bool, settings: DataS
 def _note_skipped(rows: Rows, top: Top, header: Header, last: int) -> None:
     above = rows.cells[: top.first - header.merged_rows]
     if header.names:
-        above = [row for i, row in enumerate(above) if i != top.header]
+        above = PackedRows(row for i, row in enumerate(above) if i != top.header)
     below = rows.cells[last + 1 :]
     for side, skipped in (("above", above), ("below", below)):
-        if remarks := [" ".join(row).strip() for row in skipped if any(row)]:
-            rows.notes.append(
-                f"skipped {len(remarks)} line(s) {side} the table ('{remarks[0][:QUOTED_LENGTH]}')"
-            )
+        if count := sum(map(any, skipped)):
+            first = " ".join(next(filter(any, skipped))).strip()
+            rows.notes.append(f"skipped {count} line(s) {side} the table ('{first[:QUOTED_LENGTH]}')")
 
 
 def _set_percentages_aside(block: _Block) -> None:
     """Beside a column of measurements, such as prices, percentages are read only if data.columns names them."""
-    sample = block.cells[:: 1 + len(block.cells) // _ROWS_FOR_SIGNS]
+    sample = slice(None, None, 1 + len(block.lines) // _ROWS_FOR_SIGNS)
 
     def is_measurement(j: int) -> bool:
         if block.is_named_as_index(j):
             return False
-        return block.kinds[0] == DATE or any(re.search("[.,]", row[j]) for row in sample)
+        return block.kinds[0] == DATE or any(re.search("[.,]", cell) for cell in block.cells[j][sample])
 
     numeric = {j for j, kind in enumerate(block.kinds) if kind == NUMBER}
-    percentages = {j for j in numeric if any(sign_of(row[j]) == "%" for row in sample)}
+    percentages = {j for j in numeric if any(sign_of(cell) == "%" for cell in block.cells[j][sample])}
     if percentages and any(map(is_measurement, numeric - percentages)):
         for j in percentages:
             block.kinds[j] = TEXT
@@ -128,7 +139,7 @@ def from_rows(rows: Rows, settings: DataSettings, path: Path) -> Columns:
     if wide := wide_table(rows, settings, path):
         return wide
     if settings.transpose:
-        rows = _transposed(rows)
+        rows = _transposed(rows, path)
     drop_flags(rows)
     kinds = column_kinds(rows.cells)
     top = find_top(rows.cells, kinds, settings, path)
@@ -139,17 +150,20 @@ def from_rows(rows: Rows, settings: DataSettings, path: Path) -> Columns:
     names_without_cells = len(header.names or []) - len(kinds)
     block = _Block(header.names, kinds + [MISSING] * names_without_cells)
     indexed = len(kinds) > 1 and (kinds[0] in (DATE, TEXT) or block.is_named_as_index(0))
-    _fill(block, rows, range(top.first, last + 1), indexed, settings, path)
+    check_width(block.width, path)
+    block.cells = columns_of(_body_rows(block, rows, range(top.first, last + 1), indexed, settings, path))
+    if not block.cells:
+        raise PisError(f"{path} has a header but no rows of numbers.")
     _note_skipped(rows, top, header, last)
     _set_percentages_aside(block)
     for j in text_columns(rows, top):
-        if block.kinds[j : j + 1] == [NUMBER] and len({row[j] for row in block.cells}) == 1:
+        if block.kinds[j : j + 1] == [NUMBER] and len(set(block.cells[j])) == 1:
             block.kinds[j] = TEXT
     return Columns(
         str(path),
         block.names,
         block.kinds,
-        cells=[list(column) for column in zip(*block.cells, strict=True)],
+        cells=block.cells,
         lines=block.lines,
         unit="column" if settings.transpose else "line",
         european=rows.separator == ";",

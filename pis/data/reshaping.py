@@ -9,7 +9,10 @@ from pis.data.columns import Columns, kind_of_most
 from pis.data.lookup import name_key, positions_of
 from pis.data.names import date_part, is_index_name, is_series_name
 from pis.data.periods import heads_flags, parts_of_year, period_label
+from pis.data.rows import columns_of
 from pis.data.settings import DataSettings
+from pis.data.sources import STRING_BYTES, check_parsing, check_width
+from pis.data.texts import packed
 
 
 def _should_turn(table: Columns, settings: DataSettings, expected: Sequence[str] | None) -> bool:
@@ -22,7 +25,7 @@ def _should_turn(table: Columns, settings: DataSettings, expected: Sequence[str]
     return bool(expected) and len(expected or ()) != len(table.across)
 
 
-def _names_of_series(table: Columns) -> list[list[str]]:
+def _names_of_series(table: Columns) -> list[Sequence[str]]:
     """The ways to name the rows by their descriptive cells, the best first."""
     across = set(table.across)
     described = [j for j, kind in enumerate(table.kinds) if j not in across and kind != MISSING]
@@ -48,7 +51,8 @@ def _turned(table: Columns) -> Columns:
     index_name = "year" if are_years else "date"
     if corner and is_index_name(corner):
         index_name = corner
-    series = [list(cells) for cells in zip(*map(table.texts, table.across), strict=True)]
+    check_width(len(table.lines), table.origin)
+    series = columns_of(list(table.texts(j)) for j in table.across)
     names, *aliases = _names_of_series(table)
     return replace(
         table,
@@ -76,7 +80,7 @@ def _melted(table: Columns, group: list[int]) -> Columns:
         kinds=[turned.kinds[0], NUMBER, *(table.kinds[j] for j in group)],
         cells=[
             times * len(series),
-            [cell for cells in series for cell in cells],
+            packed(cell for cells in series for cell in cells),
             *([name for name in table.texts(j) for _ in times] for j in group),
         ],
         lines=[line for line in table.lines for _ in times],
@@ -112,6 +116,7 @@ def _check_calendar_years(table: Columns, parts: dict[int, int]) -> None:
 def _unfolded(table: Columns, year_column: int, parts: dict[int, int], group: list[int]) -> Columns:
     """Without the empty months before the first value and after the last, and without yearly totals."""
     _check_calendar_years(table, parts)
+    check_parsing(4 * STRING_BYTES * len(table.lines) * len(parts), table.origin, "Split or thin it.")
     years = list(map(period_label, table.texts(year_column)))
     texts = {j: table.texts(j) for j in parts}
     is_monthly = len(parts) == 12

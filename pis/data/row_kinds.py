@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 from pis.data.cells import DATE, MISSING, NUMBER, TEXT, kind_of, tidy
 from pis.data.rows import head_and_spread
@@ -11,7 +12,7 @@ _CODED_NAME = re.compile(r"\d+(_\w+){2,}")  # as the USGS names a series: 1111_0
 _DAMAGED = re.compile(r"[-+<>$€£(]?[.,]?\d\S*( ?\S{1,2})?|#\S+[!?]")  # such as <0.5, 12 kg or #DIV/0!
 
 
-def column_kinds(rows: list[list[str]]) -> list[int]:
+def column_kinds(rows: Sequence[list[str]]) -> list[int]:
     """What each column mostly holds. The table's width is the commonest among rows of numbers."""
     sample = [[kind_of(cell) for cell in row] for row in head_and_spread(rows, head=60, spread=200)]
     body = [kinds for kinds in sample if NUMBER in kinds] or [kinds for kinds in sample if MISSING in kinds]

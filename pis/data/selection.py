@@ -1,5 +1,6 @@
 """Keeping the rows that `data.where` asks for."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ from pis.core.errors import PisError
 from pis.data.cells import MISSING, kind_of
 from pis.data.columns import Columns
 from pis.data.lookup import name_key, nearest, positions_of
+from pis.data.rows import line_numbers
 
 
 def _same_number(cell: str, text: str) -> bool:
@@ -28,7 +30,7 @@ def _spellings(wanted: Any, distinct: set[str]) -> set[str]:
     return same_words or same_number or {cell for cell in distinct if name_key(cell) == name_key(text)}
 
 
-def _rows_with(table: Columns, column: int, wanted: Any, rows: list[int]) -> list[int]:
+def _rows_with(table: Columns, column: int, wanted: Any, rows: Sequence[int]) -> Sequence[int]:
     texts = table.texts(column)
     distinct = {texts[i] for i in rows}
     accepted: set[str] = set()
@@ -41,7 +43,7 @@ def _rows_with(table: Columns, column: int, wanted: Any, rows: list[int]) -> lis
                 f"data.where: in {table.origin}, {among} has {table.titles[column]} {value}. {hint}"
             )
         accepted |= spellings
-    return [i for i in rows if texts[i] in accepted]
+    return line_numbers(i for i in rows if texts[i] in accepted)
 
 
 def _as_column(key: int | str, table: Columns) -> int | str:
@@ -54,7 +56,7 @@ def selected(table: Columns, where: dict[int | str, Any] | None) -> Columns:
         return table
     columns = positions_of([_as_column(key, table) for key in where], "data.where", table)
     conditions = dict(zip(columns, where.values(), strict=True))
-    rows = list(range(len(table.lines)))
+    rows: Sequence[int] = range(len(table.lines))
     for column, wanted in conditions.items():
         rows = _rows_with(table, column, wanted, rows)
     return replace(

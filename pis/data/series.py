@@ -1,5 +1,6 @@
 """Recognising a long table that holds several series, which another column tells apart."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +25,11 @@ class _Split(NamedTuple):
     shares_times: bool
 
 
-def _numbered(values: Array | list[str]) -> Array:
-    return np.unique(values, return_inverse=True)[1]
+def _numbered(values: Array | Sequence[str]) -> Array:
+    if isinstance(values, np.ndarray):
+        return np.searchsorted(np.unique(values), values)
+    numbers = {text: k for k, text in enumerate(sorted(set(values)))}
+    return np.fromiter(map(numbers.get, values), int, len(values))
 
 
 def _crossed(first: Array, second: Array) -> Array:

@@ -1,13 +1,21 @@
-"""Getting a file's bytes within a limit of size, and decoding them as text."""
+"""Getting a file's bytes, holding it to the limits on what it becomes, and decoding it as text."""
 
 import codecs
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from pis.core.errors import PisError
 
 MAX_BYTES = 256 * 2**20
 FLOAT_BYTES = 8
+STRING_BYTES = 64  # a short Python string, with its place in a list
+_PARSING_FACTOR = 4  # parsers make Python objects, which may take this many times the limit
+_COLUMN_BYTES = 800
+_LINE_BYTES = 400  # a line's string, and the list and record of its words
+_EMOJI = re.compile(rb"[\xf0-\xf4][\x80-\xbf]{3}")  # one makes every character of a text take four bytes
+_RETURNS = re.compile(r"(?<!\r)\r++(?=\n)")
+_BLOCK_LENGTH = 2**16  # characters that are split into lines at one time
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,11 +27,36 @@ _BYTE_ORDER_MARKS = {
 _BYTES_JUDGED = 400  # to tell UTF-16 that has no mark
 
 
-def check_size(size: int, path: Path) -> None:
+def check_size(size: int, path: Path | str) -> None:
     if size > MAX_BYTES:
         raise PisError(
             f"{path} holds {size / 2**20:.0f} MiB; the limit is {MAX_BYTES // 2**20}. Split or thin it."
         )
+
+
+def check_numbers(count: int, path: Path | str) -> None:
+    """A number takes eight bytes in memory, however few it has in the file."""
+    if FLOAT_BYTES * count > MAX_BYTES:
+        raise PisError(
+            f"{path} becomes at least {count:,} numbers, which take {FLOAT_BYTES * count / 2**20:.0f} MiB in "
+            f"memory; the limit is {MAX_BYTES // 2**20}. Split or thin it."
+        )
+
+
+def check_parsing(size: int, path: Path | str, way_out: str = "Split it, or save it as CSV.") -> None:
+    """`size` estimates the bytes of the Python objects that reading would make."""
+    if size > _PARSING_FACTOR * MAX_BYTES:
+        raise PisError(
+            f"{path} would take about {size / 2**20:.0f} MiB of memory to read; the limit is "
+            f"{_PARSING_FACTOR * MAX_BYTES // 2**20}. {way_out}"
+        )
+
+
+def check_width(columns: int, path: Path | str) -> None:
+    """Each column has a name, a kind and arrays of its own."""
+    check_parsing(
+        _COLUMN_BYTES * columns, f"{path}, with {columns:,} columns,", "Save each variable as one column."
+    )
 
 
 def read_bytes(path: Path, key: str = "data.path") -> bytes:
@@ -57,8 +90,10 @@ def opening(raw: bytes) -> str:
     return head.decode(_evident_encoding(raw) or "utf-8", errors="ignore").lstrip("\ufeff \t\r\n")
 
 
-def decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> list[str]:
-    """The lines of a text file."""
+def decoded(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> str:
+    """The text of a file, with every line ending in a line feed."""
+    if not raw.isascii() and _EMOJI.search(raw):
+        check_parsing(2 * 4 * len(raw), path, "Split it, or remove its emoji.")
     encoding = encoding or _evident_encoding(raw)
     try:
         text = raw.decode(encoding or "utf-8")
@@ -74,4 +109,34 @@ def decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> li
         raise PisError(
             f"{path} is not a table that pis can read. Save it as CSV, TSV, xlsx, .npy, .mat, WAV, JSON, GPX or Parquet."
         )
-    return re.split(r"\r*\n|\r", text)
+    return _with_line_feeds(text) if "\r" in text else text
+
+
+def _with_line_feeds(text: str) -> str:
+    """Carriage returns before a line feed are part of it, and any other ends a line."""
+    if "\r\r\n" in text:
+        blocks = _blocks(text)
+        text = "\n".join(_RETURNS.sub("", block + "\n")[:-1] for block in blocks)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _blocks(text: str) -> Iterator[str]:
+    """Of whole lines, less the line feeds between the blocks."""
+    start = 0
+    while (end := text.find("\n", start + _BLOCK_LENGTH)) >= 0:
+        yield text[start:end]
+        start = end + 1
+    yield text[start:]
+
+
+def lines_of(text: str) -> Iterator[str]:
+    for block in _blocks(text):
+        yield from block.split("\n")
+
+
+def decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> list[str]:
+    """The lines of a file whose every word becomes a Python object, such as a pedigree."""
+    text = decoded(raw, path, encoding, notes)
+    words = sum(map(text.count, " \t,;|/"))
+    check_parsing(STRING_BYTES * words + _LINE_BYTES * text.count("\n"), path, "Split or thin it.")
+    return text.split("\n")

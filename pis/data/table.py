@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from pis.data.roles import Roles, find_roles
 from pis.data.selection import selected
 from pis.data.series import check_one_series
 from pis.data.settings import DataSettings
+from pis.data.texts import as_labels, packed
 from pis.data.times import counted_in, set_times
 from pis.data.transforms import TRANSFORMS
 
@@ -41,8 +43,9 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names)
 
 
-def _notes_on_signs(texts: list[str]) -> list[str]:
-    sample = texts[:: 1 + len(texts) // _CELLS_SEARCHED]
+def _notes_on_signs(columns: list[Sequence[str]]) -> list[str]:
+    stride = 1 + sum(map(len, columns)) // _CELLS_SEARCHED
+    sample = (cell for k, cells in enumerate(columns) for cell in cells[-k * len(cells) % stride :: stride])
     signs = {without_sign(tidy(cell))[1] for cell in sample} - {""}
     return ["5% is read as 5" if sign == "%" else f"the sign {sign} is left out" for sign in sorted(signs)]
 
@@ -51,18 +54,20 @@ def _numbers(
     block: Columns, chosen: list[int], names: list[str], settings: DataSettings
 ) -> tuple[Array, str]:
     """The chosen columns, and their decimal mark."""
-    texts = [cell for j in chosen if isinstance(block.cells[j], list) for cell in block.cells[j]]
+    texts = [block.cells[j] for j in chosen if not isinstance(block.cells[j], np.ndarray)]
     stated_mark = _DECIMAL_MARKS.get(settings.decimal or "")
-    mark = stated_mark or decimal_mark(texts, block.european, block.origin)
+    mark = stated_mark or decimal_mark(chain(*texts), block.european, block.origin)
 
     def place(name: str, row: int) -> str:
         return f"{block.origin}, {block.place(row)}, {name}"
 
-    columns = [to_numbers(block.cells[j], mark, settings.missing, partial(place, names[j])) for j in chosen]
+    numbers = np.empty((len(block.lines), len(chosen)))
+    for k, j in enumerate(chosen):
+        numbers[:, k] = to_numbers(block.cells[j], mark, settings.missing, partial(place, names[j]))
     block.notes += _notes_on_signs(texts)
     if mark == ",":
         block.notes.append("decimal comma")
-    return np.column_stack(columns), mark
+    return numbers, mark
 
 
 def _warn_of_codes(data: Dataset, values: Array, names: list[str]) -> None:
@@ -116,10 +121,10 @@ def _notes_on_roles(block: Columns, names: list[str], roles: Roles) -> list[str]
     return [f"{role}: {_listed([names[j] for j in columns])}" for role, columns in noted.items() if columns]
 
 
-def _without_empty_fractions(texts: list[str]) -> list[str]:
+def _without_empty_fractions(texts: Sequence[str]) -> Sequence[str]:
     """Years that were stored as floats are 1871, not 1871.0."""
     if all(text.endswith(".0") and text[:-2].lstrip("-").isdecimal() for text in texts):
-        return [text[:-2] for text in texts]
+        return packed(text[:-2] for text in texts)
     return texts
 
 
@@ -146,7 +151,7 @@ def _from_columns(
     _warn_of_codes(data, numbers, [names[j] for j in chosen])
     if roles.index:
         index_columns = [_without_empty_fractions(block.texts(j)) for j in roles.index]
-        data.labels = [" ".join(cells) for cells in zip(*index_columns, strict=True)]
+        data.labels = as_labels(index_columns)
         data.label_name = " ".join(names[j] for j in roles.index)
     return data, mark
 

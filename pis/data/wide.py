@@ -1,5 +1,6 @@
 """Finding a table whose times run across its header, as statistical offices publish them."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from pis.core.errors import PisError
@@ -8,8 +9,9 @@ from pis.data.columns import Columns, kind_of_most
 from pis.data.flags import OFFICE_FLAG, detach_letters
 from pis.data.periods import period_columns, period_label
 from pis.data.row_kinds import is_summary
-from pis.data.rows import CELLS_JUDGED, Rows, padded
+from pis.data.rows import CELLS_JUDGED, PackedRows, Rows, columns_of, padded
 from pis.data.settings import DataSettings
+from pis.data.sources import STRING_BYTES, check_numbers, check_parsing, check_width
 
 _ROWS_SEARCHED = 30  # for the header, under titles
 _YEARS_BEYOND_CHANCE = 6  # measurements near 2000 do not step evenly for so long
@@ -19,7 +21,7 @@ def _cells_at(row: list[str], columns: list[int]) -> list[str]:
     return [row[j] for j in columns if j < len(row) and row[j]]
 
 
-def _heads_numbers(header: list[str], across: list[int], below: list[list[str]]) -> bool:
+def _heads_numbers(header: list[str], across: list[int], below: Sequence[list[str]]) -> bool:
     """Rather than being a row of data that holds several dates, or numbers near 2000."""
     judged = [cells for row in below if (cells := _cells_at(row, across[:CELLS_JUDGED]))]
     if not judged or any(kind_of(cell) == DATE for cells in judged for cell in cells):
@@ -28,7 +30,7 @@ def _heads_numbers(header: list[str], across: list[int], below: list[list[str]])
     return is_sure or not all(map(period_label, judged[0]))
 
 
-def _find_header(cells: list[list[str]]) -> tuple[int, list[int]] | None:
+def _find_header(cells: Sequence[list[str]]) -> tuple[int, list[int]] | None:
     """Its position, and its columns of periods. Only titles may lie above it."""
     for i, row in enumerate(cells[:_ROWS_SEARCHED]):
         if across := period_columns(row):
@@ -56,19 +58,23 @@ def _body(rows: Rows, header: int, across: list[int], settings: DataSettings) ->
     ]
 
 
-def _with_dimensions_apart(table: list[list[str]]) -> list[list[str]]:
+def _with_dimensions_apart(table: PackedRows) -> PackedRows:
     """Eurostat packs them into one cell: `freq,unit,geo\\TIME_PERIOD` over `Q,IDX,AT`."""
     j = next((j for j, name in enumerate(table[0]) if "\\" in name), None)
     if j is None:
         return table
-    table[0][j] = corner = table[0][j].partition("\\")[0]
+    names = table[0]
+    names[j] = corner = names[j].partition("\\")[0]
+    table[0] = names
     if any(row[j].count(",") != corner.count(",") for row in table):
         return table
-    return [[*row[:j], *row[j].split(","), *row[j + 1 :]] for row in table]
+    return PackedRows([*row[:j], *row[j].split(","), *row[j + 1 :]] for row in table)
 
 
-def _rectangular(rows: Rows, header: int, body: list[int], path: Path) -> list[list[str]]:
+def _rectangular(rows: Rows, header: int, body: list[int], path: Path) -> PackedRows:
     width = len(rows.cells[header])
+    check_width(width, path)
+    check_numbers(width * len(body), path)
     for i in body:
         row = rows.cells[i]
         if any(row[width:]) or (rows.separator == " " and len(row) != width):
@@ -76,7 +82,7 @@ def _rectangular(rows: Rows, header: int, body: list[int], path: Path) -> list[l
                 f"{path}, line {rows.lines[i]} has {len(row)} cells where the header has {width}. "
                 "Correct the line (NA marks a missing value), or set data.separator."
             )
-    return [padded(rows.cells[i][:width], width) for i in (header, *body)]
+    return PackedRows(padded(rows.cells[i][:width], width) for i in (header, *body))
 
 
 def wide_table(rows: Rows, settings: DataSettings, path: Path) -> Columns | None:
@@ -85,16 +91,18 @@ def wide_table(rows: Rows, settings: DataSettings, path: Path) -> Columns | None
     if place is None:
         return None
     header, across = place
+    check_parsing(4 * STRING_BYTES * len(rows.cells), path, "Split or thin it.")  # lists and sets of rows
     body = _body(rows, header, across, settings)
     if len(rows.cells[body[0]]) == len(rows.cells[header]) + 1 and across[0] == 0:
-        rows.cells[header].insert(0, "")  # R leaves the column of row names unnamed
-    names, *series = _with_dimensions_apart(_rectangular(rows, header, body, path))
+        rows.cells[header] = ["", *rows.cells[header]]  # R leaves the column of row names unnamed
+    table = _with_dimensions_apart(_rectangular(rows, header, body, path))
+    names = table[0]
     kept = {header, *body}
     if remarks := [" ".join(row).strip() for i, row in enumerate(rows.cells) if any(row) and i not in kept]:
         rows.notes.append(f"skipped {len(remarks)} line(s) around the table ('{remarks[0][:QUOTED_LENGTH]}')")
     across = period_columns(names)
-    detach_letters(series, OFFICE_FLAG, rows.notes, across)
-    cells = [list(column) for column in zip(*series, strict=True)]
+    detach_letters(table, OFFICE_FLAG, rows.notes, across)
+    cells = columns_of(table[1:])
     return Columns(
         str(path),
         names,

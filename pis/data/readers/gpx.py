@@ -7,11 +7,13 @@ from xml.parsers import expat
 from pis.core.errors import PisError
 from pis.data.columns import Columns, from_records
 from pis.data.settings import DataSettings
-from pis.data.sources import decode, opening
+from pis.data.sources import check_parsing, decoded, opening
 
 _POINTS = ("trkpt", "rtept", "wpt")  # the first kind that the file has is read
 _NAMES = {"lat": "latitude", "lon": "longitude", "ele": "elevation"}
 _MARKUP = re.compile(r"<(\?xml|!--|!doctype|html|kml|(\w+:)?gpx)", re.IGNORECASE)
+_ELEMENT_BYTES = 300  # in memory, at most
+_ATTRIBUTE_BYTES = 150
 _DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]*encoding=["']([\w-]+)""")
 
 
@@ -66,8 +68,11 @@ class _Collector:
 
 
 def _points(text: str, path: Path) -> list[dict[str, str]]:
+    elements = text.count("<") - text.count("</")
+    check_parsing(_ELEMENT_BYTES * elements + _ATTRIBUTE_BYTES * text.count("=") + 2 * len(text), path)
     collector = _Collector(path)
     parser = expat.ParserCreate()
+    parser.buffer_text = True
     parser.StartDoctypeDeclHandler = collector.refuse_doctype
     parser.StartElementHandler = collector.start
     parser.EndElementHandler = collector.end
@@ -85,7 +90,7 @@ def read(raw: bytes, path: Path, settings: DataSettings) -> Columns:
     encoding = settings.encoding
     if declared and not encoding and not declared[1].lower().startswith(b"utf"):
         encoding = declared[1].decode()
-    points = _points("\n".join(decode(raw, path, encoding, notes)), path)
+    points = _points(decoded(raw, path, encoding, notes), path)
     if not points:
         raise PisError(f"{path} holds no track, route or waypoint. Export it again with its points.")
     has_times = any(point["time"] for point in points)

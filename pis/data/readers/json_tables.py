@@ -13,12 +13,15 @@ from pis.data.cells import NUMBER, TEXT, kind_of
 from pis.data.columns import Columns, from_records
 from pis.data.periods import period_columns
 from pis.data.settings import DataSettings
-from pis.data.sources import FLOAT_BYTES, check_size, decode, opening
+from pis.data.sources import STRING_BYTES, check_parsing, decoded, opening
 
 Record = dict[str, Any]
 _OPENS_JSON = re.compile(r'\{\s*["}]|\[\s*[\[{]|\[\s*(-?[\d.eE+-]+|null)\s*,')  # "[s],[m]" is a header
 _SUFFIXES = {".json", ".jsonl", ".ndjson", ".geojson"}
 _SPACE = re.compile(r"[\s\x1e]*")
+_VALUE_BYTES = 260  # in memory, with the record that a lone value becomes
+_CONTAINER_BYTES = 200
+_LONGEST_NAME = 500  # characters; every inner name repeats the outer ones
 _RECORDS_JUDGED = 200  # to tell whether a list holds numbers
 
 
@@ -30,6 +33,9 @@ def recognises(raw: bytes, path: Path) -> bool:
 
 def _parsed(text: str, path: Path) -> Any:
     """Several values, one after another, make a list. Numbers stay as they were written."""
+    containers = text.count("[") + text.count("{")
+    plain_values = max(text.count(","), text.count("\n"))
+    check_parsing(_VALUE_BYTES * plain_values + _CONTAINER_BYTES * containers + 2 * len(text), path)
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
     values = []
     end = 0
@@ -37,6 +43,7 @@ def _parsed(text: str, path: Path) -> Any:
         while (space := _SPACE.match(text, end)) and space.end() < len(text):
             value, end = decoder.raw_decode(text, space.end())
             values.append(value)
+            check_parsing(_VALUE_BYTES * len(values), path)
     except json.JSONDecodeError as error:
         raise PisError(
             f"{path}, line {error.lineno}, column {error.colno} is not valid JSON ({error.msg}). "
@@ -53,8 +60,15 @@ def _is_vector(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and all(map(_is_plain, value))
 
 
+def _check_name(name: str) -> None:
+    """An overlong name is reported like the deep nesting that usually causes it."""
+    if len(name) > _LONGEST_NAME:
+        raise RecursionError
+
+
 def _flat(record: Record, prefix: str = "") -> Iterator[tuple[str, str]]:
     """Inner fields are named outer.inner. GeoJSON gives a point's longitude first."""
+    _check_name(prefix)
     for key, value in record.items():
         if isinstance(value, dict):
             yield from _flat(value, "" if key == "properties" else f"{prefix}{key}.")
@@ -111,7 +125,7 @@ def _mapping_as_records(fields: Record, path: Path) -> list[Record] | None:
         return [{"": key} | (row if isinstance(row, dict) else {"y": row}) for key, row in fields.items()]
     if fields and all(isinstance(column, dict) and _are_labels(list(column)) for column in fields.values()):
         labels = list(dict.fromkeys(label for column in fields.values() for label in column))
-        check_size(FLOAT_BYTES * len(labels) * len(fields), path)
+        check_parsing(STRING_BYTES * len(labels) * len(fields), path)
         return [
             {"": label} | {name: column.get(label) for name, column in fields.items()} for label in labels
         ]
@@ -135,6 +149,7 @@ def _tables(value: Any, name: str, path: Path) -> Iterator[tuple[str, list[Recor
     """Every table within a value, named by the keys that lead to it."""
     if not value or _is_plain(value):
         return
+    _check_name(name)
     if isinstance(value, dict):
         records = _mapping_as_records(value, path)
         inner = list(value.items())
@@ -169,11 +184,13 @@ def _chosen_table(document: Any, path: Path, wanted: int | str | None) -> tuple[
 def read(raw: bytes, path: Path, settings: DataSettings) -> Columns:
     notes: list[str] = []
     try:
-        document = _parsed("\n".join(decode(raw, path, settings.encoding, notes)), path)
+        document = _parsed(decoded(raw, path, settings.encoding, notes), path)
         name, records = _chosen_table(document, path, settings.sheet)
-        table = from_records([dict(_flat(record)) for record in records], path, unit="record")
+        table = from_records((dict(_flat(record)) for record in records), path, unit="record")
     except RecursionError:
-        raise PisError(f"{path} is nested too deeply. Save it as a list of records, or as CSV.") from None
+        raise PisError(
+            f"{path} is nested too deeply, or under very long names. Save it as a list of records, or as CSV."
+        ) from None
     table.across = period_columns(table.titles)
     if settings.transpose and not table.across:
         raise PisError(f"data.transpose does not apply to {path}, whose keys are no dates. Leave it out.")

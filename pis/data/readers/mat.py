@@ -12,9 +12,9 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.data.archives import pick
-from pis.data.columns import Columns, from_array, from_frame
+from pis.data.columns import Columns, count_of_numbers, from_array, from_frame
 from pis.data.settings import DataSettings
-from pis.data.sources import FLOAT_BYTES, check_size
+from pis.data.sources import check_numbers, check_size
 
 _HEADER_BYTES = 128  # its last two give the byte order
 _COMPRESSED = 15  # miCOMPRESSED, the type in the tag of a compressed variable
@@ -47,38 +47,51 @@ def _unpacked_bytes(raw: bytes) -> int:
 
 
 def _holds_numbers(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.size > 1 and value.dtype.kind in "biufc"
+    is_array = isinstance(value, np.ndarray) or hasattr(value, "toarray")
+    return is_array and math.prod(value.shape) > 1 and value.dtype.kind in "biufc"
 
 
-def _arrays(fields: dict[str, Any], path: Path, prefix: str = "") -> dict[str, np.ndarray]:
-    """Arrays of numbers, with those in structs as struct.field."""
-    arrays: dict[str, np.ndarray] = {}
+def _dense(arrays: dict[str, Any], path: Path) -> dict[str, np.ndarray]:
+    """Those that are to be read, if they fit."""
+    check_numbers(sum(count_of_numbers(array.shape, array.dtype) for array in arrays.values()), path)
+    return {
+        name: array.toarray().squeeze() if hasattr(array, "toarray") else array
+        for name, array in arrays.items()
+    }
+
+
+def _may_hold_numbers(shape: tuple[int, ...], kind: str) -> bool:
+    """Text, and arrays of cells or structs, are never read, and can take far more memory than bytes."""
+    return kind != "char" and (kind not in ("cell", "struct", "object") or math.prod(shape) == 1)
+
+
+def _arrays(fields: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Arrays of numbers, dense or sparse, with those in structs as struct.field."""
+    arrays: dict[str, Any] = {}
     for name, value in fields.items():
-        if hasattr(value, "toarray"):  # a sparse matrix
-            check_size(FLOAT_BYTES * math.prod(value.shape), path)
-            value = value.toarray().squeeze()
         if isinstance(value, dict):
-            arrays |= _arrays(value, path, f"{prefix}{name}.")
+            arrays |= _arrays(value, f"{prefix}{name}.")
         elif _holds_numbers(value) and not name.startswith("__"):
             arrays[prefix + name] = value
     return arrays
 
 
-def _load(raw: bytes, path: Path) -> dict[str, np.ndarray]:
-    from scipy.io import loadmat, matlab
+def _load(raw: bytes, path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat, matlab, whosmat
 
     try:
         if matlab.matfile_version(io.BytesIO(raw))[0] == 1:  # SciPy's number for versions 5 to 7
             check_size(_unpacked_bytes(raw), path)
-        return _arrays(loadmat(io.BytesIO(raw), simplify_cells=True), path)
+        names = [name for name, shape, kind in whosmat(io.BytesIO(raw)) if _may_hold_numbers(shape, kind)]
+        return _arrays(loadmat(io.BytesIO(raw), simplify_cells=True, variable_names=names))
     except NotImplementedError:
         raise PisError(f"{path} is a version 7.3 MAT file. Save it with -v7.") from None
     except (*_DAMAGE, matlab.MatReadError) as error:
         raise PisError(f"{path} is a damaged MAT file ({error}). Save it again.") from None
 
 
-def _are_equal_vectors(arrays: dict[str, np.ndarray]) -> bool:
-    shapes = {array.shape for array in arrays.values()}
+def _are_equal_vectors(arrays: dict[str, Any]) -> bool:
+    shapes = {tuple(length for length in array.shape if length != 1) for array in arrays.values()}
     return len(shapes) == 1 and len(shapes.pop()) == 1
 
 
@@ -101,7 +114,9 @@ def read(raw: bytes, path: Path, settings: DataSettings) -> Columns:
         arrays = struct_fields
         wanted = None
     if wanted is None and _are_equal_vectors(arrays):
-        return _from_vectors(arrays, path)
+        return _from_vectors(_dense(arrays, path), path)
     name = pick(list(arrays), wanted, path, "variables")
-    array = arrays[name].T if settings.transpose else arrays[name]
+    array = _dense({name: arrays[name]}, path)[name]
+    if settings.transpose:
+        array = array.T
     return replace(from_array(array, f"{path}, variable {name}"), notes=[f"variable {name}"])

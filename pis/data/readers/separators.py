@@ -2,6 +2,8 @@
 
 import csv
 import re
+from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,9 +15,11 @@ from pis.data.periods import period_columns
 from pis.data.rows import CELLS_JUDGED, COMMENT
 from pis.data.settings import DataSettings
 
-_SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 _ONE_COLUMN = "\0"  # a separator that no text holds
 _LINES_JUDGED = 400  # enough to get past a long preamble
+_CHARACTERS_JUDGED = 500_000  # of long lines, fewer will do
+_FEWEST_JUDGED = 3  # a header, and rows to compare
 _WITH_DECIMAL_COMMA = re.compile(r"[-+−]?[\d.]+,\d+([eE][-+]?\d+)?")
 _WITH_THOUSANDS_POINTS = re.compile(r"-?\d{1,3}(\.\d{3})+")
 
@@ -108,7 +112,7 @@ def _is_one_signed_column(sample: list[str], settings: DataSettings, path: Path)
 def _plausible_trials(sample: list[str]) -> dict[str, _Trial]:
     """For each separator that splits at least half its rows of data, and finds over half as many as the best."""
     trials = {}
-    for separator in _SEPARATORS.values():
+    for separator in SEPARATORS.values():
         rows = [split(line, separator) for line in sample]
         body = [row for row in rows if {NUMBER, DATE} & set(map(kind_of, row[:CELLS_JUDGED]))]
         if body and 2 * sum(len(row) > 1 for row in body) >= len(body):
@@ -118,11 +122,23 @@ def _plausible_trials(sample: list[str]) -> dict[str, _Trial]:
     return {separator: trial for separator, trial in trials.items() if 2 * len(trial.body) > most_rows}
 
 
-def find_separator(lines: list[str], settings: DataSettings, path: Path) -> str:
+def _sample(lines: Iterable[str]) -> list[str]:
+    sample: list[str] = []
+    length = 0
+    for line in islice(lines, _LINES_JUDGED):
+        if length > _CHARACTERS_JUDGED and len(sample) >= _FEWEST_JUDGED:
+            break
+        if line.strip() and not COMMENT.match(line):
+            sample.append(line)
+            length += len(line)
+    return sample
+
+
+def find_separator(lines: Iterable[str], settings: DataSettings, path: Path) -> str:
     """The separator that leaves the most cells as clean numbers and dates, and the fewest as text."""
     if settings.separator:
-        return _SEPARATORS[settings.separator]
-    sample = [line for line in lines[:_LINES_JUDGED] if line.strip() and not COMMENT.match(line)]
+        return SEPARATORS[settings.separator]
+    sample = _sample(lines)
     if sample and period_columns(split(sample[0], "\t")):  # flags may hide the numbers below
         return "\t"
     if _is_one_signed_column(sample, settings, path):

@@ -2,18 +2,20 @@
 
 import csv
 import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from pis.core.errors import PisError
 from pis.data.cells import QUOTED_LENGTH
 from pis.data.columns import Columns
 from pis.data.layout import from_rows
-from pis.data.readers.separators import find_separator, split
+from pis.data.readers.separators import SEPARATORS, find_separator, split
 from pis.data.rows import COMMENT, Rows
 from pis.data.settings import DataSettings
-from pis.data.sources import decode
+from pis.data.sources import check_numbers, check_width, decoded, lines_of
 
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*')  # a first line that Excel understands
+_LONG_LINE = 100_000  # characters; a shorter one is split without counting its cells first
 _LONGEST_QUOTATION = 10_000  # characters; beyond that the closing mark is taken to be absent
 
 
@@ -22,35 +24,62 @@ def _leaves_quote_open(line: str, separator: str) -> bool:
     return line.count('"') % 2 == 1 and any(cell.lstrip().startswith('"') for cell in line.split(separator))
 
 
-def _add_lines(rows: Rows, lines: list[str], path: Path) -> None:
+def _unclosed(start: str, path: Path) -> PisError:
+    return PisError(
+        f"{path}: a quotation mark in '{start[:QUOTED_LENGTH]}' is never closed. Correct that line."
+    )
+
+
+def _add_lines(rows: Rows, lines: Iterable[str], path: Path) -> None:
+    cells = 0
     unfinished = ""  # a row whose quoted cell goes on in the next line
     for number, line in enumerate(lines, 1):
         if not unfinished and (comment := COMMENT.match(line)):
-            rows.comments[number] = split(line[comment.end() :], rows.separator)
+            rows.comments.append(split(line[comment.end() :], rows.separator))
+            rows.comment_lines.append(number)
             continue
         line = unfinished + line
         if _leaves_quote_open(line, rows.separator):
             unfinished = line + " "
-            if len(unfinished) > _LONGEST_QUOTATION or number == len(lines):
-                raise PisError(
-                    f"{path}: a quotation mark in '{unfinished[:QUOTED_LENGTH]}' is never closed. Correct that line."
-                )
+            if len(unfinished) > _LONGEST_QUOTATION:
+                raise _unclosed(unfinished, path)
         else:
             unfinished = ""
-            rows.cells.append(split(line, rows.separator) if line.strip(" ") else [])
+            row = split(line, rows.separator) if line.strip(" ") else []
+            cells += len(row) + 1
+            check_numbers(cells, path)
+            rows.cells.append(row)
             rows.lines.append(number)
+    if unfinished:
+        raise _unclosed(unfinished, path)
+
+
+def _lines(text: str, skipped: int, path: Path) -> Iterator[str]:
+    """The skipped ones are emptied, so that the rest keep their numbers."""
+    for number, line in enumerate(lines_of(text), 1):
+        if len(line) > _LONG_LINE and number > skipped:
+            check_width(max(map(line.count, SEPARATORS.values())), path)
+        yield line if number > skipped else ""
+
+
+def _check_cell_count(text: str, separator: str, path: Path) -> None:
+    """Before any work. A row counts as one more number, for its time; spaces and quoted marks may divide nothing."""
+    rows = text.count("\n")
+    is_countable = separator != " " and '"' not in text
+    check_numbers(2 * rows + (text.count(separator) if is_countable else 0), path)
 
 
 def _rows(raw: bytes, path: Path, settings: DataSettings) -> Rows:
     rows = Rows()
-    lines = decode(raw, path, settings.encoding, rows.notes)
-    lines[: settings.skip] = [""] * min(settings.skip, len(lines))  # emptied, so the rest keep their numbers
-    if declared := _DECLARED_SEPARATOR.fullmatch(lines[0]):
-        lines[0] = ""
+    text = decoded(raw, path, settings.encoding, rows.notes)
+    skipped = settings.skip
+    if declared := _DECLARED_SEPARATOR.fullmatch(next(_lines(text, skipped, path))):
+        skipped = 1
         rows.separator = declared[1]
     else:
-        rows.separator = find_separator(lines, settings, path)
-    _add_lines(rows, lines, path)
+        rows.separator = find_separator(_lines(text, skipped, path), settings, path)
+    _check_cell_count(text, rows.separator, path)
+    _add_lines(rows, _lines(text, skipped, path), path)
     return rows
 
 

@@ -2,7 +2,7 @@
 
 import io
 import struct
-import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,10 +10,16 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.types import Array
+from pis.data.cells import NUMBER
 from pis.data.columns import Columns, from_array
 from pis.data.settings import DataSettings
+from pis.data.sources import check_numbers
 
-_DAMAGE = (ValueError, EOFError, struct.error, UnboundLocalError, ZeroDivisionError)
+_DAMAGE = (ValueError, TypeError, EOFError, struct.error, UnboundLocalError, ZeroDivisionError)
+_HEADER_BYTES = 12
+_TAG_BYTES = 8  # a chunk's name and size
+_LEAST_PLACEHOLDER = 0x7FFF0000  # sizes that stand for "unknown" lie just under 2 or 4 GiB
+_CHUNKS_OF_TAGS = (b"LIST", b"id3 ", b"ID3 ", b"cue ", b"JUNK")  # which may follow a recording that is empty
 
 
 def recognises(raw: bytes, path: Path) -> bool:
@@ -37,24 +43,74 @@ def _channel_names(count: int) -> list[str]:
     return [f"channel {k + 1}" for k in range(count)]
 
 
+def _chunks(raw: bytes, order: str) -> Iterator[tuple[bytes, int, int]]:
+    """Each one's name, where its content starts, and its declared size."""
+    start = _HEADER_BYTES
+    while start + _TAG_BYTES <= len(raw):
+        name, size = struct.unpack_from(f"{order}4sI", raw, start)
+        start += _TAG_BYTES
+        yield name, start, size
+        start += size + size % 2
+
+
+def _format_and_samples(raw: bytes, order: str, notes: list[str]) -> tuple[bytes, memoryview]:
+    """A recorder that streams cannot go back to write the length, and leaves zero or a huge number there."""
+    chunks = {}
+    for name, start, size in _chunks(raw, order):
+        if name == b"data":
+            break
+        if name in (b"fmt ", b"ds64"):
+            chunks[name] = raw[start : start + size]
+    else:
+        raise ValueError("it has no samples")
+    if b"fmt " not in chunks:
+        raise ValueError("its header gives no format")
+    if b"ds64" in chunks:  # where RF64 keeps its sizes
+        (size,) = struct.unpack_from("<Q", chunks[b"ds64"], 8)
+    present = len(raw) - start
+    if size >= _LEAST_PLACEHOLDER or (size == 0 and not raw.startswith(_CHUNKS_OF_TAGS, start)):
+        notes.append("the header gives no length, so it is read to the file's end")
+        size = present
+    elif size > present:
+        notes.append("the recording is cut short")
+    return chunks[b"fmt "], memoryview(raw)[start : start + size]
+
+
+def _repaired(raw: bytes, path: Path, notes: list[str]) -> bytes:
+    """The same recording in whole frames, under a header that is true and holds nothing else."""
+    is_big_endian = raw.startswith(b"RIFX")
+    order = ">" if is_big_endian else "<"
+    form, samples = _format_and_samples(raw, order, notes)
+    channels, _, _, frame_bytes = struct.unpack_from(f"{order}HIIH", form, 2)
+    frames = len(samples) // frame_bytes
+    check_numbers(frames * (channels + 1), f"{path}, with a time for each sample,")
+    samples = samples[: frames * frame_bytes]
+    tag = struct.Struct(f"{order}4sI")
+    content = [b"WAVE", tag.pack(b"fmt ", len(form)), form, bytes(len(form) % 2)]
+    content.append(tag.pack(b"data", len(samples)))
+    opening = tag.pack(b"RIFX" if is_big_endian else b"RIFF", sum(map(len, content)) + len(samples))
+    return b"".join([opening, *content, samples])
+
+
 def read(raw: bytes, path: Path, settings: DataSettings) -> Columns:
     from scipy.io import wavfile
 
+    remarks: list[str] = []
     try:
-        with warnings.catch_warnings(record=True) as remarks:
-            warnings.simplefilter("always")
-            rate, samples = wavfile.read(io.BytesIO(raw))
+        rate, samples = wavfile.read(io.BytesIO(_repaired(raw, path, remarks)))
     except _DAMAGE as error:
         raise PisError(
             f"{path} is not a WAV file that can be read ({error}). Save it uncompressed."
         ) from None
     if not rate or not len(samples):
         raise PisError(f"{path} holds no samples, or has no sampling rate.")
-    notes = [f"{rate} samples a second"]
-    if any("EOF" in str(remark.message) for remark in remarks):
-        notes.append("the recording is cut short")
-    values = _within_one(samples.reshape(len(samples), -1))
-    channels = values.shape[1]
-    seconds = np.arange(len(values)) / rate
-    table = from_array(np.column_stack([values, seconds]), str(path))
-    return replace(table, names=[*_channel_names(channels), "time (s)"], index=[channels], notes=notes)
+    table = from_array(_within_one(samples), str(path))
+    channels = len(table.cells)
+    return replace(
+        table,
+        names=[*_channel_names(channels), "time (s)"],
+        kinds=[*table.kinds, NUMBER],
+        cells=[*table.cells, np.arange(len(samples), dtype=float) / rate],
+        index=[channels],
+        notes=[f"{rate} samples a second", *remarks],
+    )

@@ -12,6 +12,7 @@ from pis.core.summaries import wrap
 from pis.core.types import Array, Dataset
 from pis.data.quantities import in_numbered_order, matched
 from pis.data.settings import DataSettings
+from pis.data.sources import check_numbers
 from pis.data.table import read_quantities, read_table
 from pis.models.robot.motion import ODOMETRY, SIGHTING_WIDTH, TURN, compose, relative, sighting_columns
 from pis.models.robot.world import landmark_map
@@ -120,13 +121,20 @@ def _sightings_by_step(sightings: Array, ends: Array, track: Array) -> Array:
     ahead, left = relative(_poses_at(ends[steps + 1], track), places)
     first_of_its_step = np.searchsorted(steps, steps)
     slots = np.arange(len(steps)) - first_of_its_step
-    rows = np.full((len(ends) - 1, slots.max(initial=0) + 1, SIGHTING_WIDTH), np.nan)
+    most = int(slots.max(initial=0)) + 1
+    check_numbers(
+        (len(ends) - 1) * most * SIGHTING_WIDTH,
+        f"A log of {len(ends) - 1:,} steps, with up to {most:,} sightings in one,",
+    )
+    rows = np.full((len(ends) - 1, most, SIGHTING_WIDTH), np.nan)
     rows[steps, slots] = np.column_stack([number, np.hypot(ahead, left), np.arctan2(left, ahead)])
     return rows.reshape(len(rows), -1)
 
 
 def _scans_by_step(scans: Array, ends: Array, step_seconds: float) -> Array:
     """Each step takes the scan nearest its end, if there is one within half a step."""
+    beams = scans.shape[1] - 1
+    check_numbers((len(ends) - 1) * beams, f"A log of {len(ends) - 1:,} steps, with {beams:,} beams in each,")
     fractional_rows = np.interp(ends[1:], scans[:, 0], np.arange(len(scans)))
     nearest = scans[np.round(fractional_rows).astype(int)]
     is_near = np.abs(nearest[:, 0] - ends[1:]) < step_seconds / 2
