@@ -18,6 +18,7 @@ from pis.live.filter import Filter
 from pis.report.results import Results
 from pis.report.run_page import write_report
 from pis.runner.execution import execute
+from pis.runner.process_state import one_blas_thread, warning_filters_kept
 from pis.samplers.conditional import Likelihood
 from pis.samplers.eis.unimodality import MOST_DIMENSIONS, Unimodality, unimodality_test
 
@@ -41,11 +42,12 @@ def run(model: Any = None, sampler: Any = None, *, progress: bool = False, **key
             raise PisError("resume=true needs out=, the folder of the run to finish.")
         scratch = TemporaryDirectory(prefix="pis-")
         keys["out"] = scratch.name
-    job = build_job({"model": model, "sampler": sampler, "data": data, **keys})
-    results = Results(execute(job, progress).folder)
-    if scratch:
-        weakref.finalize(results, scratch.cleanup)
-    write_report(results, job.settings.plots and not leaves_no_folder)
+    with warning_filters_kept(), one_blas_thread():  # throughout, so that other threads' runs change no sum
+        job = build_job({"model": model, "sampler": sampler, "data": data, **keys})
+        results = Results(execute(job, progress).folder)
+        if scratch:
+            weakref.finalize(results, scratch.cleanup)
+        write_report(results, job.settings.plots and not leaves_no_folder)
     if job.settings.strict and results.warnings:
         raise PisError("\n".join(["strict=true, and the run has warnings:", *results.warnings]))
     return results

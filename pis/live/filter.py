@@ -18,8 +18,9 @@ from pis.core.random import Purpose, stream
 from pis.core.types import Array, Dataset
 from pis.live.labels import by_name
 from pis.live.rows import checked_row, numbers
-from pis.live.setting_up import job_for, setting_of, settled, stream_of
+from pis.live.setting_up import Setting, job_for, setting_of, settled, stream_of
 from pis.runner.forecasting import forecast_table
+from pis.runner.process_state import warning_filters_kept
 from pis.samplers.base import Context, Sampler
 from pis.samplers.filters.streams import Stream
 from pis.samplers.filters.window import WINDOW_ROWS, Moment, Row, following, window_of
@@ -69,7 +70,10 @@ class Filter:
             raise PisError(f"gap={gap!r} must be a time above zero.")
         keys.pop("progress", None)
         choices = {"model": model, "sampler": sampler, **keys, "data": data_keys(keys.get("data"))}
-        setting = setting_of(choices, None if gap is None else float(gap))
+        with warning_filters_kept():
+            self._start(setting_of(choices, None if gap is None else float(gap)))
+
+    def _start(self, setting: Setting) -> None:
         self._setting = setting._replace(history=None)
         self._past = _Past()
         self._method: _Method | None = None  # until the model is whole, which may take a row's inputs

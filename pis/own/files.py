@@ -6,6 +6,7 @@ import sys
 from contextlib import suppress
 from importlib import import_module, util
 from pathlib import Path
+from threading import RLock
 from types import ModuleType
 from typing import Any
 
@@ -14,6 +15,7 @@ from pis.core.settings import suggest
 from pis.own.calls import guarded, read_properties
 
 _loaded: dict[str, tuple[Path, bytes]] = {}  # each module's file and its content, as last seen
+_LOADING = RLock()  # a file has a place in sys.modules while it loads
 
 
 def _top_level_imports(path: Path) -> set[str]:
@@ -88,7 +90,8 @@ def _load_file(source: str) -> ModuleType:
 def _load_class(target: str, source: str | None) -> type:
     name, _, class_name = target.rpartition(".")
     if source is not None:
-        module = _load_file(source)
+        with _LOADING:
+            module = _load_file(source)
     else:
         try:
             module = import_module(name)

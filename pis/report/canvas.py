@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
+from threading import RLock
 from typing import Any
 
 import matplotlib
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from pis.core.types import Array
+from pis.runner.process_state import warning_filters_kept
 from pis.runner.store import Results, atomic
 
 ESTIMATE, EXACT, TRUTH, MUTED = "#0072B2", "#D55E00", "#222222", "#999999"
@@ -32,11 +34,12 @@ _STYLE: Any = {
     "font.size": 9,
     "legend.frameon": False,
 }
+_DRAWING = RLock()  # Matplotlib has one set of settings and fonts for all threads
 
 
 @contextmanager
 def style() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with _DRAWING, warning_filters_kept(), matplotlib.rc_context(_STYLE):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("ignore", "Attempting to set identical|Data has no positive")
         yield

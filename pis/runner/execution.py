@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 from filelock import FileLock, Timeout
-from threadpoolctl import threadpool_limits
 
 from pis.core.errors import NumericalError, PisError
 from pis.core.findings import About, Finding, Gravity
@@ -19,6 +18,7 @@ from pis.core.weights import normalise
 from pis.runner.job import Job
 from pis.runner.journal import Journal
 from pis.runner.panel.replication import prepare_units
+from pis.runner.process_state import one_blas_thread
 from pis.runner.replication import prepare
 from pis.runner.resuming import check_same_run
 from pis.runner.run_file import versions_of, write_run_file
@@ -61,7 +61,7 @@ def _settle_particles(job: Job, tally: Tally) -> Finding | None:
     """Under particles=auto. Returns the warning, if no number of them was enough."""
     if not job.automatic or job.sampler.chooses_particles or not job.sampler.uses_particles:
         return None
-    with np.errstate(all="ignore"), threadpool_limits(1):
+    with np.errstate(all="ignore"), one_blas_thread():
         choice = choose_particles(job)
     for sized in (job, *job.series):
         sized.settings = sized.settings.model_copy(update={"particles": choice.particles})

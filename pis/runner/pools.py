@@ -1,27 +1,45 @@
 """Calls on worker processes or on a Dask cluster. Results arrive in order."""
 
+import os
 import sys
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from importlib.metadata import version
+from threading import Lock, Thread
 from typing import Any, Self
 
 from pis.core.errors import PisError
+from pis.runner.process_state import warning_filters_kept
 
 _PATIENCE_SECONDS = 10
 # Calls are submitted this far ahead of their results: enough that no worker idles, and few enough to hold.
 _CALLS_AHEAD_A_SLOT = 4
 _SPARE_CALLS = 16
+_SECONDS_BETWEEN_LOOKS = 0.5  # of a worker, for its parent
 started = False  # whether worker processes are already up
+taken = Lock()  # a process has one pool, and a run that stops or resizes it would break another's calls
 
 
 def cores() -> int:
     from joblib import cpu_count
 
     return int(cpu_count())
+
+
+def _end_with(parent: int) -> None:
+    """A killed parent tells nobody, but its children get another. On Windows they keep its number."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+        os._exit(1)
+
+    if os.name == "posix":
+        Thread(target=watch, daemon=True).start()
 
 
 def on_this_machine(
@@ -31,7 +49,10 @@ def on_this_machine(
 
     global started
     started = True
-    with parallel_config("loky", inner_max_num_threads=1), warnings.catch_warnings():
+    processes = parallel_config(
+        "loky", inner_max_num_threads=1, initializer=_end_with, initargs=(os.getpid(),)
+    )
+    with processes, taken, warning_filters_kept():
         warnings.filterwarnings("ignore", message=".*tasks.*", module="joblib")  # on Ctrl-C
         pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
         try:

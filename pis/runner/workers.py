@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pis.core.types import Array
 from pis.machine.jit import stopwatch
@@ -22,6 +21,7 @@ from pis.runner import pools
 from pis.runner.job import Job
 from pis.runner.memory import Memory
 from pis.runner.panel.replication import replicate_panel
+from pis.runner.process_state import one_blas_thread
 from pis.runner.replication import Outcome, replicate
 from pis.samplers.progress import Progress
 from pis.samplers.scheduler import Result, Scheduler, Shared, Task
@@ -41,7 +41,7 @@ def outcomes(job: Job, numbers: range, folder: Path, progress: bool) -> Generato
     if not numbers:
         return
     address = job.settings.scheduler
-    with threadpool_limits(1), ExitStack() as stack:
+    with one_blas_thread(), ExitStack() as stack:
         cluster = stack.enter_context(pools.Cluster(address)) if address else None
         memory = Memory(folder, numbers[0])
         workers = Workers(job.settings.workers, cluster, memory, progress)
@@ -74,7 +74,7 @@ class Workers(Scheduler):
     def map(
         self, function: Callable[[Shared, Task], Result], shared: Shared, tasks: Sequence[Task]
     ) -> Iterator[Result]:
-        while tasks and self._should_try_here(function, len(tasks)):
+        while tasks and (self._should_try_here(function, len(tasks)) or self._lacks_workers()):
             yield self._run_here(function, shared, tasks[0])
             tasks = tasks[1:]
         if self._should_send(function, len(tasks)) and (work := self._packed(function, shared)):
@@ -106,6 +106,10 @@ class Workers(Scheduler):
         if self.tasks_timed[function] == 1 and not self.cluster:
             return self.seconds_a_task[function] < _SLOW_TASK_SECONDS
         return False
+
+    def _lacks_workers(self) -> bool:
+        """While another thread's run has them."""
+        return not self.cluster and pools.taken.locked()
 
     def _should_send(self, function: Function, tasks: int) -> bool:
         if self.cluster:
@@ -172,7 +176,7 @@ def _batch_size(tasks: int, seconds_a_task: float, slots: int) -> int:
 
 
 def _run_batch(work: bytes, batch: bytes) -> list[Any]:
-    """On a worker, with one BLAS thread: more would oversubscribe the cores, and change the order of sums."""
+    """On a worker."""
     function, shared = pickle.loads(work)
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with one_blas_thread(), np.errstate(all="ignore"):
         return [function(shared, task) for task in pickle.loads(batch)]

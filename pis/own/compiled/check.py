@@ -4,9 +4,8 @@ The kernels run on several blocks of particles, and record the draws of some. Py
 handed the recorded values. It must ask for the same draws, with the same parameters, and return the same results.
 """
 
-import io
 from collections.abc import Callable, Sequence
-from contextlib import redirect_stdout, suppress
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from pis.own.compiled.parameters import seeded, with_tape
 from pis.own.compiled.plain import Plain
 from pis.own.compiled.subset.draws import Draws
 from pis.own.compiled.translation import Translation
+from pis.runner.process_state import without_printing
 
 PARTICLES = 2 * BLOCK + 18  # two whole blocks and part of a third
 _ROWS = 5
@@ -140,7 +140,7 @@ class Check:
         methods = self.translation.faults.keys()
         nothing = np.empty(0)
         states = trial.states
-        with np.errstate(all="ignore"), redirect_stdout(io.StringIO()):
+        with np.errstate(all="ignore"), without_printing():
             if "start" in methods:
                 self._method("start", 0, states, nothing)
             for t, y in trial.rows:

@@ -4,9 +4,7 @@ A learner counts parameters at which the model overflows as impossible, and must
 two apart, the particle that met the fault is run again in Python.
 """
 
-import io
 from collections.abc import Callable
-from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -17,6 +15,7 @@ from pis.own.compiled import header
 from pis.own.compiled.plain import Plain
 from pis.own.compiled.subset.draws import Draws
 from pis.own.compiled.translation import Translation
+from pis.runner.process_state import without_printing
 
 _RETRIALS = 20  # its draws were not kept, so it is given fresh ones
 _HUGE = 1e150  # the square of a larger number overflows
@@ -72,7 +71,7 @@ def _overflows(plain: Plain, method: str, t: int, state: Array, noise: Array, y:
     rng = np.random.default_rng(0)
     for _ in range(_RETRIALS):
         try:
-            with np.errstate(all="ignore", over="raise", under="raise"), redirect_stdout(io.StringIO()):
+            with np.errstate(all="ignore", over="raise", under="raise"), without_printing():
                 plain.in_numpy(method, t, state.tolist(), y.tolist(), _Retrial(noise, rng))
         except (OverflowError, FloatingPointError):
             return True
