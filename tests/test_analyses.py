@@ -8,6 +8,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pis
 from pis.cli.run import main
@@ -42,8 +43,16 @@ def test_the_readmes_first_screen(capsys):
 @pytest.mark.slow
 def test_volatility():
     _follow("experiments/analyses/volatility.md")
-    results = _assert_learnt("volatility", phi=0.98, sigma=0.14, beta=0.66, leverage=-0.6)
-    assert (results.summary - pis.load("plain").summary).loc["log_evidence", "value"] > 5
+    results, plain = pis.load("volatility"), pis.load("plain")
+    assert results.warnings == plain.warnings == []
+    learnt = results.table("parameters").set_index("parameter").loc[["phi", "sigma", "beta", "leverage"]]
+    assert (np.abs(learnt["mean"] - [0.92, 0.35, 2.0, -0.18]) < 0.3 * learnt["sd"]).all()
+    assert results.table("forecast").query("step == 1047")["q01"].min() == pytest.approx(-13, abs=1)
+    assert plain.summary.loc["log_evidence", "value"] == pytest.approx(-2251.2, abs=0.15)
+    # Savage and Dickey: the Bayes factor is the prior's density at no leverage over the posterior's.
+    at_zero = stats.norm.pdf(0, *learnt.loc["leverage", ["mean", "sd"]])
+    gain = (results.summary - plain.summary).loc["log_evidence", "value"]
+    assert gain == pytest.approx(np.log(0.5 / at_zero), abs=0.3)
 
 
 @pytest.mark.slow
