@@ -6,7 +6,7 @@ arrive notes a setting, and the last to leave puts it back.
 
 import io
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, redirect_stdout
 from functools import partial
 from threading import RLock
@@ -23,7 +23,7 @@ class _SharedChanges:
         self.undoing = ExitStack()
 
     @contextmanager
-    def held(self, changes: dict[Any, Callable[[], AbstractContextManager[Any]]]) -> Iterator[None]:
+    def held(self, changes: Mapping[Any, Callable[[], AbstractContextManager[Any]]]) -> Iterator[None]:
         """Makes those that are not yet in force."""
         try:
             with self.lock:
