@@ -131,10 +131,12 @@ def unchecked_matrices(inner: Any, like: dict[str, Array]) -> dict[str, Array]:
     """The attributes that have those matrices' names, in their shapes. An offset that it lacks is zero."""
     matrices = {}
     for name, model in like.items():
-        value = getattr(inner, name, 0.0)
-        if type(value) is not np.ndarray or value.shape != model.shape:
-            value = _shaped(name, as_array(value, name), model.shape[-1])
+        value = as_array(getattr(inner, name, 0.0), name)  # a copy, since a class may refill one array
+        if value.ndim == 0 and model.size == 1:
+            value = value.reshape(model.shape)
+        elif value.shape != model.shape:
+            value = _shaped(name, value, model.shape[-1])
         if value.shape != model.shape:
             raise PisError(f"The model's {name} changes its shape with the parameters.")
-        matrices[name] = np.array(value, float)  # a copy, since a class may fill one array again and again
+        matrices[name] = value
     return matrices

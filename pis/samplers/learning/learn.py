@@ -93,7 +93,7 @@ class Learn(LikelihoodLearner):
         weights = posterior.weights[has_weight]
         values = family.values(points)
         moments = steady_moments(family.names, values, weights)
-        table = _parameters(family.names, values, weights, moments, posterior.ess)
+        table = posterior_table(family.names, values, weights, moments, posterior.ess)
         least_ess = table["ess"].min()
 
         estimate = states_over_draws(likelihood, points, weights)
@@ -108,12 +108,12 @@ class Learn(LikelihoodLearner):
             estimate.agreements += look.agreements()
         estimate.notes += [f"Likelihood: {likelihood.description}. Method: {method}.", *moments.notes]
         if family.improper.any():
-            estimate.notes.append(self._improper_note())
+            estimate.notes.append(self.improper_note())
         if context.detailed:
             draws = dict(zip(family.names, values, strict=True)) | {"weight": weights}
             if "log_likelihood" in posterior.extra:
                 draws["log_likelihood"] = posterior.extra["log_likelihood"][has_weight]
-            chain = _as_one_chain(values, weights, math.ceil(least_ess), context.summary_rng)
+            chain = as_one_chain(values, weights, least_ess, context.summary_rng)
             estimate.tables |= posterior.tables
             estimate.tables |= {"draws": draws, "draws.json": arviz_file(family.names, chain)}
         return Fitted(estimate, likelihood, points, weights)
@@ -182,7 +182,7 @@ class Learn(LikelihoodLearner):
         posterior.warnings.add(neck_warning(target.likelihood, known))
         return _Answer(posterior, "tempering, since no mixture fitted the posterior", look)
 
-    def _improper_note(self) -> str:
+    def improper_note(self) -> str:
         keys = ", ".join(key for key, spec in self.priors.items() if str(spec[0]).startswith("flat"))
         return f"The prior of {keys} is improper, so log_evidence has an arbitrary constant and cannot compare models."
 
@@ -243,7 +243,9 @@ def _likelihood_metrics(result: _Result) -> dict[str, float]:
     return metrics
 
 
-def _parameters(names: list[str], values: Array, weights: Array, moments: Moments, most_ess: float) -> Table:
+def posterior_table(
+    names: list[str], values: Array, weights: Array, moments: Moments, most_ess: float
+) -> Table:
     band = np.quantile(values, BAND, axis=1, weights=weights, method="inverted_cdf").T
     ess = np.minimum(effective_draws(values, weights), most_ess)
     return parameter_table(names, moments.mean, moments.sd, band, ess)
@@ -265,6 +267,6 @@ def effective_draws(values: Array, weights: Array) -> Array:
     return np.minimum(variance / (variance_of_mean + 1e-300), 1 / (weights @ weights))
 
 
-def _as_one_chain(values: Array, weights: Array, length: int, rng: Rng) -> Array:
-    """Draws of equal weight in random order, as (parameters, 1, length)."""
-    return values[:, None, rng.permutation(draw_ancestors(weights, rng, length))]
+def as_one_chain(values: Array, weights: Array, ess: float, rng: Rng) -> Array:
+    """Draws of equal weight in random order, as (parameters, 1, that many)."""
+    return values[:, None, rng.permutation(draw_ancestors(weights, rng, math.ceil(ess)))]

@@ -5,6 +5,8 @@ and profiles the parameters that were named. Each step has its file in `maximum/
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -15,6 +17,7 @@ from pis.contract.model import Model
 from pis.contract.protocols import PointEstimator
 from pis.core.errors import NumericalError, PisError
 from pis.core.settings import Count, Positive
+from pis.core.types import Estimate
 from pis.samplers.base import Context, Sampler
 from pis.samplers.learning.learner import Fitted, LikelihoodLearner
 from pis.samplers.learning.maximum.evidence import Fit
@@ -70,13 +73,19 @@ class MaximumLikelihood(LikelihoodLearner):
             coordinate_of(family, name)
 
     def fit(self, likelihood: Likelihood) -> Fitted:
-        schedule = Schedule(self.iterations, self.step, self.cooling)
-        search = _search_of(likelihood, schedule)
+        fit = self.maximised(likelihood, _usual_search)
+        return Fitted(self.reported(fit), fit.search.likelihood, fit.maximum.peak.u[:, None], np.ones(1))
+
+    def maximised(self, likelihood: Likelihood, new_search: Callable[[Any, Schedule], Search]) -> Fit:
+        def search_of(likelihood: Likelihood) -> Search:
+            return new_search(_with_enough_particles(likelihood), self._schedule)
+
+        search = search_of(likelihood)
         first = search.family.start
         if isinstance(search, SmoothSearch) and search.likelihood.is_noisy:
             # A filter that was tuned far from the top is rough there, and can have a false top of its own.
             first = search.approach(first)
-            search = _search_of(search.likelihood.tuned_at(first), schedule)
+            search = search_of(search.likelihood.tuned_at(first))
         survey = search.survey(first, self.starts)
         if survey.best.value == -math.inf:
             raise NumericalError(
@@ -88,26 +97,37 @@ class MaximumLikelihood(LikelihoodLearner):
         # Near the answer the likelihood may be better, or worse, than it was at the start.
         tuned = search.likelihood.tuned_at(survey.best.u)
         if tuned is not search.likelihood:
-            search = _search_of(tuned, schedule)
+            search = search_of(tuned)
             if tuned.can_be_smoothed and self.starts > 1 and not survey.is_convincing:
                 survey = search.survey(survey.best.u, self.starts)
-        maximum = search.settle(survey.best)
+        return Fit(search, survey, search.settle(survey.best), profiles=[], traces=traces)
 
+    def reported(self, fit: Fit) -> Estimate:
+        """With the states at the maximum, and the profiles."""
+        search = fit.search
+        maximum = fit.maximum
         estimate = states_at_point(search.likelihood, maximum.peak.u)
         profiles = [profile_of(name, search, maximum) for name in self.profile]
-        add_fit(estimate, Fit(search, survey, maximum, profiles))
+        add_fit(estimate, replace(fit, profiles=profiles))
         estimate.warnings.add(
             resolution_warning(search.family, maximum.peak.u, estimate.tables["parameters"])
         )
-        if traces:
-            estimate.tables["searches"] = traces
-        elif any(schedule):
+        if fit.traces:
+            estimate.tables["searches"] = fit.traces
+        elif any(self._schedule):
             estimate.notes.append(_NO_ITERATED_FILTERING)
-        return Fitted(estimate, search.likelihood, maximum.peak.u[:, None], np.ones(1))
+        return estimate
+
+    @property
+    def _schedule(self) -> Schedule:
+        return Schedule(self.iterations, self.step, self.cooling)
 
 
-def _search_of(likelihood: Likelihood, schedule: Schedule) -> Search:
-    if likelihood.context.automatic:
-        particles = _SMOOTH_PARTICLES if likelihood.can_be_smoothed else _NOISY_PARTICLES
-        likelihood = likelihood.with_particles(particles)
+def _with_enough_particles(likelihood: Likelihood) -> Likelihood:
+    if not likelihood.context.automatic:
+        return likelihood
+    return likelihood.with_particles(_SMOOTH_PARTICLES if likelihood.can_be_smoothed else _NOISY_PARTICLES)
+
+
+def _usual_search(likelihood: Likelihood, schedule: Schedule) -> Search:
     return SmoothSearch(likelihood) if likelihood.can_be_smoothed else NoisySearch(likelihood, schedule)

@@ -13,7 +13,6 @@ from pis.samplers.likelihood.base import Likelihood
 from pis.samplers.progress import Bar
 
 _WANTED_NOISE = 0.8  # of the log-likelihood. Less would cost more in particles than it saves in draws
-_MOST_PARTICLES = 8192
 _NOISE_POINTS = 6
 _LEAST_POWER = 0.02  # below it the draws are still nearly the prior's, and noise hardly weighs
 _POWER_GROWTH = 3  # between tunings at a new point, which cost several runs of a filter
@@ -71,14 +70,24 @@ class ParameterTarget(Target):
         rounds_ahead = _SETTLING_ROUNDS - round(_ROUNDS_A_DECADE * math.log10(power))
         self.bar.total = self.bar.done + rounds_ahead * self.round_size + CLOSING_CALLS
         if not self.likelihood.is_noisy or power < _LEAST_POWER or power == self.tuned_power == 1:
+            if self.likelihood.must_follow:
+                self._follow(points, weights, power)
             return
         noise_points = points[:, draw_ancestors(weights, self.rng, _NOISE_POINTS)]
         if power == 1 or power > _POWER_GROWTH * self.tuned_power:
             self._tune_at(typical_point(points, weights))
             self.tuned_power = power
-        examples = points[:, draw_ancestors(weights, self.rng, _POINTS_A_COEFFICIENT * (self.size + 1))]
-        self.likelihood = self.likelihood.tuned_among(examples)
+        self.likelihood = self.likelihood.tuned_among(self._examples(points, weights))
         self._quieten(noise_points, power)
+
+    def _follow(self, points: Array, weights: Array, power: float) -> None:
+        former = self.likelihood
+        self.likelihood = former.tuned_among(self._examples(points, weights))
+        if power == 1 and self.likelihood is not former:
+            self._quieten(points[:, draw_ancestors(weights, self.rng, _NOISE_POINTS)], power)
+
+    def _examples(self, points: Array, weights: Array) -> Array:
+        return points[:, draw_ancestors(weights, self.rng, _POINTS_A_COEFFICIENT * (self.size + 1))]
 
     def expect_a_move(self) -> None:
         """The posterior may prove to lie elsewhere, so tune the likelihood afresh after the next round."""
@@ -98,12 +107,8 @@ class ParameterTarget(Target):
     def _quieten(self, points: Array, power: float) -> None:
         """Double the particles while the tempered likelihood is too noisy; only once, short of the posterior."""
         self.noise = self.likelihood.noise(points)
-        while (
-            self.chooses_particles
-            and power * self.noise > _WANTED_NOISE
-            and self.likelihood.particles < _MOST_PARTICLES
-        ):
-            self.likelihood = self.likelihood.with_particles(2 * self.likelihood.particles)
+        while power * self.noise > _WANTED_NOISE and (quieter := self.likelihood.quieter(points)):
+            self.likelihood = quieter
             self.noise = self.likelihood.noise(points)
             if power < 1:
                 break

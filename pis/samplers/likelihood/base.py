@@ -22,6 +22,7 @@ from pis.samplers.likelihood.evaluation import Chunk, log_likelihood_terms, log_
 from pis.samplers.scheduler import Result, Task
 
 _WORK_A_CHUNK = 1_000_000  # so that the workers share even a few dear points
+_MOST_PARTICLES = 8192
 _NOISE_REPEATS = 4  # at each point
 _LOST_RUN_SHORTFALL = 5.0  # a run that lost every particle counts as this far below the best at its point
 _HOPELESS_NOISE = 10.0  # where every run did; above any limit, so that learners add particles or warn
@@ -50,10 +51,16 @@ class Likelihood:
     is_noisy: ClassVar[bool] = True
     can_be_smoothed: ClassVar[bool] = False  # whether `smoothed` gives a surface that an optimiser can climb
     first_particles: ClassVar[int] = 128  # from which to double them, until the noise is low enough
+    has_independent_terms: ClassVar[bool] = False  # whether each of `terms_at` is an unbiased estimate's log
+    must_follow: ClassVar[bool] = False  # whether it is of use only near the points that it was `tuned_among`
 
     @property
     def particles(self) -> int:
         return self.context.particles
+
+    @property
+    def is_smooth(self) -> bool:
+        return not self.is_noisy or self.common_seed is not None
 
     @property
     def description(self) -> str:
@@ -199,6 +206,12 @@ class Likelihood:
 
     def with_particles(self, particles: int) -> Self:
         return replace(self, context=replace(self.context, particles=particles))
+
+    def quieter(self, points: Array) -> Self | None:
+        """One with about half the variance at these points. None at the limit, or if the user chose the particles."""
+        if self.context.automatic and self.particles < _MOST_PARTICLES:
+            return self.with_particles(2 * self.particles)
+        return None
 
     def smoothed(self) -> Self:
         """With common random numbers and no resampling, so that near points have near values."""

@@ -1,6 +1,6 @@
 """Tasks that each concern one unit of a panel: how they reach the workers, and whose fault a failure is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -8,33 +8,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pis.core.errors import PisError
-from pis.core.types import Array
 from pis.samplers.likelihood.base import Likelihood
-from pis.samplers.scheduler import Scheduler
+from pis.samplers.scheduler import Result
 
 _UNITS_A_REQUEST = 64  # each batch of tasks takes its request's units along, and so never a whole large panel
 _CULPRITS = "culprits"
 
-UnitFunction = Callable[[Likelihood, Any], Array]  # its result is never empty
+Send = Callable[[Any, Any, Sequence[Any]], Iterator[Any]]  # a scheduler's `map` or `remembered`
 
 
 class UnitTask(NamedTuple):
-    unit: int
+    unit: int  # its place in the panel
     task: tuple[Any, ...]  # a named tuple of numbers and arrays
 
 
 @dataclass(frozen=True)
 class _Guarded:
-    """An empty result stands for a failure, so that it stops no other unit's task."""
+    """An empty array stands for a failure, so that it stops no other unit's task."""
 
-    function: UnitFunction
+    function: Callable[[Likelihood, Any], Any]
     task_kind: type
 
     @property
     def __name__(self) -> str:
         return self.function.__name__
 
-    def __call__(self, units: dict[int, Likelihood], fields: tuple[Any, ...]) -> Array:
+    def __call__(self, units: dict[int, Likelihood], fields: tuple[Any, ...]) -> Any:
         unit, *task = fields
         try:
             return self.function(units[unit], self.task_kind(*task))
@@ -42,39 +41,39 @@ class _Guarded:
             return np.empty(0)
 
 
-def by_unit(
-    function: UnitFunction,
+def results_by_unit(
+    function: Callable[[Likelihood, Any], Result],
     units: Sequence[Likelihood],
+    numbers: Sequence[int],
     tasks: Sequence[UnitTask],
-    scheduler: Scheduler,
-    label: str = "",
-) -> list[Array]:
-    """function(the unit's likelihood, task) for each task. They come in the order of their units, which are detached."""
-    results = []
-    with scheduler.bar(len(tasks), "task", label) as bar:
-        for _, grouped in groupby(tasks, lambda task: task.unit // _UNITS_A_REQUEST):
-            request = list(grouped)
-            needed = {unit: units[unit] for unit, _ in request}
-            guarded = _Guarded(function, type(request[0].task))
-            for result in scheduler.remembered(guarded, needed, [(unit, *task) for unit, task in request]):
-                results.append(result)
-                bar.update()
-    failed = {task.unit: task.task for task, result in zip(tasks, results, strict=True) if not result.size}
+    send: Send,
+) -> Iterator[Result]:
+    """function(the unit's likelihood, task) for each task, which come in the order of their units.
+
+    If any fails, the first error is raised at the end, and knows all its `culprits` by these numbers.
+    """
+    failed: dict[int, Any] = {}
+    for _, grouped in groupby(tasks, lambda task: task.unit // _UNITS_A_REQUEST):
+        request = list(grouped)
+        guarded = _Guarded(function, type(request[0].task))
+        needed = {unit: units[unit] for unit, _ in request}
+        results = send(guarded, needed, [(unit, *task) for unit, task in request])
+        for result, (unit, task) in zip(results, request, strict=True):
+            if isinstance(result, np.ndarray) and not result.size:
+                failed.setdefault(unit, task)
+            yield result
     if failed:
-        raise _failure(function, units, failed)
-    return results
+        errors = {numbers[unit]: _error_of(function, units[unit], task) for unit, task in failed.items()}
+        raise blamed(next(iter(errors.values())), {number: str(error) for number, error in errors.items()})
 
 
-def _failure(function: UnitFunction, units: Sequence[Likelihood], failed: dict[int, Any]) -> PisError:
-    """The first unit's error, which knows of the others'. Each is met again here, since no record keeps it."""
-    errors = {}
-    for unit, task in failed.items():
-        try:
-            function(units[unit], task)
-        except PisError as error:
-            errors[unit] = error
-    first = next(iter(errors.values()), PisError("The model fails at some times and not at others."))
-    return blamed(first, {unit: str(errors.get(unit, first)) for unit in failed})
+def _error_of(function: Callable[[Likelihood, Any], Any], unit: Likelihood, task: Any) -> PisError:
+    """It is met again here, since no record keeps it."""
+    try:
+        function(unit, task)
+    except PisError as error:
+        return error
+    return PisError("The model failed once, and then did not at the same parameters.")
 
 
 def blamed(error: PisError, reasons: dict[int, str]) -> PisError:
@@ -84,5 +83,5 @@ def blamed(error: PisError, reasons: dict[int, str]) -> PisError:
 
 
 def culprits(error: PisError) -> dict[int, str]:
-    """The units that it came from, each with its reason."""
+    """The numbers of the units that it came from, each with its reason."""
     return getattr(error, _CULPRITS, {})

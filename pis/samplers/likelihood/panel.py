@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from pis.contract.model import Model
+from pis.core.errors import PisError
 from pis.core.types import Array, Rng
-from pis.samplers.base import Sampler
 from pis.samplers.likelihood.base import Likelihood
-from pis.samplers.likelihood.by_unit import UnitFunction, UnitTask, by_unit
+from pis.samplers.likelihood.by_unit import Send, UnitTask, blamed, results_by_unit
+from pis.samplers.scheduler import Result, Scheduler
 
 _EXACT_POINTS_A_TASK = 400
 _WORK_A_TASK = 2_000_000  # in steps of one particle
@@ -26,12 +26,15 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True)
 class PanelLikelihood(Likelihood):
-    """Its family has the shared keys, and its sampler and data are only the first unit's.
+    """Its family has the shared keys, its data are all the rows, and its sampler is only the first unit's.
 
     In this kind all keys are shared. Others say what becomes of those that each unit has to itself.
     """
 
     units: tuple[Likelihood, ...] = field(kw_only=True)  # detached, and each in all its keys
+    numbers: tuple[int, ...] = field(kw_only=True)  # by which an error names them
+
+    has_independent_terms: ClassVar[bool] = True
 
     @property
     def is_noisy(self) -> bool:  # type: ignore[override]
@@ -57,10 +60,7 @@ class PanelLikelihood(Likelihood):
 
     @property
     def work(self) -> int:
-        return sum(map(work_of, self.units))
-
-    def learnt(self, points: Array) -> tuple[Sampler[Any], list[Model]]:
-        raise NotImplementedError("A panel's models are its units'.")
+        return sum(map(_work_of, self.units))
 
     # Values
 
@@ -80,7 +80,7 @@ class PanelLikelihood(Likelihood):
         """(units, n): each unit's log-likelihood at n points of its own."""
         tasks = []
         for number, (unit, its_points) in enumerate(zip(self.units, points, strict=True)):
-            size = _WORK_A_TASK // unit.work + 1 if unit.is_noisy else _EXACT_POINTS_A_TASK
+            size = points_a_task(unit)
             for first in range(0, its_points.shape[1], size):
                 tasks.append(UnitTask(number, Points(its_points[:, first : first + size], self.seed())))
         scores = self.by_unit(_scores_of_unit, tasks, label, passes=points[0].shape[1])
@@ -94,12 +94,31 @@ class PanelLikelihood(Likelihood):
         """For a task."""
         return int(self.context.rng.integers(2**63)) if self.is_noisy else 0
 
-    def by_unit(self, function: UnitFunction, tasks: list[UnitTask], label: str, passes: int) -> list[Array]:
-        """`passes` says about how many values of each unit they take."""
+    def by_unit(
+        self, function: Callable[[Likelihood, Any], Array], tasks: list[UnitTask], label: str, passes: int
+    ) -> list[Array]:
+        """Results that a resumed run remembers. `passes` says about how many values of each unit the tasks take."""
+        return self._results(function, tasks, label, self._scheduler_for(passes).remembered)
+
+    def each_unit(
+        self, function: Callable[[Likelihood, Any], Result], tasks: list[UnitTask], label: str, passes: int
+    ) -> list[Result]:
+        """Like `by_unit`, for results of any kind, which are not remembered."""
+        return self._results(function, tasks, label, self._scheduler_for(passes).map)
+
+    def _scheduler_for(self, passes: int) -> Scheduler:
         scheduler = self.context.scheduler
-        if passes * self.work < _LEAST_SENT_WORK:
-            scheduler = scheduler.for_a_task()
-        return by_unit(function, self.units, tasks, scheduler, label)
+        return scheduler.for_a_task() if passes * self.work < _LEAST_SENT_WORK else scheduler
+
+    def _results(
+        self, function: Callable[[Likelihood, Any], Result], tasks: list[UnitTask], label: str, send: Send
+    ) -> list[Result]:
+        results = []
+        with self.context.scheduler.bar(len(tasks), "task", label) as bar:
+            for result in results_by_unit(function, self.units, self.numbers, tasks, send):
+                results.append(result)
+                bar.update()
+        return results
 
     # Others made from it
 
@@ -109,7 +128,7 @@ class PanelLikelihood(Likelihood):
 
     def smoothed(self) -> Self:
         """Each unit has a seed of its own, or their errors would add up rather than cancel."""
-        return self.with_each(lambda number, unit: replace(unit.smoothed(), common_seed=number))
+        return self.with_each(lambda number, unit: replace(unit.smoothed(), common_seed=self.numbers[number]))
 
     def tuned_at(self, u: Array) -> Self:
         points = self.placed(u[:, None])
@@ -121,13 +140,22 @@ class PanelLikelihood(Likelihood):
 
     def with_each(self, change: Callable[[int, Likelihood], Likelihood]) -> Self:
         """Itself, if no unit changes."""
-        units = tuple(change(number, unit) for number, unit in enumerate(self.units))
+        units = []
+        for number, unit in enumerate(self.units):
+            try:
+                units.append(change(number, unit))
+            except PisError as error:
+                raise blamed(error, {self.numbers[number]: str(error)}) from error.__cause__
         if all(new is old for new, old in zip(units, self.units, strict=True)):
             return self
-        return replace(self, units=units)
+        return replace(self, units=tuple(units))
 
 
-def work_of(unit: Likelihood) -> int:
+def points_a_task(unit: Likelihood) -> int:
+    return _WORK_A_TASK // unit.work + 1 if unit.is_noisy else _EXACT_POINTS_A_TASK
+
+
+def _work_of(unit: Likelihood) -> int:
     """An exact filter counts as one particle."""
     return unit.work if unit.is_noisy else max(len(unit.data.values), 1)
 

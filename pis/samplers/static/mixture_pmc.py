@@ -115,6 +115,11 @@ class Adaptation:
             return 0.0
         return float(np.mean(efficiencies[-2:]))
 
+    def reach_full_power(self) -> None:
+        """Only temper, for a caller that fits a proposal of its own to the pool. It stops short if that stalls."""
+        while self.power < 1 and len(self.stages) < _MOST_ROUNDS and not self._has_stalled():
+            self._learn_from(self._draw(self.count, ""))
+
     def start_near(self, pool: Pool) -> None:
         """Try a proposal fitted to draws from a similar posterior. If it is no use, `settle` starts from the base."""
         self.proposal = fit_proposal(pool, 1.0, self.rng)

@@ -42,7 +42,7 @@ def curvature_at(terrain: Terrain, top: Point, scales: Array, free: Array) -> Cu
 
     for _ in range(_PASSES):
         basis = _principal_axes(terrain, top, basis, symmetric, scales)
-        symmetric, slope = _from_values(terrain, top, basis)
+        symmetric, slope = information_along(terrain, top, basis)
         curvatures, directions = np.linalg.eigh(symmetric)
         if curvatures[0] > 2 * _FLAT:
             break
@@ -83,7 +83,7 @@ def _principal_axes(terrain: Terrain, top: Point, basis: Array, information: Arr
     return axes * scales_along(terrain, top, axes, guesses, shortest, longest).lengths
 
 
-def _from_values(terrain: Terrain, top: Point, basis: Array) -> tuple[Array, Array]:
+def information_along(terrain: Terrain, top: Point, basis: Array) -> tuple[Array, Array]:
     """Minus the Hessian and the slope along the basis, by central differences."""
     size = basis.shape[1]
     rows, columns = np.tril_indices(size, -1)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pis.core.findings import About, Finding, Gravity
-from pis.core.types import Array
+from pis.core.types import Array, Table
 from pis.samplers.learning.maximum.errors import Z_90, dependence, pinned_to_edge
 from pis.samplers.learning.maximum.profiles import Profile
 from pis.samplers.learning.maximum.search import Maximum, Peak, Search, Survey, highest
@@ -26,6 +26,7 @@ class Fit:
     survey: Survey
     maximum: Maximum
     profiles: list[Profile]
+    traces: Table | None = None  # of the ways from the starts
 
     @property
     def is_unsettled(self) -> bool:

@@ -13,11 +13,11 @@ from pis.samplers.learning.maximum.budget import Budget
 from pis.samplers.learning.maximum.iterated import can_iterate, end_of, passes_of
 from pis.samplers.learning.maximum.noisy_errors import covariance_of, without_bent_ridge
 from pis.samplers.learning.maximum.quadratics import Quadratic, climbed, fitted, section
-from pis.samplers.learning.maximum.search import Maximum, Peak, Search, Shape, Survey, highest
+from pis.samplers.learning.maximum.search import Maximum, Peak, Search, Shape, Survey, highest, product_of
 from pis.samplers.learning.maximum.stages import PASSES_A_STAGE, Path, Schedule, table_of, unit_step
 from pis.samplers.likelihood.base import Likelihood
 
-_FIRST_AXES = 0.3  # of a reach
+FIRST_AXES = 0.3  # of a reach
 _CANDIDATE_THINNING = 4  # starts are chosen with this many times fewer particles
 
 # The most rounds of quadratics.
@@ -51,12 +51,12 @@ _MEASURED_STAGES = 2  # have their steps shaped anew however short the budget, s
 
 
 class NoisySearch(Search):
-    def __init__(self, likelihood: Likelihood, schedule: Schedule) -> None:
+    def __init__(self, likelihood: Likelihood, schedule: Schedule, may_iterate: bool = True) -> None:
         super().__init__(likelihood)
         self.schedule = schedule
-        self.iterates = can_iterate(likelihood)
+        self.iterates = may_iterate and can_iterate(likelihood)
         self.method = "iterated filtering" if self.iterates else "quadratics fitted to the noisy likelihood"
-        self.axes = np.diag(_FIRST_AXES * self.reach)  # as last measured at the highest point
+        self.axes = np.diag(FIRST_AXES * self.reach)  # as last measured at the highest point
         self.paths: list[Path] = []
         self.ends: list[Peak] = []
         self.budget = Budget.endless(likelihood)
@@ -94,6 +94,7 @@ class NoisySearch(Search):
         u, last = self._moved_on(u, _LAST_ROUNDS, repeats)
         if last and effort > _LEAST_EFFORT:  # a skewed likelihood can mislead the last move
             u = highest([self._finely_valued(end, repeats) for end in (u, last.u, best.u)]).u
+        self._finish(u)
         peak = self._finely_valued(u, repeats)
         if not self._is_level(peak, best):
             return _no_maximum(self._finely_valued(best.u, repeats))
@@ -205,6 +206,9 @@ class NoisySearch(Search):
             self.axes = last.next_axes
         return end, last
 
+    def _finish(self, u: Array) -> None:
+        """For a kind of search that has more to place at the top before it is valued."""
+
     def _add_particles(self, u: Array, most: int) -> int:
         """Where the noise at u asks for it, and the user left them to pis. Returns their factor."""
         if not self.likelihood.context.automatic:
@@ -219,21 +223,32 @@ class NoisySearch(Search):
     # The value of a point, from fresh estimates, since those that a search chose are flattered
 
     def valued(self, u: Array) -> Peak:
-        return _peak_of(u, self._estimates(u, _RUNS))
+        return roughly_valued(self.likelihood, u)
 
     def _finely_valued(self, u: Array, repeats: int) -> Peak:
-        scores = self._estimates(u, _FINE_RUNS)
+        scores = _estimates(self.likelihood, u, _FINE_RUNS)
         for error, runs in ((_FINE_ERROR, _FINE_RUNS), (_FAIR_ERROR, _FAIR_RUNS)):
             while _peak_of(u, scores).error > error and len(scores) < runs * repeats:
                 more = min(len(scores), runs * repeats - len(scores))
-                scores = np.append(scores, self._estimates(u, more))
+                scores = np.vstack([scores, _estimates(self.likelihood, u, more)])
         return _peak_of(u, scores)
 
-    def _estimates(self, u: Array, count: int) -> Array:
-        return self.likelihood.terms_at(np.repeat(u[:, None], count, axis=1), "Evaluating").sum(axis=1)
+
+def roughly_valued(likelihood: Likelihood, u: Array) -> Peak:
+    return _peak_of(u, _estimates(likelihood, u, _RUNS))
+
+
+def _estimates(likelihood: Likelihood, u: Array, count: int) -> Array:
+    """(count, independent factors of the likelihood)."""
+    terms = likelihood.terms_at(np.repeat(u[:, None], count, axis=1), "Evaluating")
+    return terms if likelihood.has_independent_terms else terms.sum(axis=1, keepdims=True)
 
 
 def _peak_of(u: Array, scores: Array) -> Peak:
+    return product_of([_peak_of_factor(u, column) for column in scores.T])
+
+
+def _peak_of_factor(u: Array, scores: Array) -> Peak:
     """By the log of the estimates' mean."""
     finite = scores[scores > -np.inf]
     if not len(finite):

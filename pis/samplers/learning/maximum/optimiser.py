@@ -34,7 +34,7 @@ class SmoothSearch(Search):
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
-        self.terrain = Terrain(likelihood.smoothed() if likelihood.is_noisy else likelihood)
+        self.terrain = Terrain(likelihood if likelihood.is_smooth else likelihood.smoothed())
         self.scales = np.ones(len(self.reach))  # at the highest end so far; at first a guess, soon corrected
         self.top = Point(self.family.start, -math.inf)
 

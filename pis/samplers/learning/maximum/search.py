@@ -176,15 +176,30 @@ class Search(ABC):
         return list(candidates.T[best_first[:count]])
 
     def valued(self, u: Array) -> Peak:
-        """By the log of the mean of fresh estimates, since those that a search chose are flattered."""
-        repeats = _REPEATS if self.likelihood.is_noisy else 1
-        scores = self.likelihood.at(np.repeat(u[:, None], repeats, axis=1), "Evaluating")
-        if not (scores > -np.inf).any():
-            return Peak(u, -math.inf)
-        weights, log_mean, _ = normalise(scores)
-        if repeats == 1:
-            return Peak(u, log_mean)
-        return Peak(u, log_mean, error=math.sqrt(repeats * weights.var(ddof=1)))
+        return estimated(self.likelihood, u)
+
+
+def estimated(likelihood: Likelihood, u: Array) -> Peak:
+    """By the log of the mean of fresh estimates, since those that a search chose are flattered."""
+    points = np.repeat(u[:, None], _REPEATS if likelihood.is_noisy else 1, axis=1)
+    if likelihood.has_independent_terms:
+        return product_of([_mean_of(u, scores) for scores in likelihood.terms_at(points, "Evaluating").T])
+    return _mean_of(u, likelihood.at(points, "Evaluating"))
+
+
+def product_of(factors: list[Peak]) -> Peak:
+    """Of independent estimates at one point. A mean for each factor is far steadier than that of their products."""
+    error = math.hypot(*(factor.error for factor in factors))
+    return Peak(factors[0].u, sum(factor.value for factor in factors), error)
+
+
+def _mean_of(u: Array, scores: Array) -> Peak:
+    if not (scores > -np.inf).any():
+        return Peak(u, -math.inf)
+    weights, log_mean, _ = normalise(scores)
+    if len(scores) == 1:
+        return Peak(u, log_mean)
+    return Peak(u, log_mean, error=math.sqrt(len(scores) * weights.var(ddof=1)))
 
 
 def _reach(family: Family, rng: Rng) -> Array:
