@@ -15,6 +15,7 @@ from pis.contract.asking import unmet
 from pis.contract.protocols import GaussianPrior
 from pis.core.errors import PisError
 from pis.live.filter import Filter
+from pis.machine.notice import compiling_announced
 from pis.report.results import Results
 from pis.report.run_page import write_report
 from pis.runner.execution import execute
@@ -42,7 +43,8 @@ def run(model: Any = None, sampler: Any = None, *, progress: bool = False, **key
             raise PisError("resume=true needs out=, the folder of the run to finish.")
         scratch = TemporaryDirectory(prefix="pis-")
         keys["out"] = scratch.name
-    with warning_filters_kept(), one_blas_thread():  # throughout, so that other threads' runs change no sum
+    # One thread throughout, so that other threads' runs change no sum.
+    with warning_filters_kept(), one_blas_thread(), compiling_announced(progress):
         job = build_job({"model": model, "sampler": sampler, "data": data, **keys})
         results = Results(execute(job, progress).folder)
         if scratch:

@@ -18,7 +18,7 @@ from pis.contract.asking import observed_periods, offers, periods_of
 from pis.contract.protocols import Expecting, Observing, Reacting, StateSpace
 from pis.core.errors import NumericalError
 from pis.core.findings import Findings
-from pis.core.summaries import describe, near
+from pis.core.summaries import describe_once, near
 from pis.core.types import Array, Estimate
 from pis.samplers.base import Context
 from pis.samplers.diagnostics import NOISELESS
@@ -164,7 +164,7 @@ def _summarised(draws: Array, periods: Array | None, reruns: Reruns) -> tuple[Es
     """One step's estimate and its cells' errors, from draws (runs, paths, names)."""
     levels = reruns.context.levels
     pooled = draws.reshape(-1, draws.shape[2])
-    mean, variance, quantiles = describe(pooled, np.ones(len(pooled)), levels, periods)
+    mean, variance, quantiles = describe_once(pooled, np.ones(len(pooled)), levels, periods)
     estimate = Estimate(mean[None], np.sqrt(variance)[None], quantiles[None])
     by_name = np.ascontiguousarray(near(draws, mean, periods).transpose(0, 2, 1))[:, None]
 

@@ -12,6 +12,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 @contextmanager
 def illustrator() -> Iterator[Callable[[Path], bool]]:
     """Yield a function that reports on a run's folder. If it returns False, the caller must do so itself."""

@@ -2,7 +2,6 @@
 
 import argparse
 import gc
-import os
 import sys
 from collections.abc import Callable
 from importlib.resources import files
@@ -10,8 +9,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from pis.cli.console import complain, exit_status
-from pis.cli.illustrator import illustrator
+from pis.cli.illustrator import illustrator, usable_cores
 from pis.core.errors import PisError
+from pis.machine.notice import compiling_announced
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 500_000  # so many that the imports pass with hardly a collection
 
@@ -46,34 +46,39 @@ def _parse_flags(argv: list[str]) -> argparse.Namespace:
     return parser.parse_intermixed_args(argv)
 
 
-def _run_one(arguments: list[str], folder: str, report_elsewhere: Reporter) -> int:
+def _run_one(arguments: list[str], flags: argparse.Namespace, report_elsewhere: Reporter) -> int:
     from pis.cli.composition import resolve
     from pis.config.build import build_job
     from pis.data.table import account
+    from pis.machine.aside import compiled_aside
     from pis.report.run_page import terminal_summary, write_report
     from pis.runner.execution import execute
 
+    folder = flags.config_dir
     job = build_job(resolve(arguments, folder))
     job.arguments = list(arguments)
     if folder != ".":
         job.arguments.append(f"--config-dir={folder}")
     if job.read is not None:
         print(f"Read {job.config['data']['path']}: {account(job.read)}.", flush=True)
-    results = execute(job, progress=True)
+    may_use_another_core = flags.is_program and job.settings.workers != 1 and usable_cores() > 1
+    with compiled_aside(job.sampler.later_kernels(job.model) if may_use_another_core else []):
+        results = execute(job, progress=True)
     try:
         print(terminal_summary(results), end="\n\n", flush=True)
+        for warning in results.warnings:
+            complain("Warning", warning)
     finally:  # a closed pipe, as after `| head`, must not cost the report
         if not (job.settings.plots and report_elsewhere(results.folder)):
             write_report(results, job.settings.plots)
-    for warning in results.warnings:
-        complain("Warning", warning)
     print(f"Results: {results.folder}")
     has_failures = results.info["failed_replications"] or results.info.get("failed_units")
     return 1 if has_failures or (job.settings.strict and results.warnings) else 0
 
 
-def _run(argv: list[str]) -> int:
+def _run(argv: list[str], is_program: bool) -> int:
     flags = _parse_flags(argv)
+    flags.is_program = is_program
     if flags.help:
         print(files("pis.conf").joinpath("help.txt").read_text(encoding="utf-8"), end="")
         return 0
@@ -93,7 +98,7 @@ def _gains_from_illustrator(flags: argparse.Namespace) -> bool:
     only_asks = flags.cfg or flags.info or flags.shell_completion
     if only_asks or flags.multirun or "plots=false" in flags.overrides:
         return False
-    return (os.cpu_count() or 1) > 1
+    return usable_cores() > 1
 
 
 def _print_configs(jobs: list[list[str]], flags: argparse.Namespace) -> None:
@@ -165,14 +170,15 @@ def _dispatch(flags: argparse.Namespace, report_elsewhere: Reporter) -> int:
         if flags.cfg:
             _print_configs([arguments], flags)
             return 0
-        return _run_one(arguments, folder, report_elsewhere)
+        return _run_one(arguments, flags, report_elsewhere)
 
 
 def main(argv: list[str] | None = None) -> int:
     if argv is not None:
-        return exit_status(lambda: _run(argv))
+        return exit_status(lambda: _run(argv, is_program=False))
     # As a program of its own, spare the collector from walking the libraries' objects during imports and at exit.
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
-    status = exit_status(lambda: _run(sys.argv[1:]))
+    with compiling_announced():
+        status = exit_status(lambda: _run(sys.argv[1:], is_program=True))
     gc.freeze()
     return status

@@ -14,7 +14,8 @@ from pis.core.random import fill_uniform
 from pis.core.settings import NonNegative, Settings
 from pis.core.types import Array, Rng
 from pis.core.weights import coefficient_of_variation, entropy
-from pis.machine.jit import inlined, kernel, lean_kernel
+from pis.machine.jit import inlined, interpreted, kernel, lean_kernel
+from pis.machine.types import Indices, Line
 from pis.machine.vector_math import log
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL, NONE = range(5)
@@ -60,7 +61,7 @@ def _place(firsts: Array, ancestors: Array) -> None:
 
 
 @lean_kernel
-def _one_point_a_stratum(weights: Array, total: float, offsets: Array, ancestors: Array) -> None:
+def one_point_a_stratum(weights: Line, total: float, offsets: Line, ancestors: Indices) -> None:
     """Point j lies at j + offsets[j]; a single offset serves all points.
 
     As _place, with lengths in fixed point, since a running sum of integers is the faster.
@@ -166,7 +167,7 @@ def choose_ancestors(scheme: int, weights: Array, total: float, uniforms: Array,
     elif scheme == RESIDUAL:
         _residual(weights, total, uniforms, ancestors)
     else:
-        _one_point_a_stratum(weights, total, uniforms if scheme == STRATIFIED else uniforms[:1], ancestors)
+        one_point_a_stratum(weights, total, uniforms if scheme == STRATIFIED else uniforms[:1], ancestors)
 
 
 @lean_kernel
@@ -181,7 +182,8 @@ def draw_ancestors(weights: Array, rng: Rng, count: int | None = None, scheme: i
     if 0.0 < total < _LEAST_TOTAL:
         weights = weights / total
         total = 1.0
-    choose_ancestors(scheme, weights, total, rng.random(len(ancestors) + 1), ancestors)
+    uniforms = rng.random(len(ancestors) + 1)
+    interpreted(choose_ancestors)(scheme, weights, total, uniforms, ancestors)  # compiles this scheme alone
     return ancestors
 
 

@@ -11,6 +11,7 @@ from pis.machine.vector_math import cos_sin
 
 MARGINAL_LEVELS = (np.arange(200) + 0.5) / 200  # at which a marginal distribution is stored
 _TINY = 1e-300  # keeps a division by an sd of zero finite
+_MOST_SORTED = 50_000  # particles; a variable then takes a few milliseconds
 
 
 @lean_kernel
@@ -69,18 +70,42 @@ def _unwrap(values: Array, weights: Array, period: float) -> None:
         values[i] -= period * np.floor(values[i] / period - centre + 0.5)
 
 
-def describe(
-    x: Array, weights: Array, levels: Array, periods: Array | None = None
-) -> tuple[Array, Array, Array]:
-    """Mean, variance and quantiles of x (particles, variables). Angles are unwrapped about their mean."""
+def _unwrapped(x: Array, weights: Array, periods: Array | None) -> Array:
     values = by_variable(x)
     if periods is not None and periods.any():
         values = values.copy()
         for row in np.flatnonzero(periods):
             _unwrap(values[row], weights, periods[row])
+    return values
+
+
+def describe(
+    x: Array, weights: Array, levels: Array, periods: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Mean, variance and quantiles of x (particles, variables). Angles are unwrapped about their mean."""
+    values = _unwrapped(x, weights, periods)
     mean, variance = np.full((2, len(values)), np.nan)
     quantiles = np.full((len(values), len(levels)), np.nan)
     summarise(values, weights, float(weights.sum()), levels, mean, variance, quantiles)
+    return mean, variance, quantiles
+
+
+def describe_once(
+    x: Array, weights: Array, levels: Array, periods: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """As `describe`, for what is not asked at every step: sorting takes far less time than compiling `summarise`."""
+    if len(weights) > _MOST_SORTED:
+        return describe(x, weights, levels, periods)
+    values = _unwrapped(x, weights, periods)
+    total = weights.sum()
+    with np.errstate(all="ignore"):
+        mean = values @ weights / total
+        variance = (values - mean[:, None]) ** 2 @ weights / total
+    quantiles = np.full((len(values), len(levels)), np.nan)
+    for row in np.flatnonzero(np.isfinite(variance)) if len(levels) else ():
+        order = np.argsort(values[row])
+        reached = np.cumsum(weights[order])
+        quantiles[row] = values[row, order[np.searchsorted(reached, levels * reached[-1])]]
     return mean, variance, quantiles
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from pis.core.errors import NumericalError, ZeroWeightError
 from pis.core.types import Array
 from pis.machine.jit import inlined, lean_kernel
+from pis.machine.types import Line
 from pis.machine.vector_math import bits_of, exp, float_from, log
 
 _TINY = 1e-300  # keeps the log of a weight of zero finite
@@ -19,7 +20,7 @@ def _ordered(bits: int) -> int:
 
 
 @lean_kernel
-def exponentiate(log_weights: Array, weights: Array) -> tuple[float, float, float]:
+def exponentiate(log_weights: Line, weights: Line) -> tuple[float, float, float]:
     """Subtract the peak from log_weights, fill weights, and return the peak, their sum and the ESS.
 
     The sum is NaN if a log-weight is NaN or +inf, and zero if all are -inf.

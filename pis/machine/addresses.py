@@ -126,6 +126,12 @@ class Declaration:
         """The same machine code, for Python to call. To save time it trusts its arguments to be as declared."""
         return self._compilation(kernel, switches)[1]
 
+    def signature(self, switches: dict[str, bool | None]) -> tuple[Any, ...]:
+        kinds = self._types | {
+            name: types.boolean if switches[name] else types.none for name in self._switches
+        }
+        return tuple(kinds[name] for name in self.names)
+
     def _compilation(self, kernel: Any, switches: dict[str, bool | None]) -> tuple[int, Callable[..., Any]]:
         key = (kernel, *switches.items())
         if key not in self._compilations:
@@ -134,10 +140,7 @@ class Declaration:
 
     def _compile(self, kernel: Any, switches: dict[str, bool | None]) -> tuple[int, Callable[..., Any]]:
         self._check_parameters(kernel)
-        kinds = self._types | {
-            name: types.boolean if switches[name] else types.none for name in self._switches
-        }
-        arguments = tuple(kinds[name] for name in self.names)
+        arguments = self.signature(switches)
         entry = kernel.compile(arguments)
         compiled = kernel.overloads[arguments]
         result = compiled.signature.return_type

@@ -7,6 +7,7 @@ import pickle
 from typing import Any
 
 from numba.core import caching, compiler, serialize, sigutils
+from numba.core.runtime import rtsys
 
 from pis.machine.fingerprint import Fingerprints
 from pis.machine.shelf import Shelf, default_folder
@@ -25,11 +26,17 @@ class KernelCache(caching.NullCache):
     def _key(self, signature: Any, fingerprints: Fingerprints) -> str:
         return fingerprints.of(self._kernel, sigutils.normalize_signature(signature))
 
+    def _stored(self, signature: Any) -> bytes | None:
+        return SHELF.read(self._name, self._key(signature, _FINGERPRINTS))
+
+    def holds(self, signature: Any) -> bool:
+        return self._stored(signature) is not None
+
     def load_overload(self, signature: Any, context: Any) -> Any:
-        contents = SHELF.read(self._name, self._key(signature, _FINGERPRINTS))
+        contents = self._stored(signature)
         if contents is None:
             return None
-        context.refresh()
+        rtsys.initialize(context)  # all that machine code needs; `context.refresh` would import for 0.4 s
         try:
             return compiler.CompileResult._rebuild(context, *pickle.loads(contents))
         except (ImportError, AttributeError):  # it names a class that only its writer could import

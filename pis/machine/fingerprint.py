@@ -20,6 +20,7 @@ from numba import extending, types
 
 _LIBRARIES = {"numba", "llvmlite", "numpy", "scipy", *sys.stdlib_module_names}
 _PLAIN = (bool, int, float, complex, str, bytes, slice, range, Enum, np.generic, np.dtype, type(None))
+_NO_PART_IN_CODE = ("aside", "notice", "shelf")  # of this package's files
 # Those of Numba's settings that change the code which it writes.
 _SETTINGS = (
     "BOUNDSCHECK",
@@ -40,7 +41,8 @@ def _toolchain() -> bytes:
     versions = (sys.version_info, numba.__version__, llvmlite.__version__, np.__version__)
     processor = (llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
     settings = [getattr(numba.config, name, None) for name in _SETTINGS]
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    files = sorted(path for path in Path(__file__).parent.glob("*.py") if path.stem not in _NO_PART_IN_CODE)
+    sources = [path.read_bytes() for path in files]
     return hashlib.sha256(repr((versions, processor, settings)).encode() + b"".join(sources)).digest()
 
 

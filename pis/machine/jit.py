@@ -13,7 +13,7 @@ import numpy as np
 from numba import extending
 from numba.core import cgutils, event
 
-from pis.machine.cache import KernelCache
+from pis.machine.compiler import Kernel
 
 COMPILING = not getattr(numba.config, "DISABLE_JIT", False)
 INLINE: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
@@ -25,10 +25,8 @@ def _compiled(function: F, allocates: bool, reorders: bool = True) -> F:
     """Full fastmath would assume no infinities, and log-weights have them."""
     fastmath = {"reassoc", "contract"} if reorders else False
     options: dict[str, Any] = {"fastmath": fastmath, "error_model": "numpy", "_nrt": allocates}
-    dispatcher: Any = numba.njit(**options)(function)
-    if COMPILING:
-        dispatcher._cache = KernelCache(dispatcher)
-    return dispatcher  # type: ignore[no-any-return]
+    options["forceinline"] = False  # or it would be as its first caller has it
+    return Kernel(function, None, options) if COMPILING else function  # type: ignore[return-value]
 
 
 def kernel(function: F) -> F:
@@ -49,24 +47,12 @@ def strict_kernel(allocates: bool) -> Callable[[F], F]:
 
 def inlined(function: F) -> F:
     """A scalar helper that must vanish into its caller's loop, with its order of operations kept."""
-    return numba.njit(**INLINE)(function)  # type: ignore[return-value]
+    return Kernel(function, None, INLINE) if COMPILING else function  # type: ignore[return-value]
 
 
 def pasted(function: F) -> F:
     """A named part of a kernel. It is compiled as if written out in its caller, whose constants and options it shares."""
     return numba.njit(inline="always")(function)  # type: ignore[return-value]
-
-
-def compiled_once(function: F) -> F:
-    """Numba would compile a kernel anew for each whole number that a call spells out, which costs a model seconds."""
-    dispatcher: Any = function
-    if template := getattr(dispatcher, "get_call_template", None):
-
-        def without_literals(arguments: Any, keywords: Any) -> Any:
-            return template(tuple(map(numba.types.unliteral, arguments)), keywords)
-
-        dispatcher.get_call_template = without_literals
-    return function
 
 
 def is_kernel(function: Any) -> bool:

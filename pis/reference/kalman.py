@@ -24,11 +24,13 @@ from pis.core.linalg import root
 from pis.core.square_root import condition, factor_noise, multiply, triangularise
 from pis.core.types import Array, Estimate
 from pis.machine.jit import kernel, lean_kernel
+from pis.machine.types import Block, Cube, Line
 from pis.machine.vector_math import LOG_2PI
 from pis.reference.kalman_sparse import filter_while_safe, sparse_system
 
 _CANCELLED = 1e-14  # a sum this far below its terms is rounding error, and is taken as zero
 _SETTLED = 1e-14  # a change this small in an entry of the spread is rounding
+_WORTH_SETTLING = 200  # cells times states; with fewer, finding where to settle takes what it saves
 _SDS_IN_A_TURN = 8  # with fewer, an observed angle may belong to another turn than the nearest
 # With fewer rows or states, the covariance form saves less than its setting up costs.
 _LONG_SERIES = 256
@@ -51,12 +53,12 @@ class _System(NamedTuple):
 class _Path(NamedTuple):
     """What is recorded at each step. Arrays without steps are skipped."""
 
-    mean: Array
-    sd: Array
-    log_increments: Array
-    predicted: Array  # (steps, 2, columns): the mean and sd of y_t given the past
-    roots: Array  # the spreads
-    links: Array  # (steps, d, 1 + 2 d): the last step's coordinates, from one, this step's, and fresh noise
+    mean: Block
+    sd: Block
+    log_increments: Line
+    predicted: Cube  # (steps, 2, columns): the mean and sd of y_t given the past
+    roots: Cube  # the spreads
+    links: Cube  # (steps, d, 1 + 2 d): the last step's coordinates, from one, this step's, and fresh noise
 
 
 @lean_kernel
@@ -250,21 +252,25 @@ def _filter_settled(system: _System, y: Array, first: int, state: Array, spread:
 
 
 @kernel
-def _smooth(path: _Path, means: Array, sds: Array) -> None:
+def smooth_path(path: _Path, means: Block, sds: Block) -> None:
     """Backwards. Given all the data, step t's coordinates are centre + spread @ (standard normals)."""
     size = means.shape[1]
     centre = np.zeros((size, 1))
-    spread = np.eye(size)
-    shift = np.empty((size, 1))
-    product = np.empty((size, size))
-    wide = np.empty((size, 2 * size))
+    spread = np.zeros((size, size))
+    shift = np.zeros((size, 1))
+    product = np.zeros((size, size))
+    link = np.zeros((size, size))
+    wide = np.zeros((size, 2 * size))
+    for i in range(size):
+        spread[i, i] = 1.0
     for t in range(len(means) - 1, -1, -1):
         multiply(path.roots[t], centre, shift)
         multiply(path.roots[t], spread, product)
         for i in range(size):
             means[t, i] = path.mean[t, i] + shift[i, 0]
             sds[t, i] = _length(product[i])
-        link = path.links[t, :, 1 : 1 + size].copy()
+            for j in range(size):
+                link[i, j] = path.links[t, i, 1 + j]
         multiply(link, centre, shift)
         multiply(link, spread, wide)
         for i in range(size):
@@ -317,7 +323,8 @@ def _run(model: LinearGaussian, y: Array, recorded: bool, smooth: bool, roots: b
     periods = observed_periods(model)
     system = _system_of(model)
     y = np.ascontiguousarray(y)
-    alike_from = steps if recorded or periods is not None else _alike_from(system, y)
+    may_settle = not recorded and periods is None and y.size * len(model.initial_mean) >= _WORTH_SETTLING
+    alike_from = _alike_from(system, y) if may_settle else steps
     if periods is None:
         periods = np.zeros(width)
     row, state, spread = _filter(system, y, periods, model.initial_mean, _start_root(model), path, alike_from)
@@ -439,6 +446,6 @@ def kalman_filter(model: LinearGaussian, y: Array, smooth: bool = False) -> Esti
     estimate.extra = {"log_increments": path.log_increments, "predicted": path.predicted}
     if smooth:
         estimate.smoothed = Estimate(np.empty_like(path.mean), np.empty_like(path.sd))
-        _smooth(path, estimate.smoothed.mean, estimate.smoothed.sd)
+        smooth_path(path, estimate.smoothed.mean, estimate.smoothed.sd)
     estimate.warnings.add(_vague_angle_warning(y, path.predicted[:, 1], observed_periods(model)))
     return estimate

@@ -16,6 +16,7 @@ from pis.core.findings import Findings
 from pis.core.resampling import Policy, draw_ancestors
 from pis.core.settings import Settings
 from pis.core.types import Array, Dataset, Estimate, Rng
+from pis.machine.aside import Wanted
 from pis.samplers.scheduler import Scheduler
 
 
@@ -91,6 +92,10 @@ class Sampler(Settings, Generic[M]):
     def late_imports(self) -> tuple[str, ...]:
         """Modules that it imports only when it runs. They are loaded before its time is taken."""
         return sobol.MODULES if getattr(self, "qmc", False) else ()
+
+    def later_kernels(self, model: M) -> list[Wanted]:
+        """Those that a run needs only after a long compile, during which another core can compile them."""
+        return []
 
     def check(self, model: M, context: Context) -> None:
         """Refuse options that do not suit this model, before any work."""

@@ -9,6 +9,7 @@ from pis.core.findings import About, Finding, Gravity
 from pis.core.summaries import valleys
 from pis.core.types import Array, Table
 from pis.machine.jit import lean_kernel
+from pis.machine.types import Line
 from pis.machine.vector_math import log1p
 
 NOISELESS = "noiseless"  # the kind of finding that says that states without noise have collapsed
@@ -104,7 +105,7 @@ def _mean_log(rate: float, largest: Array) -> float:
 
 
 @lean_kernel
-def _tail_shape(largest: Array) -> float:
+def tail_shape(largest: Line) -> float:
     """From sorted weights, the first of which is the threshold."""
     size = largest.size - 1
     quartile = (largest[int(size / 4 + 0.5)] - largest[0]) / largest[-1]
@@ -141,7 +142,7 @@ def pareto_k(weights: Array) -> float:
     if size < _LEAST_TAIL:
         return math.nan
     largest = np.partition(weights, -size - 1)[-size - 1 :]
-    return _tail_shape(np.sort(largest))
+    return tail_shape(np.sort(largest))
 
 
 def pareto_limit(draws: int) -> float:

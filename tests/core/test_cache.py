@@ -4,13 +4,12 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from types import ModuleType
 
 import numba
 import numpy as np
 import pytest
 
-from pis.machine import cache, shelf
+from pis.machine import shelf
 from pis.machine.fingerprint import Fingerprints
 from pis.machine.shelf import Shelf
 from tests.helpers import ROOT
@@ -74,24 +73,6 @@ KEY = "0123456789abcdef" * 4
 DAY = 24 * 3600
 
 
-@pytest.fixture
-def load(monkeypatch):
-    def load(name, text):
-        module = ModuleType(name)
-        monkeypatch.setitem(sys.modules, name, module)
-        exec(text, vars(module))
-        return module
-
-    return load
-
-
-@pytest.fixture
-def folder(monkeypatch, tmp_path):
-    folder = tmp_path / "pis" / "kernels"
-    monkeypatch.setattr(cache, "SHELF", Shelf(folder))
-    return folder
-
-
 def _key(load, helpers):
     pair = load("helpers", helpers).Pair(1.0, 2.0)
     return Fingerprints().of(load("caller", CALLER).total, (numba.typeof(pair), numba.int64))
@@ -127,10 +108,13 @@ def _answer_and_loads(module):
 def test_a_kernel_is_loaded_unless_it_has_changed_or_its_entry_is_damaged(load, folder):
     assert _answer_and_loads(load("small", SMALL)) == (6.0, 0)
     assert _answer_and_loads(load("small", SMALL)) == (6.0, 1)
-    (entry,) = folder.iterdir()
-    whole = entry.read_bytes()
-    for damaged in b"", whole[:-1], whole[:500] + bytes(512) + whole[1012:]:
-        entry.write_bytes(damaged)
+    for damaged in (
+        lambda _: b"",
+        lambda whole: whole[:-1],
+        lambda whole: whole[:500] + bytes(512) + whole[1012:],
+    ):
+        for entry in folder.iterdir():
+            entry.write_bytes(damaged(entry.read_bytes()))
         assert _answer_and_loads(load("small", SMALL)) == (6.0, 0)
     assert _answer_and_loads(load("small", SMALL)) == (6.0, 1)
     assert _answer_and_loads(load("small", SMALL.replace("2.0", "3.0"))) == (9.0, 0)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from pis.core.quantiles.probes import by_probes
-from pis.core.summaries import describe
+from pis.core.summaries import describe, describe_once
 from pis.machine.packs import load, store
 
 SHAPES = {
@@ -55,3 +55,20 @@ def test_a_pack_stops_at_the_end():
         moved(line, end, out)
         assert list(out) == [*range(3, reach + 1), *[1] * (10 - reach)]
         assert list(line) == [-k if 2 <= k < reach else k for k in range(12)]
+
+
+def test_describing_once_by_sorting_agrees_with_the_kernels():
+    rng = np.random.default_rng(0)
+    levels = np.array([0.001, 0.05, 0.5, 0.95])
+    periods = np.array([0.0, 0.0, 3.0])
+    for count in 1, 2, 7, 2000:
+        x = rng.standard_normal((count, 3))
+        x[:, 1] = np.round(x[:, 1])  # ties
+        some_zero = rng.random(count) * (np.arange(count) % 3 < 2)
+        for weights in np.ones(count), some_zero:
+            pairs = zip(
+                describe_once(x, weights, levels, periods), describe(x, weights, levels, periods), strict=True
+            )
+            for by_sorting, by_kernels in pairs:
+                np.testing.assert_allclose(by_sorting, by_kernels, rtol=1e-10, atol=1e-14)
+    assert np.isnan(describe_once(np.array([[1.0], [np.inf]]), np.ones(2), levels)[2]).all()

@@ -11,7 +11,7 @@ from pis.core.random import fill_normal, fill_uniform
 from pis.core.types import Array
 from pis.machine import vector_math
 from pis.machine.addresses import Declaration
-from pis.machine.jit import COMPILING, compiled_once, inlined, lean_kernel
+from pis.machine.jit import COMPILING, inlined, lean_kernel
 from pis.machine.types import Line
 from pis.own.compiled import header
 from pis.own.compiled.header import (
@@ -71,13 +71,11 @@ def is_observed(y: Array) -> bool:
     return found
 
 
-@compiled_once
 @inlined
 def first_fault(earlier: int, holds: float, fault: int) -> int:
     return fault if (holds == 0.0) & (earlier == 0) else earlier
 
 
-@compiled_once
 @inlined
 def first_halt(earlier: int, worst: int) -> int:
     return worst if (worst >= BLOCK) & (earlier == 0) else earlier
@@ -86,7 +84,6 @@ def first_halt(earlier: int, worst: int) -> int:
 _SCORE = METHODS.index("score")
 
 
-@compiled_once
 @lean_kernel
 def report(
     method: int,
@@ -126,7 +123,6 @@ def report(
                 x[k, i] = math.nan
 
 
-@compiled_once
 @lean_kernel
 def _record(
     parameters: Array, work: Array, primitive: int, first: int, start: int, stop: int, row: int
@@ -205,4 +201,4 @@ def _draw_in_python(primitive: int, *arguments: Any) -> None:
     _KERNELS[primitive](*arguments)
 
 
-draw = compiled_once(inlined(_draw_by_address)) if COMPILING else _draw_in_python
+draw = inlined(_draw_by_address) if COMPILING else _draw_in_python

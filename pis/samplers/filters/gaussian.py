@@ -12,7 +12,8 @@ from pis.contract.asking import observed_periods, offers
 from pis.core.findings import Findings
 from pis.core.summaries import normal_quantiles
 from pis.core.types import Array, Dataset, Estimate
-from pis.reference.kalman import filtered_path, kalman_filter, kalman_log_evidence
+from pis.machine.aside import Wanted
+from pis.reference.kalman import filtered_path, kalman_filter, kalman_log_evidence, smooth_path
 from pis.samplers.base import Context, M, Sampler
 from pis.samplers.diagnostics import surprise_warning
 from pis.samplers.filters.imm import imm_filter, imm_last_states
@@ -54,6 +55,9 @@ class Kalman(GaussianFilter[has.LinearGaussian]):
     needs: ClassVar[tuple[Any, ...]] = (has.LinearGaussian,)
     can_smooth: ClassVar[bool] = True
     in_words = "the Kalman filter"
+
+    def later_kernels(self, model: has.LinearGaussian) -> list[Wanted]:
+        return [Wanted(smooth_path)] if model.has_components else []
 
     def filter(self, model: has.LinearGaussian, y: Array, context: Context) -> Estimate:
         return kalman_filter(model, y, smooth=context.smoother is not None)

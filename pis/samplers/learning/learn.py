@@ -15,11 +15,13 @@ import numpy as np
 from pis.contract.model import Model
 from pis.core.errors import NumericalError
 from pis.core.findings import Finding
-from pis.core.resampling import draw_ancestors
+from pis.core.resampling import draw_ancestors, one_point_a_stratum
 from pis.core.settings import Count
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.core.weights import exponentiate
+from pis.machine.aside import Wanted
 from pis.samplers.base import Context
-from pis.samplers.diagnostics import learnt_tail_warning
+from pis.samplers.diagnostics import learnt_tail_warning, tail_shape
 from pis.samplers.learning.learner import Fitted, LikelihoodLearner
 from pis.samplers.learning.modes import modes_warning
 from pis.samplers.learning.moments import Moments, steady_moments
@@ -68,6 +70,10 @@ class Learn(LikelihoodLearner):
     draws: Count | None
 
     chooses_particles: ClassVar[bool] = True
+
+    def later_kernels(self, model: Model) -> list[Wanted]:
+        of_likelihood = self.inner.later_kernels(model) if self.inner else []
+        return [Wanted(exponentiate), Wanted(one_point_a_stratum), Wanted(tail_shape), *of_likelihood]
 
     def run(self, model: Model, data: Dataset, context: Context) -> Estimate:
         # Replications that shared the earlier draws would agree too well, so the later ones adapt.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pis.core.findings import About, Finding, Gravity
-from pis.core.summaries import describe
+from pis.core.summaries import describe_once
 from pis.core.types import Array
 
 _BULK = (0.001, 0.999)
@@ -30,7 +30,7 @@ class _Figures(NamedTuple):
 
 
 def _figures(row: Array, weights: Array) -> _Figures:
-    mean, variance, _ = describe(row[:, None], weights, np.empty(0))
+    mean, variance, _ = describe_once(row[:, None], weights, np.empty(0))
     sd = math.sqrt(variance[0])
     if not 0 < sd < math.inf:
         return _Figures(mean[0], sd, 0.0)

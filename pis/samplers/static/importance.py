@@ -14,7 +14,7 @@ from pis.core.errors import PisError
 from pis.core.findings import Findings
 from pis.core.resampling import NEVER, draw_ancestors
 from pis.core.sobol import standard_normals
-from pis.core.summaries import MARGINAL_LEVELS, describe, near
+from pis.core.summaries import MARGINAL_LEVELS, describe_once, near
 from pis.core.types import Array, Dataset, Estimate, Table
 from pis.core.weights import normalise
 from pis.samplers.base import Context, M, Sampler
@@ -80,16 +80,16 @@ def _summarise(
 ) -> tuple[Array, Array, Array]:
     """The estimate, sds and quantiles. The model's expectations, and any detail, are added to the posterior."""
     periods = periods_of(model)
-    mean, variance, quantiles = describe(posterior.x, posterior.weights, levels, periods)
+    mean, variance, quantiles = describe_once(posterior.x, posterior.weights, levels, periods)
     draws, weights = posterior.x, posterior.weights
     if posterior.scattered:
         draws, weights = posterior.scattered()
         if len(levels):
-            _, _, quantiles = describe(draws, weights, levels, periods)
+            _, _, quantiles = describe_once(draws, weights, levels, periods)
     if offers(model, Expecting):  # the sampler's own, if it has them, are better
         posterior.extra = model.expectations(y, draws, weights) | posterior.extra
     if in_detail and has_marginals:
-        _, _, marginals = describe(draws, weights, MARGINAL_LEVELS, periods)
+        _, _, marginals = describe_once(draws, weights, MARGINAL_LEVELS, periods)
         posterior.extra["marginals"] = marginals.T
     if in_detail and "draws" not in posterior.tables:
         posterior.tables["draws"] = _draws_table(model, near(draws, mean, periods), weights)

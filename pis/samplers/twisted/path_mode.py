@@ -11,6 +11,7 @@ import numpy as np
 
 from pis.core.types import Array
 from pis.machine.addresses import Declaration
+from pis.machine.aside import Wanted
 from pis.machine.jit import interpreted, kernel, lean_kernel
 from pis.machine.step_call import KernelStep, call_step
 from pis.machine.types import Block, Callee, Hook, Line, Switch
@@ -112,6 +113,10 @@ call_search = _SEARCH.call
 
 def search_address(scalar: Switch) -> int:
     return _SEARCH.address_of(_search, scalar=scalar)
+
+
+def wanted_search(coordinates: int) -> Wanted:
+    return Wanted(_search, scalar=scalar_switch(coordinates))
 
 
 def find_twist(

@@ -30,6 +30,7 @@ from pis.core.errors import NumericalError
 from pis.core.findings import Findings
 from pis.core.settings import Positive
 from pis.core.types import Array, Dataset, Estimate
+from pis.machine.aside import Wanted
 from pis.machine.step_call import KernelStep, as_step
 from pis.samplers.base import Context, Sampler, or_impossible
 from pis.samplers.filters.auxiliary import Auxiliary
@@ -41,7 +42,7 @@ from pis.samplers.twisted import trial
 from pis.samplers.twisted.base import TwistedFilter, add_twisted, backward_moves
 from pis.samplers.twisted.guide import Guide, fit_trend, guide_from
 from pis.samplers.twisted.linear.sampler import LinearTwisted, has_linear_states, linear_twisted
-from pis.samplers.twisted.path_mode import SearchPlan, plan_search
+from pis.samplers.twisted.path_mode import SearchPlan, plan_search, wanted_search
 from pis.samplers.twisted.proposal import TwistedProposal, gaussian_start, law_of_start, twisted_proposal
 from pis.samplers.twisted.runs import Family, twisted_evidences
 from pis.samplers.twisted.twist import MOST_COORDINATES
@@ -105,6 +106,11 @@ class Twisted(TwistedFilter):
         if _is_small(model) or has_linear_states(model):
             return None
         return f"linear dynamics, or else some noise and at most {MOST_COORDINATES} variables and noises together"
+
+    def later_kernels(self, model: NoiseDriven) -> list[Wanted]:
+        if not (offers(model, CompiledStep) and _is_small(model)):
+            return []
+        return [wanted_search(model.noise_size + len(model.variables))]
 
     def _plan(self) -> SearchPlan:
         assert self.guide is not None
