@@ -28,11 +28,12 @@ from pis.report.tables import in_words
 from pis.report.time_axis import label_steps
 from pis.runner.store import Results
 
-_MOST_UNITS = 12
+_MOST_UNITS = 6
 _ACROSS = 3
 _MOST_KEYS = 6
 _MOST_NAMED = 25  # units along an axis
 _LONGEST_NAME = 30
+_VAGUE = 30  # times a unit's usual predicted sd; such a row always lies in the middle
 _WIDE_BAND = 5  # times the spread of the estimates, beyond which a band is cut off
 
 # Draws one unit, and returns what its axis shows.
@@ -125,6 +126,7 @@ def _draw_by_unit(axis: Any, rows: Any) -> None:
         low, high = axis.get_ylim()
         axis.set_ylim(max(low, rows["mean"].min() - reach), min(high, rows["mean"].max() + reach))
     if are_few:
+        axis.set_xlim(0.4, len(rows) + 0.6)
         axis.set_xticks(places, [name[:_LONGEST_NAME] for name in rows["group"]], rotation=30, ha="right")
     else:
         axis.set_xlabel("units, from the lowest estimate")
@@ -143,13 +145,17 @@ def parameters(results: Results, _: Any) -> Figure | None:
     return figure
 
 
+def _informed_pits(results: Results) -> Any:
+    table = results.table("predictions")
+    usual_sd = table.groupby(["group", "column"])["sd"].transform("median")
+    return table["pit"][table["sd"] < _VAGUE * usual_sd].dropna()
+
+
 @of_table("fit")
 def ranks(results: Results, table: Any) -> Figure:
     title = "The data's places in their predictions: flat, and each unit near the cross, if the model fits"
     figure, (left, right) = panels(2, title, 2, 2.4)
-    left.hist(
-        results.table("predictions")["pit"].dropna(), 10, (0, 1), density=True, color=ESTIMATE, alpha=0.6
-    )
+    left.hist(_informed_pits(results), 10, (0, 1), density=True, color=ESTIMATE, alpha=0.6)
     left.axhline(1, color=MUTED, ls=":")
     left.set(xlabel="PIT, of all units", ylabel="density")
     units = table[table["group"] != ""]

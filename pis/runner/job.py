@@ -23,7 +23,7 @@ from pis.samplers.learning.learner import Learner
 from pis.samplers.likelihood.whole import WholeLikelihood
 from pis.samplers.scheduler import Scheduler
 
-NAMES_THE_PROBLEM = re.compile(r"[+~]*(model|data)\b|--config-dir")
+NAMES_THE_PROBLEM = re.compile(r"[+~]*(model|data|per_group)\b|--config-dir")
 
 
 class RunSettings(Settings):
