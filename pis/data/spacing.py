@@ -191,4 +191,7 @@ def by_usual_gap(grid: Grid, stamps: Array, counts_months: bool) -> Grid:
     if grid.kind == "months" and not counts_months:
         grid = Grid("days", DAY)
         return replace(grid, step=usual_gap(positions(grid, stamps)))
-    return replace(grid, closed_times=(), closed_days=(), closed_months=(), keeps_patterns=False)
+    steps = max(1, round(usual_gap(positions(grid, stamps)) / grid.step))  # most rows may skip some
+    return replace(
+        grid, step=steps * grid.step, closed_times=(), closed_days=(), closed_months=(), keeps_patterns=False
+    )

@@ -101,7 +101,9 @@ def answer_tables(results: Results) -> dict[str, Rows]:
 def unit_rows(results: Results) -> Rows:
     """Those that failed, or were warned of, are the first to be shown."""
     table = results.table("groups")
-    remarks = table["error"].where(table["error"] != "", table["warnings"].fillna("")).astype(str)
+    remarks = (
+        table["error"].astype(object).where(table["error"] != "", table["warnings"].astype(object).fillna(""))
+    )
     is_long = remarks.str.len() > _MOST_WARNING
     remarks = remarks.where(~is_long, remarks.str[:_MOST_WARNING] + "...")
     shown = table[["group", "rows", *table.columns.intersection(_BESIDE_A_UNIT), "fit"]]

@@ -155,7 +155,7 @@ def _informed_pits(results: Results) -> Any:
 def ranks(results: Results, table: Any) -> Figure:
     title = "The data's places in their predictions: flat, and each unit near the cross, if the model fits"
     figure, (left, right) = panels(2, title, 2, 2.4)
-    left.hist(_informed_pits(results), 10, (0, 1), density=True, color=ESTIMATE, alpha=0.6)
+    left.hist(_informed_pits(results), 10, range=(0, 1), density=True, color=ESTIMATE, alpha=0.6)
     left.axhline(1, color=MUTED, ls=":")
     left.set(xlabel="PIT, of all units", ylabel="density")
     units = table[table["group"] != ""]

@@ -237,6 +237,7 @@ class Results:
             raise PisError(f"Unit {name} failed: {error}")
         unit = copy.copy(self)
         unit._unit = str(name)
+        vars(unit)["_panel"] = self  # a temporary folder lasts as long as that does
         unit.info = {key: value for key, value in self.info.items() if key != "panel"}
         metrics = (
             line.drop(columns=["rows", "fit", "warnings", "error"]).iloc[0].dropna().rename_axis("metric")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pis
 from pis.data.future import labels_ahead
 from pis.data.settings import DataSettings
 from pis.data.table import read_table
@@ -131,3 +132,15 @@ def test_times_that_are_not_understood_bring_a_warning(tmp_path, name, labels, w
     data = indexed_by(tmp_path, labels, name)
     assert data.labels == labels
     assert ("unordered" in data.warnings) == warns
+
+
+@pytest.mark.parametrize("as_dates", [False, True])
+def test_a_forecast_by_the_usual_gap_is_labelled_by_it(as_dates):
+    """Most of these rows skip a step of their grid."""
+    days = np.array([1, 2, 4, 6, 7, 9, 11, 12, 14])
+    index = pd.Index([f"2024-03-{day:02}" for day in days] if as_dates else days, name="day")
+    model = {"name": "linear_gaussian", "drift": 0, "diffusion": 1}
+    results = pis.run(model, "kalman", data=pd.Series(np.sin(days), index), forecast=2, replications=1)
+    ahead = results.table("forecast").query("variable == 'x1'")
+    assert [label[-2:] for label in ahead["label"]] == ["16", "18"]
+    assert np.diff(ahead["sd"] ** 2) == pytest.approx([2])

@@ -142,7 +142,7 @@ def test_a_frames_index_may_hold_the_unit():
 
 
 def test_a_row_for_each_unit_with_years_across():
-    data = read("country,2001,2002,2003,2004\nA,1,2,3,4\nB,5,6,,8\nC,,,,\n", group="country")
+    data = read("country,2001,2002,2003,2004\nA,1,2,3,4\nC,,,,\nB,5,6,,8\n", group="country")
     np.testing.assert_array_equal(data.groups.units["B"].values[:, 0], [5, 6, np.nan, 8])
     assert data.groups.units["A"].labels == ["2001", "2002", "2003", "2004"]
     assert "1 of 3 units (C)" in data.warnings["empty_units"].message

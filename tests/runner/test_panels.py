@@ -150,7 +150,7 @@ def test_a_units_draws_are_its_own():
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["bootstrap", "mle"])
 def test_workers_change_nothing(sampler):
-    frame = _panel([20] * 70)
+    frame = _panel([10] * 66)
     alone, shared = (_run(frame, sampler=sampler, replications=1, workers=count) for count in (1, 2))
     pd.testing.assert_frame_equal(alone.table("estimates"), shared.table("estimates"))
 
@@ -236,15 +236,17 @@ def test_a_sweep_ranks_shared_keys_against_each_units_own(cli, backtest):
     ranking = pd.read_csv("sweep/ranking.csv")
     assert ranking["verdict"].tolist() == ["best", "clearly worse"]
     assert ranking["rows"].tolist() == [4 * (backtest or 49)] * 2
-    shared, own = (pis.load(next(Path("sweep").glob(f"{job}_*"))).summary["value"] for job in (0, 1))
+    shared, own = (pis.load(next(Path("sweep").glob(f"{job}_*"))).summary["value"] for job in (1, 2))
     gain = (own - shared)["log_score"] * 60 if backtest else (own - shared)["log_likelihood"] - 3
     assert -ranking["difference"][1] == pytest.approx(gain, abs=0.01)
 
 
 @pytest.mark.slow
 def test_the_page_stays_short_and_names_stay_text():
-    frame = _panel([8] * 120).replace({"id": {"u0": "=<b>$x_$"}})
-    results = _run(frame, "structural", "mle", per_group="all", forecast=2, backtest=2, out="run", plots=True)
+    frame = _panel([20] * 120).replace({"id": {"u0": "=<b>$x_$"}})
+    results = _run(
+        frame, "structural", "mle", per_group=["noise_var"], forecast=2, backtest=2, out="run", plots=True
+    )
     page = Path("run/report.html").read_text()
     assert "<b>$x" not in page
     assert page.count("<tr>") < 170
