@@ -53,7 +53,7 @@ def test_no_general_code_takes_an_untyped_model_or_looks_up_a_hook_by_name():
 
 @pytest.mark.parametrize("name", APPLICATIONS)
 def test_an_application_is_mentioned_in_its_own_folder_alone(name):
-    outside = [path for path in (ROOT / "pis").rglob("*.py") if path.parent.name != name]
+    outside = [path for path in (ROOT / "pis").rglob("*.py") if name not in path.relative_to(ROOT).parts]
     words = re.compile(rf"\b({APPLICATIONS[name][1]})", re.IGNORECASE)
     assert [path.name for path in outside if words.search(path.read_text())] == []
 

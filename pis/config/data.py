@@ -69,7 +69,7 @@ def _check_use(model: Model, data: Dataset, name: str) -> None:
     for key, given in (("inputs", data.inputs), ("errors", data.errors)):
         if given is not None and key not in model.follows:
             raise PisError(f"model={name} would ignore data.{key}. {ways[key]}")
-    if "time" in model.follows and data.times is None and not data.time_problem:
+    if "time" in model.follows and data.times is None and not (data.time_problem or data.groups):
         data.notes.append("no times, so the rows are one unit apart")
     data.warnings.add(guessed_inputs_warning(model, data))
 
@@ -77,6 +77,9 @@ def _check_use(model: Model, data: Dataset, name: str) -> None:
 def suited_to_model(model: Model, name: str, read: Dataset, settings: DataSettings) -> tuple[Model, Dataset]:
     """The model and the data, each on the other's steps."""
     data = on_models_steps(model, name, read, settings)
+    if model.joins_groups and read.groups:
+        for unit in read.groups.units.values():
+            suited_to_model(model, name, unit, settings)
     if not model.given_type:
         model = model.given(data)
     _check_use(model, data, name)

@@ -287,6 +287,13 @@ class Continuing(Model, Protocol):
         """For the columns of draws.csv: (n, steps, columns)."""
 
 
+class Joining(Model, Protocol):
+    """a way to fit the units of data.group as one problem"""
+
+    def of_unit(self, name: str) -> Model:
+        """For that unit's checks and forecast, which are given the draws of the whole."""
+
+
 class Imitating(Protocol):
     """its own way to simulate a series like the data, where its steps depend on those data"""
 

@@ -38,11 +38,12 @@ def own_parameters(results: Results) -> Any:
 def _unit_first(table: Any, results: Results) -> Rows:
     """Under the name of the file's own column."""
     rows = number_rows(table[["group", *table.columns.drop("group")]])
-    rows[0][0] = results.info["panel"]["title"]
+    if "panel" in results.info:
+        rows[0][0] = results.info["panel"]["title"]
     return rows
 
 
-def _some_units(results: Results, table: Any, file: str) -> Rows:
+def some_units(results: Results, table: Any, file: str) -> Rows:
     present = table["group"].unique()
     names = shown_units(results, present, max(2, _MOST_ROWS // math.ceil(len(table) / len(present))))
     rows = _unit_first(table[table["group"].isin(names)], results)
@@ -55,21 +56,21 @@ def _first_names(table: Any, column: str, names: Sequence[str]) -> Any:
     return table[table[column].isin(list(names)[: _MOST_ROWS // 4])]
 
 
-def _outlook_rows(results: Results) -> Rows:
+def outlook_rows(results: Results) -> Rows:
     """Of many units, each one's first and last step."""
     table = results.table("outlook")
     table = _first_names(table, "column", table["column"].unique())
     if len(table) > _MOST_ROWS:
         steps = table.groupby("group")["step"]
         table = table[(table["step"] == steps.transform("min")) | (table["step"] == steps.transform("max"))]
-    return _some_units(results, table, "outlook")
+    return some_units(results, table, "outlook")
 
 
 def _last_states(results: Results) -> Rows:
     table = results.table("estimates")
     last = table[table["step"] == table.groupby("group")["step"].transform("max")]
     last = _first_names(last, "variable", results.info["shown"])
-    return _some_units(results, last.drop(columns=["time", "truth"], errors="ignore"), "estimates")
+    return some_units(results, last.drop(columns=["time", "truth"], errors="ignore"), "estimates")
 
 
 def _parameter_tables(results: Results) -> dict[str, Rows]:
@@ -90,7 +91,7 @@ def _parameter_tables(results: Results) -> dict[str, Rows]:
 
 
 def answer_tables(results: Results) -> dict[str, Rows]:
-    tables = {"outlook": _outlook_rows(results)} if results.has("outlook") else {}
+    tables = {"outlook": outlook_rows(results)} if results.has("outlook") else {}
     if results.has("parameters"):
         tables |= _parameter_tables(results)
     if results.has("estimates"):
@@ -109,4 +110,4 @@ def unit_rows(results: Results) -> Rows:
     shown = table[["group", "rows", *table.columns.intersection(_BESIDE_A_UNIT), "fit"]]
     if (remarks != "").any():
         shown = shown.assign(remarks=remarks)
-    return _some_units(results, shown, "groups")
+    return some_units(results, shown, "groups")

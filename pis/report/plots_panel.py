@@ -40,8 +40,8 @@ _WIDE_BAND = 5  # times the spread of the estimates, beyond which a band is cut 
 Drawing = Callable[[Any, Results], str]
 
 
-def _side_by_side(
-    results: Results, table: Any, title: str, draw: Drawing, with_future: bool = False
+def side_by_side(
+    results: Results, table: Any, title: str, draw: Drawing, with_future: bool = False, has_steps: bool = True
 ) -> Figure:
     present = table["group"].unique()
     names = shown_units(results, present, _MOST_UNITS)
@@ -53,7 +53,8 @@ def _side_by_side(
         unit = results.group(name)
         quantity = draw(axis, unit)
         axis.set_title(name[:_LONGEST_NAME], fontsize="medium")
-        label_steps(axis, unit, with_future=with_future, most_ticks=12 if across == 1 else 6)
+        if has_steps:
+            label_steps(axis, unit, with_future=with_future, most_ticks=12 if across == 1 else 6)
         if place % across == 0:
             axis.set_ylabel(folded(quantity))
     legend_below(figure)
@@ -68,7 +69,7 @@ def _draw_outlook(axis: Any, unit: Results) -> str:
 
 @of_table("outlook")
 def forecast(results: Results, table: Any) -> Figure:
-    return _side_by_side(results, table, "Forecast, in the data's own units", _draw_outlook, with_future=True)
+    return side_by_side(results, table, "Forecast, in the data's own units", _draw_outlook, with_future=True)
 
 
 def _draw_backtest(axis: Any, unit: Results) -> str:
@@ -80,7 +81,7 @@ def _draw_backtest(axis: Any, unit: Results) -> str:
 
 @of_table("backtest")
 def backtest(results: Results, table: Any) -> Figure:
-    return _side_by_side(results, table, "Backtest, one step ahead", _draw_backtest)
+    return side_by_side(results, table, "Backtest, one step ahead", _draw_backtest)
 
 
 def _draw_states(axis: Any, unit: Results) -> str:
@@ -99,7 +100,7 @@ def _draw_states(axis: Any, unit: Results) -> str:
 
 @of_table("estimates")
 def estimates(results: Results, table: Any) -> Figure:
-    return _side_by_side(results, table, "States", _draw_states)
+    return side_by_side(results, table, "States", _draw_states)
 
 
 def _draw_predictions(axis: Any, unit: Results) -> str:
@@ -111,7 +112,10 @@ def _draw_predictions(axis: Any, unit: Results) -> str:
 
 @of_table("predictions")
 def predictions(results: Results, table: Any) -> Figure:
-    return _side_by_side(results, table, "The data, each as predicted from those before", _draw_predictions)
+    title = "The data, each as predicted from those before"
+    if "panel" not in results.info:
+        title = "The data, and what the fitted model predicts"
+    return side_by_side(results, table, title, _draw_predictions)
 
 
 def _draw_by_unit(axis: Any, rows: Any) -> None:

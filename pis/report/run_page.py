@@ -75,7 +75,7 @@ def _backtest_rows(results: Results) -> Rows:
 def _fit_rows(results: Results) -> Rows:
     """Of a panel, its units' together."""
     table = results.table("fit")
-    if "panel" in results.info and "group" in table and (table["group"] == "").any():
+    if "group" in table and (table["group"] == "").any():
         table = table[table["group"] == ""].drop(columns="group")
     return number_rows(table[:_MOST_ROWS])
 
@@ -87,10 +87,25 @@ def _tables_of_panel(results: Results) -> dict[str, Rows]:
     return tables | {"summary": summary_rows(results)}
 
 
+def _tables_of_joined_units(results: Results) -> dict[str, Rows]:
+    """Of a model that fits the units of data.group itself."""
+    habits = model_habits()
+    tables = {"outlook": panel_tables.outlook_rows(results)} if results.has("outlook") else {}
+    for name in filter(results.has, (*habits.answer_tables, *habits.posterior_tables)):
+        table = results.table(name)
+        if "group" not in table:
+            tables[name] = number_rows(table)
+        elif len(table):
+            tables[name] = panel_tables.some_units(results, table, name)
+    return tables | {"summary": summary_rows(results)}
+
+
 def run_tables(results: Results) -> dict[str, Rows]:
     """The user's answer comes before the Monte Carlo metrics."""
     if "panel" in results.info:
         return _tables_of_panel(results)
+    if results.has("groups"):
+        return _tables_of_joined_units(results)
     habits = model_habits()
     answers = ("parameters", *habits.answer_tables, *habits.posterior_tables)
     tables = {"outlook": _outlook_rows(results)} if results.has("outlook") else {}
@@ -143,6 +158,11 @@ def plots_for(results: Results) -> list[Callable[[Results], Any]]:
 
         is_joint = results.info["panel"]["shares_keys"]
         return [*plots_panel.PLOTS, *(plots_panel.OF_SHARED_KEYS if is_joint else ())]
+    if results.has("groups"):  # fitted as one problem
+        from pis.report.plots_panel import forecast, predictions
+
+        by_unit = {plot.__name__: plot for plot in (forecast, predictions)}
+        return [by_unit.get(plot.__name__, plot) for plot in run_plots()]
     if results.has("estimates"):
         return run_plots()
     if results.has("parameters"):  # a model without variables
@@ -181,7 +201,7 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
         if name != "outlook":
             page.table(heading(name), rows)
     page.table("What the metrics mean", meanings(results.summary.index))
-    if "panel" in info and results.has("groups"):
+    if results.has("groups"):
         page.table("Units", panel_tables.unit_rows(results))
     if results.has("fit"):
         page.table("Fit", _fit_rows(results))

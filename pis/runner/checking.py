@@ -35,9 +35,16 @@ _LEAST_AFTER_LEARNING = 500  # a learner's own few particles suit its likelihood
 def check(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: bool) -> dict[str, str]:
     """Adds tables and warnings to the estimate. Returns how well the model fits, and why; nothing if it cannot tell."""
     context = job.context(0)
-    steps_ahead = job.settings.forecast
     if job.has_real_data and not has_exact:
         estimate.warnings.add(second_opinion(job, model, data, estimate, context))
+    return check_predictions(job, model, data, estimate, context)
+
+
+def check_predictions(
+    job: Job, model: Model, data: Dataset, estimate: Estimate, context: Context
+) -> dict[str, str]:
+    """All but the second opinion."""
+    steps_ahead = job.settings.forecast
     predicted = None
     if offers(model, StateSpace):
         if steps_ahead:

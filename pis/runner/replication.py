@@ -8,7 +8,9 @@ from importlib import import_module
 import numpy as np
 
 from pis.checks.agreement import truth_warning, yardstick_warning
+from pis.contract.asking import offers
 from pis.contract.model import Model
+from pis.contract.protocols import Joining
 from pis.core.errors import NumericalError, PisError
 from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.random import Purpose, stream
@@ -20,6 +22,7 @@ from pis.runner.backtesting import add_backtest
 from pis.runner.checking import check
 from pis.runner.file_rows import FileRows
 from pis.runner.job import Job
+from pis.runner.joined import check_units
 from pis.runner.metrics import Scorer
 from pis.runner.scoring import add_scoring
 from pis.runner.spread import compared_values
@@ -80,6 +83,8 @@ def _modes(model: Model, estimate: Estimate) -> list[str]:
 def _checked(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: bool) -> dict[str, str]:
     """A check that breaks down must not cost the answer, unless a forecast was asked for."""
     try:
+        if offers(model, Joining):
+            return check_units(job, model, data, estimate, has_exact)
         return check(job, model, data, estimate, has_exact)
     except (PisError, np.linalg.LinAlgError) as error:
         if job.settings.forecast:

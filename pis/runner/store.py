@@ -225,7 +225,8 @@ class Results:
         """One unit of a panel. Its tables have no `group`, and its summary is of the first replication."""
         import pandas as pd
 
-        if "panel" not in self.info:
+        is_joined = self._unit is None and self.has("groups")  # by a model that fits its units as one problem
+        if "panel" not in self.info and not is_joined:
             raise PisError(f"{self.folder} is no run on a panel, as data.group makes.")
         units = self.table("groups").set_index("group")
         if str(name) not in units.index:

@@ -1,6 +1,6 @@
 """The tables that are stored for the first replication."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -48,6 +48,25 @@ def by_step(
 def label_column(table: Table, labels: Sequence[str]) -> Table:
     """From a label for each of the table's steps, from its first on."""
     return {"label": np.array(labels, object)[table["step"] - table["step"][0]]}
+
+
+def _length(table: Table) -> int:
+    return len(next(iter(table.values())))
+
+
+def _column(table: Table, name: str) -> Array:
+    """Empty if the table lacks it, and in full if one value stands for all."""
+    values = table.get(name, np.nan)
+    if isinstance(values, list) and values and isinstance(values[0], str):
+        return np.array(values, object)
+    return np.broadcast_to(values, _length(table))
+
+
+def stacked(by_unit: Mapping[str, Table]) -> Table:
+    tables = by_unit.values()
+    names = dict.fromkeys(name for table in sorted(tables, key=len, reverse=True) for name in table)
+    columns = {name: np.concatenate([_column(table, name) for table in tables]) for name in names}
+    return columns | {"group": np.repeat(np.array(list(by_unit), object), list(map(_length, tables)))}
 
 
 def _dates_table(data: Dataset) -> Table | None:

@@ -11,7 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from pis.core.errors import PisError
 from pis.core.types import Array
-from pis.models.sinusoids.estimators import LEAST_SQUARES_RIDGE, fit_quality, relax
+from pis.models.sinusoids.band import LEAST_SQUARES_RIDGE
+from pis.models.sinusoids.estimators import fit_quality, relax
 from pis.models.sinusoids.signal import Signal
 
 _MOST_TONES = 6

@@ -7,11 +7,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from pis.core.errors import PisError
 from pis.core.types import Array
+from pis.models.sinusoids.band import LEAST_SQUARES_RIDGE, Band, Ridge
 from pis.models.sinusoids.likelihood import direct_periodogram
-from pis.models.sinusoids.signal import Ridge, Signal
+from pis.models.sinusoids.signal import Signal
 
-LEAST_SQUARES_RIDGE = 1e-7  # only keeps coinciding frequencies solvable
-_SHORTLIST = 64
 _BESIDE = np.linspace(
     -1, 1, 12
 )  # Fourier bins from another frequency; an even number, so none coincides with it
@@ -21,17 +20,17 @@ _LONGEST_WINDOW = 150
 Score = Callable[[Array], Array]  # of frequency sets (n, K), in any order; higher is better
 
 
-def _best_addition(signal: Signal, others: Array, candidates: Array, score: Score) -> float:
+def _best_addition(signal: Band, others: Array, candidates: Array, score: Score) -> float:
     sets = np.empty((len(others) + 1, len(candidates)))
     sets[:-1], sets[-1] = others[:, None], signal.fold(candidates)
     return float(sets[-1, score(sets.T).argmax()])
 
 
-def _place_one(signal: Signal, others: Array, score: Score, ridge: Ridge, current: list[float]) -> float:
+def _place_one(signal: Band, others: Array, score: Score, ridge: Ridge, current: list[float]) -> float:
     """Try the peaks of the residual's periodogram and the neighbourhoods of the others, then zoom in twice."""
-    power = signal.periodogram(signal.residual(others, ridge))
+    power = signal.periodogram_after(others, ridge)
     step = signal.grid[1]
-    peaks = signal.grid[power.argpartition(-min(_SHORTLIST, len(power)))[-_SHORTLIST:]]
+    peaks = signal.grid[power.argpartition(-min(signal.shortlist, len(power)))[-signal.shortlist :]]
     beside = (others[:, None] + _BESIDE / signal.span).ravel()
     best = _best_addition(signal, others, np.concatenate([current, peaks, beside]), score)
     for width in (step, step / _MAGNIFICATION):
@@ -39,7 +38,7 @@ def _place_one(signal: Signal, others: Array, score: Score, ridge: Ridge, curren
     return best
 
 
-def _best_split(signal: Signal, tones: Array, score: Score) -> Array:
+def _best_split(signal: Band, tones: Array, score: Score) -> Array:
     """Give up one frequency to split another in two, which no move of a single frequency can reach."""
     dropped, split = np.nonzero(~np.eye(len(tones), dtype=bool))
     half_gaps = np.array([0.15, 0.3, 0.5])[:, None] / signal.span
@@ -52,7 +51,7 @@ def _best_split(signal: Signal, tones: Array, score: Score) -> Array:
 
 
 def relax(
-    signal: Signal, count: int, score: Score, ridge: Ridge, start: Array | None = None, sweeps: int = 8
+    signal: Band, count: int, score: Score, ridge: Ridge, start: Array | None = None, sweeps: int = 8
 ) -> Array:
     """Add frequencies greedily, then move each in turn to its best place anywhere (RELAX), trying splits too."""
     tones = np.empty(0) if start is None else start.copy()
@@ -68,11 +67,11 @@ def relax(
     return np.sort(tones)
 
 
-def fit_quality(signal: Signal) -> Score:
-    return lambda sets: -np.log(signal.explain(sets, LEAST_SQUARES_RIDGE)[0])
+def fit_quality(signal: Band) -> Score:
+    return lambda sets: -np.log(signal.least_squares(sets))
 
 
-def periodogram_peaks(signal: Signal, count: int) -> Array:
+def periodogram_peaks(signal: Band, count: int) -> Array:
     """The highest local maxima, each refined by a parabola."""
     power = signal.periodogram()
     padded = np.pad(power, 1, "wrap" if signal.circular else "reflect")
@@ -158,13 +157,13 @@ def yule_walker(signal: Signal, count: int) -> Array:
     return _best_window(signal, count, "Yule-Walker", _yule_walker_roots)
 
 
-def maximum_likelihood(signal: Signal, count: int) -> Array:
+def maximum_likelihood(signal: Band, count: int) -> Array:
     """RELAX from several starts, then a joint Gauss-Newton polish of each; the best fit wins."""
     from scipy.optimize import least_squares
 
     score = fit_quality(signal)
     starts = [None, periodogram_peaks(signal, count)]
-    if _has_room(signal, count):
+    if isinstance(signal, Signal) and _has_room(signal, count):
         starts += [music(signal, count), yule_walker(signal, count)]
     candidates = []
     for start in starts:
@@ -180,7 +179,7 @@ def maximum_likelihood(signal: Signal, count: int) -> Array:
     return np.sort(candidates[np.argmax(score(np.array(candidates)))])
 
 
-ESTIMATORS = {
+ESTIMATORS: dict[str, Callable[[Signal, int], Array]] = {
     "periodogram": periodogram_peaks,
     "fft": fft_maximum,
     "music": music,

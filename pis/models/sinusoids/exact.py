@@ -8,7 +8,7 @@ from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.summaries import MARGINAL_LEVELS, describe
 from pis.core.types import Array, Estimate, Yardstick
 from pis.core.weights import normalise
-from pis.models.sinusoids.posterior import MarginalTarget
+from pis.models.sinusoids.frequencies import FrequencyTarget
 from pis.models.sinusoids.signal import Signal
 
 _MOST_WORK = 5e9  # cells times samples, at one level
@@ -65,30 +65,26 @@ def _refined(cells: Array, hopes: Array, best: float, size: int) -> Array:
     return _ordered(_spread(2 * kept, (0, 1)), 2 * size)
 
 
-def _hidden_squares(signal: Signal, width: float) -> float:
-    """How far the sum of squares may dip between cells' centres: several times what detuning by half a cell costs."""
-    spread = float(np.average(signal.times**2, weights=signal.weights.sum(axis=0)))
-    return 8 * signal.energy * (np.pi * width) ** 2 * spread
+def grid_posterior(target: FrequencyTarget, periods: Array, rows: int) -> Yardstick:
+    """By the midpoint rule on cells that are halved until it converges, if that does not take too long.
 
-
-def grid_posterior(target: MarginalTarget, periods: Array) -> Yardstick:
-    """By the midpoint rule on cells that are halved until it converges, if that does not take too long."""
+    `periods` has one for each variable. The frequencies come first, and the others get no exact answer.
+    """
     signal = target.signal
     count = target.count
+    blank = ((0, 0), (0, len(periods) - count))
+    periods = periods[:count]
     low, high = target.interval
     size = int(_CELLS_A_BIN * signal.span * signal.band) + _SPARE_CELLS
     previous = None
-    most_cells = min(_MOST_CELLS, _MOST_WORK / len(signal.times) / (1 if signal.regular else _IRREGULAR_COST))
+    most_cells = min(_MOST_CELLS, _MOST_WORK / rows / (1 if signal.regular else _IRREGULAR_COST))
     if count > 2 or size**count / count > most_cells:
         return Yardstick()
     cells = np.column_stack(np.triu_indices(size)) if count == 2 else np.arange(size)[:, None]
     while len(cells) <= most_cells and size < 2**50:
         width = (high - low) / size
         points = low + (cells + 0.5) * width
-        squares, log_determinants = target.misfit(points)
-        scores = target.log_noise_integral(squares) - 0.5 * log_determinants
-        least_squares = np.maximum(squares - _hidden_squares(signal, width), 0)
-        hopes = target.log_noise_integral(least_squares) - 0.5 * log_determinants  # the most within each cell
+        scores, hopes = target.scores_and_hopes(points, width)
         resolved = hopes.max() - scores.max() < _RESOLVED
         if count == 2:  # half of a cell on the diagonal is ordered, and its centroid is off the diagonal
             diagonal = cells[:, 0] == cells[:, 1]
@@ -105,11 +101,10 @@ def grid_posterior(target: MarginalTarget, periods: Array) -> Yardstick:
             and ess > _LEAST_CELLS_ACROSS**count
             and (np.abs(current - previous) < _TOLERANCE * scale).all()
         ):
-            blank = ((0, 0), (0, 2 * count))  # amplitudes and phases have no exact answer here
             marginals = describe(points / signal.unit, weights, MARGINAL_LEVELS, periods)[2].T
             padded = [
-                np.pad(rows, blank, constant_values=np.nan)
-                for rows in (mean[None], scale[None, :count], marginals)
+                np.pad(values, blank, constant_values=np.nan)
+                for values in (mean[None], scale[None, :count], marginals)
             ]
             return Yardstick(
                 "grid posterior",

@@ -4,7 +4,8 @@ from pis.report.habits import Habits
 
 HABITS = Habits(
     answer_tables=("counts",),
-    posterior_tables=("tones",),
+    posterior_tables=("tones", "amplitudes", "means"),
+    leading_plots=("folded_units",),
     main_errors=("mse_sum", "mse_f1"),
     side_errors=("outlier_rate",),
     not_in_terminal=("inlier_mse_sum",),

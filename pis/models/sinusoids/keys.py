@@ -32,6 +32,7 @@ class SinusoidKeys(BuiltIn):
     time_step: Positive | None
 
     rows_key: ClassVar[str] = "samples"
+    joins_groups: ClassVar[bool] = True
     follows: ClassVar[list[str]] = ["time", "errors"]
     remedy: ClassVar[str] = (
         "Try model.count=auto for more tones, model.trend=true for a drift, or model.ar_order=1 for coloured noise."

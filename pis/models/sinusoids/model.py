@@ -4,7 +4,14 @@ import numpy as np
 
 from pis.core.errors import PisError, WidthError
 from pis.core.types import Dataset, Rng
+from pis.data.panels import pooled
 from pis.data.settings import DataSettings
+from pis.models.sinusoids.groups.recording import (
+    CountedGroups,
+    GroupedRecording,
+    ObservedGroups,
+    usable_series,
+)
 from pis.models.sinusoids.keys import SinusoidKeys
 from pis.models.sinusoids.observed import CountedSinusoids, ObservedSinusoids
 from pis.models.sinusoids.recording import Recording
@@ -31,16 +38,31 @@ class Sinusoids(SinusoidKeys):
 
     def read(self, settings: DataSettings) -> Dataset:
         try:
-            return super().read(settings)
+            data = super().read(settings)
         except WidthError as error:
             raise PisError(
                 f"{error} One column is a real signal (model.real=true); two are I and Q (model.real=false)."
             ) from None
+        if data.groups is None:
+            return data
+        series = usable_series(self, data.groups)
+        data = pooled(data, data.groups)  # without the units that were set aside
+        data.extra["problem"] = self._grouped_type(self, data, series)
+        return data
 
-    def given(self, data: Dataset) -> Recording:
+    def given(self, data: Dataset) -> Recording | GroupedRecording:
         if "problem" not in data.extra or data.extra["problem"].settings != self:
-            data.extra["problem"] = self.given_type(self, data)
+            data.extra["problem"] = self._problem(data)
         return data.extra["problem"]
+
+    def _problem(self, data: Dataset) -> Recording | GroupedRecording:
+        if data.groups is None:
+            return self.given_type(self, data)
+        return self._grouped_type(self, data, usable_series(self, data.groups))
+
+    @property
+    def _grouped_type(self) -> type[GroupedRecording]:
+        return ObservedGroups if self.fitted else CountedGroups
 
     @property
     def given_type(self) -> type:

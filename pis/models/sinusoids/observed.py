@@ -6,28 +6,27 @@ import numpy as np
 
 from pis.contract.asking import periods_of
 from pis.core.errors import PisError
-from pis.core.findings import About, Finding, Gravity
-from pis.core.summaries import near, wrap
+from pis.core.summaries import wrap
 from pis.core.types import Array, Dataset, Estimate, Rng, Table, Yardstick
-from pis.models.sinusoids.counting import CountTarget
-from pis.models.sinusoids.estimators import ESTIMATORS, LEAST_SQUARES_RIDGE
+from pis.models.sinusoids.band import LEAST_SQUARES_RIDGE
+from pis.models.sinusoids.counting import MOST_TONES, SPARE_SLOTS, CountTarget, count_limit_warning
+from pis.models.sinusoids.estimators import ESTIMATORS
 from pis.models.sinusoids.exact import cramer_rao, grid_posterior
 from pis.models.sinusoids.keys import SinusoidKeys
 from pis.models.sinusoids.posterior import FullTarget, KnownAmplitudes, MarginalTarget
 from pis.models.sinusoids.prior import evident_count
 from pis.models.sinusoids.recording import Recording
+from pis.models.sinusoids.reporting import number_alike
 from pis.models.sinusoids.tones import tone_table
 
 OUTLIER = 0.1  # cycles a sample (the thesis's figure 8.19)
-_MOST_TONES = 20
-_SPARE_SLOTS = 3  # beyond the evident tones, for weak ones
 
 
 class CountedSinusoids(Recording):
     """model.count=auto. The one variable is the number of tones, and tones.csv lists them."""
 
     def slots(self) -> int:
-        return min(evident_count(self.signal, _MOST_TONES) + _SPARE_SLOTS, max(1, self.signal.observed // 4))
+        return min(evident_count(self.signal, MOST_TONES) + SPARE_SLOTS, max(1, self.signal.observed // 4))
 
     def target(self, marginal: bool) -> CountTarget:
         if not marginal:
@@ -38,17 +37,7 @@ class CountedSinusoids(Recording):
 
     def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
         super().conclude(data, answers)
-        if (counts := answers[0].tables.get("counts")) and counts["probability"][-1] > 0.2:
-            answers[0].warnings.add(
-                Finding(
-                    "count_limit",
-                    About.SAMPLING,
-                    Gravity.GRAVE,
-                    message=f"The number of tones reaches the most that were tried, {self.count}, so "
-                    "there may be more.",
-                    way_out="Give a larger model.count, or allow for coloured noise with model.ar_order.",
-                )
-            )
+        answers[0].warnings.add(count_limit_warning(answers[0], self.count))
 
 
 class ObservedSinusoids(Recording):
@@ -85,7 +74,7 @@ class ObservedSinusoids(Recording):
         return target.variables(frequencies, self.signal.coefficients(frequencies, LEAST_SQUARES_RIDGE))
 
     def yardstick(self, data: Dataset, rng: Rng) -> Yardstick:
-        found = grid_posterior(self.target(marginal=True), periods_of(self)[: self.count])
+        found = grid_posterior(self.target(marginal=True), periods_of(self), len(self.signal.times))
         if data.truth is not None:
             least = cramer_rao(
                 self.signal, data.truth[0], data.extra["noise"], self.prior.amplitudes is not None
@@ -93,42 +82,9 @@ class ObservedSinusoids(Recording):
             found.metrics = self.named_errors(least, "crlb")
         return found
 
-    def _relabelled(self, x: Array, guide: Array) -> Array:
-        """The columns of x in the order whose frequencies, rotated round the circle, are nearest the guide's."""
-        period = self.periods["f1"]
-        order = np.arange(self.count)
-        rotations = [np.roll(order, shift) for shift in range(self.count if period else 1)]
-        best = min(rotations, key=lambda columns: np.sum(wrap(x[columns] - guide, period) ** 2))
-        return np.concatenate([best + family * self.count for family in range(3)])
-
     def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
-        """Bring frequencies into the band, and number them alike in all answers."""
         super().conclude(data, answers)
-        period = self.periods["f1"]
-        first = answers[0].mean[0, : self.count]
-        guide = (
-            data.truth[0, : self.count]
-            if data.truth is not None
-            else np.sort(first % period if period else first)
-        )
-        for answer in answers:
-            columns = self._relabelled(answer.mean[0], guide)
-            turns = np.zeros(len(columns))
-            if period:
-                turns[: self.count] = period * np.floor(answer.mean[0, columns[: self.count]] / period)
-            answer.mean, answer.sd = answer.mean[:, columns] - turns, answer.sd[:, columns]
-            if answer.quantiles is not None:
-                answer.quantiles = answer.quantiles[:, columns] - turns[:, None]
-            if draws := answer.tables.get("draws"):
-                values = near(
-                    np.column_stack([draws[self.variables[k]] for k in columns]),
-                    answer.mean,
-                    periods_of(self),
-                )
-                draws |= dict(zip(self.variables, values.T, strict=True))
-            for name in answer.extra.keys() & {"marginals", "by_iteration"}:
-                offsets = answer.extra[name][..., columns] - answer.mean
-                answer.extra[name] = answer.mean + wrap(offsets, periods_of(self))
+        number_alike(self, self.count, data, answers)
 
     def named_errors(self, squares: Array, prefix: str) -> dict[str, Any]:
         """From variances or square errors (..., variables). Amplitudes and phases are named only when few."""

@@ -1,12 +1,19 @@
-"""The spectrum, with the frequencies' posterior."""
+"""The spectrum, with the frequencies' posterior; and for data.group, each unit's share of the tones."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from pis.report.canvas import ESTIMATE, MUTED, TRUTH, colour_of, legend_below, of_table, panels
+from pis.report.canvas import ESTIMATE, MOST_POINTS, MUTED, TRUTH, colour_of, legend_below, of_table, panels
+from pis.report.plots_checks import first_columns
+from pis.report.plots_common import band
+from pis.report.plots_panel import side_by_side
+from pis.report.tables import in_words
 from pis.runner.store import Results
+
+_MOST_NAMED = 25  # units along an axis
+_MOST_TONES = 4
 
 
 def _frequencies(table: Any) -> Any:
@@ -43,4 +50,46 @@ def spectrum(results: Results, table: Any) -> Figure:
     return figure
 
 
-PLOTS = (spectrum,)
+def _draw_folded(axis: Any, unit: Results) -> str:
+    name, rows = first_columns(unit.table("predictions"))[0]
+    rows = rows[:: 1 + len(rows) // MOST_POINTS]
+    cycles = rows["time" if "time" in rows else "step"] * unit.table("tones")["frequency"].iloc[0] % 1
+    low, high, label = band(rows)
+    axis.vlines(cycles, low, high, color=ESTIMATE, alpha=0.3, lw=2, label=f"predicted, {label}")
+    axis.plot(cycles, rows["observed"], ".", color=TRUTH, ms=4 if len(rows) < 300 else 1.5, label="data")
+    axis.set(xlim=(0, 1), xlabel="share of a cycle")
+    return in_words(unit, name)
+
+
+@of_table("amplitudes")
+def folded_units(results: Results, table: Any) -> Figure | None:
+    if not len(table) or not results.has("predictions"):
+        return None
+    title = f"Folded at the strongest tone's period, {results.table('tones')['period'].iloc[0]:.6g}"
+    return side_by_side(results, table, title, _draw_folded, has_steps=False)
+
+
+@of_table("amplitudes")
+def amplitudes(results: Results, table: Any) -> Figure | None:
+    names = table["group"].unique()
+    if len(names) < 2:
+        return None
+    figure, axes = panels(2, "Each unit's amplitudes and phases, with two sds", sharex=True, height=1.9)
+    are_few = len(names) <= _MOST_NAMED
+    for tone, rows in list(table.groupby("tone"))[:_MOST_TONES]:
+        places = np.arange(len(names)) + 1 + 0.08 * (tone - 1)
+        style = {"fmt": "o", "ms": 4 if are_few else 2, "lw": 0.8, "color": colour_of(tone - 1)}
+        label = f"period {results.table('tones')['period'].iloc[tone - 1]:.6g}"
+        for axis, key in zip(axes, ("amplitude", "lead"), strict=True):
+            axis.errorbar(places, rows[key], 2 * rows[f"{key}_sd"].fillna(0), label=label, **style)
+    axes[0].set(ylabel="amplitude", ylim=(0, None))
+    axes[1].set(ylabel="lead over the first\nunit (radians)", xlim=(0.5, len(names) + 0.7))
+    if are_few:
+        axes[1].set_xticks(np.arange(len(names)) + 1, [name[:30] for name in names], rotation=30, ha="right")
+    else:
+        axes[1].set_xlabel("units, in the file's order")
+    legend_below(figure)
+    return figure
+
+
+PLOTS = (spectrum, folded_units, amplitudes)

@@ -1,17 +1,14 @@
 """An observed series with its sampling times, and what can be computed from it without a prior."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from pis.core.types import Array
+from pis.models.sinusoids.band import LEAST_SQUARES_RIDGE, Band, Ridge
 from pis.models.sinusoids.likelihood import direct_periodogram, regress, residual_squares
 
-_OVERSAMPLING = 8
 _TREND_CYCLES = 0.01
-# The noise's variance over a coefficient's prior variance: one number, or a function of the frequencies (K, n).
-Ridge = float | Callable[[Array], Array]
 
 
 def baseline(times: Array, values: Array, weights: Array, trend: bool, at: Array | None = None) -> Array:
@@ -31,7 +28,7 @@ def _baseline_frequencies(offset: bool, trend: bool, real: bool, span: float) ->
     return np.zeros(1 if offset else 0)
 
 
-class Signal:
+class Signal(Band):
     """Times are in steps of `unit` from the middle of the series, and frequencies in cycles a step.
 
     A baseline is more sinusoids, of `fixed` frequencies, which come last: zero for an offset, or for a trend a
@@ -50,12 +47,9 @@ class Signal:
         kept = np.flatnonzero(~np.isnan(values).all(axis=1))
         kept = kept[np.argsort(times[kept], kind="stable")]
         values, times = values[kept], times[kept] / unit
-        self.real = values.shape[1] == 1
         self.offset = offset or trend
-        self.unit = unit
         self.middle = (times[0] + times[-1]) / 2
         self.times = times - self.middle
-        self.span = times[-1] - times[0] + 1
         parts = np.full((2, len(times)), np.nan)
         parts[: values.shape[1]] = values.T
         self.present = ~np.isnan(parts)
@@ -67,22 +61,19 @@ class Signal:
             self.error_scale = float(self.present.sum() / self.weights.sum())
             self.weights *= self.error_scale
         self.log_jacobian = 0.5 * float(np.log(self.weights[self.present]).sum())
+        self.observed = int(self.present.sum())
+        slots = self.times - self.times[0]
+        self.slots = np.round(slots).astype(int)
+        on_lattice = bool(np.abs(slots - self.slots).max() < 1e-6 and (np.diff(self.slots) > 0).all())
+        regular = errors is None and on_lattice and self.observed == (self.slots[-1] + 1) * values.shape[1]
+        super().__init__(values.shape[1] == 1, unit, times[-1] - times[0] + 1, on_lattice, regular)
         self.fixed = _baseline_frequencies(offset, trend, self.real, self.span)
         if self.offset:  # the baseline's prior is centred on its best fit
             for part in range(values.shape[1]):
                 parts[part] -= baseline(self.times, parts[part], self.weights[part], trend)
         self.y = np.nan_to_num(parts)
         self.energy = float(np.sum(self.weights * self.y**2))
-        self.observed = int(self.present.sum())
-        slots = self.times - self.times[0]
-        self.slots = np.round(slots).astype(int)
-        self.on_lattice = bool(np.abs(slots - self.slots).max() < 1e-6 and (np.diff(self.slots) > 0).all())
-        self.regular = (
-            errors is None and self.on_lattice and self.observed == (self.slots[-1] + 1) * values.shape[1]
-        )
         self.taps = np.ones(1)  # of the filter that the values have been through
-        self.band = 0.5 if self.real else 1.0
-        self.circular = self.on_lattice and not self.real
 
     def columns(self, frequencies: Array) -> Array:
         columns = np.ascontiguousarray(frequencies.T)
@@ -101,6 +92,9 @@ class Signal:
         explained, log_determinants = self._regress(self.columns(frequencies), ridge, np.empty((0, 0)))
         return np.maximum(self.energy - explained, 1e-15 * self.energy), log_determinants
 
+    def least_squares(self, frequencies: Array) -> Array:
+        return self.explain(frequencies, LEAST_SQUARES_RIDGE)[0]
+
     def coefficients(self, frequencies: Array, ridge: Ridge, noise: Array | None = None) -> Array:
         """(n, 2 (K + offset)): their posterior mean, or a draw given noise of the observations' sd."""
         columns = self.columns(frequencies)
@@ -117,7 +111,6 @@ class Signal:
         return np.sqrt(self.weights)
 
     def residual(self, frequencies: Array, ridge: Ridge) -> Array:
-        """What one set of frequencies leaves unexplained, as complex numbers, in units of their noise."""
         scales = self._scales
         if not len(frequencies):
             return self.y[0] * scales[0] + 1j * self.y[1] * scales[1]
@@ -125,18 +118,8 @@ class Signal:
         fit = np.exp(2j * np.pi * self.times[:, None] * self.columns(frequencies[None])[:, 0]) @ (p + 1j * q)
         return (self.y[0] - fit.real) * scales[0] + 1j * (self.y[1] - fit.imag) * scales[1]
 
-    @cached_property
-    def grid(self) -> Array:
-        size = 2 ** int(np.ceil(np.log2(_OVERSAMPLING * self.span)))
-        return np.arange(int(size * self.band)) / size
-
-    def cells(self, frequencies: Array) -> Array:
-        """Their places in `grid`, whose length is a power of two."""
-        return (frequencies * (1 / self.grid[1])).astype(int) & (len(self.grid) - 1)
-
-    def periodogram(self, series: Array | None = None) -> Array:
-        """On `grid`, of the signal or of a residual."""
-        series = self.residual(np.empty(0), 0.0) if series is None else series
+    def periodogram_after(self, frequencies: Array, ridge: Ridge) -> Array:
+        series = self.residual(frequencies, ridge)
         series = series.real * self._scales[0] + 1j * (series.imag * self._scales[1])
         if not self.on_lattice:
             return direct_periodogram(self.times, series.real.copy(), series.imag.copy(), self.grid) / len(
@@ -145,6 +128,3 @@ class Signal:
         filled = np.zeros(round(1 / self.grid[1]), complex)
         filled[self.slots] = series
         return np.abs(np.fft.fft(filled)[: len(self.grid)]) ** 2 / len(series)
-
-    def fold(self, frequencies: Array) -> Array:
-        return frequencies % 1.0 if self.circular else np.clip(frequencies, 0.0, self.band)

@@ -9,6 +9,7 @@ from pis.contract.derived import numbered
 from pis.core.summaries import valleys
 from pis.core.types import Array, Table
 
+TONE_DRAWS = 4000
 _STEP = 0.01  # of a tone's mass, between the quantiles whose spacing gives the density
 _LEAST_PROBABILITY = 0.05
 _KEYS = ("frequency", "sd", "period", "amplitude", "probability")
@@ -28,9 +29,13 @@ def _peaks(pooled: Array, draws: int, resolution: float) -> Iterator[tuple[float
         )
 
 
+def weakness(row: tuple[float, float, float, float]) -> float:
+    return -row[2] * np.nan_to_num(row[3], nan=1.0)
+
+
 def tone_table(rows: list[tuple[float, float, float, float]], period: float) -> Table:
     """From each tone's frequency, sd, amplitude and probability; strongest first."""
-    table = np.reshape(sorted(rows, key=lambda row: -row[2] * np.nan_to_num(row[3], nan=1.0)), (-1, 4)).T
+    table = np.reshape(sorted(rows, key=weakness), (-1, 4)).T
     frequencies = table[0] % period if period else table[0]
     return dict(zip(_KEYS, (frequencies, table[1], 1 / frequencies, *table[2:]), strict=True))
 
@@ -39,9 +44,8 @@ def tone_variables(count: int) -> list[str]:
     return [name for family in ("f", "a", "phase") for name in numbered(family, count)]
 
 
-def find_tones(frequencies: Array, amplitudes: Array, resolution: float, period: float) -> Table:
-    """From draws (n, K) of equal weight, each sorted, with NaN for an absent tone."""
-    rows = []
+def tone_members(frequencies: Array, amplitudes: Array, resolution: float) -> Iterator[Array]:
+    """For each tone, which of the draws' (n, K) frequencies are it. They weigh alike, are sorted, and may be NaN."""
     pooled = np.sort(frequencies[~np.isnan(frequencies)])
     for low, high in _peaks(pooled, len(frequencies), resolution):
         inside = (frequencies >= low) & (frequencies < high)
@@ -56,9 +60,14 @@ def find_tones(frequencies: Array, amplitudes: Array, resolution: float, period:
                 inside
                 & (np.arange(inside.shape[1]) == np.where(inside, amplitudes, -1).argmax(axis=1)[:, None])
             ]
-        for tone in chosen:
-            if (share := tone.sum() / len(tone)) >= _LEAST_PROBABILITY:
-                rows.append(
-                    (frequencies[tone].mean(), frequencies[tone].std(), np.median(amplitudes[tone]), share)
-                )
-    return tone_table(rows, period)
+        yield from (tone for tone in chosen if tone.sum() / len(tone) >= _LEAST_PROBABILITY)
+
+
+def tone_row(frequencies: Array, amplitudes: Array, tone: Array) -> tuple[float, float, float, float]:
+    share = tone.sum() / len(tone)
+    return frequencies[tone].mean(), frequencies[tone].std(), np.median(amplitudes[tone]), share
+
+
+def find_tones(frequencies: Array, amplitudes: Array, resolution: float, period: float) -> Table:
+    members = tone_members(frequencies, amplitudes, resolution)
+    return tone_table([tone_row(frequencies, amplitudes, tone) for tone in members], period)

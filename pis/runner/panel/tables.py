@@ -4,31 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pis.core.types import Array, Table
+from pis.core.types import Table
 from pis.runner.job import Panel
 from pis.runner.replication import Outcome
+from pis.runner.tables import stacked
 
 _BY_ROW = ("log_score", "naive_log_score")
 _BY_CELL = ("crps", "naive_crps", "coverage")
-
-
-def _length(table: Table) -> int:
-    return len(next(iter(table.values())))
-
-
-def _column(table: Table, name: str) -> Array:
-    """Empty if the table lacks it, and in full if one value stands for all."""
-    values = table.get(name, np.nan)
-    if isinstance(values, list) and values and isinstance(values[0], str):
-        return np.array(values, object)
-    return np.broadcast_to(values, _length(table))
-
-
-def stacked(by_unit: Mapping[str, Table]) -> Table:
-    tables = by_unit.values()
-    names = dict.fromkeys(name for table in sorted(tables, key=len, reverse=True) for name in table)
-    columns = {name: np.concatenate([_column(table, name) for table in tables]) for name in names}
-    return columns | {"group": np.repeat(np.array(list(by_unit), object), list(map(_length, tables)))}
 
 
 def _by_parameter(table: Table) -> Table:
