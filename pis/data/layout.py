@@ -51,8 +51,10 @@ def _transposed(rows: Rows, path: Path) -> Rows:
     return Rows(cells, line_numbers(range(1, width + 1)), separator=rows.separator, notes=rows.notes)
 
 
-def _find_last(cells: Sequence[list[str]], first: int, kinds: list[int]) -> int:
+def _find_last(cells: Sequence[list[str]], first: int, kinds: list[int], has_units: bool) -> int:
     def is_data(row: list[str]) -> bool:
+        if has_units and all(row[:2]) and fits(row, kinds):  # SD may be a state, and Max a patient
+            return True
         return not is_summary(row) and (row == [""] or fits(row, kinds) or is_damaged_data(row, kinds))
 
     return next((i for i in range(len(cells) - 1, first, -1) if is_data(cells[i])), first)
@@ -145,7 +147,7 @@ def from_rows(rows: Rows, settings: DataSettings, path: Path) -> Columns:
     top = find_top(rows.cells, kinds, settings, path)
     if not any(rows.cells[top.first :]):
         raise PisError(f"{path} has a header but no rows of numbers.")
-    last = _find_last(rows.cells, top.first, kinds)
+    last = _find_last(rows.cells, top.first, kinds, bool(settings.group or settings.where))
     header = read_header(rows, top, kinds, path)
     names_without_cells = len(header.names or []) - len(kinds)
     block = _Block(header.names, kinds + [MISSING] * names_without_cells)

@@ -142,11 +142,23 @@ def test_a_frames_index_may_hold_the_unit():
 
 
 def test_a_row_for_each_unit_with_years_across():
-    data = read("country,2001,2002,2003,2004\nA,1,2,3,4\nC,,,,\nB,5,6,,8\n", group="country")
+    data = read("country,2001,2002,2003,2004\nA,1,2,3,4\nB,5,6,,8\n", group="country")
     np.testing.assert_array_equal(data.groups.units["B"].values[:, 0], [5, 6, np.nan, 8])
     assert data.groups.units["A"].labels == ["2001", "2002", "2003", "2004"]
-    assert "1 of 3 units (C)" in data.warnings["empty_units"].message
     assert "2 unit(s) by country (A, B), of 4 rows each" in account(data)
+
+
+def test_a_unit_without_observations_is_dropped():
+    data = read("id,t,y\na,1,1\na,2,2\nb,1,\nb,2,\nc,1,3\nc,2,4\n", group="id")
+    assert list(data.groups.units) == ["a", "c"]
+    assert "1 of 3 units (b)" in data.warnings["empty_units"].message
+
+
+@pytest.mark.parametrize("names", [("ND", "SD"), ("Max", "Ann"), ("Ann", "Max")])
+def test_a_unit_may_be_named_like_a_total(names):
+    rows = [(name, t, 1.5 + t) for name in names for t in (1, 2, 3)]
+    units = _units("id,t,y", [*rows, ("Total", "", 21)])
+    assert _values(units) == dict.fromkeys(names, [2.5, 3.5, 4.5])
 
 
 def test_a_unit_that_a_transform_refuses_is_set_aside():

@@ -1,4 +1,4 @@
-"""What the first release stored and documented keeps working, and results of different code never mix unsaid."""
+"""What each release stored and documented keeps working, and results of different code never mix unsaid."""
 
 import json
 import shlex
@@ -8,9 +8,11 @@ import threading
 from importlib import metadata
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from distributed import LocalCluster
+from scipy import stats
 
 import pis
 from pis.cli.report import main as report
@@ -19,6 +21,7 @@ from pis.runner import pools
 from tests.helpers import ROOT, nile
 
 STORED = ROOT / "tests/runner/stored/format_1"
+SECOND = STORED / "release_0.2"  # with the models and plug-ins that it documented, as they were
 _SMALL = {"particles": 30, "replications": 1, "reference": "false", "plots": "false", "workers": 1}
 
 
@@ -47,12 +50,55 @@ def test_a_stored_run_opens_reports_and_resumes(cli, name, table):
     ]
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mle",
+        "race",
+        pytest.param("tones", marks=pytest.mark.slow),
+        pytest.param("epidemic", marks=pytest.mark.slow),
+    ],
+)
+def test_the_second_releases_results_open_whole_and_resume(cli, name):
+    shutil.copytree(SECOND, ".", dirs_exist_ok=True)
+    folder = min(path.parent for path in Path(name).rglob("run.json"))
+    stored = {path.stem: pd.read_csv(path) for path in folder.glob("*.csv")}
+    results = pis.load(folder)
+    for key, table in stored.items():
+        numbers = table.select_dtypes("number").columns.drop("label", errors="ignore")
+        pd.testing.assert_frame_equal(results.table(key)[numbers], table[numbers])
+    assert "estimates" in results.plots()
+    assert results.info["versions"]["pis"] == "0.2.0"
+
+    command = next(line for line in Path("runs.txt").read_text().splitlines() if line.endswith(f"out={name}"))
+    status, _, error = cli(command.replace("replications=2", "replications=3"), "resume=true workers=1")
+    assert status == 0, error
+    after = pis.load(folder)
+    pd.testing.assert_frame_equal(after.table("estimates"), results.table("estimates"))
+    assert len(after.table("replications")) == 3
+    assert "begun with pis 0.2.0 and resumed with" in str(after.warnings)
+    assert Path(name, "report.html").exists()
+
+
+def test_the_second_releases_python_calls_still_work():
+    prices = pd.Series(100 + np.sin(np.arange(60)), pd.bdate_range("2024-01-01", periods=60))
+    results = pis.run(
+        "volatility_persistent", data={"table": prices, "transform": ["log_returns_percent"]}, replications=1
+    )
+    assert len(results.table("estimates")) == 59
+    assert pis.load(STORED / "learn").table("draws")["weight"].sum() == pytest.approx(1)
+    assert pis.densities.poisson(3, 2.0) == pytest.approx(stats.poisson.logpmf(3, 2.0))
+
+
 @pytest.mark.slow
-def test_the_first_releases_commands_still_run(capsys):
+@pytest.mark.parametrize("release", [STORED, SECOND], ids=["0.1", "0.2"])
+def test_a_releases_commands_still_run(capsys, release):
     """At small sizes. Those that read other people's files are tested where those files are."""
     pd.DataFrame({"volume": nile()}).to_csv("nile.csv", index=False)
     shutil.copytree(STORED / "own_model", ".", dirs_exist_ok=True)
-    for line in (STORED / "commands.txt").read_text().splitlines():
+    for path in (*release.glob("*.py"), *release.glob("*.yaml")):
+        shutil.copy(path, ".")
+    for line in (release / "commands.txt").read_text().splitlines():
         program, *words = shlex.split(line)
         typed = {word.partition("=")[0]: word for word in words}
         small = {key: f"{key}={value}" for key, value in _SMALL.items() if "," not in typed.get(key, "")}

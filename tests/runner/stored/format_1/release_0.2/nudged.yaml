@@ -1,0 +1,2 @@
+_target_: nudged.Nudged
+pull: 0.6
