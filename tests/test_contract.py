@@ -32,8 +32,9 @@ APPLICATIONS = {
     ),
     "temperature": (
         ["model/temperature", "model/temperature_dynamic", "model/_field", "sampler/indicators"],
-        "temperature|p_failed|known_failures",
+        "temperature",
     ),
+    "lorenz96": (["model/lorenz96"], "lorenz|forcing|settled_rmse"),
 }
 
 

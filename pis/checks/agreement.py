@@ -5,13 +5,14 @@ import numpy as np
 from pis.contract.asking import periods_of
 from pis.contract.model import Model
 from pis.core.findings import About, Finding, Gravity
-from pis.core.summaries import wrap
+from pis.core.summaries import rms, wrap
 from pis.core.types import Array, Estimate, Yardstick
 
 FAR_SDS = 1.0
 FAR_NATS = 3.0
 _DISAGREEING_SDS = 0.4
 _DISAGREEING_NATS = 1.5
+_SCATTERED_SDS = 0.7  # an ensemble that errs so much is a fifth too sure of itself
 _NARROW = 3.0  # times
 _MISSED_SDS = 4  # between a learnt parameter and its true value
 
@@ -141,4 +142,18 @@ def disagreement_warning(spread: Array, evidence_sd: float, replications: int) -
         Gravity.GRAVE,
         message=f"The replications disagree: from one to the next, {fault}.",
         way_out="Use particles=auto, or another sampler.",
+    )
+
+
+def scattered_ensembles_warning(spread: Array) -> Finding | None:
+    """A small ensemble's mean always varies by a good share of an sd, so the usual variation counts, not the worst."""
+    if rms(spread) <= _SCATTERED_SDS:
+        return None
+    return Finding(
+        "disagreement",
+        About.SAMPLING,
+        Gravity.GRAVE,
+        message=f"The replications disagree: from one to the next, a typical mean varies by {rms(spread):.2g} "
+        "posterior standard deviations.",
+        way_out="Use more particles.",
     )

@@ -30,6 +30,7 @@ from pis.samplers.monte_carlo_error import at_worst, cell_errors, mixture_errors
 _RUNS_AT_A_POINT = 8  # enough to measure their error
 _SHARE_OF_THE_PARTICLES = 4  # each of those gets one in so many of the run's own
 _LEAST_PARTICLES = 250
+_PATHS_OF_AN_ENSEMBLE = 4000
 _FIRST_DRAWS = 32
 _DRAWS_IN_A_TAIL = 2  # beyond the outermost quantile: with fewer, the error cannot be seen
 _MOST_FIRST_DRAWS = 256
@@ -99,6 +100,8 @@ class PathsAttempt(Attempt):
 
 def forecast_series(reruns: Reruns, past: int) -> Attempt:
     """Its estimate has the rows after the first `past`, and the observed columns in `predicted`."""
+    if reruns.sampler.is_approximate:  # more work would not cure its error, nor would more runs measure that
+        return _from_paths(reruns, past, Effort(1, _PATHS_OF_AN_ENSEMBLE))
     context = reruns.context
     model = reruns.model
     rows, columns = reruns.data.values.shape
@@ -166,6 +169,8 @@ def _summarised(draws: Array, periods: Array | None, reruns: Reruns) -> tuple[Es
     pooled = draws.reshape(-1, draws.shape[2])
     mean, variance, quantiles = describe_once(pooled, np.ones(len(pooled)), levels, periods)
     estimate = Estimate(mean[None], np.sqrt(variance)[None], quantiles[None])
+    if reruns.sampler.is_approximate:
+        return estimate, np.zeros((2, *estimate.mean.shape, 1))
     by_name = np.ascontiguousarray(near(draws, mean, periods).transpose(0, 2, 1))[:, None]
 
     def shares_below(values: Array) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from pis.checks import form
+from pis.checks.dimension import DIMENSION
 from pis.core.findings import About, Finding
 
 _FROM_THE_GROUND_UP = (About.SAMPLING, About.PARAMETERS, About.STATES, About.FORECAST)
@@ -21,6 +22,7 @@ class Record:
     better_sampling: str  # for sampling that is doubted
     could_forecast: bool  # and was not asked to
     parts: tuple[About, ...] = ()  # which of parameters, states and forecast the answer has
+    is_approximate: bool = False  # the sampler, whose replications can agree with each other and be wrong
 
     @property
     def doubts(self) -> list[Finding]:
@@ -45,6 +47,8 @@ def verdict(record: Record) -> list[str]:
 def _sampling(record: Record) -> str:
     if not record.is_accurate:
         return f"{_doubted_parts(record)}; see the warnings"
+    if record.is_approximate:
+        return "; ".join(["approximate, with no lasting sign of a lost track", *record.agreements])
     if record.agreements:
         return f"accurate: {'; '.join(record.agreements)}"
     if record.error_is_measured:
@@ -80,7 +84,7 @@ def _fit(record: Record) -> str:
         return "fits: the data lie in its predictions as they should"
     if record.fit_level == "remark":
         return f"fits well enough, though {record.fit_fault}"
-    if record.is_accurate:
+    if record.is_accurate and not record.is_approximate:
         return f"does not fit: {record.fit_fault}"
     if _doubts_parameters(record):
         return f"cannot be judged at parameters that are in doubt; at these, {record.fit_fault}"
@@ -96,7 +100,7 @@ def _better_sampling(record: Record) -> str:
     """A finding knows its own cure best. But where no parameters are learnt, particles=auto cures most at once."""
     for finding in record.doubts:
         is_particular = finding.about is not About.SAMPLING or About.PARAMETERS in record.parts
-        if is_particular and finding.way_out:
+        if (is_particular or record.is_approximate) and finding.way_out:
             return finding.way_out
     return record.better_sampling
 
@@ -104,6 +108,9 @@ def _better_sampling(record: Record) -> str:
 def _next_step(record: Record) -> str:
     if record.better_form:
         return record.better_form
+    for finding in record.doubts:
+        if finding.kind == DIMENSION:  # nothing else can be judged until that is cured
+            return finding.way_out
     if record.fit_level == "bad" and not _doubts_parameters(record):
         return record.remedy
     if not record.is_accurate:

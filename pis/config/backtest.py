@@ -17,6 +17,11 @@ def untaught(job: Job, unread: Model, model_node: dict[str, Any], stored: dict[s
     """`unread` is the model as configured, before it met any data."""
     if not offers(job.model, StateSpace) or job.model.given_type:
         raise PisError("backtest needs a series whose next steps the model can simulate. Leave it out.")
+    if job.sampler.is_approximate:
+        raise PisError(
+            f"backtest needs each row's density, which sampler={job.config['sampler']['name']} does not give. "
+            "Leave it out: predictions.csv has each reading's prediction from the rows before it."
+        )
     known = held_out(job.dataset(0), job.settings.backtest, job.settings.forecast).known
     if job.data is None:
         return Untaught(job.model, job.sampler)

@@ -17,7 +17,17 @@ from pis.samplers.learning.learner import Learner, LikelihoodLearner
 from pis.samplers.learning.mle import MaximumLikelihood
 from pis.samplers.likelihood.whole import Exact
 
-_NO_UNBIASED_EVIDENCE = {"pmmh", "liu_west", "learn", "mle", "eis_mt", "multi_pmc", "multi_mpmc"}
+_NO_UNBIASED_EVIDENCE = {
+    "pmmh",
+    "liu_west",
+    "learn",
+    "mle",
+    "eis_mt",
+    "multi_pmc",
+    "multi_mpmc",
+    "enkf",
+    "local",
+}
 
 
 def _is_fixed(spec: Any) -> bool:

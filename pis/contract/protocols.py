@@ -83,6 +83,37 @@ class LinearObservation(GaussianObservation, Protocol):
     observation_offset: Array
 
 
+class Sensed(StateSpace, Protocol):
+    """independent readings with Gaussian noise"""
+
+    reading_sd: Array | float  # one for all columns, or one for each; so are a Fallible model's numbers
+
+    def observation_mean(self, x: Array, t: int) -> Array: ...
+
+
+class Fallible(Sensed, Protocol):
+    """sensors that may fail, and then read Gaussian noise whatever the state"""
+
+    p_working: Array | float
+    failure_mean: Array | float
+    failure_sd: Array | float
+
+
+class ScoredByColumn(StateSpace, Protocol):
+    """readings that are independent given the state"""
+
+    def log_likelihood_by_column(self, y: Array, x: Array, t: int) -> Array:
+        """(n, columns). Those of missing readings are ignored."""
+
+
+class Located(StateSpace, Protocol):
+    """positions of its variables and observations"""
+
+    variable_positions: Array  # (variables,) or (variables, axes)
+    observation_positions: Array  # likewise, for the columns
+    position_periods: Array | float  # the length of each axis that is a ring, and else zero
+
+
 class Conjugate(AdditiveNoise, LinearObservation, Protocol): ...
 
 

@@ -20,7 +20,7 @@ MISSING_CELLS_HINT = "Missing cells reach it as NaN in y; leave them out of the 
 class Signature(NamedTuple):
     """What a method returns, and where each argument stands."""
 
-    result: str  # states, observations or scores
+    result: str  # states, observations, scores or column_scores
     arity: int
     count_at: int  # the number of particles, or an array of that length
     step_at: int | None
@@ -51,6 +51,7 @@ METHODS = {
     "sample_observation": _signature("observations", "x", "t", "rng"),
     "observation_mean": _signature("observations", "x", "t"),
     "log_likelihood": _signature("scores", "y", "x", "t"),
+    "log_likelihood_by_column": _signature("column_scores", "y", "x", "t"),
     "log_transition": _signature("scores", "new", "x", "t"),
     "log_initial": _signature("scores", "x"),
     "log_prior": _signature("scores", "x"),
@@ -68,6 +69,12 @@ class NoData:
     __getattr__ = __getitem__ = __len__ = __array__ = __array_ufunc__ = __neg__ = _refuse
     __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __radd__ = __rsub__ = __rmul__ = _refuse
     __eq__ = __gt__ = __lt__ = _refuse
+
+
+def _without_missing(scores: Array, y: Array, what: str) -> Array:
+    if scores.shape[1] != len(y):
+        raise PisError(f"{what} returned shape {scores.shape}; it should be ({len(scores)}, {len(y)}).")
+    return np.where(np.isnan(y), 0.0, scores)
 
 
 class Checked:
@@ -115,7 +122,7 @@ class Checked:
         self.fast_rng = FastGenerator(rng.bit_generator)
 
     def _not_finite(self, arguments: tuple[Any, ...]) -> ModelError:
-        hint = ZERO_DENSITY_HINT if self.kind == "scores" else ""
+        hint = ZERO_DENSITY_HINT if self.kind.endswith("scores") else ""
         if self.name == "log_likelihood" and np.isnan(arguments[0]).any():
             hint = MISSING_CELLS_HINT
         return ModelError(f"{self.what} returned NaN or +inf{self._at_step(arguments)}. {hint}")
@@ -137,6 +144,8 @@ class Checked:
         if type(result) is not ndarray or (result.shape, count) != self.passed or result.dtype is not _FLOAT:
             result = self._shaped(as_result(result, self.what), count, arguments)
             self.passed = result.shape, count
+        if self.kind == "column_scores":
+            result = _without_missing(result, arguments[0], self.what)
         if not result.item(result.argmax()) < math.inf:  # argmax finds a NaN too
             raise self._not_finite(arguments)
         return result

@@ -8,6 +8,7 @@ import numpy as np
 
 from pis.contract import derived
 from pis.contract.model import Defaults
+from pis.contract.sensors import FromColumnScores, FromSensors
 from pis.contract.steps import Steps, merged_if_alike, own_noise, steps_of
 from pis.core.errors import NumericalError, PisError
 from pis.core.findings import About, Finding, Gravity
@@ -19,6 +20,7 @@ from pis.own.integers import WithIntegers
 from pis.own.keys_only import KeysOnly, is_keys_only
 from pis.own.matrices import BY_STEP, own_matrices, unchecked_matrices
 from pis.own.methods import METHODS, Checked, NoData
+from pis.own.sensors import has_sensors, positions_and_sensors
 from pis.own.told import FROM_COLUMNS, Told
 
 if TYPE_CHECKING:
@@ -51,6 +53,7 @@ _DERIVATIONS = (
     (derived.FromLinearObservation, {"observation_matrix", "observation_cov"}),
     (derived.FromGaussianObservation, {"observation_mean", "observation_cov"}),
     (derived.FromGaussianPrior, {"prior_mean", "prior_cov"}),
+    (FromColumnScores, {"log_likelihood_by_column"}),
 )
 _LINEAR_GAUSSIAN = (*BY_STEP, "initial_mean", "initial_cov")
 _READ = (*_PASSED_ON, *BY_STEP, *COVARIANCES, "initial_mean", "prior_mean", "variables", "covariances")
@@ -110,6 +113,7 @@ class OwnModel(Defaults):
         self.is_static = not hasattr(inner, "sample_initial") and not hasattr(inner, "initial_mean")
         self.is_per_particle = self.original is not inner
         vars(self).update({name: getattr(inner, name) for name in _PASSED_ON if hasattr(inner, name)})
+        vars(self).update(positions_and_sensors(self.original))
         if self.is_per_particle:
             vars(self).update(inner.compiled_step())
         self.told = _told_methods(inner, self.original, self.is_static, schedule)
@@ -400,7 +404,8 @@ class OwnModel(Defaults):
 def _mixins(inner: Any) -> tuple[type, ...]:
     if is_keys_only(inner):
         return (KeysOnly,)
-    return tuple(mixin for mixin, names in _DERIVATIONS if all(hasattr(inner, name) for name in names))
+    mixins = tuple(mixin for mixin, names in _DERIVATIONS if all(hasattr(inner, name) for name in names))
+    return (*mixins, FromSensors) if has_sensors(inner) else mixins
 
 
 @cache

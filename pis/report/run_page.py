@@ -22,7 +22,7 @@ from pis.report.tables import (
 from pis.runner.store import Results, flatten, write_text
 
 _MOST_ROWS = 12
-_PLOT_MODULES = ("forecast", "backtest", "checks", "common", "learning", "static", "tracking")
+_PLOT_MODULES = ("forecast", "backtest", "checks", "common", "ensemble", "learning", "static", "tracking")
 _LEADING_PLOTS = ("forecast", "backtest", "components", "recent_components")
 _CAPTIONS = {
     "outlook": "Outlook, in the data's own units:",

@@ -80,7 +80,9 @@ def _predict_series(
 ) -> Estimate | None:
     """Filters again, and adds simulations to the tables. Returns each row's prediction."""
     fresh = replace(job.context(0), particles=_particles_to_predict(job, estimate))
-    predicted, error = predict_series(Reruns(job.sampler, model, estimate.learnt, data, fresh))
+    predicted, error = predict_series(
+        Reruns(job.sampler.as_run(estimate), model, estimate.learnt, data, fresh)
+    )
     estimate.warnings.add(roughness_warning("predictions", About.STATES, error, context.tolerance))
     if predicted and job.data is not None:
         fitted = typical_model(model, estimate)

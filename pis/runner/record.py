@@ -23,6 +23,7 @@ def record_of(job: Job, tally: Tally, findings: list[Finding]) -> Record:
         better_sampling=_better_sampling(job),
         could_forecast=is_series and not job.settings.forecast and not job.model.given_type,
         parts=_parts(job),
+        is_approximate=job.sampler.is_approximate,
     )
 
 
@@ -50,6 +51,6 @@ def _agreements(job: Job, tally: Tally) -> list[str]:
 def _better_sampling(job: Job) -> str:
     if job.sampler.uses_particles and not job.uses_particles:  # the model gives its likelihood exactly
         return "Do as the warnings say, or try another of learn, mle and pmmh."
-    if job.automatic:
+    if job.automatic or job.sampler.is_approximate:
         return "Use more particles, or another sampler."
     return "Run again with particles=auto, or with another sampler."

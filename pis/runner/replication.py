@@ -8,6 +8,7 @@ from importlib import import_module
 import numpy as np
 
 from pis.checks.agreement import truth_warning, yardstick_warning
+from pis.checks.dimension import dimension_warning
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import Joining
@@ -164,6 +165,7 @@ def _evaluate(job: Job, replication: int) -> Outcome:
         job.metric.add(metrics, model, data, estimate, reference.exact)
     outcome.metrics = {name: float(value) for name, value in metrics.items() if math.isfinite(value)}
 
+    estimate.warnings.add(dimension_warning(model, data, estimate, context.particles))
     estimate.warnings.add(yardstick_warning(model, estimate, reference))
     if not job.has_real_data:
         estimate.warnings.add(truth_warning(model, estimate))

@@ -37,7 +37,8 @@ def write_run_file(
 ) -> None:
     tally = journal.tally
     of_the_file = list(findings_of(job.read)) if job.read else []
-    findings = list(filter(None, [*of_the_file, _mixed_releases(versions), unsettled, *tally.findings()]))
+    of_the_runs = tally.findings(job.sampler.is_approximate)
+    findings = list(filter(None, [*of_the_file, _mixed_releases(versions), unsettled, *of_the_runs]))
     sentences = []
     if job.has_real_data and status != "running":
         sentences = verdict(record_of(job, tally, findings))

@@ -75,6 +75,8 @@ def _is_doubted(job: Job, estimate: Estimate) -> bool:
 
 
 def _series_totals(job: Job, model: Model, data: Dataset, estimate: Estimate) -> Totals | None:
+    if job.sampler.is_approximate:  # it has no likelihood, and another filter's would not be this run's
+        return None
     try:
         return running_totals(job.sampler, model, estimate.learnt, data, job.context(0))
     except (NumericalError, np.linalg.LinAlgError):

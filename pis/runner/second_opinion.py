@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pis.checks.agreement import second_opinion_warning
+from pis.checks.dimension import dimension_warning, has_collapsed
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
@@ -37,10 +38,20 @@ def second_opinion(
     plain = replace(context.bare(), particles=particles, policy=USUAL, own_resampler=None)
     with suppress(NumericalError):
         opinions = [other.run(model, data, plain) for _ in range(2)]
+        if any(_is_no_judge(job, model, data, opinion) for opinion in opinions):
+            return None
         model.conclude(data, [replace(estimate, tables={}, extra={}), *opinions])
         if not (job.sampler.uses_particles and _has_found_more(estimate, opinions)):
             return second_opinion_warning(model, estimate, opinions)
     return None
+
+
+def _is_no_judge(job: Job, model: Model, data: Dataset, opinion: Estimate) -> bool:
+    """A collapse at a few rows of a small problem shows that it is hard. But ensembles are meant for just those
+    problems that a general filter cannot do."""
+    if job.sampler.is_approximate:
+        return has_collapsed(opinion)
+    return dimension_warning(model, data, opinion, _FILTER_PARTICLES) is not None
 
 
 def _more_general_sampler(job: Job, model: Model) -> Sampler[Any] | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pis.checks.agreement import disagreement_warning, in_sds
+from pis.checks.agreement import disagreement_warning, in_sds, scattered_ensembles_warning
 from pis.core.findings import About, Finding, Gravity
 from pis.core.summaries import near
 from pis.core.types import Array, Table
@@ -144,10 +144,10 @@ class Tally:
             table["std_error"] += list(curve.values.standard_error)
         return table
 
-    def findings(self) -> list[Finding]:
+    def findings(self, is_approximate: bool = False) -> list[Finding]:
         """Those of single replications with their counts, and then those of the replications together."""
         counted = [self._counted(seen) for seen in self.seen.values()]
-        together = [self._disagreement(), self._low_evidence(), self._failures()]
+        together = [self._disagreement(is_approximate), self._low_evidence(), self._failures()]
         return counted + [finding for finding in together if finding]
 
     def _counted(self, seen: Seen) -> Finding:
@@ -156,10 +156,12 @@ class Tally:
         count = f"In {seen.count} of {self.done} replications (first in number {seen.first})"
         return replace(seen.finding, message=f"{count}: {seen.finding.message}")
 
-    def _disagreement(self) -> Finding | None:
+    def _disagreement(self, is_approximate: bool) -> Finding | None:
         spread = self.spread()
         if spread is None or self.compared is None:
             return None
+        if is_approximate:
+            return scattered_ensembles_warning(spread)
         evidence_sd = self.metrics.get("log_evidence", Moments()).sd
         if self.unit_log_evidences.count > 1:  # each unit's are averaged on their own
             evidence_sd = np.nan_to_num(self.unit_log_evidences.sd).max()

@@ -68,6 +68,7 @@ class Sampler(Settings, Generic[M]):
     uses_reference: ClassVar[bool] = True
     chooses_particles: ClassVar[bool] = False  # under particles=auto
     draws_last_states: ClassVar[bool] = False  # whether it has `last_states`
+    is_approximate: ClassVar[bool] = False  # whether no effort makes it exact, and it gives no evidence
     in_words: ClassVar[str] = "sampler.likelihood"  # how a learner's note names it
 
     def __class_getitem__(cls, _: Any) -> Any:
@@ -79,6 +80,10 @@ class Sampler(Settings, Generic[M]):
 
     def fitted_to(self, model: Model) -> "Sampler[Any]":
         """One name may stand for different methods on different models."""
+        return self
+
+    def as_run(self, estimate: Estimate) -> "Sampler[Any]":
+        """With what it chose for that estimate, so that running it again for the checks repeats no search."""
         return self
 
     def sizes(self, model: M) -> dict[str, Any]:

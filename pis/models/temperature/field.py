@@ -1,6 +1,5 @@
 """What the static and the evolving model share: the field's prior, and the sensors that read it."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -10,24 +9,21 @@ import numpy as np
 from pydantic import Field
 
 from pis.contract.derived import numbered
-from pis.contract.model import BuiltIn
 from pis.core.errors import PisError
 from pis.core.matrices import as_array, as_vector
 from pis.core.settings import Count, NonNegative, Positive, Share, Vector
-from pis.core.summaries import by_variable
-from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.core.types import Array, Dataset, Rng
 from pis.data.quantities import in_order_of
 from pis.data.settings import DataSettings
 from pis.data.table import read_table
+from pis.models.sensors.network import SensorNetwork
 from pis.models.temperature.priors import from_basis, from_history, from_kernel
-from pis.models.temperature.readings import ReadingLaw, log_peak, reading_derivatives, score_readings
 
-SUSPECT_ABOVE = 0.5  # a reading is flagged if its sensor more likely failed than not
 _MOST_SENSORS = 5000  # a covariance of more no longer fits easily in memory
 _FAILURE_VARIANCE_FACTOR = 10  # times a working sensor's, unless model.failure_var is given
 
 
-class SensorField(BuiltIn):
+class SensorField(SensorNetwork):
     sensors: Annotated[Count, Field(le=_MOST_SENSORS)]
     mean: Vector
     prior_sd: NonNegative | list[NonNegative] | None
@@ -132,50 +128,15 @@ class SensorField(BuiltIn):
     def prior_root(self) -> Array:
         return self._prior[1]
 
-    @cached_property
-    def _law(self) -> ReadingLaw:
-        variance = self.noise_sd**2
-        failure_variance = self.failure_var or _FAILURE_VARIANCE_FACTOR * variance
-        return ReadingLaw(
-            gain=self.gain,
-            variance=variance,
-            failure_variance=failure_variance,
-            log_working_peak=log_peak(self.p_working, variance),
-            log_failed_peak=log_peak(1 - self.p_working, failure_variance),
-        )
-
     @property
-    def log_p_working(self) -> float:
-        return math.log(self.p_working) if self.p_working else -math.inf
-
-    def log_failed(self, y: Array) -> Array:
-        """For each sensor, log P(it has failed, and reads y)."""
-        return self._law.log_failed_peak - y * y / (2 * self._law.failure_variance)
-
-    def log_likelihood(self, y: Array, x: Array, t: int = 0) -> Array:
-        return score_readings(y, by_variable(x), tuple(self._law))
-
-    def likelihood_derivatives(self, y: Array, x: Array, t: int = 0) -> tuple[Array, Array]:
-        gradient, curvature, _ = reading_derivatives(y, by_variable(x), tuple(self._law))
-        return gradient.T, curvature.T
-
-    def expectations(self, y: Array, x: Array, weights: Array) -> dict[str, Array]:
-        _, _, p_working = reading_derivatives(y, by_variable(x), tuple(self._law))
-        return {"p_failed": np.where(np.isnan(y), np.nan, 1 - p_working @ weights)}
-
-    def _with_failures(self, clean: Dataset, share: float, rng: Rng) -> Dataset:
-        failed = (rng.random(clean.values.shape) < share) & ~np.isnan(clean.values)
-        noise = math.sqrt(self._law.failure_variance) * rng.standard_normal(failed.shape)
-        return replace(clean, values=np.where(failed, noise, clean.values), extra={"failed": failed})
+    def failure_variance(self) -> float:
+        return self.failure_var or _FAILURE_VARIANCE_FACTOR * self.noise_sd**2
 
     def read_sensors(self, truth: Array, rng: Rng) -> Dataset:
-        readings = self.gain * truth + self.noise_sd * rng.standard_normal(truth.shape)
         share = 1 - self.p_working if self.inject_failures is None else self.inject_failures
-        return self._with_failures(Dataset(readings, self.columns, truth), share, rng)
-
-    def sample_observation(self, x: Array, t: int, rng: Rng) -> Array:
-        readings = self.gain * x + self.noise_sd * rng.standard_normal(x.shape)
-        return self._with_failures(Dataset(readings, []), 1 - self.p_working, rng).values
+        return self._with_failures(
+            Dataset(self._working_readings(truth, rng), self.columns, truth), share, rng
+        )
 
     @property
     def corrupt(self) -> Callable[[Dataset, Rng], Dataset] | None:
@@ -185,28 +146,3 @@ class SensorField(BuiltIn):
     def _corrupt(self, data: Dataset, rng: Rng) -> Dataset:
         clean = replace(data, truth=data.values / self.gain)
         return self._with_failures(clean, self.inject_failures or 0.0, rng)
-
-    def metrics(self, data: Dataset, estimate: Estimate) -> dict[str, float]:
-        if "failed" not in data.extra or "p_failed" not in estimate.extra:
-            return {}
-        flagged = estimate.extra["p_failed"] > SUSPECT_ABOVE
-        failed = data.extra["failed"]
-        groups = {"failures_found": failed, "false_alarms": ~failed & ~np.isnan(data.values)}
-        return {name: flagged[group].mean() for name, group in groups.items() if group.any()}
-
-    def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
-        steps, size = data.values.shape
-        table: Table = {
-            "step": np.repeat(np.arange(steps) + 1, size),
-            "sensor": np.tile(np.arange(size) + 1, steps),
-            "reading": data.values.ravel(),
-            "p_failed": estimate.extra["p_failed"].ravel().clip(0, 1),
-        }
-        if exact is not None and "p_failed" in exact.extra:
-            table["exact_p_failed"] = exact.extra["p_failed"].ravel().clip(0, 1)
-        if "failed" in data.extra:
-            table["failed"] = data.extra["failed"].ravel().astype(int)
-        if self.sensor_positions is not None:
-            for axis, coordinates in enumerate(self.sensor_positions.T, 1):
-                table[f"position{axis}"] = np.tile(coordinates, steps)
-        return {"sensors": table}

@@ -22,6 +22,7 @@ from pis.models.temperature.mixture import MOST_SENSORS, exact_mixture
 from pis.reference.kalman import kalman_filter
 
 _MOST_KALMAN_SENSORS = 60  # the yardstick's time grows as their cube
+_MOST_DENSE = 256  # sensors, beyond which a matrix of zeros is not written out
 
 
 class Temperature(FromGaussianPrior, SensorField):
@@ -49,6 +50,7 @@ class DynamicTemperature(FromAdditiveNoise, SensorField):
     steps: Count
 
     time_invariant: ClassVar[bool] = True
+    position_periods: ClassVar[float] = 0.0
 
     @cached_property
     def transition_root(self) -> Array:
@@ -64,7 +66,19 @@ class DynamicTemperature(FromAdditiveNoise, SensorField):
 
     @cached_property
     def initial_cov(self) -> Array:
-        return np.zeros_like(self.transition_cov)
+        size = len(self.prior_mean)
+        return np.broadcast_to(0.0, (size, size)) if size > _MOST_DENSE else np.zeros((size, size))
+
+    @cached_property
+    def variable_positions(self) -> Array:
+        """Unless they are given, the sensors stand in a row, as the basis takes them to."""
+        if self.sensor_positions is None:
+            return np.arange(len(self.variables), dtype=float)
+        return self.sensor_positions
+
+    @property
+    def observation_positions(self) -> Array:
+        return self.variable_positions
 
     def sample_initial(self, n: int, rng: Rng) -> Array:
         return np.tile(self.prior_mean, (n, 1))

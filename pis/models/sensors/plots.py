@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pis.models.temperature.field import SUSPECT_ABOVE
+from pis.models.sensors.network import SUSPECT_ABOVE
 from pis.report.canvas import ESTIMATE, EXACT, MOST_POINTS, MUTED, TRUTH, legend_below, of_table, panels
 from pis.report.plots_common import band
 from pis.report.time_axis import label_steps
@@ -39,7 +39,7 @@ def _draw_field(axis: Any, sensors: Any, estimates: Any, gain: float) -> None:
     axis.plot(x, estimates["mean"], color=ESTIMATE, label="estimate")
     if "truth" in estimates:
         axis.plot(x, estimates["truth"], ":", color=TRUTH, label="truth")
-    axis.set_ylabel("temperature")
+    axis.set_ylabel("field")
 
 
 def _draw_failure_bars(axis: Any, sensors: Any) -> None:
@@ -59,7 +59,7 @@ def field(results: Results, table: Any) -> Figure:
     where = f"at step {last} of" if last > 1 else "in"
     figure, (top, bottom) = panels(2, f"The field {where} the first replication", height=2.2, sharex=True)
     sensors = _last_step(results, "sensors")
-    gain = results.info["config"]["model"]["gain"] or 1
+    gain = results.info["config"]["model"].get("gain") or 1
     _draw_field(top, sensors, _last_step(results, "estimates"), gain)
     _draw_failure_bars(bottom, sensors)
     legend_below(figure)
@@ -93,7 +93,7 @@ def sensor_map(results: Results) -> Figure | None:
     estimates = _last_step(results, "estimates")
     figure, (axis,) = panels(1, "The last field at the sensors' positions", height=4)
     dots = axis.scatter(sensors["position1"], sensors["position2"], c=estimates["mean"], s=45)
-    figure.colorbar(dots, label="temperature")
+    figure.colorbar(dots, label="field")
     suspects = sensors[sensors["p_failed"] > SUSPECT_ABOVE]
     axis.scatter("position1", "position2", s=130, c="none", data=suspects, edgecolors=EXACT, label="suspect")
     axis.set_aspect("equal", adjustable="datalim")

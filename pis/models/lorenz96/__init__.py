@@ -1,0 +1,1 @@
+"""A chaotic ring of many variables."""
