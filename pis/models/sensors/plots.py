@@ -13,11 +13,20 @@ from pis.runner.store import Results
 
 _CROWDED = 60  # sensors; from here on, full markers would overlap
 _VERY_CROWDED = 300  # and from here on, bars of a small marker's width would
+_MOST_DRAWN = 1000  # and of more, only a stretch can be made out
+_STRETCH = 120
 _EDGE_MARGIN = 0.3  # of the band's range
 
 
 def _last_step(results: Results, name: str) -> Any:
     return results.table(name).query("step == step.max()")
+
+
+def _shown(sensors: int) -> tuple[slice, str]:
+    """Which of so many are drawn, and the words for a title."""
+    if sensors <= _MOST_DRAWN:
+        return slice(None), ""
+    return slice(_STRETCH), f", at the first {_STRETCH} of {sensors} sensors"
 
 
 def _marker_size(sensors: int) -> float:
@@ -57,11 +66,13 @@ def _draw_failure_bars(axis: Any, sensors: Any) -> None:
 def field(results: Results, table: Any) -> Figure:
     last = table["step"].max()
     where = f"at step {last} of" if last > 1 else "in"
-    figure, (top, bottom) = panels(2, f"The field {where} the first replication", height=2.2, sharex=True)
     sensors = _last_step(results, "sensors")
+    shown, which = _shown(len(sensors))
+    title = f"The field {where} the first replication{which}"
+    figure, (top, bottom) = panels(2, title, height=2.2, sharex=True)
     gain = results.info["config"]["model"].get("gain") or 1
-    _draw_field(top, sensors, _last_step(results, "estimates"), gain)
-    _draw_failure_bars(bottom, sensors)
+    _draw_field(top, sensors[shown], _last_step(results, "estimates")[shown], gain)
+    _draw_failure_bars(bottom, sensors[shown])
     legend_below(figure)
     return figure
 
@@ -74,8 +85,9 @@ def failures(results: Results) -> Figure | None:
     if steps == 1:
         return None
     stride = 1 + steps // MOST_POINTS
-    probabilities = table["p_failed"].to_numpy().reshape(steps, -1)[::stride]
-    figure, (axis,) = panels(1, "Probability of failure in the first replication", height=3)
+    shown, which = _shown(len(table) // steps)
+    probabilities = table["p_failed"].to_numpy().reshape(steps, -1)[::stride, shown]
+    figure, (axis,) = panels(1, f"Probability of failure in the first replication{which}", height=3)
     extent = (0.5, steps + 0.5, probabilities.shape[1] + 0.5, 0.5)
     image = axis.imshow(
         probabilities.T, "Oranges", aspect="auto", vmin=0, vmax=1, extent=extent, interpolation="nearest"

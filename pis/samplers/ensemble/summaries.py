@@ -12,7 +12,8 @@ from pis.samplers.filters.collectors import Collector
 from pis.samplers.predictive import from_draws, joined
 
 _LEAST_DRAWS = 100
-_MOST_DRAWN_CELLS = 2e7  # over all steps
+_MOST_DRAWN_CELLS = 20_000_000  # over all steps
+_MOST_HELD_CELLS = 500_000  # at one
 
 
 class NormalMoments(Collector):
@@ -54,7 +55,8 @@ class Predictions(Collector):
         self.model = model
         self.y = y
         self.context = context
-        self.draws = max(_LEAST_DRAWS, min(context.predictive_draws, int(_MOST_DRAWN_CELLS / y.size)))
+        affordable = min(_MOST_DRAWN_CELLS // y.size, _MOST_HELD_CELLS // y.shape[1])
+        self.draws = max(_LEAST_DRAWS, min(context.predictive_draws, affordable))
         self.rows: list[Estimate] = []
 
     def record(self, t: int, state: Array, weights: Array, ancestors: Array | None) -> None:

@@ -9,7 +9,6 @@ Localised, each variable has its own W, and so its own A, which it needs only as
 formed: both powers are Chebyshev series in it, whose terms cost two products with Y, for a pack of variables at once.
 """
 
-import math
 from functools import cache
 
 import numpy as np
@@ -19,7 +18,7 @@ from pis.machine.jit import lean_kernel
 from pis.machine.packs import WIDTH, least_of, load, spread, store
 from pis.samplers.ensemble.neighbourhoods import READINGS_AT_ONCE, Neighbourhoods
 
-_SERIES_ERROR = 1e-7  # of a variable's spread
+_SERIES_ERROR = 1e-5  # of a variable's spread after the update
 # There is a series for each bound on the eigenvalues of A - I. Beyond the last, a decomposition is quicker.
 _BOUNDS = 2.0 ** np.arange(-4, 12.5, 0.5)
 # Rows of the kernel's work, each with a pack for each member.
@@ -41,7 +40,7 @@ def _series() -> tuple[Array, Array]:
     """For each bound, the coefficients (terms, 2) of A^(-1/2) and A^(-1), and how many terms are needed."""
     roots = np.sqrt(1 + _BOUNDS)
     decay = np.log((roots + 1) / (roots - 1))
-    lengths = 1 + np.ceil(-math.log(_SERIES_ERROR) / decay).astype(np.intp)
+    lengths = np.ceil(np.log((1 + _BOUNDS) / _SERIES_ERROR) / decay).astype(np.intp)
     nodes = 4 * lengths.max()
     eigenvalues = 1 + _BOUNDS[:, None] * (1 + np.cos(2 * np.pi * np.arange(nodes) / nodes)) / 2
     powers = np.stack([eigenvalues**-0.5, 1 / eigenvalues], axis=2)
