@@ -3,19 +3,15 @@
 import argparse
 import gc
 import sys
-from collections.abc import Callable
 from importlib.resources import files
-from pathlib import Path
 from typing import Any, NoReturn
 
 from pis.cli.console import complain, exit_status
-from pis.cli.illustrator import illustrator, usable_cores
+from pis.cli.illustrator import Illustrator, illustrator, usable_cores
 from pis.core.errors import PisError
 from pis.machine.notice import compiling_announced
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 500_000  # so many that the imports pass with hardly a collection
-
-Reporter = Callable[[Path], bool]  # writes a run's report in another process, and says whether it did
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,7 +42,7 @@ def _parse_flags(argv: list[str]) -> argparse.Namespace:
     return parser.parse_intermixed_args(argv)
 
 
-def _run_one(arguments: list[str], flags: argparse.Namespace, report_elsewhere: Reporter) -> int:
+def _run_one(arguments: list[str], flags: argparse.Namespace, elsewhere: Illustrator) -> int:
     from pis.cli.composition import resolve
     from pis.config.build import build_job
     from pis.data.table import account
@@ -64,12 +60,14 @@ def _run_one(arguments: list[str], flags: argparse.Namespace, report_elsewhere: 
     may_use_another_core = flags.is_program and job.settings.workers != 1 and usable_cores() > 1
     with compiled_aside(job.sampler.later_kernels(job.model) if may_use_another_core else []):
         results = execute(job, progress=True)
+    if not job.settings.plots:
+        elsewhere = Illustrator()
     try:
-        print(terminal_summary(results), end="\n\n", flush=True)
+        print(elsewhere.summary_of(results.folder) or terminal_summary(results), end="\n\n", flush=True)
         for warning in results.warnings:
             complain("Warning", warning)
     finally:  # a closed pipe, as after `| head`, must not cost the report
-        if not (job.settings.plots and report_elsewhere(results.folder)):
+        if not elsewhere.has_reported():
             write_report(results, job.settings.plots)
     print(f"Results: {results.folder}")
     has_failures = results.info["failed_replications"] or results.info.get("failed_units")
@@ -88,9 +86,9 @@ def _run(argv: list[str], is_program: bool) -> int:
         print(f"pis {version('pis')}")
         return 0
     if _gains_from_illustrator(flags):
-        with illustrator() as report_elsewhere:
-            return _dispatch(flags, report_elsewhere)
-    return _dispatch(flags, lambda _: False)
+        with illustrator() as elsewhere:
+            return _dispatch(flags, elsewhere)
+    return _dispatch(flags, Illustrator())
 
 
 def _gains_from_illustrator(flags: argparse.Namespace) -> bool:
@@ -151,7 +149,7 @@ def _refuse_sweep_overrides(arguments: list[str]) -> None:
             raise PisError(f"{line} lists several values. Add -m to sweep them, or write [a,b] for a list.")
 
 
-def _dispatch(flags: argparse.Namespace, report_elsewhere: Reporter) -> int:
+def _dispatch(flags: argparse.Namespace, elsewhere: Illustrator) -> int:
     from pis.cli.composition import hydra_session, key_of, parse
     from pis.cli.hydra_flags import ask_hydra, with_named_config, without_hydra_keys
 
@@ -170,7 +168,7 @@ def _dispatch(flags: argparse.Namespace, report_elsewhere: Reporter) -> int:
         if flags.cfg:
             _print_configs([arguments], flags)
             return 0
-        return _run_one(arguments, flags, report_elsewhere)
+        return _run_one(arguments, flags, elsewhere)
 
 
 def main(argv: list[str] | None = None) -> int:

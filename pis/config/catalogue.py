@@ -13,11 +13,12 @@ from pis.core.settings import suggest
 GROUPS = ("model", "sampler", "resampler", "smoother", "metric")
 # These may stand in a group's file, but are not arguments of its class.
 DESCRIPTIVE_KEYS = ("name", "about", "recommended", "priors", "source", "_target_")
+_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # ten times as fast, where it is built
 
 
 @cache
 def _read(*parts: str) -> dict[str, Any]:
-    return dict(yaml.safe_load(files("pis.conf").joinpath(*parts).read_text(encoding="utf-8")))
+    return dict(yaml.load(files("pis.conf").joinpath(*parts).read_text(encoding="utf-8"), _SAFE_LOADER))
 
 
 @cache

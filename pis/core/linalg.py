@@ -17,6 +17,8 @@ def root(covariance: Array) -> Array:
 
     In a stack of them, those of lower rank are filled up with columns of zeros.
     """
+    if covariance.shape == (1, 1) and 0 < covariance[0, 0] < math.inf:  # a learner asks at each of its draws
+        return np.sqrt(covariance)
     scale = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0.0))[..., None]
     safe = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariance / (safe * safe.swapaxes(-1, -2)))

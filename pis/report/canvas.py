@@ -112,6 +112,15 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(partial, format=path.suffix[1:], dpi=100)
 
 
+def rehearse() -> None:
+    """Load the fonts and all else that Matplotlib leaves until its first plot."""
+    with style():
+        figure, (axis,) = panels(1, "Title")
+        axis.plot([0, 1], label="line")
+        legend_below(figure)
+        figure.savefig(io.BytesIO(), format="png", dpi=100)
+
+
 def of_table(name: str) -> Callable[[Callable[..., Figure | None]], Callable[[Results], Figure | None]]:
     """A plot that is drawn only if the run has this table, and is handed it."""
     return lambda plot: wraps(plot)(lambda run: plot(run, run.table(name)) if run.has(name) else None)

@@ -177,7 +177,12 @@ def heading(name: str) -> str:
     return _CAPTIONS.get(name, name.capitalize().replace("_", " ")).removesuffix(":")
 
 
-def write_report(results: Results, plots: bool = True, formats: Collection[str] = ()) -> None:
+def write_report(
+    results: Results,
+    plots: bool = True,
+    formats: Collection[str] = (),
+    drawing: Callable[..., list[Path]] = draw,
+) -> None:
     page = Page(title(results))
     info = results.info
     tables = run_tables(results)
@@ -191,7 +196,7 @@ def write_report(results: Results, plots: bool = True, formats: Collection[str] 
         page.text(note)
     for warning in results.warnings:
         page.warning(warning)
-    images = draw(plots_for(results), results, "pdf" in formats) if plots else []
+    images = drawing(plots_for(results), results, "pdf" in formats) if plots else []
     leading = [path for path in images if path.stem in (*_LEADING_PLOTS, *model_habits().leading_plots)]
     if "outlook" in tables:
         page.table(heading("outlook"), tables["outlook"])

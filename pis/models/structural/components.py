@@ -20,16 +20,16 @@ def trend(level_var: float, slope_var: float | None, start_var: float) -> Compon
     """The level walks, and gains the slope if there is one, which walks too."""
     if slope_var is None:
         names = ["level"]
-        variances = [level_var]
-    else:
-        names = ["level", "slope"]
-        variances = [level_var, slope_var]
-    size = len(names)
-    return Component(names, names, np.tri(size).T, np.diag(np.sqrt(variances)), start_var * np.eye(size))
+        return Component(names, names, np.array([[1.0]]), np.sqrt([[level_var]]), np.array([[start_var]]))
+    names = ["level", "slope"]
+    noise_root = np.sqrt([[level_var, 0.0], [0.0, slope_var]])
+    return Component(names, names, np.array([[1.0, 1.0], [0.0, 1.0]]), noise_root, start_var * np.eye(2))
 
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
     """SciPy's is slow to import, and slower than a short filter to call."""
+    if len(blocks) == 1:
+        return np.array(blocks[0], float, order="C")
     whole = np.zeros((sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks)))
     row = 0
     column = 0

@@ -293,7 +293,7 @@ class Structural(
 
     @cached_property
     def observation_matrix(self) -> Array:
-        return np.hstack([np.eye(1, len(component.names)) for component in self._components])
+        return np.array([[float(k == 0) for part in self._components for k in range(len(part.names))]])
 
     @cached_property
     def observation_cov(self) -> Any:

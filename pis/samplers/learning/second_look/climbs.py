@@ -1,12 +1,13 @@
 """Climbs of the posterior by Nelder and Mead's (1965) simplex, which needs no gradient and bears some noise."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pis.core.types import Array
 from pis.samplers.learning.heights import height_at, heights_at
+from pis.samplers.learning.second_look.simplex import Simplex
 from pis.samplers.learning.second_look.starts import Start
 from pis.samplers.likelihood.base import Likelihood
 
@@ -47,30 +48,17 @@ def climb_from(likelihood: Likelihood, starts: list[Start], goal: float, most_ca
 
 def _simplex_climb(likelihood: Likelihood, climb: _Climb) -> Array:
     """The end, then whether it stopped, then the calls that it took."""
-    from scipy.optimize import minimize
-
     rng = np.random.default_rng(climb.seed)
-    size = len(climb.start)
-
-    def stop_at_goal(intermediate_result: Any) -> None:
-        if -intermediate_result.fun >= climb.goal:
-            raise StopIteration
-
-    options = {
-        "initial_simplex": climb.start + np.vstack([np.zeros(size), np.diag(climb.steps)]),
-        "maxfev": climb.most_calls,
-        "fatol": _LEVEL,
-        "xatol": math.inf,
-        "adaptive": size > 2,
-    }
+    corners = climb.start + np.vstack([np.zeros(len(climb.start)), np.diag(climb.steps)])
     with likelihood.context.scheduler.bar(climb.most_calls, "step") as bar:
 
-        def depth(u: Array) -> float:
+        def height(u: Array) -> float:
             bar.update()
-            return -height_at(likelihood, u, rng)
+            return height_at(likelihood, u, rng)
 
-        result = minimize(depth, climb.start, method="Nelder-Mead", callback=stop_at_goal, options=options)
-    return np.append(result.x, [result.success, result.nfev])
+        simplex = Simplex(height, corners, climb.most_calls)
+        has_stopped = simplex.climb(climb.goal, _LEVEL)
+    return np.append(simplex.corners[0], [has_stopped, simplex.calls])
 
 
 def _valued(likelihood: Likelihood, u: Array, has_stopped: bool) -> End:
