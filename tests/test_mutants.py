@@ -128,4 +128,4 @@ def test_faults_in_cached_kernels_are_caught_and_a_broken_test_catches_nothing(t
         "line 22 survived",
     ]
     assert (tmp_path / "toy/pis/toy.py").read_text() == TOY
-    assert len(list((tmp_path / "cache").rglob("*scaled*.nbc"))) == 1
+    assert len(list((tmp_path / "cache").rglob("*scaled*.kernel"))) == 2  # its body and its entry

@@ -13,7 +13,8 @@ from typing import Any
 _FOLDERS = ("core", "data", "reference", "samplers", "checks", "models")
 _FILES = {
     "runner": "backtesting checking file_rows forecasting metrics record replication scoring second_opinion "
-    "spread tables tally",
+    "spread tables tally unit_evidences panel/fit panel/joining panel/learning panel/metrics panel/scoring "
+    "panel/tables",
     "report": "contests ranking results sweep_tables",
 }
 _ONLY_FOR_SHOW = ("plots.py", "habits.py", "progress.py")

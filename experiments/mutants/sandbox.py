@@ -27,6 +27,7 @@ ROOT = Path(__file__).parents[2]
 STATE = ROOT / ".mutants"
 
 _SLOW_IMPORTS = ("pandas", "scipy.stats", "statsmodels.api", "matplotlib.figure", "pydantic.main")
+_KERNELS = "pis/kernels"  # within a folder of caches, as in pis.machine.shelf
 _MOST_BYTES = 8 * 2**30  # a fault may fill a list without end
 # The empty -m lets slow tests run too.
 _PYTEST = ["-q", "-m", "", "-p", "no:cacheprovider", "-p", "no:xdist"]
@@ -59,11 +60,11 @@ def run_pytest(arguments: list[str], plugin: object) -> int:
 
 def _kernel_cache() -> Path:
     home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(home) / "pis"
+    return Path(home) / _KERNELS
 
 
 def _link_or_copy(source: str, target: str) -> None:
-    """Numba replaces a cached file and never writes into it, so a link is as good as a copy."""
+    """pis replaces a cached file and never writes into it, so a link is as good as a copy."""
     try:
         os.link(source, target)
     except OSError:
@@ -83,7 +84,7 @@ class Sandbox:
         """Kernels that are compiled meanwhile go to a cache that is then thrown away."""
         cache = self.scratch / "kernels"
         if _kernel_cache().exists():
-            shutil.copytree(_kernel_cache(), cache / "pis", copy_function=_link_or_copy)
+            shutil.copytree(_kernel_cache(), cache / _KERNELS, copy_function=_link_or_copy)
         self.environment["NUMBA_CACHE_DIR"] = str(cache)
         self._write(fault.path, fault.planted())
         try:

@@ -195,7 +195,7 @@ def test_a_run_that_fails_serves_every_row_before(last_good, monkeypatch):
     ],
 )
 def test_what_casts_doubt_on_a_backtests_fit(kind, about, gravity, doubts):
-    assert sequence._doubts_the_fit(Finding(kind, about, gravity, "")) == doubts
+    assert sequence.doubts_the_fit(Finding(kind, about, gravity, "")) == doubts
 
 
 def test_a_backtest_needs_two_known_rows_and_one_to_score():

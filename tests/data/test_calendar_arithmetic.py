@@ -230,7 +230,8 @@ def test_times_are_converted_between_units():
 @pytest.mark.parametrize(("last", "is_uneven"), [(16.9, False), (17.1, True), (15.1, False), (14.9, True)])
 def test_gaps_are_uneven_beyond_a_quarter_of_the_usual_one(last, is_uneven):
     data = dataset(np.ones(5))
-    times.set_times(data, Clock(np.array([0, 4, 8, 12, last])), None, None)
+    clock = Clock(np.array([0, 4, 8, 12, last]))
+    times.set_times(data, clock, clock)
     assert bool(data.uneven) == is_uneven
 
 

@@ -9,7 +9,7 @@ from pis.data import cells, flags, headers, index, periods, quantities, row_kind
 from pis.data.cells import DATE, MISSING, NUMBER, TEXT
 from pis.data.codes import suspect_codes
 from pis.data.readers import separators
-from pis.data.rows import Rows, head_and_spread
+from pis.data.rows import PackedRows, Rows, head_and_spread
 from tests.data.reading import read, refusal
 from tests.stand_ins import dataset
 
@@ -75,8 +75,8 @@ def test_numbers_as_accountants_and_fortran_write_them():
 
 
 def test_a_sample_has_the_head_and_a_spread_of_the_rest():
-    assert head_and_spread(list(range(20)), 2, 4) == [0, 1, 2, 7, 12, 17]
-    assert head_and_spread(list(range(4)), 2, 9) == [0, 1, 2, 3]
+    assert list(head_and_spread(list(range(20)), 2, 4)) == [0, 1, 2, 7, 12, 17]
+    assert list(head_and_spread(list(range(4)), 2, 9)) == [0, 1, 2, 3]
 
 
 def test_columns_are_of_their_commonest_kind_at_the_commonest_width():
@@ -162,15 +162,15 @@ def test_a_row_fits_or_is_damaged_data_or_is_a_remark(row, fits, is_damaged):
         (headers.repeats_header, (["t", "z"], ["t", "y"]), False),
         (headers.repeats_header, (["5s", "5s", "9n"], ["t", "y"]), True),
         (headers.repeats_header, (["5s", "9n"], ["t", "y"]), False),
-        (index._starts_again, (np.array([10, 11, 12, 3, 4]), "month"), True),
-        (index._starts_again, (np.array([10, 11, 12, 4, 5]), "month"), False),
-        (index._starts_again, (np.array([11, 12, 1]), "month"), False),
-        (index._starts_again, (np.array([0.1, 0.2, 0.3, 0.1]), "t"), False),
-        (index._count_up, (["week 9", "week 11", "week 13"],), True),
-        (index._count_up, (["week 9", "week 10", "week 12"],), False),
-        (index._count_up, (["week 9", "week 8"],), False),
-        (index._count_up, (["week 9", "day 10"],), False),
-        (index._count_up, (["2024 w1", "2024 w2"],), True),
+        (index._starts_again, (np.array([10, 11, 12, 3, 4]), "month", []), True),
+        (index._starts_again, (np.array([10, 11, 12, 4, 5]), "month", []), False),
+        (index._starts_again, (np.array([11, 12, 1]), "month", []), False),
+        (index._starts_again, (np.array([0.1, 0.2, 0.3, 0.1]), "t", []), False),
+        (index._count_up, (["week 9", "week 11", "week 13"], []), True),
+        (index._count_up, (["week 9", "week 10", "week 12"], []), False),
+        (index._count_up, (["week 9", "week 8"], []), False),
+        (index._count_up, (["week 9", "day 10"], []), False),
+        (index._count_up, (["2024 w1", "2024 w2"], []), True),
         (periods.heads_flags, (["Y1990", "Y1990F", "Y1990N"], 2), True),
         (periods.heads_flags, (["Y1990", "Y1990F"], 1), True),
         (periods.heads_flags, (["Y1990", "a", "b", "Y1990F"], 3), False),
@@ -192,7 +192,7 @@ def test_a_rule_holds_only_where_all_its_conditions_do(rule, arguments, holds):
     [("quarter", 4), ("month", 12), ("week", 53), ("day", 366), ("doy", 366), ("hour", 24), ("minute", 60)],
 )
 def test_a_part_of_a_date_starts_again_within_its_cycle(name, highest):
-    assert [index._starts_again(np.array([1, 2, top, 1]), name) for top in (highest, highest + 1)] == [
+    assert [index._starts_again(np.array([1, 2, top, 1]), name, []) for top in (highest, highest + 1)] == [
         True,
         False,
     ]
@@ -240,7 +240,7 @@ def test_a_header_of_a_years_parts_has_all_of_them():
     ],
 )
 def test_flags_go_unless_they_are_a_column_or_a_unit(lines, separator, left):
-    rows = Rows([line.split() for line in lines.split("|")], separator=separator)
+    rows = Rows(PackedRows(map(str.split, lines.split("|"))), separator=separator)
     flags.drop_flags(rows)
     assert "|".join(map(" ".join, rows.cells)) == left
 

@@ -21,11 +21,12 @@ def _peaks(pooled: Array, draws: int, resolution: float) -> Iterator[tuple[float
     if len(marks) < 5:
         return
     density = 1 / (marks[4:] - marks[:-4] + 1e-300)
+    middles = (marks[4:] + marks[:-4]) / 2
     for low, high in pairwise([0, *valleys(density, 3.0), len(density)]):
         peak = marks[low + 2 + np.argmax(density[low:high])]
         yield (
-            max(marks[low + 2] if low else -np.inf, peak - 1.5 * resolution),
-            min(marks[high + 2] if high < len(density) else np.inf, peak + 1.5 * resolution),
+            max(middles[low] if low else -np.inf, peak - 1.5 * resolution),
+            min(middles[high] if high < len(density) else np.inf, peak + 1.5 * resolution),
         )
 
 
