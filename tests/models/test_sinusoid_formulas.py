@@ -141,19 +141,20 @@ def test_the_whitening_filter_is_scipys_and_is_recovered_beside_a_tone(rng):
     ],
 )
 def test_even_times_set_the_band_and_others_are_searched_to_fifty_cycles_a_sample(gaps, step):
-    assert sampling.time_step(np.cumsum([7.0, *gaps])) == pytest.approx(step)
+    assert sampling.time_step([np.cumsum([7.0, *gaps])]) == pytest.approx(step)
 
 
 def test_rounded_times_are_put_back_on_their_lattice():
-    times, unit = sampling.on_lattice(np.round(5 + np.array([0, 1, 2, 6]) / 3, 4), 0.3333)
+    (times,), unit = sampling.on_lattice([np.round(5 + np.array([0, 1, 2, 6]) / 3, 4)], 0.3333)
     np.testing.assert_allclose([unit, *times], [1 / 3, 5, 16 / 3, 17 / 3, 7])
-    assert sampling.on_lattice(np.array([0, 1, 2.0015]), 1.0)[0][1] == 1
+    assert sampling.on_lattice([np.array([0, 1, 2.0015])], 1.0)[0][0][1] == 1
 
 
 def test_nightly_sampling_repeats_once_a_day_and_random_sampling_never(rng):
-    nightly = 10 * (np.arange(60) + 0.1 * rng.random(60))
-    assert sampling.rhythm(signal_of(np.ones(60), nightly)) == pytest.approx(0.1, abs=3e-4)
-    assert sampling.rhythm(signal_of(np.ones(60), np.sort(600 * rng.random(60)))) is None
+    nightly = signal_of(np.ones(60), 10 * (np.arange(60) + 0.1 * rng.random(60)))
+    assert sampling.rhythm(nightly, [nightly]) == pytest.approx(0.1, abs=3e-4)
+    scattered = signal_of(np.ones(60), np.sort(600 * rng.random(60)))
+    assert sampling.rhythm(scattered, [scattered]) is None
 
 
 def test_the_noise_floor_and_the_count_of_evident_tones(rng):
@@ -229,7 +230,7 @@ def test_the_full_targets_prior_is_drawn_as_it_is_scored(rng):
 )
 def test_square_errors_and_outliers(error, outliers):
     recording, data = observed(frequencies=[0.02, 0.5], amplitudes=2.0, phases=3.0)
-    estimate = estimate_of(data.truth + [1 - error, 0.01, 0.5, 0, 0, 0.3 - 2 * np.pi])
+    estimate = estimate_of(np.add(data.truth, [1 - error, 0.01, 0.5, 0, 0, 0.3 - 2 * np.pi]))
     total = error**2 + 1e-4
     expected = {
         "mse_f1": error**2,

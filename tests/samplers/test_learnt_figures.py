@@ -21,7 +21,7 @@ from pis.samplers.learning.resolution import resolution_warning
 from pis.samplers.learning.scale import move_start_to_scale
 from pis.samplers.learning.second_look import climbs, necks, search, starts
 from pis.samplers.learning.second_look.known import Known
-from pis.samplers.learning.tables import arviz_file
+from pis.samplers.learning.tables import arviz_file, parameter_table
 from pis.samplers.learning.updating import interpolation
 from pis.samplers.learning.updating.reweighting import Reweighting
 from pis.samplers.likelihood.base import slopes
@@ -44,13 +44,13 @@ def tilted():
 
 def test_the_table_of_parameters_follows_the_weights():
     values, weights = tilted()
-    table = learn._parameters(["p"], values, weights, steady_moments(["p"], values, weights), 1e9)
+    table = learn.posterior_table(["p"], values, weights, steady_moments(["p"], values, weights), 1e9)
     figures = [table[name][0] for name in ("mean", "sd", "q05", "q95")]
     np.testing.assert_allclose(figures, [1, 1, *stats.norm.ppf([0.05, 0.95], 1)], atol=3e-3)
     assert table["ess"] == pytest.approx([1 / (weights @ weights)])
-    assert learn._parameters(["p"], values, weights, steady_moments(["p"], values, weights), 77)["ess"] == [
-        77
-    ]
+    assert learn.posterior_table(["p"], values, weights, steady_moments(["p"], values, weights), 77)[
+        "ess"
+    ] == [77]
 
 
 def test_the_ess_of_a_mean_falls_where_the_tails_are_heavily_weighted():
@@ -65,7 +65,7 @@ def test_the_ess_of_a_mean_falls_where_the_tails_are_heavily_weighted():
 
 
 def test_draws_for_arviz_follow_the_weights_in_no_order(tmp_path):
-    chain = learn._as_one_chain(*tilted(), 2000, np.random.default_rng(0))
+    chain = learn.as_one_chain(*tilted(), 2000, np.random.default_rng(0))
     arviz_file(["p"], chain)["write"](tmp_path / "draws.json")
     (draws,) = np.array(json.loads((tmp_path / "draws.json").read_text())["posterior"]["p"])
     assert len(draws) == 2000 and stats.kstest(draws, stats.norm(1).cdf).statistic < 0.03
@@ -110,7 +110,7 @@ def test_every_file_of_a_conjugate_posterior(sampler):
 
 def test_the_table_of_chains_pools_them():
     draws = np.random.default_rng(0).gamma(2, 1, (2, 3, 50))
-    table = pmmh._parameter_table(["a", "b"], draws)
+    table = pmmh._learn.posterior_table(["a", "b"], draws)
     expected = [draws[1].mean(), draws[1].std(), *np.quantile(draws[1], [0.05, 0.95])]
     assert [table[name][1] for name in ("mean", "sd", "q05", "q95")] == pytest.approx(expected)
 

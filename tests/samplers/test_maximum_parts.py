@@ -100,12 +100,14 @@ def test_a_noisy_profile_rules_a_point_out_only_beyond_its_error():
 
 def test_a_noisy_value_is_the_log_of_the_mean_with_its_relative_error():
     estimates = np.array([1.0, 1.2, 0.9, 2.0])
-    peak = noisy._peak_of(TOP, np.log(estimates))
+    peak = noisy._peak_of_factor(TOP, np.log(estimates))
     assert (peak.value, peak.error) == pytest.approx((np.log(1.275), stats.sem(estimates) / 1.275))
-    assert noisy._peak_of(TOP, np.array([0, -40, -np.inf])).error == pytest.approx(20 / 2**0.5)
+    assert noisy._peak_of_factor(TOP, np.array([0, -40, -np.inf])).error == pytest.approx(20 / 2**0.5)
     search = SmoothSearch(gaussian())
     search.likelihood = SimpleNamespace(
-        is_noisy=True, at=lambda points, _: np.log(1 + np.arange(points.shape[1]))
+        is_noisy=True,
+        has_independent_terms=False,
+        at=lambda points, _: np.log(1 + np.arange(points.shape[1])),
     )
     peak = search.valued(TOP)
     assert (peak.value, peak.error) == pytest.approx((np.log(5.5), stats.sem(np.arange(10)) / 5.5))
@@ -238,7 +240,7 @@ def test_both_measures_of_the_curvature_give_the_information_and_the_gain_that_i
     near = ground.point(TOP + 0.1)
     scales = np.diag(INFORMATION) ** -0.5
     measures = [
-        curvature._from_values(ground, near, np.diag(scales)),
+        curvature.information_along(ground, near, np.diag(scales)),
         curvature._from_gradients(ground, near, scales, np.ones(3, bool)),
     ]
     for information, slope in measures:
