@@ -180,7 +180,7 @@ def add_panel(
         learnt_names = family.names
         shared_keys, shared = _shared_keys(family, job.settings.per_group)
         if shared:
-            check_panel(job.sampler)
+            check_panel(job.sampler, job.settings.per_group)
     units, tried = _unit_jobs(builder, panel, shared_keys, try_out)
     job.panel = Panel(panel.groups, units, shared, learnt_names)
     if job.settings.backtest:

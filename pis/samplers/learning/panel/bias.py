@@ -5,9 +5,10 @@ that does not shrink as units are added, though their standard errors do. Lettin
 of its own would gain about as much again, which measures the pull: the idea of the split-panel jackknife.
 
 That gain is 2 d' J^-1 d, where J is the unit's information in its own keys, and d is half the difference of the halves'
-slopes. Its derivative has a term in d, and one in J, whose expectation is minus half that of log det J.
+slopes.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,8 @@ from pis.samplers.likelihood.base import Likelihood
 _NOTABLE_BIAS = 0.7  # standard errors; a 90% interval then covers about 82%
 _CHANCE_ERRORS = 2.0
 _LONGEST_LOG = 0.5  # of a probe; a key that its unit hardly determines then counts for little
+_USUAL_DIFFERENCE = 0.5  # d in standard errors; where it cannot be measured, the term in J gives the bias's order
+_LEAST_INFORMATION = 0.25  # along a probe, where 1 is usual
 # The probes' lengths, in standard errors.
 _SMOOTH_PROBE = 0.3
 _NOISY_OWN_PROBE = 1.5
@@ -66,17 +69,20 @@ def shared_biases(along: AlongCrests, maximum: Maximum, own_tops: list[OwnTop]) 
     ]
     try:
         whole = along.units_at(probes, "Looking for bias")
-        halves = along.with_each(lambda _, unit: _first_half(unit)).units_at(probes, "Looking for bias")
-    except PisError:  # a model may refuse missing rows, or values that the search never tried
+    except PisError:  # at values that the search never tried
         return np.zeros(len(root))
-
     shape = (len(probes), 2, len(root), -1)  # units, sides, shared axes, own moves
     whole = whole.reshape(shape)
-    ahead, behind = np.split((halves.reshape(shape) - whole / 2)[..., 1:], 2, axis=-1)
-    differences = (ahead - behind) / (2 * own_length)
-    # Where the top's information is the identity, its trace changes as its log-determinant does.
-    traces = (whole[..., :1] - whole[..., 1:]).sum(axis=-1) / own_length**2
-    gains = 2 * (differences**2).sum(axis=-1) - traces / 2
+    ahead, behind = np.split(whole[..., 1:], 2, axis=-1)
+    information = (2 * whole[..., :1] - ahead - behind) / own_length**2
+    differences = np.full(information.shape, _USUAL_DIFFERENCE)
+    if (halves := _first_halves_at(along, probes)) is not None:
+        ahead, behind = np.split((halves.reshape(shape) - whole / 2)[..., 1:], 2, axis=-1)
+        differences = (ahead - behind) / (2 * own_length)
+    # To first order in J, and with a product of the two sides for d's square, so that noise adds no bias.
+    relative_information = information / information.mean(axis=1, keepdims=True).clip(_LEAST_INFORMATION)
+    squares = differences.prod(axis=1, keepdims=True)
+    gains = 2 * (differences**2 - squares * relative_information).sum(axis=-1)
     pulls = np.nan_to_num(gains[:, 0] - gains[:, 1], posinf=0, neginf=0) / (2 * length)
     by_unit = np.nan_to_num(pulls @ root.T / maximum.sds)
     biases = by_unit.sum(axis=0)
@@ -92,11 +98,22 @@ def _probes(unit: Likelihood, is_own: Array, centres: Array, own_axes: Array) ->
     return (centres[:, :, None] + moves[:, None]).reshape(len(axes), -1)
 
 
+def _first_halves_at(along: AlongCrests, probes: list[Array]) -> Array | None:
+    """None if the model cannot do without the later rows."""
+    with suppress(PisError):
+        return along.with_each(lambda _, unit: _first_half(unit)).units_at(probes, "Looking for bias")
+    return None
+
+
 def _first_half(unit: Likelihood) -> Likelihood:
-    """The later of its observed rows count as missing."""
+    """A filter takes the later rows as missing. A model of keys alone may not know how, and is not given them."""
     values = unit.data.values.copy()
     observed = np.flatnonzero(~np.isnan(values).all(axis=1))
-    values[observed[len(observed) // 2 :]] = np.nan
+    later = observed[len(observed) // 2 :]
+    if unit.has_states:
+        values[later] = np.nan
+    else:
+        values = np.delete(values, later, axis=0)
     return replace(unit, data=replace(unit.data, values=values))
 
 

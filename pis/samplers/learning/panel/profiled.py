@@ -5,7 +5,7 @@ Near the crests one Newton step does that. Elsewhere, and where a key leaves an 
 
 import math
 from dataclasses import dataclass, fields
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -98,7 +98,7 @@ def profiled(along: AlongCrests) -> Profiled:
     return Profiled(**_fields_of(along.smoothed() if along.is_noisy else along))
 
 
-def _fields_of(along: AlongCrests) -> dict[str, object]:
+def _fields_of(along: AlongCrests) -> dict[str, Any]:
     return {field.name: getattr(along, field.name) for field in fields(along)}
 
 

@@ -29,7 +29,7 @@ def add_own_parameters(estimate: Estimate, units: Sequence[str], tables: Sequenc
     """From a table of parameters for each unit."""
     shared = estimate.tables["parameters"]
     names = tables[0]["parameter"]
-    whole = {"parameter": [*shared["parameter"], *own_names(units, names)]}
+    whole: Table = {"parameter": [*shared["parameter"], *own_names(units, names)]}
     for column in shared.keys() - whole.keys():
         own = np.column_stack([np.broadcast_to(table[column], len(names)) for table in tables])
         whole[column] = np.append(np.broadcast_to(shared[column], len(shared["parameter"])), own)
