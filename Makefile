@@ -68,6 +68,7 @@ bench: .venv/.dev .bench/particles/.ready .bench/jax/.ready
 	$(BIN)/python -m experiments.bench.compare $(if $(RETURNS),--returns $(RETURNS))
 	$(BIN)/python -m experiments.bench.compare --avx2
 	$(BIN)/python -m experiments.bench.resources
+	$(BIN)/python -m experiments.bench.panels
 	$(MAKE) docs
 
 bench-rows: .venv/.dev

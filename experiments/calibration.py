@@ -7,21 +7,28 @@ With words, only the rows whose title holds one are run again.
 """
 
 import sys
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
 from scipy import stats
 
+from experiments import gompertz_panel
 from experiments.write_docs import ROOT
 from pis.config.build import build_job
 from pis.core.types import Array
 from pis.report.tables import as_markdown, as_terminal, with_error
 from pis.samplers.learning.family import Family
+from pis.samplers.learning.panel import Unit, fit_panel
 
 _TABLE = ROOT / "outputs/tables/calibration.md"
 _COVERAGE = 0.9
 _LINEAR = {"A": ["uniform", -1, 1], "Q": ["lognormal", 0, 0.7], "R": ["lognormal", 0, 0.7]}
+_PANEL = {"name": gompertz_panel.FOLDER / "gompertz.yaml"}
+_UNITS = 3
+_ROWS = 12
 # Each model, and the number of data sets.
 PROBLEMS: dict[str, tuple[dict[str, Any], int]] = {
     "Linear, 30 steps": ({"name": "linear_gaussian", "steps": 30, "priors": _LINEAR}, 200),
@@ -39,6 +46,7 @@ PROBLEMS: dict[str, tuple[dict[str, Any], int]] = {
         {"name": "structural", "family": "poisson", "seasons": 4, "m0": 1.0, "P0": 0.5, "steps": 32},
         60,
     ),
+    f"Gompertz panel with own K, {_UNITS} units of {_ROWS} steps": (_PANEL, 60),
 }
 
 
@@ -61,8 +69,37 @@ def calibrate(model: dict[str, Any], number: int, draws: int = 500) -> tuple[Arr
     return np.array(ranks), float(inside.mean())
 
 
+def calibrate_panel(model: dict[str, Any], number: int, draws: int = 500) -> tuple[Array, float]:
+    """As `calibrate`. The priors are those of the model's file."""
+    rng = np.random.default_rng(number)
+    r, sigma = rng.lognormal(-2, 1, 2)
+    K = rng.lognormal(0, 0.5, _UNITS)
+    states, panel = gompertz_panel.simulated(_UNITS, _ROWS, rng, r, sigma, K, gompertz_panel.TRUTH["tau"])
+    with tempfile.TemporaryDirectory() as folder:
+        data = {"path": str(gompertz_panel.write_panel(Path(folder, "panel.csv"), panel)), "group": "unit"}
+        sampler = {"name": "learn", "draws": draws}
+        job: Any = build_job(
+            {"model": model, "sampler": sampler, "data": data, "per_group": ["K"], "seed": number}
+        )
+    units = [Unit(name, unit.model, unit.data, unit.sampler) for name, unit in job.panel.units.items()]
+    with np.errstate(all="ignore"):
+        fit = fit_panel(units, ["K"], job.context(0))
+        estimates: list[Any] = [
+            fit.informed[unit.name].run(unit.model, unit.data, job.context(0)) for unit in units
+        ]
+    table = fit.estimate.tables["draws"]
+    names = fit.estimate.tables["parameters"]["parameter"]
+    ranks = [
+        table["weight"] @ (table[name] < value) for name, value in zip(names, [r, sigma, *K], strict=True)
+    ]
+    quantiles = np.array([estimate.quantiles[:, 0] for estimate in estimates])
+    inside = (quantiles[..., 0] <= states) & (states <= quantiles[..., 1])
+    return np.array(ranks), float(inside.mean())
+
+
 def _row(title: str, model: dict[str, Any], count: int) -> list[str]:
-    results = Parallel(-1)(delayed(calibrate)(model, number) for number in range(count))
+    one_data_set = calibrate_panel if model is _PANEL else calibrate
+    results = Parallel(-1)(delayed(one_data_set)(model, number) for number in range(count))
     ranks = np.array([parameter_ranks for parameter_ranks, _ in results])
     states_covered = np.array([share for _, share in results])
     parameters_covered = (np.abs(ranks - 0.5) < _COVERAGE / 2).mean(axis=1)

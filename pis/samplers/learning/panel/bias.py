@@ -27,7 +27,9 @@ from pis.samplers.likelihood.base import Likelihood
 _NOTABLE_BIAS = 0.7  # standard errors; a 90% interval then covers about 82%
 _CHANCE_ERRORS = 2.0
 _LONGEST_LOG = 0.5  # of a probe; a key that its unit hardly determines then counts for little
-_USUAL_DIFFERENCE = 0.5  # d in standard errors; where it cannot be measured, the term in J gives the bias's order
+_USUAL_DIFFERENCE = (
+    0.5  # d in standard errors; where it cannot be measured, the term in J gives the bias's order
+)
 _LEAST_INFORMATION = 0.25  # along a probe, where 1 is usual
 # The probes' lengths, in standard errors.
 _SMOOTH_PROBE = 0.3
