@@ -27,7 +27,15 @@ def _check_unit(
     """The estimate holds the unit's tables, notes and warnings."""
     unit_model = model.of_unit(name)
     estimate = Estimate(joint.mean, joint.sd, tables={"draws": joint.tables.get("draws", {})})
-    verdict = check_predictions(job, unit_model, data, estimate, context)
+    try:
+        verdict = check_predictions(job, unit_model, data, estimate, context)
+    except PisError as error:
+        if not job.settings.forecast:
+            raise
+        # The other units keep their forecasts.
+        estimate.warnings.add(Finding("no_forecast", About.FORECAST, Gravity.GRAVE, str(error), once=True))
+        unforecast = replace(job, settings=job.settings.model_copy(update={"forecast": 0}))
+        verdict = check_predictions(unforecast, unit_model, data, estimate, context)
     del estimate.tables["draws"]
     if data.times is not None:
         estimate.tables["predictions"]["time"] = np.repeat(data.times, len(data.columns))
@@ -95,10 +103,7 @@ def check_units(job: Job, model: Joining, data: Dataset, estimate: Estimate, has
     units = {}
     verdicts = {}
     for name, unit_data in data.groups.units.items():
-        try:
-            units[name], verdicts[name] = _check_unit(one_of_many, model, name, unit_data, estimate, context)
-        except PisError as error:
-            raise type(error)(f"In {name}: {error}") from None
+        units[name], verdicts[name] = _check_unit(one_of_many, model, name, unit_data, estimate, context)
     of_all = _fit_of_all(units, data.columns)
     for kind in dict.fromkeys(kind for unit in units.values() for kind in unit.tables):
         by_unit = {name: unit.tables[kind] for name, unit in units.items() if kind in unit.tables}

@@ -277,6 +277,29 @@ def test_each_unit_is_forecast_with_its_own_trend_and_colour():
         np.testing.assert_allclose((ahead["q95"] - ahead["q05"]) / 3.29, sd, rtol=0.3)
 
 
+def test_a_unit_that_cannot_be_forecast_costs_no_other_its_forecast():
+    units = _three_units()
+    units[0].loc[29, "y"] = np.nan
+    outcome = _fit(_data(*units), forecast=1, ar_order=1)
+    assert "1 of 3 units (a)" in outcome.warnings["no_forecast"].message
+    assert list(outcome.outlook_table["group"]) == ["b", "c"]
+
+
+@pytest.mark.slow
+def test_the_interval_covers_although_the_units_are_short():
+    below = []
+    for seed in range(150):
+        rng = np.random.default_rng(1000 + seed)
+        f = rng.uniform(0.1, 1.9)
+        tones = [[(f, rng.uniform(0.75, 2.25), rng.uniform(0, 7))] for _ in range(5)]
+        units = [_unit(k, np.sort(rng.uniform(0, 100, 10)), tones[k], rng, mean=k) for k in range(5)]
+        model = _given(_data(*units), time_step=0.25)
+        near = (f + np.linspace(-0.005, 0.005, 400)) * model.signal.unit
+        below.append(special.softmax(model.target(True).log_likelihood(near[:, None]))[:200].sum())
+    coverage = np.mean(np.abs(np.array(below) - 0.5) < 0.45)
+    assert coverage == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / len(below)))
+
+
 @pytest.mark.parametrize(
     ("sampler", "keys", "way_out"),
     [
@@ -305,6 +328,12 @@ def test_noise_in_many_units_is_no_tone_and_no_misfit():
     outcomes = [_fit(_many_units(0, seed, rows=12), count="auto") for seed in range(6)]
     assert sum(outcome.tables["counts"]["probability"][0] > 0.5 for outcome in outcomes) >= 5
     assert not any(outcome.warnings for outcome in outcomes)
+
+
+@pytest.mark.slow
+def test_a_few_units_do_not_favour_a_surplus_tone():
+    outcomes = [_fit(_data(*_three_units(4, seed=seed)), count="auto") for seed in range(8)]
+    assert np.median([outcome.tables["counts"]["probability"][1] for outcome in outcomes]) > 0.85
 
 
 @pytest.mark.slow
