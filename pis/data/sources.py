@@ -135,7 +135,7 @@ def lines_of(text: str) -> Iterator[str]:
 
 
 def decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> list[str]:
-    """The lines of a file whose every word becomes a Python object, such as a pedigree."""
+    """The lines of a file whose every word becomes a Python object."""
     text = decoded(raw, path, encoding, notes)
     words = sum(map(text.count, " \t,;|/"))
     check_parsing(STRING_BYTES * words + _LINE_BYTES * text.count("\n"), path, "Split or thin it.")

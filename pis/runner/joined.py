@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pis.checks.fit import Fit, judge_fit
+from pis.checks.fit import Fit
+from pis.checks.pooled_fit import Verdict, fit_of_all, joint_misfit_warning, scores_of, worst_verdict
 from pis.contract.protocols import Joining
-from pis.core.by_unit import counted_units, merged_findings, merged_remarks
+from pis.core.by_unit import merged_findings, merged_remarks
 from pis.core.errors import PisError
 from pis.core.findings import About, Finding, Gravity
-from pis.core.types import Array, Dataset, Estimate, Groups, Table
+from pis.core.types import Dataset, Estimate, Groups, Table
 from pis.runner.checking import check_predictions
 from pis.runner.job import Job
 from pis.runner.second_opinion import second_opinion
@@ -18,7 +19,6 @@ from pis.samplers.base import Context
 
 # A short unit's residuals are shaped by its own fit, which many such units together would show as a misfit.
 _LEAST_POOLED_ROWS = 40
-Verdict = dict[str, str]  # a level of fit, and its fault
 
 
 def _check_unit(
@@ -44,40 +44,13 @@ def _check_unit(
     return estimate, verdict
 
 
-def _scores(predictions: Table, width: int) -> tuple[Array, Array]:
-    """PITs and errors in sds, as (rows, columns)."""
-    sds = np.where(predictions["sd"] > 0, predictions["sd"], np.inf)
-    errors = (predictions["observed"] - predictions["mean"]) / sds
-    return predictions["pit"].reshape(-1, width), errors.reshape(-1, width)
-
-
-def _fit_of_all(units: dict[str, Estimate], columns: list[str]) -> Fit | None:
+def _fit_of_long_units(units: dict[str, Estimate], columns: list[str]) -> Fit | None:
     scores = [
-        _scores(unit.tables["predictions"], len(columns))
+        scores_of(unit.tables["predictions"])
         for unit in units.values()
         if min(unit.tables["fit"]["observations"]) >= _LEAST_POOLED_ROWS
     ]
-    if len(scores) < 2:
-        return None
-    pit, errors = map(np.vstack, zip(*scores, strict=True))
-    return judge_fit(pit, errors, columns, refitted=True)
-
-
-def _joint_misfit_warning(job: Job, of_all: Fit | None) -> Finding | None:
-    if of_all is None or of_all.level != "bad":
-        return None
-    message = f"The model does not fit the units together: {of_all.fault}."
-    return Finding("misfit", About.MODEL, Gravity.GRAVE, message, job.remedy, once=True)
-
-
-def _worst(verdicts: dict[str, Verdict], of_all: Fit | None) -> Verdict:
-    for level in ("bad", "remark"):
-        if of_all and of_all.level == level:
-            return {"level": level, "fault": of_all.fault}
-        if names := [name for name, verdict in verdicts.items() if verdict["level"] == level]:
-            where = counted_units(names, len(verdicts))
-            return {"level": level, "fault": f"in {where}; in {names[0]}, {verdicts[names[0]]['fault']}"}
-    return min(verdicts.values(), key=lambda verdict: verdict["level"] == "untested")
+    return fit_of_all(scores, columns, refitted=True) if len(scores) > 1 else None
 
 
 def _units_table(groups: Groups, units: dict[str, Estimate], verdicts: dict[str, Verdict]) -> Table:
@@ -104,7 +77,7 @@ def check_units(job: Job, model: Joining, data: Dataset, estimate: Estimate, has
     verdicts = {}
     for name, unit_data in data.groups.units.items():
         units[name], verdicts[name] = _check_unit(one_of_many, model, name, unit_data, estimate, context)
-    of_all = _fit_of_all(units, data.columns)
+    of_all = _fit_of_long_units(units, data.columns)
     for kind in dict.fromkeys(kind for unit in units.values() for kind in unit.tables):
         by_unit = {name: unit.tables[kind] for name, unit in units.items() if kind in unit.tables}
         estimate.tables[kind] = stacked({"": of_all.table} | by_unit if of_all and kind == "fit" else by_unit)
@@ -112,5 +85,5 @@ def check_units(job: Job, model: Joining, data: Dataset, estimate: Estimate, has
     estimate.notes = estimate.notes + merged_remarks({name: unit.notes for name, unit in units.items()})
     estimate.warnings.add(*merged_findings({name: unit.warnings for name, unit in units.items()}))
     if "misfit" not in estimate.warnings:
-        estimate.warnings.add(_joint_misfit_warning(job, of_all))
-    return _worst(verdicts, of_all)
+        estimate.warnings.add(joint_misfit_warning(of_all, job.remedy))
+    return worst_verdict(verdicts, of_all)

@@ -158,7 +158,7 @@ def test_a_unit_without_observations_is_dropped():
 def test_a_unit_may_be_named_like_a_total(names):
     rows = [(name, t, 1.5 + t) for name in names for t in (1, 2, 3)]
     units = _units("id,t,y", [*rows, ("Total", "", 21)])
-    assert _values(units) == dict.fromkeys(names, [2.5, 3.5, 4.5])
+    assert _values(units) == {key: [2.5, 3.5, 4.5] for key in names}
 
 
 def test_a_unit_that_a_transform_refuses_is_set_aside():

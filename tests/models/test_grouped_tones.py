@@ -347,3 +347,11 @@ def test_the_page_of_many_units_is_short(tmp_path):
         path.stem for path in tmp_path.glob("*.png")
     }
     assert list(results.group("u7").table("outlook")["step"]) == [21, 22]
+
+
+@pytest.mark.parametrize(("rows", "is_warned"), [(9, True), (10, False)])
+def test_very_short_units_are_warned_of(rows, is_warned):
+    results = pis.run(
+        _model(), "periodogram", data=_many_units(3.0, seed=0, units=3, rows=rows), replications=1
+    )
+    assert any("too few to tell its noise" in warning for warning in results.warnings) == is_warned

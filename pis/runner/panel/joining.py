@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from pis.checks import form
+from pis.checks.pooled_fit import fit_of_all, joint_misfit_warning, scores_of, worst_verdict
 from pis.core.by_unit import counted_units, failure_warning, merged_findings, merged_remarks
 from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.types import Array, Estimate
 from pis.runner.backtesting import KIND
 from pis.runner.job import Job, Panel
-from pis.runner.panel.fit import add_fit
 from pis.runner.panel.learning import Teaching
 from pis.runner.panel.metrics import SUMMED_OVER_UNITS, backtest_metrics, joined_metrics
 from pis.runner.panel.scoring import add_scoring
@@ -46,7 +46,7 @@ def joined(
         outcome.tables["groups"] = units_table(panel, units, failures)
         outcome.metrics |= backtest_metrics(outcome.tables, units)
         outcome.warnings.add(_untested_warning(job, units))
-        add_fit(outcome, job, units)
+        _add_fit(outcome, job, units)
         add_scoring(outcome, panel, units, teaching.estimate)
     outcome.metrics["seconds"] = outcome.metrics.pop("seconds")  # which comes last
     return outcome
@@ -98,6 +98,19 @@ def _add_evidences(
     if failures and job.settings.replications > 1 and job.uses_particles:
         for name in SUMMED_OVER_UNITS:
             outcome.metrics.pop(name, None)
+
+
+def _add_fit(outcome: Outcome, job: Job, units: Mapping[str, Outcome]) -> None:
+    """A row that rests on a vague start always lies in the middle of its prediction, and so is not pooled."""
+    checked = [unit for unit in units.values() if "predictions" in unit.tables]
+    scores = [scores_of(unit.tables["predictions"], unit.vague_steps) for unit in checked]
+    of_all = fit_of_all(scores, job.dataset(0).columns, refitted=False)
+    outcome.fit = worst_verdict({name: unit.fit for name, unit in units.items()}, of_all)
+    outcome.warnings.add(joint_misfit_warning(of_all, job.remedy))
+    if of_all:
+        first_lines = of_all.table | {"group": [""] * len(of_all.table["column"])}
+        by_unit = outcome.tables["fit"]
+        outcome.tables["fit"] = {name: [*first_lines[name], *by_unit[name]] for name in by_unit}
 
 
 def _untested_warning(job: Job, units: Mapping[str, Outcome]) -> Finding | None:

@@ -9,6 +9,7 @@ from pis.contract.asking import periods_of
 from pis.contract.model import WithData
 from pis.core.by_unit import merged_remarks
 from pis.core.errors import PisError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array, Dataset, Estimate, Groups, Rng, Table, Yardstick
 from pis.data.panels import without_failing
 from pis.models.sinusoids.counting import MOST_TONES, SPARE_SLOTS, count_limit_warning
@@ -24,6 +25,8 @@ from pis.models.sinusoids.prior import Prior, file_prior, stated_noise
 from pis.models.sinusoids.reporting import add_notes, colour_notes, number_alike, spectrum_table
 from pis.models.sinusoids.sampling import common_times, rhythm
 from pis.models.sinusoids.series import Series
+
+_LEAST_CALIBRATED_VALUES = 10  # in a usual unit; with six, a 90% interval covered 81% of simulations
 
 
 def _series_of_all(settings: SinusoidKeys, groups: Groups) -> dict[str, Series]:
@@ -112,6 +115,21 @@ class GroupedRecording(WithData):
         colours = merged_remarks({name: colour_notes(unit.signal.taps) for name, unit in self.units.items()})
         any_unit = next(iter(self.units.values()))
         add_notes(answers[0], any_unit.series.data, self.signal, colours, self._rhythm)
+        answers[0].warnings.add(self._short_units_warning())
+
+    def _short_units_warning(self) -> Finding | None:
+        usual = np.median(self.signal.observed)
+        if len(self.units) == 1 or usual >= _LEAST_CALIBRATED_VALUES:
+            return None
+        return Finding(
+            "short_units",
+            About.MODEL,
+            Gravity.CAUTION,
+            message=f"A usual unit has only {usual:g} values, too few to tell its noise, so the frequencies' "
+            "intervals may be too narrow.",
+            way_out="Give model.noise_var if you know it, or join units that are alike.",
+            once=True,
+        )
 
     def tables(self, data: Dataset, estimate: Estimate, exact: Estimate | None) -> dict[str, Table]:
         return {"spectrum": spectrum_table(self.signal)}
