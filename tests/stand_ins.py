@@ -10,6 +10,7 @@ from pis.core.resampling import USUAL
 from pis.core.types import Dataset, Estimate
 from pis.samplers.base import Context
 from pis.samplers.learning.family import Family
+from pis.samplers.learning.panel.keys import Part
 from pis.samplers.likelihood.base import Likelihood
 
 BAND = np.array([0.05, 0.95])
@@ -55,7 +56,10 @@ class _Formula(Likelihood):
     is_noisy = False
 
     def _scores(self, chunk):
-        return np.asarray(self.formula(*chunk.values.T), float)
+        values = chunk.values
+        if isinstance(self.family, Part):
+            values = np.array([self.family._with_held(row) for row in values])
+        return np.asarray(self.formula(*values.T), float)
 
 
 @dataclass(frozen=True)

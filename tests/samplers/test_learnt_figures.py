@@ -21,7 +21,7 @@ from pis.samplers.learning.resolution import resolution_warning
 from pis.samplers.learning.scale import move_start_to_scale
 from pis.samplers.learning.second_look import climbs, necks, search, starts
 from pis.samplers.learning.second_look.known import Known
-from pis.samplers.learning.tables import arviz_file, parameter_table
+from pis.samplers.learning.tables import arviz_file
 from pis.samplers.learning.updating import interpolation
 from pis.samplers.learning.updating.reweighting import Reweighting
 from pis.samplers.likelihood.base import slopes
