@@ -69,6 +69,7 @@ bench: .venv/.dev .bench/particles/.ready .bench/jax/.ready
 	$(BIN)/python -m experiments.bench.compare --avx2
 	$(BIN)/python -m experiments.bench.resources
 	$(BIN)/python -m experiments.bench.panels
+	$(BIN)/python -m experiments.bench.first_answer $(if $(RETURNS),--returns $(RETURNS))
 	$(MAKE) docs
 
 bench-rows: .venv/.dev

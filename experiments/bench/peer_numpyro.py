@@ -17,7 +17,7 @@ from scipy import special, stats
 from experiments.bench.serve import Run
 
 numpyro.enable_x64()
-_WARM_UP = 500
+WARM_UP = 500
 _DRAWS = 2000
 
 
@@ -36,14 +36,14 @@ def _volatility(y: Any) -> None:
     numpyro.sample("y", laws.Normal(0, jnp.exp(log_beta + x / 2)), obs=y)
 
 
-def _bulk_ess(draws: Any) -> float:
-    """Of the ranks' normal scores, with Blom's offsets (Vehtari et al. 2021)."""
-    scores = special.ndtri((stats.rankdata(draws) - 0.375) / (len(draws) + 0.25))
-    return float(effective_sample_size(scores[None]))
+def bulk_ess(draws: Any) -> float:
+    """Of the ranks' normal scores, with Blom's offsets (Vehtari et al. 2021). Each row is a chain."""
+    scores = special.ndtri((stats.rankdata(draws) - 0.375) / (draws.size + 0.25))
+    return float(effective_sample_size(scores.reshape(-1, draws.shape[-1])))
 
 
-def learn(data: str) -> Run:
-    y = np.load(data)[:, 0]
+def started_chain(y: Any) -> tuple[Any, Any]:
+    """Its first state, and the function that takes a state to the next."""
     start = init_to_value(
         values={"share": 0.98, "variance": 0.025, "log_beta": -0.4, "shocks": np.zeros(len(y))}
     )
@@ -51,15 +51,25 @@ def learn(data: str) -> Run:
         jax.random.key(0), _volatility, model_args=(jnp.asarray(y),), init_strategy=start
     )
     begin, step = hmc(setup.potential_fn)
-    first = begin(setup.param_info, _WARM_UP)
+    return begin(setup.param_info, WARM_UP), step
+
+
+def stepping(step: Any) -> Any:
+    """For `lax.scan`, which then collects the three parameters in their free coordinates."""
+
+    def kept(state: Any, _: Any) -> tuple[Any, Any]:
+        state = step(state)
+        return state, jnp.array([state.z[name] for name in ("share", "variance", "log_beta")])
+
+    return kept
+
+
+def learn(data: str) -> Run:
+    first, step = started_chain(np.load(data)[:, 0])
 
     @jax.jit
     def chain(key: Any) -> Any:
-        def kept(state: Any, _: Any) -> tuple[Any, Any]:
-            state = step(state)
-            return state, jnp.array([state.z[name] for name in ("share", "variance", "log_beta")])
-
-        return jax.lax.scan(kept, first._replace(rng_key=key), length=_WARM_UP + _DRAWS)[1][_WARM_UP:]
+        return jax.lax.scan(stepping(step), first._replace(rng_key=key), length=WARM_UP + _DRAWS)[1][WARM_UP:]
 
     compiled = chain.lower(jax.random.PRNGKey(0)).compile()
 
@@ -69,6 +79,6 @@ def learn(data: str) -> Run:
         seconds = perf_counter() - began
         phi = 2 * special.expit(free[0]) - 1
         sigma = np.exp(free[1] / 2)
-        return [phi.mean(), sigma.mean()], 1000 * seconds / min(map(_bulk_ess, free))
+        return [phi.mean(), sigma.mean()], 1000 * seconds / min(map(bulk_ess, free))
 
     return run
