@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 _END = b"\0"  # of the summary, so that one that is cut short is not shown
-_MOST_PAINTERS = 4  # processes; a run has about eight plots
+_MOST_PAINTERS = 8  # processes; a run has about eight plots
 _CAN_FORK = (
     sys.platform == "linux"
 )  # elsewhere it is missing, or unsafe after the system's libraries have loaded
@@ -69,7 +69,7 @@ def draw_side_by_side(plots: list[Callable[[Any], Any]], stored: Any, pdf: bool)
     os.write(to_wait, bytes(range(len(plots))))
     os.close(to_wait)
     painters = []
-    for _ in range(min(usable_cores(), _MOST_PAINTERS)):
+    for _ in range(min(usable_cores() + 1, _MOST_PAINTERS)):  # one more, so that no core idles at the end
         if painter := os.fork():
             painters.append(painter)
             continue

@@ -15,7 +15,7 @@ from pis.core.settings import NonNegative, Settings
 from pis.core.types import Array, Rng
 from pis.core.weights import coefficient_of_variation, entropy
 from pis.machine.jit import inlined, interpreted, kernel, lean_kernel
-from pis.machine.types import Indices, Line
+from pis.machine.types import Indices, Line, Words
 from pis.machine.vector_math import log
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL, NONE = range(5)
@@ -171,7 +171,7 @@ def choose_ancestors(scheme: int, weights: Array, total: float, uniforms: Array,
 
 
 @lean_kernel
-def resample(scheme: int, weights: Array, total: float, lanes: Array, work: Array, ancestors: Array) -> None:
+def resample(scheme: int, weights: Line, total: float, lanes: Words, work: Line, ancestors: Indices) -> None:
     fill_uniform(lanes, work[:1] if scheme == SYSTEMATIC else work)
     choose_ancestors(scheme, weights, total, work, ancestors)
 

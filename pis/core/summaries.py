@@ -7,6 +7,7 @@ import numpy as np
 from pis.core.quantiles import fill_quantiles
 from pis.core.types import Array
 from pis.machine.jit import kernel, lean_kernel
+from pis.machine.types import Block, Line
 from pis.machine.vector_math import cos_sin
 
 MARGINAL_LEVELS = (np.arange(200) + 0.5) / 200  # at which a marginal distribution is stored
@@ -16,7 +17,7 @@ _MOST_SORTED = 50_000  # particles; a variable then takes a few milliseconds
 
 @lean_kernel
 def summarise(
-    state: Array, weights: Array, total: float, levels: Array, mean: Array, variance: Array, quantiles: Array
+    state: Block, weights: Line, total: float, levels: Line, mean: Line, variance: Line, quantiles: Block
 ) -> bool:
     """Summarise the first mean.size rows of state (variables, particles). False if one is not finite."""
     for row in range(mean.size):

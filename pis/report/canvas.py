@@ -31,6 +31,8 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.prop_cycle": f"cycler(color={PALETTE})",
     "axes.formatter.useoffset": False,
+    "figure.autolayout": False,
+    "figure.dpi": 100,  # at which it is laid out
     "font.size": 9,
     "legend.frameon": False,
 }
@@ -108,6 +110,9 @@ def in_blocks(values: Any, reduce: Any = np.add) -> Array:
 
 
 def save(figure: Figure, path: Path) -> None:
+    if layout := figure.get_layout_engine():  # or savefig would go through a whole drawing to lay it out
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     with atomic(path) as partial:
         figure.savefig(partial, format=path.suffix[1:], dpi=100)
 

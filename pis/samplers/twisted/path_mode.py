@@ -115,8 +115,8 @@ def search_address(scalar: Switch) -> int:
     return _SEARCH.address_of(_search, scalar=scalar)
 
 
-def wanted_search(coordinates: int) -> Wanted:
-    return Wanted(_search, scalar=scalar_switch(coordinates))
+def wanted_search(scalar: Switch) -> Wanted:
+    return Wanted(_search, scalar=scalar)
 
 
 def find_twist(

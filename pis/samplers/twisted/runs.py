@@ -11,21 +11,22 @@ import numpy as np
 
 from pis.core.resampling import Policy
 from pis.core.types import Array
+from pis.machine.aside import Wanted
 from pis.machine.jit import kernel, pasted
 from pis.machine.step_call import KernelStep
-from pis.machine.types import Switch
+from pis.machine.types import Block, Cube, Line, Switch
 from pis.samplers.filters.cloud import Cloud, Past, Trace, no_past
 from pis.samplers.filters.loop import FINE, Loop, call_loop, loop_address
-from pis.samplers.twisted.path_mode import GaussianLaw, SearchPlan, call_search, search_address
+from pis.samplers.twisted.path_mode import GaussianLaw, SearchPlan, call_search, search_address, wanted_search
 from pis.samplers.twisted.twist import Twist, scalar_switch, twisted_start
 
 
 class Family(NamedTuple):
     """Models that share one compiled step. The first axis of each array counts the models."""
 
-    parameters: Array  # for that step
-    start_means: Array  # of x_0
-    start_roots: Array
+    parameters: Block  # for that step
+    start_means: Block  # of x_0
+    start_roots: Cube
 
 
 class _Addresses(NamedTuple):
@@ -47,16 +48,16 @@ def _start_cloud(twist: Twist, start: GaussianLaw, normals: Array, cloud: Cloud)
 def _log_evidences(
     addresses: _Addresses,
     family: Family,
-    guesses: Array,
-    start_normals: Array,
+    guesses: Cube,
+    start_normals: Cube,
     plan: SearchPlan,
-    data: Array,
+    data: Block,
     policy: Policy,
     cloud: Cloud,
     trace: Trace,
     past: Past,
     scalar: Switch,
-) -> Array:
+) -> Line:
     models, steps, m = guesses.shape
     blocks = np.empty((steps, m, m + 1))
     log_evidences = np.empty(models)
@@ -95,6 +96,12 @@ def _log_evidences(
         )
         log_evidences[k] = trace.log_increments.sum() - log_determinant if status == FINE else -math.inf
     return log_evidences
+
+
+def wanted_kernels(coordinates: int) -> list[Wanted]:
+    """Those that a twisted likelihood needs after the filters' loop, in that order."""
+    scalar = scalar_switch(coordinates)
+    return [wanted_search(scalar), Wanted(twisted_start), Wanted(_log_evidences, scalar=scalar)]
 
 
 def twisted_evidences(

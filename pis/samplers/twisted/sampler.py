@@ -28,7 +28,9 @@ from pis.contract.protocols import (
 )
 from pis.core.errors import NumericalError
 from pis.core.findings import Findings
+from pis.core.resampling import resample
 from pis.core.settings import Positive
+from pis.core.summaries import summarise
 from pis.core.types import Array, Dataset, Estimate
 from pis.machine.aside import Wanted
 from pis.machine.step_call import KernelStep, as_step
@@ -42,9 +44,9 @@ from pis.samplers.twisted import trial
 from pis.samplers.twisted.base import TwistedFilter, add_twisted, backward_moves
 from pis.samplers.twisted.guide import Guide, fit_trend, guide_from
 from pis.samplers.twisted.linear.sampler import LinearTwisted, has_linear_states, linear_twisted
-from pis.samplers.twisted.path_mode import SearchPlan, plan_search, wanted_search
+from pis.samplers.twisted.path_mode import SearchPlan, plan_search
 from pis.samplers.twisted.proposal import TwistedProposal, gaussian_start, law_of_start, twisted_proposal
-from pis.samplers.twisted.runs import Family, twisted_evidences
+from pis.samplers.twisted.runs import Family, twisted_evidences, wanted_kernels
 from pis.samplers.twisted.twist import MOST_COORDINATES
 
 _ITERATIONS = 8  # of Newton's method, from a guide
@@ -110,7 +112,7 @@ class Twisted(TwistedFilter):
     def later_kernels(self, model: NoiseDriven) -> list[Wanted]:
         if not (offers(model, CompiledStep) and _is_small(model)):
             return []
-        return [wanted_search(model.noise_size + len(model.variables))]
+        return [*wanted_kernels(model.noise_size + len(model.variables)), Wanted(summarise), Wanted(resample)]
 
     def _plan(self) -> SearchPlan:
         assert self.guide is not None

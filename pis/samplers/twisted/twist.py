@@ -31,7 +31,7 @@ from pis.core.linalg import cholesky, solve_lower, solve_upper
 from pis.core.types import Array
 from pis.machine.jit import inlined, kernel, lean_kernel, pasted
 from pis.machine.packs import WIDTH, load, store
-from pis.machine.types import Block, Cube, Switch
+from pis.machine.types import Block, Cube, Line, Switch
 
 MOST_COORDINATES = 30  # m; a block of this size is kept on the stack
 
@@ -67,7 +67,7 @@ def _promise_of_start(twist: Twist, mean: Array, root: Array) -> tuple[Array, Ar
 
 
 @kernel
-def twisted_start(twist: Twist, mean: Array, root: Array, normals: Array, log_weights: Array) -> Array:
+def twisted_start(twist: Twist, mean: Line, root: Block, normals: Block, log_weights: Line) -> Block:
     """Particles (d, n) of x_0 = mean + root z, with z drawn from the standard normal times the promise.
 
     normals is (the root's columns, n). Fills log_weights with the log of the standard normal over that law.
