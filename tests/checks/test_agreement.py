@@ -185,7 +185,7 @@ def test_each_sentence_of_the_verdict(changes, sampling, model, next_step):
 )
 def test_what_the_verdict_is_told_of_a_job(replications, has_particles, forecast, is_measured):
     job = SimpleNamespace(
-        sampler=SimpleNamespace(uses_particles=has_particles),
+        sampler=SimpleNamespace(uses_particles=has_particles, is_approximate=False),
         model=MODEL,
         settings=SimpleNamespace(replications=replications, forecast=forecast),
         remedy="",

@@ -63,7 +63,9 @@ def test_the_forecast_table_goes_step_by_step_and_tells_namesakes_apart():
 
 def test_paths_are_summarised_over_all_runs_and_their_error_is_the_runs_spread():
     draws = np.random.default_rng(0).normal([1, 50], [1, 3], (6, 400, 2))
-    reruns = SimpleNamespace(context=context_of(), draw_weights=np.zeros(6))
+    reruns = SimpleNamespace(
+        context=context_of(), draw_weights=np.zeros(6), sampler=SimpleNamespace(is_approximate=False)
+    )
     estimate, errors = forecasts._summarised(draws, None, reruns)
     pooled = draws.reshape(-1, 2)
     np.testing.assert_allclose([estimate.mean[0], estimate.sd[0]], [pooled.mean(axis=0), pooled.std(axis=0)])
