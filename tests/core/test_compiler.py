@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from pis.config.build import build_job
+from pis.machine.aside import Wanted
 from pis.machine.notice import compiling_announced
 from tests.core.test_cache import SMALL
 
@@ -100,3 +101,13 @@ def test_a_small_learner_compiles_little_once_and_uses_what_is_compiled_aside(tm
     subprocess.run([sys.executable, "-m", "pis.machine.aside", *later], env=environment, check=True)
     assert len(entries()) >= 2 * len(later) > 0
     assert entries() < needed
+
+
+@pytest.mark.parametrize("model", ["structural", "stochastic_volatility"])
+def test_the_kernels_that_a_learner_wants_later_can_be_found_by_another_process(model):
+    job = build_job({"model": model, "sampler": "learn"})
+    later = job.sampler.later_kernels(job.model)
+    assert len(later) > 3  # its filter adds to its own
+    for wanted in later:
+        assert Wanted.from_text(wanted.as_text()).kernel is wanted.kernel
+        assert len(wanted.signature()) == wanted.kernel.py_func.__code__.co_argcount
