@@ -28,6 +28,10 @@ class Update:
         """The share of its updates so far that fell short, if that is worth a warning; else zero."""
         return 0.0
 
+    def sampling_losses(self) -> Array | float:
+        """For each update, the nats that a variable's estimate loses to sampling, if that can be told."""
+        return 0.0
+
     def loosen(self, state: Array) -> None:
         """In place, after the state is recorded and before it is stepped on."""
 

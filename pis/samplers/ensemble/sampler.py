@@ -171,7 +171,9 @@ class EnsembleFilter(Sampler[StateSpace]):
         def try_out(radius: float, loosening: float) -> Trial:
             track, update = self._filter(problem, y, Choice(problem.members, radius, loosening, seed))
             trouble = float(track.lost_shares.mean()) + update.strain
-            return Trial(trouble, track.scores[readings > 0] / readings[readings > 0])
+            scores = track.scores[readings > 0] / readings[readings > 0]
+            # Where the dynamics are noisy, predictions hardly show how noisy the estimates are.
+            return Trial(trouble, scores - update.sampling_losses())
 
         radius, loosening = best_settings(self.ladders(problem), try_out)
         return Choice(problem.members, radius, loosening, seed)

@@ -118,6 +118,10 @@ class ParticleUpdate(Update):
         share = float(np.mean(self.flattened_shares or 0.0))
         return share if share > _OFTEN_FLATTENED else 0.0
 
+    def sampling_losses(self) -> Array:
+        """A mean that is off by one sd over the root of the ESS costs so much."""
+        return 0.5 / np.array(self.ess)
+
     def loosen(self, state: Array) -> None:
         if self.jitter:
             noise = np.empty(state.size)
