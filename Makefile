@@ -64,7 +64,7 @@ calibration: .venv/.run
 
 # The peers get environments of their own, since particles 0.4 needs NumPy 1.
 # RETURNS=<file> runs the PMMH race on real returns.
-bench: .venv/.dev .bench/particles/.ready .bench/jax/.ready
+bench: .venv/.dev .bench/particles/.ready .bench/jax/.ready .bench/dapper/.ready
 	$(BIN)/python -m experiments.bench.compare $(if $(RETURNS),--returns $(RETURNS))
 	$(BIN)/python -m experiments.bench.compare --avx2
 	$(BIN)/python -m experiments.bench.resources
@@ -78,6 +78,7 @@ bench-rows: .venv/.dev
 
 .bench/particles/.ready: PEERS = particles==0.4 "numpy<2" dynesty
 .bench/jax/.ready: PEERS = jax smcjax==1.1.0 numpyro pypomp==1.1.0 cuthbert
+.bench/dapper/.ready: PEERS = dapper==1.7.1
 .bench/%/.ready:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install -q $(PEERS)

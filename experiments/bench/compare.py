@@ -23,6 +23,7 @@ from pis.report.tables import Rows, as_markdown, as_terminal
 ROOT = Path(__file__).parents[2]
 _ENVIRONMENTS = {
     "peer_particles": "particles",
+    "peer_dapper": "dapper",
     "peer_jax": "jax",
     "peer_numpyro": "jax",
     "peer_pypomp": "jax",

@@ -9,6 +9,7 @@ import numpy as np
 
 import pis
 from experiments.bench.models import Autoregression, City, CompiledVolatility, OneFactor, PlainVolatility
+from experiments.bench.peer_dapper import SETTLING_STEPS
 from experiments.bench.serve import Run
 from experiments.own_model.epidemic import Epidemic
 from experiments.write_docs import ROOT
@@ -37,6 +38,17 @@ def _sampler(data: str, answer: Any, **choices: Any) -> Run:
 
 def _filtered(estimate: Any) -> list[float]:
     return [estimate.log_evidence, estimate.mean[:, 0].mean(), (estimate.sd[:, 0] ** 2).mean()]
+
+
+def letkf(data: str, particles: int, radius: float, inflation: float) -> Run:
+    settled = np.load(data)[SETTLING_STEPS:]
+
+    def answer(estimate: Any) -> list[float]:
+        means = estimate.mean[SETTLING_STEPS:]
+        return [((means - settled) ** 2).mean(), means.mean()]
+
+    sampler = {"name": "enkf", "radius": radius, "inflation": inflation}
+    return _sampler(data, answer, model="lorenz96", sampler=sampler, particles=particles)
 
 
 def volatility(data: str, particles: int) -> Run:

@@ -4,20 +4,23 @@ This is the loop of its LETKF around its own step, localisation and analysis, ke
 Its tapers are found once instead of at every step, which is quicker than its own way.
 """
 
+import sys
+from contextlib import redirect_stdout
 from time import perf_counter
 
 import numpy as np
 
 from experiments.bench.serve import Run
 
-_SETTLING_STEPS = 100
+SETTLING_STEPS = 200  # after which the answers are compared
 
 
 def _letkf(data: str, particles: int, radius: float, inflation: float, batch: int) -> Run:
-    from dapper.da_methods.ensemble import local_analyses, post_process
-    from dapper.mods.Lorenz96 import step
-    from dapper.tools.localization import nd_Id_localization
-    from dapper.tools.matrices import CovMat
+    with redirect_stdout(sys.stderr):  # its remarks on loading are no answers
+        from dapper.da_methods.ensemble import local_analyses, post_process
+        from dapper.mods.Lorenz96 import step
+        from dapper.tools.localization import nd_Id_localization
+        from dapper.tools.matrices import CovMat
 
     y = np.load(data)
     size = y.shape[1]
@@ -36,7 +39,7 @@ def _letkf(data: str, particles: int, radius: float, inflation: float, batch: in
             means[t] = members.mean(axis=0)
             variances[t] = members.var(axis=0, ddof=1)
         seconds = perf_counter() - start
-        return [((means - y)[_SETTLING_STEPS:] ** 2).mean(), means[_SETTLING_STEPS:].mean()], seconds
+        return [((means - y)[SETTLING_STEPS:] ** 2).mean(), means[SETTLING_STEPS:].mean()], seconds
 
     return run
 

@@ -191,6 +191,17 @@ def _resampling(scheme: str) -> Race:
     return Race(f"{scheme.capitalize()} resampling, a million weights", "resampler", arguments, [rival])
 
 
+def _ensemble(folder: Path, particles: int, radius: float, inflation: float) -> Race:
+    """With DAPPER's own settings for 7 members, and with ours for 20. Neither side searches for them."""
+    data = _simulated(folder, "lorenz96", steps=500)
+    arguments = {"data": data, "particles": particles, "radius": radius, "inflation": inflation}
+    rivals = [
+        Rival("DAPPER", [("peer_dapper", "letkf")], least=10, aim=30),
+        Rival("DAPPER, one analysis for two variables", [("peer_dapper", "letkf_in_pairs")], least=5, aim=15),
+    ]
+    return Race(f"Localised ensemble filter, Lorenz-96, 500 steps, N={particles}", "letkf", arguments, rivals)
+
+
 def races(folder: Path, returns_path: str | None) -> list[Race]:
     """Their data are written to the folder."""
     series = _simulated(folder, "stochastic_volatility")
@@ -212,5 +223,7 @@ def races(folder: Path, returns_path: str | None) -> list[Race]:
         _mpmc(folder, "three", count=3, particles=600),
         _mpmc(folder, "ten", count=10, particles=900),
         _eis_mt(folder),
+        _ensemble(folder, particles=7, radius=4, inflation=1.04),
+        _ensemble(folder, particles=20, radius=5.5, inflation=1.02),
         *map(_resampling, ("systematic", "stratified", "residual", "multinomial")),
     ]

@@ -79,6 +79,20 @@ def _scaling(commands: Commands) -> Rows:
     ]
 
 
+def _large_states(commands: Commands) -> Rows:
+    """Whole runs, with the search for their settings, their checks and their files."""
+    rows = []
+    for sampler in ("enkf", "local"):
+        run = f"model=lorenz96 model.steps=90 sampler={sampler} replications=1 plots=false workers=1"
+        commands.measure(f"{run} model.size=30")
+        measured = [commands.measure(f"{run} model.size={size}") for size in (100, 1000, 10_000)]
+        seconds = ", ".join(f"{seconds:.1f}" for seconds, _ in measured)
+        memory = ", ".join(f"{memory:.0f}" for _, memory in measured)
+        title = f"{sampler} on 100, 1000 and 10,000 variables, 90 steps"
+        rows.append([title, f"{seconds} s; {memory} MB", "linear, beyond start-up"])
+    return rows
+
+
 def _replications(commands: Commands) -> Rows:
     few, many = (
         commands.measure(f"particles=30 plots=false replications={count}") for count in (10_000, 100_000)
@@ -103,6 +117,7 @@ if __name__ == "__main__":
             ["What", "Measured", "Target"],
             *_start_up(runner),
             *_scaling(runner),
+            *_large_states(runner),
             *_replications(runner),
         ]
     print(as_terminal(table))

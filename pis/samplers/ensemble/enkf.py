@@ -53,9 +53,9 @@ class EnsembleKalman(EnsembleFilter):
         finite = problem.radii(_READINGS_A_MEMBER * problem.members)
         return Ladder([*finite.rungs, math.inf], finite.first, leaps_to_last=True)
 
-    def update(self, problem: Problem, radius: float, loosening: float, rng: Rng) -> KalmanUpdate:
+    def update(self, problem: Problem, loosening: float, rng: Rng) -> KalmanUpdate:
         readings = GaussianReadings(cast(Sensed, problem.model), problem.columns)
-        return KalmanUpdate(readings, problem.near(radius), loosening, problem.size, problem.members)
+        return KalmanUpdate(readings, loosening, problem.size, problem.members)
 
     def moments(self, problem: Problem, levels: Array) -> NormalMoments:
         return NormalMoments(len(problem.y), problem.size, levels)

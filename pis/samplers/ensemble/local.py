@@ -56,14 +56,12 @@ class LocalParticles(EnsembleFilter):
             return Ladder([self.radius]), jitters
         return problem.radii(round(_READINGS_A_DOUBLING * math.log2(problem.members))), jitters
 
-    def update(self, problem: Problem, radius: float, loosening: float, rng: Rng) -> ParticleUpdate:
+    def update(self, problem: Problem, loosening: float, rng: Rng) -> ParticleUpdate:
         model = problem.model
-        near = problem.near(radius)
-        assert near is not None
         if offers(model, ScoredByColumn):
-            return ParticleUpdate(ScoredReadings(model), near, loosening, problem.size, rng)
+            return ParticleUpdate(ScoredReadings(model), loosening, problem.size, rng)
         readings = GaussianReadings(cast(Sensed, model), problem.columns)
-        return ParticleUpdate(readings, near, loosening, problem.size, rng)
+        return ParticleUpdate(readings, loosening, problem.size, rng)
 
     def moments(self, problem: Problem, levels: Array) -> ParticleMoments:
         return ParticleMoments(len(problem.y), problem.size, levels)

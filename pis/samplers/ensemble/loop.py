@@ -1,6 +1,6 @@
 """The one loop of the ensemble filters: step the members, update them, record, and widen them where they slip."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from pis.contract.protocols import StateSpace
 from pis.core.errors import NumericalError
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
+from pis.samplers.ensemble.neighbourhoods import Neighbourhoods
 from pis.samplers.ensemble.readings import Comparison
 from pis.samplers.ensemble.watch import Watch
 from pis.samplers.filters.collectors import Collector
@@ -18,6 +19,10 @@ class Update:
     """How members take in a row. States are (variables, members)."""
 
     rescue = 1.0  # widens the variables that are slipping
+
+    def localise(self, near: Neighbourhoods | None) -> None:
+        """For the rows to come. None lets every reading count in full."""
+        raise NotImplementedError
 
     def apply(self, y: Array, state: Array, t: int) -> tuple[Array, Comparison]:
         """A new array. The row has at least one reading."""
@@ -59,16 +64,18 @@ def filter_rows(
     y: Array,
     members: int,
     update: Update,
+    stages: Mapping[int, Neighbourhoods | None],
     watch: Watch,
     rng: Rng,
     before: Sequence[Collector] = (),
     after: Sequence[Collector] = (),
 ) -> Track:
-    """The collectors see the members before and after each update."""
+    """Each of the stages begins after so many updates. The collectors see the members before and after each update."""
     scores, lost_shares, slipping_shares = np.zeros((3, len(y)))
     weights = np.full(members, 1 / members)
     has_readings = np.count_nonzero(~np.isnan(y), axis=1) > 0
     state = by_variable(model.sample_initial(members, rng))
+    updates = 0
     for row, readings in enumerate(np.ascontiguousarray(y, float)):
         t = row + 1
         state = by_variable(model.sample_transition(state.T, t, rng))
@@ -76,6 +83,9 @@ def filter_rows(
         for collector in before:
             collector.record(t, state, weights, None)
         if has_readings[row]:
+            if updates in stages:
+                update.localise(stages[updates])
+            updates += 1
             state, comparison = update.apply(readings, state, t)
             _check(state, t, watch)
             scores[row] = comparison.scores.sum()

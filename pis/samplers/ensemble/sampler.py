@@ -15,7 +15,7 @@ from pis.contract.protocols import GaussianObservation, Located, Observing, Sens
 from pis.core.errors import PisError
 from pis.core.findings import Findings
 from pis.core.types import Array, Dataset, Estimate, Rng
-from pis.samplers.base import Context, Sampler
+from pis.samplers.base import Context, Sampler, or_impossible
 from pis.samplers.ensemble import neighbourhoods
 from pis.samplers.ensemble.loop import Track, Update, filter_rows
 from pis.samplers.ensemble.neighbourhoods import Layout, Neighbourhoods
@@ -30,6 +30,10 @@ Radius = Annotated[float, Field(gt=0, allow_inf_nan=True)] | Literal["auto"]
 _LEAST_MEMBERS = 3
 _RADIUS_RATIO = 1.5  # between those that are tried
 _SMALLER_RADII = 6
+# A vague start leaves more to learn nearby than a few members can hold, and they would come out too sure of it. So the
+# first stages, which end after so many rows, may have these shares of the usual radius.
+_EASING = {8: 0.2, 24: 0.5}
+_EASING_JUDGED = 60  # rows
 _MOST_REACHED = 400  # readings from a variable, under a radius that is tried; it keeps the cost linear
 _MOST_TAPERS = 5e7  # under a radius that the user gives
 _MOST_JUDGED_COLUMNS = 10  # with more, the bootstrap filter is sure to collapse, and is not asked
@@ -46,6 +50,7 @@ class Choice(NamedTuple):
     radius: float
     loosening: float  # the inflation or the jitter
     seed: int
+    first_radii: tuple[float, ...]  # for the stages of _EASING, or none
 
 
 class Problem:
@@ -58,7 +63,7 @@ class Problem:
         self.size = len(model.variables)
         self.columns = y.shape[1]
         self.layout = Layout(model, self.columns) if offers(model, Located) else None
-        self.near = lru_cache(maxsize=3)(self._near)
+        self.near = lru_cache(maxsize=5)(self._near)
 
     def _near(self, radius: float) -> Neighbourhoods | None:
         if self.layout is None or radius == math.inf:
@@ -102,7 +107,7 @@ class EnsembleFilter(Sampler[StateSpace]):
         """For the radius and the loosening."""
         raise NotImplementedError
 
-    def update(self, problem: Problem, radius: float, loosening: float, rng: Rng) -> Update:
+    def update(self, problem: Problem, loosening: float, rng: Rng) -> Update:
         raise NotImplementedError
 
     def moments(self, problem: Problem, levels: Array) -> Collector:
@@ -160,23 +165,46 @@ class EnsembleFilter(Sampler[StateSpace]):
         after: Sequence[Collector] = (),
     ) -> tuple[Track, Update]:
         rng = np.random.Generator(np.random.SFC64(choice.seed))
-        update = self.update(problem, choice.radius, choice.loosening, rng)
+        update = self.update(problem, choice.loosening, rng)
+        radii = [*(min(radius, choice.radius) for radius in choice.first_radii), choice.radius]
+        stages = dict(zip([0, *_EASING], map(problem.near, radii), strict=False))
         watch = Watch(problem.watched, problem.size)
-        return filter_rows(problem.model, y, problem.members, update, watch, rng, before, after), update
+        return filter_rows(
+            problem.model, y, problem.members, update, stages, watch, rng, before, after
+        ), update
 
     def _best_on(self, y: Array, problem: Problem, seed: int) -> Choice:
         """All trials have one seed, so that they differ by their settings alone."""
         readings = np.count_nonzero(~np.isnan(y), axis=1)
+        radii, loosenings = self.ladders(problem)
+        first_radii: tuple[float, ...] = ()
+        if len(radii.rungs) > 1:
+            first_radii = tuple(share * radii.rungs[radii.first] for share in _EASING.values())
 
         def try_out(radius: float, loosening: float) -> Trial:
-            track, update = self._filter(problem, y, Choice(problem.members, radius, loosening, seed))
+            track, update = self._filter(
+                problem, y, Choice(problem.members, radius, loosening, seed, first_radii)
+            )
             trouble = float(track.lost_shares.mean()) + update.strain
             scores = track.scores[readings > 0] / readings[readings > 0]
             # Where the dynamics are noisy, predictions hardly show how noisy the estimates are.
             return Trial(trouble, scores - update.sampling_losses())
 
-        radius, loosening = best_settings(self.ladders(problem), try_out)
-        return Choice(problem.members, radius, loosening, seed)
+        radius, loosening = best_settings([radii, loosenings], try_out)
+        eased = Choice(problem.members, radius, loosening, seed, first_radii)
+        if not first_radii:
+            return eased
+        abrupt = eased._replace(first_radii=())
+        return max(eased, abrupt, key=lambda choice: self._first_score(problem, y[:_EASING_JUDGED], choice))
+
+    def _first_score(self, problem: Problem, y: Array, choice: Choice) -> float:
+        def score() -> float:
+            track, update = self._filter(problem, y, choice)
+            if track.lost_shares.any():
+                return -math.inf
+            return float(track.scores.sum() - problem.columns * np.sum(update.sampling_losses()))
+
+        return or_impossible(score)
 
     def _problem(self, model: StateSpace, data: Dataset, context: Context) -> Problem:
         return Problem(model, data.values, self.repeats.members if self.repeats else context.particles)

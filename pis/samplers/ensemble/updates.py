@@ -39,16 +39,18 @@ class KalmanUpdate(Update):
     def __init__(
         self,
         readings: GaussianReadings,
-        near: Neighbourhoods | None,
         inflation: float,
         size: int,
         members: int,
     ) -> None:
         self.readings = readings
-        self.transform = Transform(near, members)
+        self.members = members
         self.inflation = inflation
         self.rescue = 1 + _RESCUE * min(1, _RESCUE_MEMBERS / members)
         self.means, self.variances, self.variances_before = np.empty((3, size))
+
+    def localise(self, near: Neighbourhoods | None) -> None:
+        self.transform = Transform(near, self.members)
 
     def apply(self, y: Array, state: Array, t: int) -> tuple[Array, Comparison]:
         readings = self.readings
@@ -91,18 +93,20 @@ class ParticleUpdate(Update):
     def __init__(
         self,
         readings: GaussianReadings | ScoredReadings,
-        near: Neighbourhoods,
         jitter: float,
         size: int,
         rng: Rng,
     ) -> None:
         self.readings = readings
-        self.near = near
         self.jitter = jitter
         self.lanes = seed_lanes(rng)
         self.means, self.variances, self.variances_before = np.empty((3, size))
         self.ess: list[float] = []  # for each row with readings, as are the next
         self.flattened_shares: list[float] = []
+
+    def localise(self, near: Neighbourhoods | None) -> None:
+        assert near is not None
+        self.near = near
 
     def apply(self, y: Array, state: Array, t: int) -> tuple[Array, Comparison]:
         comparison, scores = self.readings.scored(y, state, t)
