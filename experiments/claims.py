@@ -36,6 +36,38 @@ CLAIMS: dict[str, list[tuple[str, Judge]]] = {
         )
         for name in ("eis_mt_1_2_4", "eis_mt_2_2_3", "eis", "is_gaussian", "is_prior")
     ],
+    "ensembles_ring": [
+        *(
+            (
+                f"With 40 variables, {ours} beats {theirs}",
+                lower("settled_rmse", f"case={ours} model.size=40", f"case={theirs} model.size=40"),
+            )
+            for ours, theirs in (
+                ("enkf", "optimal"),
+                ("local", "optimal"),
+                ("enkf_failing", "eis_mt_failing"),
+                ("local_failing", "bootstrap_failing"),
+            )
+        ),
+        (
+            "With 5 variables, optimal beats enkf",
+            lower("settled_rmse", "case=optimal model.size=5", "case=enkf model.size=5"),
+        ),
+    ],
+    "ensembles_field": [
+        (
+            "With 7 sensors, bootstrap beats enkf",
+            lower("rmse", "case=bootstrap model.sensors=7", "case=enkf model.sensors=7"),
+        ),
+        (
+            "With 60 sensors, enkf beats bootstrap",
+            lower("rmse", "case=enkf model.sensors=60", "case=bootstrap model.sensors=60"),
+        ),
+        (
+            "With 60 sensors, enkf beats eis_mt",
+            lower("rmse", "case=enkf model.sensors=60", "case=eis_mt model.sensors=60"),
+        ),
+    ],
     "qmc_filter": [
         (
             "Sobol points have less error at equal time",
@@ -202,7 +234,14 @@ CLAIMS: dict[str, list[tuple[str, Judge]]] = {
     ],
 }
 
-OUR_OWN = ("temperature_auto", "qmc_filter", "qmc_static", "beyond_ten_sinusoids")
+OUR_OWN = (
+    "temperature_auto",
+    "qmc_filter",
+    "qmc_static",
+    "beyond_ten_sinusoids",
+    "ensembles_ring",
+    "ensembles_field",
+)
 
 # The main metric's printed value, by the job's swept values. The other figures are graphs without numbers.
 PUBLISHED: dict[str, dict[str, float]] = {

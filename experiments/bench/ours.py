@@ -9,13 +9,13 @@ import numpy as np
 
 import pis
 from experiments.bench.models import Autoregression, City, CompiledVolatility, OneFactor, PlainVolatility
-from experiments.bench.peer_dapper import SETTLING_STEPS
+from experiments.bench.peer_dapper import error_and_spread, readings_of
 from experiments.bench.serve import Run
 from experiments.own_model.epidemic import Epidemic
 from experiments.write_docs import ROOT
 from pis.config.build import build_job
 from pis.core import random, resampling
-from pis.core.types import Array
+from pis.core.types import Array, Dataset
 from pis.machine.jit import stopwatch
 from pis.machine.vector_math import exp
 from pis.runner.replication import replicate
@@ -41,14 +41,18 @@ def _filtered(estimate: Any) -> list[float]:
 
 
 def letkf(data: str, particles: int, radius: float, inflation: float) -> Run:
-    settled = np.load(data)[SETTLING_STEPS:]
-
-    def answer(estimate: Any) -> list[float]:
-        means = estimate.mean[SETTLING_STEPS:]
-        return [((means - settled) ** 2).mean(), means.mean()]
-
+    """The file holds the truth, which each seed reads anew."""
+    truth = np.load(data)
     sampler = {"name": "enkf", "radius": radius, "inflation": inflation}
-    return _sampler(data, answer, model="lorenz96", sampler=sampler, particles=particles)
+    job = build_job({"model": "lorenz96", "sampler": sampler, "particles": particles, "quantiles": []})
+
+    def run(seed: int) -> tuple[list[float], float]:
+        readings = Dataset(readings_of(truth, seed), [])
+        with stopwatch() as seconds:
+            estimate = job.sampler.run(job.model, readings, job.context(seed + 1))
+        return error_and_spread(truth, estimate.mean, estimate.sd**2), seconds[0]
+
+    return run
 
 
 def volatility(data: str, particles: int) -> Run:
