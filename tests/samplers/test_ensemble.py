@@ -94,7 +94,7 @@ def test_the_global_filter_approaches_the_kalman_filter(noise):
 
 def test_a_reading_that_may_have_failed_moves_the_mean_as_bayes_rule_does():
     law = SensorLaw(reading_sd=0.5, p_working=0.7, failure_mean=1.0, failure_sd=4.0)
-    model = make_model("lorenz96", size=4).model_copy()
+    model = make_model("lorenz96", size=4)
     readings = GaussianReadings(model, 4)
     readings.law = np.repeat(np.array(law)[:, None], 4, axis=1)
     members = 2 + 1.5 * stats.zscore(np.random.default_rng(0).standard_normal((4, 8)), axis=1, ddof=1)
@@ -171,13 +171,6 @@ def test_lorenz96_is_tracked_untuned(sampler, p_working, most):
     found = metrics(
         named("lorenz96", p_working=p_working), sampler, replications=20, seed=2027, reference=False
     )
-    print(
-        sampler,
-        {
-            k: (found[k].mean(), found[k].min(), found[k].max())
-            for k in ("settled_rmse", "settled_coverage", "coverage", "lost_share")
-        },
-    )
     assert found["settled_rmse"].mean() < most
     assert not found["lost_share"].any()
     assert 0.85 < found["settled_coverage"].mean() < 0.95
@@ -229,6 +222,26 @@ def test_the_verdict_on_a_file_is_approximate_or_says_that_the_track_is_lost(sam
     lost = pis.run(named("lorenz96", size=20, noise_sd=0.1, p_working=0.9), sampler, out="lost", **keys)
     assert verdict_of(lost)[0].startswith("Sampling: not to be trusted")
     assert any("lost the track" in warning for warning in lost.warnings)
+
+
+@slow
+@pytest.mark.parametrize("sampler", ["enkf", "local"])
+def test_a_wild_reading_is_named_unless_its_sensor_may_have_failed(sampler):
+    data = simulated(named("lorenz96", size=16, steps=80))
+    data.values[60, 3] = 100
+    [trusting] = estimates(make_job(named("lorenz96", size=16), sampler), data)
+    assert "y4 at step 61" in trusting.warnings["wild_reading"].message
+    [wary] = estimates(make_job(named("lorenz96", size=16, p_working=0.95), sampler), data)
+    assert not wary.warnings and rms((wary.mean - data.truth)[60]) < 0.5
+
+
+@slow
+@pytest.mark.parametrize("sampler", ["enkf", "local"])
+def test_a_vague_start_leaves_honest_spreads(sampler):
+    model = named("lorenz96", size=200, steps=30)
+    data = simulated(model)
+    [found] = estimates(make_job(model, sampler), data)
+    assert rms((found.mean - data.truth) / found.sd) < 1.2
 
 
 @slow

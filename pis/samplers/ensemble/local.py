@@ -54,7 +54,8 @@ class LocalParticles(EnsembleFilter):
         jitters = _JITTERS if self.jitter == "auto" else Ladder([self.jitter])
         if self.radius != "auto":
             return Ladder([self.radius]), jitters
-        return problem.radii(round(_READINGS_A_DOUBLING * math.log2(problem.members))), jitters
+        affordable = round(_READINGS_A_DOUBLING * math.log2(problem.members))
+        return problem.radii(min(affordable, problem.columns)), jitters
 
     def update(self, problem: Problem, loosening: float, rng: Rng) -> ParticleUpdate:
         model = problem.model

@@ -45,6 +45,7 @@ class Track(NamedTuple):
     scores: Array  # for each row, the sum of its readings' predictive log-densities, each taken alone
     lost_shares: Array  # of the variables
     slipping_shares: Array
+    wild: list[tuple[int, int]]  # as in Watch
     last_state: Array
 
 
@@ -89,7 +90,7 @@ def filter_rows(
             state, comparison = update.apply(readings, state, t)
             _check(state, t, watch)
             scores[row] = comparison.scores.sum()
-            lost_shares[row] = watch.add(comparison)
+            lost_shares[row] = watch.add(t, comparison)
             if slipping := np.count_nonzero(watch.is_slipping):
                 slipping_shares[row] = slipping / len(state)
                 _widen(state, watch.is_slipping, update.rescue ** watch.urgencies())
@@ -99,7 +100,7 @@ def filter_rows(
             collector.record(t, state, weights, None)
         if has_readings[row]:
             update.loosen(state)
-    return Track(scores, lost_shares, slipping_shares, state)
+    return Track(scores, lost_shares, slipping_shares, watch.wild, state)
 
 
 def _widen(state: Array, chosen: Array, factors: Array) -> None:

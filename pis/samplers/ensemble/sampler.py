@@ -21,7 +21,7 @@ from pis.samplers.ensemble.loop import Track, Update, filter_rows
 from pis.samplers.ensemble.neighbourhoods import Layout, Neighbourhoods
 from pis.samplers.ensemble.summaries import Predictions
 from pis.samplers.ensemble.tuning import Ladder, Trial, best_settings, trial_rows
-from pis.samplers.ensemble.watch import WATCHED_READINGS, Watch, lost_track_warning
+from pis.samplers.ensemble.watch import WATCHED_READINGS, Watch, lost_track_warning, wild_reading_warning
 from pis.samplers.filters.collectors import Collector, collectors_for
 from pis.samplers.filters.particle_filter import plain_bootstrap
 
@@ -247,6 +247,8 @@ class EnsembleFilter(Sampler[StateSpace]):
         }
         estimate.notes.append(self._note(problem, choice))
         estimate.warnings.add(lost_track_warning(track.lost_shares, self._way_back(problem)))
+        if "lost_track" not in estimate.warnings:
+            estimate.warnings.add(wild_reading_warning(track.wild, data.columns))
         if context.detailed:
             estimate.tables["tracking"] = _tracking_table(track, estimate, data.values)
         self.add_diagnostics(estimate, update)

@@ -4,6 +4,7 @@ Each variable adds up the log-odds for a lost track that the readings near it gi
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _SLIPPING = 4.0  # from here on the ensemble is widened, at each row that adds t
 _LOST = 24.0  # eight rows on end of the strongest evidence, which widening did not cure
 _MOST = 30.0  # so that a filter that finds the track again is soon cleared
 _MOST_URGENCY = 2.5  # more would overshoot, and could throw members out of the model's range
+_WILD = 25.0  # nats from one reading: ten sds, if it is Gaussian and cannot have failed
 _BRIEF = 0.01  # of all steps and variables
 
 
@@ -46,9 +48,15 @@ class Watch:
         self.doubts = np.empty(size)
         self.overlaps = np.empty(size)
         self.pack = np.empty(WIDTH)
+        self.wild: list[
+            tuple[int, int]
+        ] = []  # the steps that have a wild reading, each with its worst column
 
-    def add(self, comparison: Comparison) -> float:
+    def add(self, t: int, comparison: Comparison) -> float:
         """Returns the share of the variables that are lost."""
+        worst = int(comparison.doubts.argmax())
+        if comparison.doubts[worst] > _WILD:
+            self.wild.append((t, worst))
         if self.near is None:
             self.doubts.fill(comparison.doubts.sum())
             self.overlaps.fill(comparison.overlaps.sum())
@@ -77,4 +85,21 @@ def lost_track_warning(lost_shares: Array, way_out: str) -> Finding | None:
         f"to {math.ceil(100 * lost_shares.max())}% of the variables, the readings stayed far from what it expected. "
         "Its estimates and spreads are wrong there.",
         way_out=way_out,
+    )
+
+
+def wild_reading_warning(wild: Sequence[tuple[int, int]], columns: Sequence[str]) -> Finding | None:
+    """One such reading can throw the members far off, and they may be back before the sums can show it."""
+    if not wild:
+        return None
+    step, column = wild[0]
+    name = columns[column] if columns else f"column {column + 1}"
+    others = f", as are readings at {len(wild) - 1} later step(s)" if len(wild) > 1 else ""
+    return Finding(
+        "wild_reading",
+        About.STATES,
+        Gravity.GRAVE,
+        message=f"The reading of {name} at step {step} is far beyond all that the ensemble expected{others}. "
+        "The estimates there and just after can be far off.",
+        way_out="Check that cell (an empty one is skipped), or let the model's sensors fail.",
     )
