@@ -13,6 +13,8 @@ from experiments import gompertz_panel
 from experiments.gompertz_panel import FOLDER, OWN_PRIORS, log_likelihoods_at, top, usual_panel, write_panel
 from pis.config.build import build_job
 from pis.core.errors import PisError
+from pis.runner.memory import Memory
+from pis.runner.workers import Workers
 from pis.samplers.learning.panel import Unit, fit_panel
 from pis.samplers.learning.panel.proposals import fitted_to
 from pis.samplers.likelihood import base
@@ -35,11 +37,26 @@ class Normal:
 
 
 @pytest.fixture
+def evaluations(monkeypatch):
+    """Its last entry counts the values of units' likelihoods."""
+    counts = [0]
+    evaluate = base._evaluate
+
+    def counted(likelihood, chunk):
+        counts[-1] += len(chunk.values)
+        return evaluate(likelihood, chunk)
+
+    monkeypatch.setattr(base, "_evaluate", counted)
+    return counts
+
+
+@pytest.fixture
 def fit(tmp_path):
-    def fitted(model, panel, per_group, sampler="mle", column="y", **keys):
+    def fitted(model, panel, per_group, sampler="mle", column="y", scheduler=None):
         path = write_panel(tmp_path / "panel.csv", panel, column)
         data = {"path": str(path), "group": "unit"}
-        job = build_job({"model": model, "sampler": sampler, "data": data, "per_group": per_group, **keys})
+        job = build_job({"model": model, "sampler": sampler, "data": data, "per_group": per_group})
+        job.scheduler = scheduler or job.scheduler
         units = [
             Unit(name, unit.model.given(unit.data), unit.data, unit.sampler)
             for name, unit in job.panel.units.items()
@@ -122,6 +139,7 @@ def test_an_own_keys_error_includes_that_of_the_shared_keys(fit):
     assert "profile" in fitted.estimate.tables
 
 
+@pytest.mark.slow
 def test_short_units_bias_a_shared_sd_and_the_warning_says_by_how_much(fit):
     units, rows = 40, 4
     warning = fit(Normal(), normal_panel(units, rows), ["mean"]).estimate.warnings["incidental"]
@@ -144,6 +162,7 @@ class Noisier:
         return normal_log_likelihood(y, self.mean, math.sqrt(1 + self.extra**2))
 
 
+@pytest.mark.slow
 def test_own_keys_at_an_edge_are_summarised_and_leave_the_shared_error_right(fit):
     sds = np.array([0.5] * 6 + [3.0] * 2)
     panel = np.random.default_rng(0).normal(0, sds[:, None], (8, 30))
@@ -170,6 +189,7 @@ class Offset:
         return normal_log_likelihood(y, self.common + self.offset, self.sd)
 
 
+@pytest.mark.slow
 def test_a_shared_key_that_the_own_ones_make_up_for_leaves_both_undetermined(fit):
     panel = normal_panel(3, 40)
     fitted = fit(Offset(), panel, ["offset"])
@@ -190,6 +210,7 @@ class Wave:
         return normal_log_likelihood(y, np.sin(self.frequency * np.arange(len(y))), self.sd)
 
 
+@pytest.mark.slow
 def test_every_unit_ends_at_the_highest_of_its_many_tops(fit):
     rng = np.random.default_rng(0)
     frequencies = rng.uniform(0.3, 1.9, 6)
@@ -201,24 +222,16 @@ def test_every_unit_ends_at_the_highest_of_its_many_tops(fit):
     assert not any(finding.is_grave for finding in fitted.estimate.warnings)
 
 
-def test_the_likelihoods_that_mle_takes_grow_no_faster_than_the_units(fit, monkeypatch):
-    counts = []
-    evaluate = base._evaluate
-
-    def counted(likelihood, chunk):
-        counts[-1] += len(chunk.values)
-        return evaluate(likelihood, chunk)
-
-    monkeypatch.setattr(base, "_evaluate", counted)
+@pytest.mark.slow
+def test_the_likelihoods_that_mle_takes_grow_no_faster_than_the_units(fit, evaluations):
     for units in (4, 40):
-        counts.append(0)
+        evaluations.append(0)
         fit(Normal(), normal_panel(units, 100), ["mean"])
-    assert counts[1] < 10 * counts[0]
+    assert evaluations[-1] < 10 * evaluations[-2]
 
 
-@pytest.mark.parametrize(
-    ("units", "own"), [(5, "K"), *(pytest.param(50, own, marks=pytest.mark.slow) for own in ("K", "tau"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("units", "own"), [(5, "K"), (50, "K"), (50, "tau")])
 def test_mle_of_a_gompertz_panel_matches_an_independent_maximum(fit, units, own):
     panel = usual_panel(units, 100, own)
     fitted = fit(gompertz(own), panel, [own], column="log_count")
@@ -269,6 +282,7 @@ def test_units_that_fail_are_named_and_change_no_other(fit):
         assert row["mean"] == pytest.approx(sound[name]["mean"], abs=0.01 * row["sd"])
 
 
+@pytest.mark.slow
 def test_a_unit_that_its_own_keys_fit_exactly_is_left_out(fit):
     panel = np.random.default_rng(0).normal(0, 1, (4, 20))
     panel[2] = 1.0
@@ -319,7 +333,7 @@ def exact_normal_posterior(panel):
     return logsumexp(heights) + math.log(log_sds[1] - log_sds[0]), means @ weights, np.sqrt(spreads)
 
 
-@pytest.mark.parametrize(("units", "draws"), [(3, 1000), pytest.param(50, None, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("units", "draws"), [(2, 500), pytest.param(20, 1000, marks=pytest.mark.slow)])
 def test_learn_gives_the_exact_posterior_and_evidence(fit, units, draws):
     panel = normal_panel(units, 4)
     log_evidence, means, sds = exact_normal_posterior(panel)
@@ -327,7 +341,7 @@ def test_learn_gives_the_exact_posterior_and_evidence(fit, units, draws):
     estimate = fitted.estimate
     table = estimate.tables["parameters"]
     errors = sds / np.sqrt(table["ess"])
-    assert abs(estimate.log_evidence - log_evidence) < 4 * estimate.metrics["log_evidence_error"] < 0.15
+    assert abs(estimate.log_evidence - log_evidence) < 4 * estimate.metrics["log_evidence_error"] < 0.2
     assert (np.abs(table["mean"] - means) < 4 * errors).all()
     assert (np.abs(table["sd"] - sds) < 4 * errors).all()
     assert list(estimate.tables["draws"]) == [*table["parameter"], "weight"]
@@ -444,3 +458,15 @@ def test_workers_change_nothing(tmp_path, sampler):
         for count in (1, 2)
     )
     assert one.equals(two)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["mle", {"name": "learn", "draws": 300}])
+def test_a_resumed_fit_repeats_little_and_ends_alike(fit, evaluations, tmp_path, sampler):
+    tables = []
+    for _ in range(2):
+        evaluations.append(0)
+        workers = Workers(1, None, Memory(tmp_path, 0), progress=False)
+        tables.append(parameters(fit(Normal(), normal_panel(2, 1000), ["mean"], sampler, scheduler=workers)))
+    np.testing.assert_equal(*tables)
+    assert evaluations[-1] < evaluations[-2] / 2

@@ -34,11 +34,11 @@ class _Settling(NamedTuple):
 
 
 def smooth_own_tops(along: AlongCrests, ends: list[Array]) -> list[OwnTop]:
-    """At the crests' centre. `ends` has (units, own coordinates) for each start."""
+    """At the crests' centre. Each of `ends` is where a start left the units: (units, own coordinates)."""
     tasks = []
     for number, crest in enumerate(along.crests):
         u = joined(along.is_own, along.centre, crest.own)
-        its_ends = np.array([end[number] for end in ends] or [crest.own])
+        its_ends = np.array([end[number] for end in ends])
         seed = int(along.context.rng.integers(2**63))
         tasks.append(UnitTask(number, _Settling(u, along.is_own, crest.scales, its_ends, seed)))
     return along.each_unit(_smooth_own_top, tasks, "Checking the units", _SETTLING_PASSES)

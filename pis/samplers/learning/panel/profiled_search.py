@@ -23,6 +23,7 @@ from pis.samplers.learning.panel.own_tops import OwnTop, smooth_own_tops
 from pis.samplers.learning.panel.profiled import Profiled, profiled
 
 _OWN_CANDIDATES = 6  # draws from a unit's priors, of which the best is its start
+_OWN_STARTS = 3
 _PILOT_TURNS = 8  # of the own keys and then the shared ones
 _PILOT_GAIN = 2.0  # of log-likelihood in a turn; the whole panel's top is further from the pilot's than that
 _PILOT_TOLERANCE = 0.02
@@ -91,7 +92,7 @@ class ProfiledSearch(SmoothSearch):
             maximum = super().settle(Peak(self.top.u, self.top.value))
             u = self.top.u
             self._adopt(self._recentred(u))
-            self.own_tops = smooth_own_tops(self.profile, [end.own for end in self.ends])
+            self.own_tops = smooth_own_tops(self.profile, self._own_starts())
             gain = sum(top.maximum.peak.value for top in self.own_tops) - self.top.value
             if gain < self.same_top / 4:
                 return maximum
@@ -124,6 +125,10 @@ class ProfiledSearch(SmoothSearch):
 
     def _present_own(self, u: Array) -> Array:
         return np.array(self.profile.own_at(u))
+
+    def _own_starts(self) -> list[Array]:
+        """Each is (units, own coordinates). A search that took over from another has no ends, and draws some."""
+        return [end.own for end in self.ends] or list(self._drawn_own()[..., :_OWN_STARTS].transpose(2, 0, 1))
 
     def _drawn_own(self) -> Array:
         is_own = self.profile.is_own
