@@ -5,6 +5,7 @@ Near the crests one Newton step does that. Elsewhere, and where a key leaves an 
 
 import math
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -51,6 +52,18 @@ class Profiled(AlongCrests):
 
     def tops(self, points: Array, label: str = "") -> list[Array]:
         """For each unit, a column for each point: all its coordinates at its top, and then its log-likelihood."""
+        key = points.tobytes()
+        if key not in self._latest:
+            self._latest.clear()
+            self._latest[key] = self._climbed_tops(points, label)
+        return self._latest[key]
+
+    @cached_property
+    def _latest(self) -> dict[bytes, list[Array]]:
+        """A climb asks for the gradient where it has just asked for the value."""
+        return {}
+
+    def _climbed_tops(self, points: Array, label: str) -> list[Array]:
         self.count(points.shape[1])
         tasks = [
             UnitTask(number, _Following(placed, self.is_own, crest.table))
