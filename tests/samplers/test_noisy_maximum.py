@@ -25,6 +25,7 @@ class Regression:
     """Stands for a likelihood: y is normal about mean(u), and each value gets noise of a known sd."""
 
     is_noisy = True
+    has_independent_terms = False
     particles = 1000
     work = 10**9  # so dear that the search spends the least
 
