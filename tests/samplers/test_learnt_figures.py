@@ -110,7 +110,7 @@ def test_every_file_of_a_conjugate_posterior(sampler):
 
 def test_the_table_of_chains_pools_them():
     draws = np.random.default_rng(0).gamma(2, 1, (2, 3, 50))
-    table = pmmh._learn.posterior_table(["a", "b"], draws)
+    table = pmmh._parameter_table(["a", "b"], draws)
     expected = [draws[1].mean(), draws[1].std(), *np.quantile(draws[1], [0.05, 0.95])]
     assert [table[name][1] for name in ("mean", "sd", "q05", "q95")] == pytest.approx(expected)
 
