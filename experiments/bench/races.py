@@ -194,7 +194,8 @@ def _resampling(scheme: str) -> Race:
 def _ensemble(folder: Path, particles: int, radius: float, inflation: float) -> Race:
     """With DAPPER's own settings for 7 members, and with ours for 20. Neither side searches for them."""
     data = str(folder / "ring.npy")
-    np.save(data, build_job({"model": {"name": "lorenz96", "steps": 500}}).dataset(0).truth)
+    truth = build_job({"model": {"name": "lorenz96", "steps": 500}}).dataset(0).truth
+    np.save(data, np.asarray(truth))
     arguments = {"data": data, "particles": particles, "radius": radius, "inflation": inflation}
     rivals = [
         Rival("DAPPER", [("peer_dapper", "letkf")], least=10, aim=30),
