@@ -94,12 +94,13 @@ class _Tracing:
 
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_protocol(self, item: Any) -> Iterator[None]:
-        self.has_passed = True
+        self.outcomes: set[str] = set()
         self.coverage.switch_context(item.nodeid)
         started_at = _cpu_seconds() - self.compiling.seconds
         result = yield
         seconds = _cpu_seconds() - self.compiling.seconds - started_at
-        self._record(item.nodeid, _version(item), seconds, self.has_passed)
+        version = "" if "failed" in self.outcomes else _version(item)  # so that it is tried again
+        self._record(item.nodeid, version, seconds, self.outcomes == {"passed"})
         return result  # type: ignore[return-value]
 
     @pytest.hookimpl(wrapper=True)
@@ -112,7 +113,7 @@ class _Tracing:
             signal.setitimer(signal.ITIMER_PROF, 0)
 
     def pytest_runtest_logreport(self, report: Any) -> None:
-        self.has_passed &= report.passed
+        self.outcomes.add(report.outcome)
 
     def _record(self, test: str, version: str, seconds: float, is_usable: bool) -> None:
         self.coverage.switch_context("")  # which stores the lines so far
