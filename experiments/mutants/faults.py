@@ -10,11 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-_FOLDERS = ("core", "data", "reference", "samplers", "checks", "models")
+_FOLDERS = ("core", "data", "reference", "samplers", "checks", "models", "runner/panel")
 _FILES = {
     "runner": "backtesting checking file_rows forecasting metrics record replication scoring second_opinion "
-    "spread tables tally unit_evidences panel/fit panel/joining panel/learning panel/metrics panel/scoring "
-    "panel/tables",
+    "spread tables tally unit_evidences",
     "report": "contests ranking results sweep_tables",
 }
 _ONLY_FOR_SHOW = ("plots.py", "habits.py", "progress.py")
