@@ -23,8 +23,8 @@ from experiments.mutants.faults import digest
 from experiments.mutants.sandbox import STATE, Compiling, Sandbox, run_pytest, sandbox
 
 AT_IMPORT = "(import)"  # stands for a test, in the record of the lines that run before any
-_MOST_SECONDS = 5.0  # of CPU for a slow test, less compiling; a dearer one takes no part
-_QUICK_ALLOWANCE = 4  # times that for a quick test, which tracing slows
+_MOST_SECONDS = 2.5  # of CPU for a slow test, less compiling; a dearer one takes no part
+_QUICK_ALLOWANCE = 8  # times that for a quick test, which tracing slows
 _LINES_OF_A_CONTEXT = """
     select path, numbits from line_bits
     join file on file.id = file_id join context on context.id = context_id where context = ?"""

@@ -1,4 +1,4 @@
-"""The parts of the ensemble filters, against SciPy and NumPy. Kernels run as Python, so nothing is compiled for them."""
+"""The parts of the ensemble filters, against SciPy and NumPy. Most kernels run as Python, to spare compiling."""
 
 import math
 from types import SimpleNamespace
@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from pis.checks import dimension
+from pis.core.findings import About, Finding, Gravity
 from pis.machine.jit import interpreted
 from pis.samplers.ensemble import loop, readings, sampler, summaries, transport, tuning, updates, watch
 from pis.samplers.ensemble.enkf import EnsembleKalman
@@ -14,8 +16,8 @@ from pis.samplers.ensemble.local import LocalParticles
 from pis.samplers.ensemble.neighbourhoods import REACH, Layout, sum_nearby, taper
 from pis.samplers.ensemble.readings import Comparison
 from pis.samplers.ensemble.tuning import Ladder, Trial
-from tests.helpers import make_model
-from tests.stand_ins import BAND, Keys, estimate_of, kind_of
+from tests.helpers import assert_mean, make_model
+from tests.stand_ins import BAND, Keys, context_of, dataset, estimate_of, kind_of
 
 FAILING = np.array([[0.5], [0.7], [1.5], [4.0]])  # the noise's sd, the chance of working, and a failure's law
 
@@ -132,26 +134,27 @@ def test_inflation_stops_at_the_earlier_variance_and_jitter_keeps_the_mean(rng):
     noise = rng.standard_normal((3, 4))
     interpreted(updates._shake)(state, 0.2, np.full(3, 9.0), np.array([4, 9, 16.0]), noise.ravel())
     np.testing.assert_allclose(state, [[0.4], [0], [0.8]] * (noise - noise.mean(axis=1, keepdims=True)))
-    assert [updates.KalmanUpdate(None, None, 1, 1, members).rescue for members in (10, 60)] == pytest.approx(
+    assert [updates.KalmanUpdate(None, 1, 1, members).rescue for members in (10, 60)] == pytest.approx(
         [1.3, 1.1]
     )
 
 
 @pytest.mark.parametrize(("share", "kinds"), [(0.19, []), (0.21, ["flattened"])])
 def test_a_local_filter_is_strained_if_it_flattens_a_fifth_of_its_updates(share, kinds, rng):
-    update = updates.ParticleUpdate(None, None, 0, 1, rng)
+    update = updates.ParticleUpdate(None, 0, 1, rng)
     update.ess = [4, 8]
     update.flattened_shares = [0, 2 * share]
     estimate = estimate_of([0])
     LocalParticles(radius=1, jitter=0).add_diagnostics(estimate, update)
     assert (estimate.metrics["local_ess"], estimate.warnings.kinds) == (6, kinds)
+    assert update.sampling_losses().tolist() == [1 / 8, 1 / 16]
 
 
 def test_the_watch_sums_bounded_evidence_and_calls_a_track_lost_at_the_ninth_row():
     watching = watch.Watch(None, 2)
     seen = []
     for doubt, overlap in [(-1, 0), (1, 0.2), (5, 2), (0.4, 0), (0.2, 0), (-0.05, 0), *[(9, 0)] * 9, (-9, 0)]:
-        lost = watching.add(Comparison(None, np.full(2, doubt / 2), np.full(2, overlap / 2)))
+        lost = watching.add(1, Comparison(None, np.full(2, doubt / 2), np.full(2, overlap / 2)))
         seen.append((watching.sums[0], lost, watching.urgencies().sum() / 2))
     sums, lost, urgencies = np.transpose(seen)
     np.testing.assert_allclose(sums, [0, 1, 3.5, 3.9, 4.1, 4.05, *(4.05 + 3 * np.arange(1, 9)), 30, 27])
@@ -186,7 +189,7 @@ def test_the_loop_steps_updates_widens_and_records_in_that_order():
     watching.sums[:] = 22
     before, after = (summaries.NormalMoments(3, 1, BAND) for _ in range(2))
     y = np.array([[np.nan, np.nan], [1, np.nan], [np.nan, np.nan]])
-    track = loop.filter_rows(model, y, 2, Halving(), watching, None, [before], [after])
+    track = loop.filter_rows(model, y, 2, Halving(), {}, watching, None, [before], [after])
     np.testing.assert_allclose([before.means[:, 0], after.means[:, 0]], [[1, 3, 104.5], [1, 1.5, 104.5]])
     estimate = estimate_of([0])
     after.finish(estimate)
@@ -240,3 +243,98 @@ def test_blends_of_the_members_have_their_mean_and_covariance(rng):
     np.testing.assert_allclose(draws.mean(axis=0), state.mean(axis=1), atol=0.03)
     np.testing.assert_allclose(np.cov(draws.T), np.cov(state), atol=0.04 * np.cov(state).max())
     assert (LocalParticles(radius=1, jitter=0).draws_from(state, 6, rng) == np.tile(state, 2).T).all()
+
+
+def test_each_variable_is_weighed_by_its_tapered_readings(rng):
+    state, scores = rng.standard_normal((2, 7, 40))
+    moved, ess, flattened = transport.transported(
+        layout_of(np.arange(7)).neighbourhoods(1.0), state, scores / 2
+    )
+    weights = special.softmax(taper(np.abs(np.subtract.outer(range(7), range(7)))) @ scores / 2, axis=1)
+    np.testing.assert_allclose(moved.mean(axis=1), (weights * state).sum(axis=1))
+    assert (ess, flattened) == (pytest.approx(np.mean(1 / (weights**2).sum(axis=1))), 0)
+
+
+@pytest.mark.parametrize(("doubt", "wild"), [(24.9, []), (25.1, [(7, 1)])])
+def test_a_reading_is_wild_beyond_25_nats(doubt, wild):
+    watching = watch.Watch(None, 2)
+    watching.add(7, Comparison(None, np.array([0, doubt]), np.zeros(2)))
+    assert watching.wild == wild and bool(watch.wild_reading_warning(wild, "ab")) == bool(wild)
+    assert "of column 2 at step 7 " in watch.wild_reading_warning([(7, 1)], []).message
+    assert "at 1 later" in watch.wild_reading_warning([(7, 1), (9, 0)], "ab").message
+
+
+@pytest.mark.parametrize(("first_lost", "tried"), [(599, [600]), (600, [600, 700])])
+def test_settings_are_eased_in_and_chosen_again_after_a_later_loss(first_lost, tried, monkeypatch):
+    lengths, stages_run = [], []
+
+    def filter_rows(model, y, members, update, stages, *_):
+        stages_run.append(stages)
+        lost = np.isin(np.arange(len(y)), [first_lost, 650]) * 1.0
+        return loop.Track(np.full(len(y), -2.0 * len(stages)), lost, lost, [], None)
+
+    best_on = EnsembleKalman._best_on
+    monkeypatch.setattr(sampler, "filter_rows", filter_rows)
+    monkeypatch.setattr(sampler.Problem, "_near", lambda _, radius: radius)
+    monkeypatch.setattr(EnsembleKalman, "moments", lambda *_: SimpleNamespace(finish=lambda _: None))
+    monkeypatch.setattr(
+        EnsembleKalman, "_best_on", lambda self, y, *rest: lengths.append(len(y)) or best_on(self, y, *rest)
+    )
+    model = make_model("lorenz96", size=40)
+    estimate = EnsembleKalman(radius="auto", inflation=1).run(
+        model, dataset(np.ones((800, 40))), context_of(8)
+    )
+    radius = round(8 / REACH, 2)
+    assert lengths == tried and stages_run[-1] == {0: radius}
+    assert pytest.approx({0: 0.2 * radius, 8: 0.5 * radius, 24: radius}) in stages_run
+    assert estimate.metrics == {
+        "reading_score": -2 / 40,
+        "lost_share": 2 / 800,
+        "radius": radius,
+        "inflation": 1,
+    }
+
+
+@pytest.mark.parametrize(
+    ("size", "ess", "low_steps", "kind", "is_warned"),
+    [
+        (10, 9.9, 26, "collapse", True),
+        (9, 9.9, 26, "collapse", False),
+        (10, 10.1, 26, "collapse", False),
+        (10, 9.9, 25, "collapse", False),
+        (10, 9.9, 26, "other", False),
+        (10, 99, 0, dimension.NOISELESS, True),
+    ],
+)
+def test_a_lasting_collapse_in_ten_variables_points_to_the_ensembles(size, ess, low_steps, kind, is_warned):
+    estimate = estimate_of([0], curves={"ess_by_step": np.where(np.arange(100) < low_steps, ess, 100)})
+    estimate.warnings.add(Finding(kind, About.SAMPLING, Gravity.GRAVE, ""))
+    finding = dimension.dimension_warning(
+        make_model("lorenz96", size=12), dataset(np.ones((1, size))), estimate, 100
+    )
+    assert (finding and finding.way_out) == (
+        "Use sampler=enkf or sampler=local, for large states." if is_warned else None
+    )
+
+
+def test_lorenz96_takes_a_runge_kutta_step_and_is_scored_once_settled(rng):
+    def slope(x):
+        return (np.roll(x, -1, 1) - np.roll(x, 2, 1)) * np.roll(x, 1, 1) - x + 6
+
+    model = make_model("lorenz96", size=5, forcing=6, process_sd=0.3, noise_sd=2, steps=210)
+    x = model.sample_initial(2000, rng)
+    assert_mean(np.hstack([x, (x - 1.5) ** 2]), np.repeat([1.5, 2.4**2], 5))
+    first = slope(x)
+    second = slope(x + 0.025 * first)
+    third = slope(x + 0.025 * second)
+    stepped = x + 0.05 * (first + 2 * second + 2 * third + slope(x + 0.05 * third)) / 6
+    np.testing.assert_allclose(model.propagate(x, np.ones_like(x), 1), stepped + 0.3, atol=1e-12)
+    assert_mean((model.sample_transition(x, 1, rng) - stepped) ** 2, 0.09)
+    matrices = [model.transition_root, model.transition_cov, model.observation_cov, model.observation_matrix]
+    np.testing.assert_allclose(matrices, np.multiply.outer([0.3, 0.09, 4, 1], np.eye(5)))
+    data = model.simulate(rng)
+    noises = data.truth[1:] - model.transition_mean(data.truth[:-1], 1)
+    assert_mean(np.hstack([noises, (data.values - data.truth)[1:]]) ** 2, np.repeat([0.09, 4], 5))
+    errors = np.repeat([99, 3.28, -3.3], [200, 7, 3])[:, None]
+    found = model.metrics(data, estimate_of(data.truth + errors, 2))
+    assert (found["settled_rmse"], found["settled_coverage"]) == pytest.approx((3.286, 0.7), abs=1e-3)
