@@ -238,3 +238,37 @@ def test_the_grid_moves_a_cells_mass_by_the_motions_law():
         "robot_localization", np.ones((1, 6)), position_noise=[0.5, 1], heading_noise=[0.2, 1]
     )
     assert list(map(len, pose_grid._axes(robot, 10))) == [95, 26, 20] and pose_grid._axes(robot, 7000) is None
+
+
+@pytest.mark.parametrize("origin", [(0, 0, 0), (3, 0, 0.7)])
+def test_a_beam_follows_the_heading_wherever_the_map_lies(origin):
+    model = make_model("robot_localization")
+    vars(model)["grid"] = replace(model.grid, origin=origin)
+    pose = model.in_world(np.array([[3], [0.6], [0.4]]))
+    angles = np.array([0.6, -1.2])
+    np.testing.assert_allclose(model.ranges(pose, angles)[:, 0], [1.5, -0.5] / np.sin(0.4 + angles))
+
+
+def test_a_simulated_run_follows_its_odometry_and_reads_its_walls(rng):
+    model = make_model(
+        "robot_localization",
+        position_noise=[1e-9, 0],
+        heading_noise=[1e-9, 0],
+        beam_sd=1e-9,
+        outliers=0,
+        steps=9,
+    )
+    data = model.simulate(rng)
+    poses = np.vstack([data.extra["start"], data.truth]).T
+    np.testing.assert_allclose(poses[:, 0], [5.6, 1.1, 0])
+    np.testing.assert_allclose(compose(poses[:, :-1], data.values[:, :3].T), poses[:, 1:], atol=1e-6)
+    np.testing.assert_allclose(
+        data.values[:, 3:].T, model.ranges(data.truth.T.copy(), model.beam_angles(model.beams)), atol=1e-6
+    )
+    unread = np.full(data.values.shape[1], np.nan)
+    assert model.given(data).log_likelihood(unread, np.array([[3, 1, 0], [1, 3.0, 0]]), 1).tolist() == [
+        0,
+        -np.inf,
+    ]
+    with pytest.raises(PisError, match="inside a wall"):
+        make_model("robot_localization", start=[1, 3, 0]).simulate(rng)

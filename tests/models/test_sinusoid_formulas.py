@@ -8,7 +8,12 @@ from scipy import signal as scipy_signal
 from scipy import stats
 
 from pis.core.errors import PisError
-from pis.models.sinusoids import colour, estimators, prior, sampling, tones
+from pis.models.sinusoids import colour, estimators, exact, prior, reporting, sampling, tones
+from pis.models.sinusoids.band import Band
+from pis.models.sinusoids.counting import count_limit_warning
+from pis.models.sinusoids.groups import prior as group_prior
+from pis.models.sinusoids.groups import tables as group_tables
+from pis.models.sinusoids.groups.signal import JointSignal
 from pis.models.sinusoids.signal import Signal, baseline
 from tests.helpers import assert_mean, make_model
 from tests.stand_ins import dataset, estimate_of
@@ -290,3 +295,122 @@ def test_replicates_add_the_noise_to_a_draws_tones(rng):
     drawn = recording.replicates(data, np.tile([0.2, 3, 1], (300, 1)), rng)
     clean = wave([0.2], [3 * np.exp(1j)], np.arange(1, 26))
     assert_mean((drawn - np.column_stack([clean.real, clean.imag])).reshape(-1, 2) ** 2, 0.25)
+
+
+@pytest.mark.parametrize(("real", "unit"), [(False, 1.0), (False, 0.25), (True, 1.0)])
+def test_the_cramer_rao_bounds_are_rife_and_boorstyns(real, unit):
+    steps = np.arange(3.0, 403)
+    series = wave([0.2], [3], steps)
+    signal = Signal(np.column_stack([series.real, series.imag][: 2 - real]), unit * steps, unit, False, None)
+    truth = np.array([0.2 / unit, 3, 0.5])
+    noise = 0.7 * (1 + real) / 400
+    of_frequency = noise / 9 / (2 * np.pi * unit) ** 2
+    expected = [of_frequency / steps.var(), noise, noise / 9 * np.mean(steps**2) / steps.var()]
+    np.testing.assert_allclose(
+        exact.cramer_rao(signal, truth, 0.7, False), expected, rtol=0.02 if real else 1e-9
+    )
+    np.testing.assert_allclose(
+        exact.cramer_rao(signal, truth, 0.7, True),
+        [of_frequency / np.mean(steps**2), np.nan, np.nan],
+        rtol=0.02,
+    )
+    assert np.isnan(exact.cramer_rao(signal, np.repeat(truth, 2), 0.7, False)).all()
+
+
+def test_cells_that_may_hold_mass_are_halved_with_their_neighbours():
+    cells = np.array([[0], [4], [9]])
+    assert exact._refined(cells, np.array([-12.9, -13.1, 7]), 7, 10).ravel().tolist() == [
+        0,
+        1,
+        2,
+        3,
+        *range(16, 20),
+    ]
+    halved = exact._refined(np.array([[0, 0]]), np.zeros(1), 0, 9)
+    assert sorted(map(tuple, halved)) == [(i, j) for i in range(4) for j in range(i, 4)]
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_a_band_has_eight_cells_to_a_bin_and_is_a_circle_unless_the_signal_is_real(real):
+    band = Band(real, 1.0, 30, True, True)
+    np.testing.assert_allclose(band.grid, np.arange(0, 0.5 if real else 1, 1 / 256))
+    assert band.cells(np.array([0.1, 1.1])).tolist() == [25, 25]
+    np.testing.assert_allclose(
+        band.fold(np.array([-0.1, 0.3, 1.2])), [0, 0.3, 0.5] if real else [0.9, 0.3, 0.2]
+    )
+    assert np.flatnonzero(band.within_a_bin(band.grid == band.grid[6])).tolist() == [
+        *range(15),
+        *([] if real else [254, 255]),
+    ]
+
+
+@pytest.mark.parametrize(("last", "is_warned"), [(0.19, False), (0.21, True)])
+def test_the_count_of_tones_may_reach_its_limit_with_a_chance_of_a_fifth(last, is_warned):
+    estimate = estimate_of([0], tables={"counts": {"probability": [0.5, 0.5 - last, last]}})
+    assert bool(count_limit_warning(estimate, 2)) == is_warned
+
+
+def test_the_notes_give_the_band_and_the_aliases_of_the_strongest_tone():
+    estimate = estimate_of([0], tables={"tones": {"frequency": [0.3, 9]}})
+    reporting.add_notes(
+        estimate,
+        dataset([1]),
+        Band(True, 0.1, 30, True, True),
+        reporting.colour_notes(np.array([1, -0.5])),
+        1.0,
+    )
+    assert estimate.notes[0] == "Frequencies from 0 to 5 cycles a sample were searched."
+    assert estimate.notes[1].endswith("are 0.5.") and "aliases at 0.7, 1.3, 1.7." in estimate.notes[2]
+
+
+def joint_of(rng, noises=None):
+    """Two real units, of which the first shows the tone clearly."""
+    series = [
+        wave([0.2], [size], TIMES[:rows]).real + sd * rng.standard_normal(rows)
+        for size, rows, sd in ((5, 40, 1), (0, 25, 3))
+    ]
+    return JointSignal([signal_of(each, TIMES[: len(each)], real=True) for each in series], noises), series
+
+
+@pytest.mark.parametrize("noises", [None, np.array([1.0, 9])])
+def test_units_add_their_squares_by_their_noise_or_else_their_logs_by_their_freedom(noises, rng):
+    joint, series = joint_of(rng, noises)
+    design = np.column_stack([np.cos(0.4 * np.pi * TIMES), np.sin(0.4 * np.pi * TIMES)])
+    squares = np.array([np.linalg.lstsq(design[: len(each)], each)[1][0] for each in series])
+    energies = np.array([each @ each for each in series])
+    expected = stats.gmean(squares, weights=[38, 23]) if noises is None else 5 * np.sum(squares / noises)
+    residual = joint.residual(np.array([0.2]), 1e-7)
+    assert (*joint.least_squares(np.array([[0.2]])), np.vdot(residual, residual).real) == pytest.approx(
+        [expected] * 2
+    )
+    chi_squares = [38, 23] * np.log(energies / squares) if noises is None else (energies - squares) / noises
+    np.testing.assert_allclose(group_prior._chi_squares(joint, energies, squares, 1), chi_squares)
+    assert group_prior._threshold(joint, 2) == pytest.approx(stats.chi2.isf(0.01 / joint.span, 4))
+
+
+def test_each_units_prior_follows_its_noise_and_its_share_of_the_evident_tone(rng):
+    joint, _ = joint_of(rng)
+    (tone,) = group_prior.evident_tones(joint, 3)
+    assert tone.is_near[joint.cells(np.array([0.18, 0.22, 0.4]))].tolist() == [True, True, False]
+    freedom = np.array([38, 23])
+    powers = joint.energies / [40, 25]
+    logs = np.log(tone.after / powers) - [stats.chi2(each).expect(np.log) for each in freedom]
+    shrunk = (freedom * logs + 4 * np.average(logs, weights=freedom)) / (freedom + 4)
+    noises = group_prior._noise_floors(joint, [tone])
+    np.testing.assert_allclose(noises, powers * np.exp(shrunk), rtol=1e-6)
+
+    power = group_prior._background_power(joint)
+    weakest = stats.chi2.isf(0.01 / joint.span, 4) / 2  # each unit's chi-square
+    gain = 2 * (stats.expon.logpdf(weakest, scale=2 * (1 + power)) - stats.expon.logpdf(weakest, scale=2))
+    at_best = 2 * (stats.expon.logpdf(weakest, scale=weakest) - stats.expon.logpdf(weakest, scale=2))
+    assert gain == pytest.approx(min(np.log(joint.span), at_best), abs=0.05)
+    excesses = (tone.before - tone.after) / (2 * noises) - 1
+    expected = [[excesses[0] / 20, power / 16.25], [excesses.sum() / 32.5, power / 16.25]]
+    np.testing.assert_allclose(group_prior._variances(joint, [tone], noises), expected)
+
+
+def test_an_angles_summary_goes_the_short_way_round():
+    assert group_tables._angle_summary("a", np.array([3.0, 3.2 - 2 * np.pi])) == pytest.approx(
+        {"a": 3.1, "a_sd": 0.1}
+    )
+    assert np.isnan(group_tables._sd(np.ones(1)))
