@@ -21,7 +21,7 @@ from pis.core.findings import About, Finding, Findings, Gravity
 from pis.core.types import Dataset, Estimate
 from pis.runner.forecasting import add_continuation, add_forecast
 from pis.runner.job import Job
-from pis.runner.second_opinion import second_opinion
+from pis.runner.second_opinion import second_opinion, twin_opinion
 from pis.runner.tables import by_step, label_column
 from pis.samplers.base import Context
 from pis.samplers.effort import roughness_warning
@@ -37,6 +37,8 @@ def check(job: Job, model: Model, data: Dataset, estimate: Estimate, has_exact: 
     context = job.context(0)
     if job.has_real_data and not has_exact:
         estimate.warnings.add(second_opinion(job, model, data, estimate, context))
+    if not has_exact:
+        estimate.warnings.add(twin_opinion(job, model, data, estimate, context))
     return check_predictions(job, model, data, estimate, context)
 
 

@@ -131,6 +131,10 @@ class Job:
             return "Learning did not cure it, so let more keys differ with per_group, or change the model's form."
         if isinstance(self.sampler, Learner):
             return "Learning did not cure it, so learn more of its parameters or change its form."
+        if self.sampler.is_approximate:
+            return (
+                f"This filter is approximate, so first try more particles. If that fails: {self.model.remedy}"
+            )
         if not self.can_learn:
             return self.model.remedy
         problem = [word for word in self.arguments if NAMES_THE_PROBLEM.match(word)]

@@ -7,6 +7,7 @@ from typing import Any
 
 from pis.checks.agreement import second_opinion_warning
 from pis.checks.dimension import dimension_warning, has_collapsed
+from pis.checks.twins import gaps_between, twins_warning
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import StateSpace
@@ -52,6 +53,20 @@ def _is_no_judge(job: Job, model: Model, data: Dataset, opinion: Estimate) -> bo
     if job.sampler.is_approximate:
         return has_collapsed(opinion)
     return dimension_warning(model, data, opinion, _FILTER_PARTICLES) is not None
+
+
+def twin_opinion(
+    job: Job, model: Model, data: Dataset, estimate: Estimate, context: Context
+) -> Finding | None:
+    """An answer that is already in doubt needs none."""
+    twin = job.sampler.twin(estimate)
+    if twin is None or any(finding.doubts_sampling for finding in estimate.warnings):
+        return None
+    with suppress(NumericalError):
+        other = twin.run(model, data, context.bare())
+        model.conclude(data, [replace(estimate, tables={}, extra={}), other])
+        return twins_warning(gaps_between(estimate, other), model.variables)
+    return None
 
 
 def _more_general_sampler(job: Job, model: Model) -> Sampler[Any] | None:

@@ -94,6 +94,10 @@ class Sampler(Settings, Generic[M]):
         """For a sampler whose replications can agree and yet be wrong: one that lacks its blind spot."""
         return None
 
+    def twin(self, estimate: Estimate) -> "Sampler[Any] | None":
+        """For an approximate sampler: one that repeats that run with its settings, and other random numbers."""
+        return None
+
     def late_imports(self) -> tuple[str, ...]:
         """Modules that it imports only when it runs. They are loaded before its time is taken."""
         return sobol.MODULES if getattr(self, "qmc", False) else ()

@@ -132,7 +132,7 @@ def test_inflation_stops_at_the_earlier_variance_and_jitter_keeps_the_mean(rng):
     np.testing.assert_allclose(state, 3 + np.outer([1.5, 1.25, 1], [-2, 0, 2]))
     state = np.zeros((3, 4))
     noise = rng.standard_normal((3, 4))
-    interpreted(updates._shake)(state, 0.2, np.full(3, 9.0), np.array([4, 9, 16.0]), noise.ravel())
+    interpreted(updates._shake)(state, np.array([0.4, 0, 0.8]), noise.ravel())
     np.testing.assert_allclose(state, [[0.4], [0], [0.8]] * (noise - noise.mean(axis=1, keepdims=True)))
     assert [updates.KalmanUpdate(None, 1, 1, members).rescue for members in (10, 60)] == pytest.approx(
         [1.3, 1.1]

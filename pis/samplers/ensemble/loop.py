@@ -9,7 +9,7 @@ from pis.contract.protocols import StateSpace
 from pis.core.errors import NumericalError
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Rng
-from pis.samplers.ensemble.neighbourhoods import Neighbourhoods
+from pis.samplers.ensemble.neighbourhoods import Neighbourhoods, exposures
 from pis.samplers.ensemble.readings import Comparison
 from pis.samplers.ensemble.watch import Watch
 from pis.samplers.filters.collectors import Collector
@@ -77,6 +77,7 @@ def filter_rows(
     has_readings = np.count_nonzero(~np.isnan(y), axis=1) > 0
     state = by_variable(model.sample_initial(members, rng))
     updates = 0
+    near = None
     for row, readings in enumerate(np.ascontiguousarray(y, float)):
         t = row + 1
         state = by_variable(model.sample_transition(state.T, t, rng))
@@ -85,7 +86,8 @@ def filter_rows(
             collector.record(t, state, weights, None)
         if has_readings[row]:
             if updates in stages:
-                update.localise(stages[updates])
+                near = stages[updates]
+                update.localise(near)
             updates += 1
             state, comparison = update.apply(readings, state, t)
             _check(state, t, watch)
@@ -93,7 +95,9 @@ def filter_rows(
             lost_shares[row] = watch.add(t, comparison)
             if slipping := np.count_nonzero(watch.is_slipping):
                 slipping_shares[row] = slipping / len(state)
-                _widen(state, watch.is_slipping, update.rescue ** watch.urgencies())
+                # No update would narrow again a variable that the readings do not reach.
+                reached = exposures(near, ~np.isnan(readings), len(state))[watch.is_slipping]
+                _widen(state, watch.is_slipping, update.rescue ** (reached * watch.urgencies()))
         elif row:
             lost_shares[row] = lost_shares[row - 1]
         for collector in after:

@@ -11,6 +11,7 @@ import numpy as np
 
 from pis.contract.protocols import Located
 from pis.core.errors import PisError
+from pis.core.findings import About, Finding, Gravity
 from pis.core.matrices import as_array
 from pis.core.types import Array
 from pis.machine.jit import lean_kernel
@@ -91,6 +92,23 @@ class Layout:
         yield from self._close_groups(along[:half])
         yield from self._close_groups(along[half:])
 
+    def stray_readings_warning(self) -> Finding | None:
+        """Most readings lie further from the variables' bounds than those are wide."""
+        low = self.variables.min(axis=0)
+        high = self.variables.max(axis=0)
+        width = np.max(high - low)
+        distances = np.linalg.norm(self.readings - self.readings.clip(low, high), axis=1)
+        if not np.median(distances) > width > 0:
+            return None
+        return Finding(
+            "stray_readings",
+            About.CODE,
+            Gravity.GRAVE,
+            message="Most of the model's observation_positions lie far outside its variable_positions.",
+            way_out="Give both in the same units, from the same origin.",
+            once=True,
+        )
+
     def radius_that_reaches(self, count: int) -> float:
         """So many readings, from a typical variable. Beyond all of them it grows on as if there were more."""
         present = min(count, len(self.readings))
@@ -142,3 +160,11 @@ def sum_nearby(
         store(pack, 0, WIDTH, total)
         for lane in range(WIDTH):
             sums[variables[group, lane]] = pack[lane]
+
+
+def exposures(near: Neighbourhoods | None, is_read: Array, size: int) -> Array:
+    """For each variable, from 0 if no reading of the row reaches it to 1 if they count as much as one at its place."""
+    sums = np.ones(size)
+    if near is not None:
+        sum_nearby(*near, is_read.astype(float), np.empty(WIDTH), sums)
+    return np.minimum(sums, 1.0)

@@ -156,6 +156,10 @@ class EnsembleFilter(Sampler[StateSpace]):
     def as_run(self, estimate: Estimate) -> "EnsembleFilter":
         return self.model_copy(update={"repeats": estimate.extra["choice"]})
 
+    def twin(self, estimate: Estimate) -> "EnsembleFilter":
+        choice = estimate.extra["choice"]
+        return self.model_copy(update={"repeats": choice._replace(seed=choice.seed + 1)})
+
     def _filter(
         self,
         problem: Problem,
@@ -247,6 +251,8 @@ class EnsembleFilter(Sampler[StateSpace]):
         }
         estimate.notes.append(self._note(problem, choice))
         estimate.warnings.add(lost_track_warning(track.lost_shares, self._way_back(problem)))
+        if problem.layout is not None:
+            estimate.warnings.add(problem.layout.stray_readings_warning())
         if "lost_track" not in estimate.warnings:
             estimate.warnings.add(wild_reading_warning(track.wild, data.columns))
         if context.detailed:

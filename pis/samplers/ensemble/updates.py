@@ -22,6 +22,7 @@ _RECONSIDERINGS = 3
 _SETTLED_CHANGE = 0.05  # in a reading's precision, as a share of a working sensor's
 
 _OFTEN_FLATTENED = 0.2  # of a local filter's updates
+_MOST_CREDIT = 1.0  # in log-variance, so that what a vague start taught long ago is not all given back
 
 
 @lean_kernel
@@ -72,19 +73,17 @@ class KalmanUpdate(Update):
 
 
 @lean_kernel
-def _shake(state: Array, jitter: float, before: Array, variances: Array, noise: Array) -> None:
+def _shake(state: Array, sds: Array, noise: Array) -> None:
     """Noise that leaves each mean as it is."""
     count = state.shape[1]
     for i in range(len(state)):
-        if abs(variances[i] - before[i]) > 1e-9 * before[i]:  # else no reading reached it
-            row = state[i]
-            draws = noise[count * i : count * (i + 1)]
-            total = 0.0
-            for n in range(count):
-                total += draws[n]
-            scale = jitter * math.sqrt(variances[i])
-            for n in range(count):
-                row[n] += scale * (draws[n] - total / count)
+        row = state[i]
+        draws = noise[count * i : count * (i + 1)]
+        total = 0.0
+        for n in range(count):
+            total += draws[n]
+        for n in range(count):
+            row[n] += sds[i] * (draws[n] - total / count)
 
 
 class ParticleUpdate(Update):
@@ -101,6 +100,9 @@ class ParticleUpdate(Update):
         self.jitter = jitter
         self.lanes = seed_lanes(rng)
         self.means, self.variances, self.variances_before = np.empty((3, size))
+        self.credits = np.zeros(
+            size
+        )  # the log-variance that updates have taken, and jitter has not given back
         self.ess: list[float] = []  # for each row with readings, as are the next
         self.flattened_shares: list[float] = []
 
@@ -127,7 +129,13 @@ class ParticleUpdate(Update):
         return 0.5 / np.array(self.ess)
 
     def loosen(self, state: Array) -> None:
-        if self.jitter:
-            noise = np.empty(state.size)
-            fill_normal(self.lanes, noise)
-            _shake(state, self.jitter, self.variances_before, self.variances, noise)
+        """Only as far as the updates have narrowed each variable, or one that they hardly inform would grow without end."""
+        if not self.jitter:
+            return
+        has_spread = (self.variances > 0) & (self.variances_before > 0)
+        self.credits[has_spread] += np.log(self.variances_before[has_spread] / self.variances[has_spread])
+        growths = self.credits.clip(0, math.log1p(self.jitter**2))
+        self.credits = np.minimum(self.credits - growths, _MOST_CREDIT)
+        noise = np.empty(state.size)
+        fill_normal(self.lanes, noise)
+        _shake(state, np.sqrt(np.expm1(growths) * self.variances), noise)
