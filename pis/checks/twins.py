@@ -15,7 +15,7 @@ from pis.core.types import Array, Estimate
 from pis.samplers.diagnostics import listed
 
 # Gaps are in the sds of a difference between two draws, so 1 means that the runs' errors equal their spreads.
-_WIDE_GAP = 1.0  # twenty members that track well give about 0.3
+_WIDE_GAP = 1.0  # twenty members that track well give 0.2 to 0.4
 _MANY = 0.1  # of the variables
 _HOPELESS_GAP = 3.0  # which chance does not give even one of many thousands
 
