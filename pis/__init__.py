@@ -3,6 +3,7 @@
 The public interface is the names below and pis.densities; every other submodule is internal.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pis.core.errors import PisError
@@ -15,6 +16,8 @@ __all__ = ["Filter", "PisError", "Results", "load", "run", "unimodality"]
 
 def __getattr__(name: str) -> Any:
     """Import late, so that `pis-run --help` loads nothing heavy."""
+    if name == "densities":
+        return import_module("pis.densities")
     if name not in __all__:
         raise AttributeError(f"module 'pis' has no attribute {name!r}")
     from pis import api

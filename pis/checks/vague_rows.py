@@ -5,6 +5,7 @@ a monthly season, and for a regressor the first in which it changes. That is fou
 (Durbin and Koopman 2012, chapter 5), by regressing the rows on the start alone.
 """
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from pis.contract.derived import least_vague_variance
 from pis.contract.model import Model
 from pis.contract.protocols import GaussianStart
 from pis.contract.steps import at
+from pis.core.findings import About, Finding, Gravity
 from pis.core.linalg import root
 from pis.core.types import Array, Dataset
 
@@ -60,3 +62,23 @@ def vague_rows(model: Model, data: Dataset) -> Array:
         if not np.trace(unknown) > _REVEALING:
             break
     return np.array(rows, int)
+
+
+def vague_forecast_warning(model: Model, longer: Dataset, past: int) -> Finding | None:
+    """`longer` has the forecast's empty rows after the past ones."""
+    if not offers(model, _LinearSignal):
+        return None
+    values = longer.values.copy()
+    values[past:] = np.nanmean(values[:past])
+    ahead = [row for row in vague_rows(model, replace(longer, values=values)).tolist() if row >= past]
+    if not ahead:
+        return None
+    return Finding(
+        "vague_forecast",
+        About.MODEL,
+        Gravity.CAUTION,
+        message=f"The forecast of step {ahead[0] + 1}, and of any later one like it, rests on the vague start, since "
+        "no row shows that season, trend or input. Its numbers are arbitrary.",
+        way_out="Use only the steps whose bands are narrow, or add rows.",
+        once=True,
+    )

@@ -14,11 +14,12 @@ from pis.checks.predictions import (
     typical_model,
 )
 from pis.checks.reruns import Reruns
+from pis.checks.vague_rows import vague_rows
 from pis.contract.asking import offers
 from pis.contract.model import Model
 from pis.contract.protocols import Continuing, LinearObservation, Observing, StateSpace
 from pis.core.findings import About, Finding, Findings, Gravity
-from pis.core.types import Dataset, Estimate
+from pis.core.types import Array, Dataset, Estimate
 from pis.runner.forecasting import add_continuation, add_forecast
 from pis.runner.job import Job
 from pis.runner.second_opinion import second_opinion, twin_opinion
@@ -124,8 +125,20 @@ def _judge(
     errors = (y - predicted.mean[rows]) / np.where(sd > 0, sd, np.inf)
     is_refitted = not (offers(model, StateSpace) or model.row_by_row)
     fit = judge_fit(pit, errors, data.columns, is_refitted, job.siblings)
+    if job.siblings > 1 and not is_refitted:
+        fit = _without_vague_rows(fit, pit, errors, vague_rows(model, data), data.columns, job.siblings)
     estimate.tables["fit"] = fit.table
     return fit
+
+
+def _without_vague_rows(
+    whole: Fit, pit: Array, errors: Array, rows: Array, columns: list[str], series: int
+) -> Fit:
+    """They lie in the middle of their predictions, and may be most of a short unit."""
+    is_informed = ~np.isin(np.arange(len(pit)), rows)
+    if np.isnan(pit[is_informed]).all():
+        return Fit(whole.table, "untested", "every row rests on the vague start")
+    return judge_fit(pit[is_informed], errors[is_informed], columns, False, series)
 
 
 def _form_warning(job: Job, model: Model, data: Dataset, predicted: Estimate) -> Finding | None:

@@ -8,6 +8,7 @@ from pis.checks.forecasts import forecast_series
 from pis.checks.outlook import LEVELS, Outlook, at_levels, series_outlook, static_outlook
 from pis.checks.predictions import continue_static, summarised, with_future
 from pis.checks.reruns import Reruns
+from pis.checks.vague_rows import vague_forecast_warning
 from pis.contract.model import Model
 from pis.contract.protocols import Continuing, StateSpace
 from pis.core.findings import About, Finding, Findings
@@ -31,6 +32,8 @@ def add_forecast(job: Job, model: StateSpace, data: Dataset, estimate: Estimate,
     table = forecast_table(model, longer, ahead, past, context.levels)
     estimate.tables["forecast"] = table | label_column(table, labels)
     add_accuracy(estimate, "forecast", About.FORECAST, forecast.error, context.tolerance)
+    if job.data is not None and "unseen_season" not in data.warnings:  # which would say the same
+        estimate.warnings.add(vague_forecast_warning(model.given(longer), longer, past))
     for finding in ahead.warnings:
         message = f"In the forecast's own filter: {finding.message}"
         way_out = more_work_advice(context.tolerance)

@@ -265,7 +265,9 @@ class Results:
     def has(self, name: str) -> bool:
         """Whether the run wrote <name>.csv."""
         exists = (self.folder / f"{name}.csv").exists()
-        return exists and (self._unit is None or not self.table(name).empty)
+        if self._unit is None:
+            return exists
+        return exists and name != "groups" and not self.table(name).empty
 
     def table(self, name: str) -> "pd.DataFrame":
         """<name>.csv, such as "estimates" or "replications"."""
@@ -277,8 +279,7 @@ class Results:
         """One unit of a panel. Its tables have no `group`, and its summary is of the first replication."""
         import pandas as pd
 
-        is_joined = self._unit is None and self.has("groups")  # by a model that fits its units as one problem
-        if "panel" not in self.info and not is_joined:
+        if not self.has("groups"):
             raise PisError(f"{self.folder} is no run on a panel, as data.group makes.")
         units = self.table("groups").set_index("group")
         if str(name) not in units.index:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from pis.data.common_grid import share_grid
+from pis.data.future import labels_ahead
 from pis.data.panels import findings_of
 from pis.data.settings import DataSettings
 from pis.data.table import account, read_table
@@ -179,3 +180,36 @@ def test_a_unit_that_a_transform_refuses_is_set_aside():
 )
 def test_refusals(text, keys, words):
     assert words in refusal(text, group="id", **keys)
+
+
+_WEEKDAYS = pd.bdate_range("2024-01-01", periods=500)
+
+
+@pytest.mark.parametrize(
+    ("times", "closed"),
+    [
+        ({"a": _WEEKDAYS[:30], **dict.fromkeys("bcd", _WEEKDAYS[4::5])}, (5, 6)),
+        ({"a": _WEEKDAYS[:30], "later": _WEEKDAYS[-30:], "new": _WEEKDAYS[-4:]}, (5, 6)),
+        ({"a": _WEEKDAYS[:30], "daily": pd.date_range("2024-01-01", periods=30)}, ()),
+        ({"a": _WEEKDAYS[:30], "no_mondays": _WEEKDAYS[_WEEKDAYS.day_of_week > 0]}, (5, 6)),
+    ],
+)
+def test_all_units_get_one_calendar(times, closed):
+    units = list(
+        _units("id,date,y", [(name, day.date(), 1.5) for name in times for day in times[name]]).values()
+    )
+    share_grid(units)
+    assert {(unit.grid.step, unit.grid.is_regular, unit.grid.closed_days) for unit in units} == {
+        (86_400, True, closed)
+    }
+
+
+def test_monthly_and_quarterly_units_keep_their_own_days():
+    times = {rule: pd.date_range("2020-01-01", periods=14, freq=rule) for rule in ("MS", "ME", "QE")}
+    units = _units("id,date,y", [(name, day.date(), 1.5) for name in times for day in times[name]])
+    share_grid(list(units.values()))
+    assert [labels_ahead(unit, 2) for unit in units.values()] == [
+        ["2021-03-01", "2021-04-01"],
+        ["2021-03-31", "2021-04-30"],
+        ["2023-07-31", "2023-08-31"],
+    ]

@@ -269,3 +269,55 @@ def test_the_page_stays_short_and_names_stay_text():
 def test_refusals(model, keys, words):
     with pytest.raises(pis.PisError, match=words):
         pis.run(model, **{"sampler": "mle", "data": PLACES} | keys)
+
+
+def test_a_season_that_a_unit_never_shows_is_warned_of_and_is_no_misfit():
+    frame = _panel([30, 30, 5])
+    frame = frame[(frame["id"] != "u1") | (frame["year"] % 5 != 2)]
+    results = _run(
+        frame, named("structural", level_var=0.5, noise_var=2.0, seasons=5, season_var=0), forecast=3
+    )
+    (warning,) = results.warnings
+    assert "In 1 of 3 units (u1): The forecast of step 26" in warning
+    assert (results.group("u1").table("outlook")["q95"] > 100).tolist() == [False, True, False]
+    assert results.table("groups")["fit"].tolist() == ["good", "good", "untested"]
+
+
+@dataclass
+class Regression:
+    mean: float = 0.0
+    slope: float = 0.0
+    sd: float = 1.0
+
+    def log_likelihood(self, y, inputs):
+        return pis.densities.normal(y[:, 0], self.mean + self.slope * inputs[:, 0], self.sd).sum()
+
+
+def _regress(frame, per_group, **priors):
+    priors = {"mean": ["normal", 0, 10], "sd": ["half_normal", 5]} | priors
+    data = {"table": frame, "group": "id", "inputs": ["x"], "columns": ["y"]}
+    return pis.run({"name": Regression(), "priors": priors}, "mle", data=data, per_group=per_group, workers=1)
+
+
+@pytest.mark.slow
+def test_a_precise_unit_that_disagrees_makes_the_highest_peak():
+    rng = np.random.default_rng(0)
+    y = np.concatenate([rng.normal(0, 2, 30), rng.normal(4, 0.01, 10)])
+    results = _regress(pd.DataFrame({"id": np.repeat(list("abcd"), 10), "x": 0.0, "y": y}), ["sd"])
+    means = np.linspace(-2, 6, 80_001)[:, None, None]
+    profile = (-5 * np.log(2 * np.pi * np.e * ((y.reshape(4, 10) - means) ** 2).mean(axis=2))).sum(axis=1)
+    assert results.summary.loc["log_likelihood", "value"] == pytest.approx(profile.max(), abs=0.01)
+    assert results.table("parameters")["mean"][0] == pytest.approx(4, abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_bias_from_own_means_is_measured_with_inputs_too():
+    """The sd's maximum is too low by a share of 1 / (2 rows), and its standard error is 1 / sqrt(2 rows units)."""
+    rng = np.random.default_rng(0)
+    unit = np.repeat(np.arange(40), 4)
+    x = rng.normal(3 * unit)
+    frame = pd.DataFrame({"id": unit, "x": x, "y": unit + 0.5 * x + rng.normal(size=len(x))})
+    (warning,) = [
+        text for text in _regress(frame, ["mean"], slope=["normal", 0, 10]).warnings if "biased" in text
+    ]
+    assert float(warning.split("about ")[1].split()[0]) == pytest.approx(320**0.5 / 8, rel=0.5)

@@ -8,6 +8,7 @@ That gain is 2 d' J^-1 d, where J is the unit's information in its own keys, and
 slopes.
 """
 
+import copy
 from contextlib import suppress
 from dataclasses import replace
 
@@ -109,14 +110,16 @@ def _first_halves_at(along: AlongCrests, probes: list[Array]) -> Array | None:
 
 def _first_half(unit: Likelihood) -> Likelihood:
     """A filter takes the later rows as missing. A model of keys alone may not know how, and is not given them."""
-    values = unit.data.values.copy()
-    observed = np.flatnonzero(~np.isnan(values).all(axis=1))
+    data = replace(unit.data, values=unit.data.values.copy())
+    observed = np.flatnonzero(~np.isnan(data.values).all(axis=1))
     later = observed[len(observed) // 2 :]
     if unit.has_states:
-        values[later] = np.nan
-    else:
-        values = np.delete(values, later, axis=0)
-    return replace(unit, data=replace(unit.data, values=values))
+        data.values[later] = np.nan
+        return replace(unit, data=data)
+    data.keep(np.delete(np.arange(len(data.values)), later))
+    family = copy.copy(unit.family)
+    family.model = family.model.given(data)  # which holds each row's inputs and times
+    return replace(unit, family=family, data=data)
 
 
 def _root(cov: Array) -> Array:

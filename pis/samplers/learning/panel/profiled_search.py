@@ -16,11 +16,12 @@ from pis.samplers.learning.maximum.climbing import ROUGH, Climb, climb
 from pis.samplers.learning.maximum.curvature import information_along
 from pis.samplers.learning.maximum.edges import LEVEL
 from pis.samplers.learning.maximum.optimiser import SmoothSearch
-from pis.samplers.learning.maximum.search import Maximum, Peak, estimated
+from pis.samplers.learning.maximum.search import Maximum, Peak, Survey, estimated
 from pis.samplers.learning.maximum.terrain import Point, Terrain, axis_scales
 from pis.samplers.learning.panel.crests import AlongCrests, Crest
 from pis.samplers.learning.panel.own_tops import OwnTop, smooth_own_tops
 from pis.samplers.learning.panel.profiled import Profiled, profiled
+from pis.samplers.learning.panel.solos import dissenting_solos
 
 _OWN_CANDIDATES = 6  # draws from a unit's priors, of which the best is its start
 _OWN_STARTS = 3
@@ -79,6 +80,22 @@ class ProfiledSearch(SmoothSearch):
             self._adopt(self.profile.with_crests(best.top.u, best.crests))
             self._move_to(best.top, best.scales)
         return [self._peak_of(end) for end in ends]
+
+    def survey(self, first: Array, count: int) -> Survey:
+        """It also climbs from where a unit alone would put the shared keys, if that unit would gain much there."""
+        survey = super().survey(first, count)
+        if count == 1 or self.top.value == -math.inf:
+            return survey
+        for solo in dissenting_solos(self.profile, self.top.u, self.scales):
+            own = self._present_own(self.top.u)
+            own[solo.number, :, 0] = solo.own
+            (end,) = self._ascended([self._ascent(solo.shared, own, is_far=False)])
+            if end.top.value > self.top.value + self.same_top:
+                self.ends.append(end)
+                self._adopt(self.profile.with_crests(end.top.u, end.crests))
+                self._move_to(end.top, end.scales)
+                survey.ends.append(self._peak_of(end))
+        return survey
 
     def settle(self, best: Peak) -> Maximum:
         u = self.top.u if self.top.value > -math.inf else best.u
