@@ -64,7 +64,7 @@ def _check_use(model: Model, data: Dataset, name: str) -> None:
         )
     ways = {
         "inputs": "In linear_gaussian give model.B or model.D, and in your own model name `inputs` in a method.",
-        "errors": "The linear, structural and sinusoid models take them, as does a method of your own that names `errors`.",
+        "errors": "They suit models such as linear_gaussian and structural, or a method of your own that names `errors`.",
     }
     for key, given in (("inputs", data.inputs), ("errors", data.errors)):
         if given is not None and key not in model.follows:
