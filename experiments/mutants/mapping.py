@@ -25,6 +25,18 @@ from experiments.mutants.sandbox import STATE, Compiling, Sandbox, run_pytest, s
 AT_IMPORT = "(import)"  # stands for a test, in the record of the lines that run before any
 _MOST_SECONDS = 2.5  # of CPU for a slow test, less compiling; a dearer one takes no part
 _QUICK_ALLOWANCE = 8  # times that for a quick test, which tracing slows
+# Tracing all slow tests would take half an hour. These files' are mostly cheap, and reach code that no quick test does.
+_WITH_SLOW_TESTS = (
+    "backtest",
+    "ensemble",
+    "linkage",
+    "maximum",
+    "noisy_maximum",
+    "outlook",
+    "population",
+    "robot",
+    "twisted_linear",
+)
 _LINES_OF_A_CONTEXT = """
     select path, numbits from line_bits
     join file on file.id = file_id join context on context.id = context_id where context = ?"""
@@ -62,6 +74,10 @@ def _version(item: Any) -> str:
     return digest(inspect.getsource(item.function))
 
 
+def _takes_part(item: Any) -> bool:
+    return not item.get_closest_marker("slow") or item.path.stem.removeprefix("test_") in _WITH_SLOW_TESTS
+
+
 def _too_dear(*_: Any) -> None:
     pytest.skip("too dear to run for each fault")
 
@@ -87,7 +103,7 @@ class _Tracing:
     @pytest.hookimpl(trylast=True)
     def pytest_collection_modifyitems(self, items: list[Any]) -> None:
         self._record(AT_IMPORT, "", 0.0, is_usable=False)
-        items[:] = [item for item in items if not self._is_known(item)]
+        items[:] = [item for item in items if _takes_part(item) and not self._is_known(item)]
 
     def _is_known(self, item: Any) -> bool:
         return item.nodeid in self.known and self.known[item.nodeid].version == _version(item)

@@ -23,7 +23,7 @@ from experiments.mutants.sandbox import ROOT, STATE, Sandbox, sandbox
 from experiments.mutants.trial import try_fault
 
 _LEAST_SHARE_CAUGHT = 0.85
-_SECONDS_OF_TESTS = 30.0  # for each fault, as they were traced
+_SECONDS_OF_TESTS = 20.0  # for each fault, as they were traced
 _RESULTS = STATE / "results.jsonl"
 _TABLE = ROOT / "outputs/tables/mutants.md"
 _OUTCOMES = ("wrong answer", "error", "endless loop", "harmless", "survived")
