@@ -24,6 +24,7 @@ def planted(source):
         ("y = a <= b", ["y = a >= b"]),
         ("y += min(a, 50)", ["y -= min(a, 50)", "pass", "y += max(a, 50)", "y += min(a, 100)"]),
         ("raise Error(a + 1)", ["pass"]),
+        ("y = zip(a, np.random.default_rng(0), strict=True)", []),
         ("y: A | B = Finding(f'{a + 1}', message=b + c) + [d]", []),
     ],
 )

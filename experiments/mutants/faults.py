@@ -43,7 +43,7 @@ _SHIFTED: dict[type, type] = {ast.Lt: ast.LtE, ast.LtE: ast.Lt, ast.Gt: ast.GtE,
 _LARGEST_RAISED_BY_ONE = 9  # a larger whole number is a size or a limit, and is doubled as a float is
 
 _NOT_RUN = ("annotation", "returns", "decorator_list")
-_MESSAGE_KEYWORDS = ("message", "way_out")
+_IDLE_KEYWORDS = ("message", "way_out", "strict")  # the last is zip's assertion
 
 
 def digest(*parts: object) -> str:
@@ -151,15 +151,18 @@ def _changes(node: ast.AST, function: str, is_index: bool) -> Iterator[tuple[str
         yield "dropped statement", ast.Pass()
 
 
-def _is_message(node: ast.AST) -> bool:
+def _is_left_alone(node: ast.AST) -> bool:
+    """Messages, assertions, and seeds, of which any is as good as another."""
     if isinstance(node, ast.keyword):
-        return node.arg in _MESSAGE_KEYWORDS
+        return node.arg in _IDLE_KEYWORDS
+    if isinstance(node, ast.Call):
+        return getattr(node.func, "attr", "") == "default_rng"
     return isinstance(node, ast.JoinedStr | ast.Assert)
 
 
 def _places(node: ast.AST, function: str = "", is_index: bool = False) -> Iterator[tuple[Any, str, bool]]:
     """Each node that may be changed, its function's name, and whether it lies in an index."""
-    if _is_message(node):
+    if _is_left_alone(node):
         return
     yield node, function, is_index
     if isinstance(node, ast.Raise):

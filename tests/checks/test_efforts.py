@@ -15,7 +15,7 @@ from pis.core.findings import Gravity
 from pis.runner.panel import learning as panel_learning
 from pis.samplers.effort import Effort
 from pis.samplers.learning import mle, propriety
-from pis.samplers.learning.maximum import edges, iterated, noisy, search
+from pis.samplers.learning.maximum import edges, iterated, noisy, noisy_errors, search
 from pis.samplers.learning.maximum.terrain import Terrain
 from pis.samplers.learning.panel import Unit
 from pis.samplers.twisted.sampler import Twisted
@@ -321,3 +321,10 @@ def test_a_backtests_fits_of_a_panel_take_no_profiles():
 def test_the_twisted_filters_kernels_are_compiled_ahead_only_for_a_small_compiled_model():
     assert Twisted().later_kernels(make_model("stochastic_volatility"))
     assert not Twisted().later_kernels(make_model("lorenz96", size=4))
+
+
+def test_the_share_of_a_drop_that_is_a_squares_lies_between_none_and_all(monkeypatch):
+    far = 4 * np.array([0.3, 1, 1.5, -1]) + 16 * np.array([0.7, 0, -0.5, 2])
+    monkeypatch.setattr(noisy_errors, "_falls_along", lambda _, __, moves: (np.diag(moves) * far, 0 * far))
+    quadratic = SimpleNamespace(axes=np.eye(4), drops=np.eye(4))
+    assert noisy_errors._square_shares(None, quadratic, np.arange(4)) == pytest.approx([0.3, 1, 1, 0])

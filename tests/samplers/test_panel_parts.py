@@ -8,8 +8,10 @@ import pytest
 from scipy import stats
 
 from pis.core.findings import About, Finding, Gravity
+from pis.samplers.learning.maximum.search import Maximum, Peak
 from pis.samplers.learning.panel import bias, fitting, noisy_search, posterior, profiled, proposals, reporting
 from pis.samplers.learning.panel.crests import Crest
+from pis.samplers.learning.panel.own_tops import OwnTop
 from pis.samplers.learning.panel.profiled_search import _scales_and_guide
 from tests.helpers import assert_mean
 from tests.stand_ins import context_of, dataset, likelihood_of
@@ -193,3 +195,29 @@ def test_own_keys_follow_the_shared_ones_key_by_key_and_their_findings_are_count
     common, rare = (Finding(kind, About.PARAMETERS, Gravity.GRAVE, "") for kind in "cr")
     found = reporting.summarised(["u", "v", "w"], [[None], [common], [common, rare]])
     assert [finding.message.split(" (")[0] for finding in found] == ["In 2 of 3 units", "In unit w: "]
+
+
+@pytest.mark.parametrize(("units", "is_beyond_chance"), [(1, False), (9, True)])
+def test_the_bias_is_the_slope_of_what_each_half_gains_by_keys_of_its_own(
+    units, is_beyond_chance, monkeypatch
+):
+    """A unit's halves have means of +-gap, and a precision that grows with the shared key."""
+
+    def half(gap, shared, own):
+        return -np.exp(shared / 50) * (own - gap) ** 2
+
+    gaps = np.tile([0.0, 0.0, 3.0], units)
+    likelihoods = [likelihood_of(lambda *u, gap=gap: half(gap, *u) + half(-gap, *u), PRIORS) for gap in gaps]
+    panel = fitting._panel_of(dict(enumerate(likelihoods)), IS_OWN, context_of()).with_crests(
+        np.zeros(1), [np.zeros((1, 5))] * len(gaps)
+    )
+    monkeypatch.setattr(
+        bias,
+        "_first_halves_at",
+        lambda _, probes: np.array([half(gap, *u) for gap, u in zip(gaps, probes, strict=True)]),
+    )
+    shared, own = (Maximum(Peak(np.zeros(1), 0), np.array([[sd**2]])) for sd in (0.7, 0.5))
+    expected = 0.7 * np.sum(2 * gaps**2) / 50
+    assert bias.shared_biases(panel, shared, [OwnTop(own, [])] * len(gaps)) == pytest.approx(
+        [expected * is_beyond_chance], rel=0.01
+    )

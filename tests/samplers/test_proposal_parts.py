@@ -13,9 +13,10 @@ from pis.samplers.eis import modes, unimodality
 from pis.samplers.eis.split import Split, SplitDraw, leading_split
 from pis.samplers.twisted import guide, trial
 from pis.samplers.twisted.linear import approximation, measuring, sites
-from pis.samplers.twisted.linear.guide import SiteGuide
+from pis.samplers.twisted.linear.filtering import RedrawingProposal
+from pis.samplers.twisted.linear.guide import SiteGuide, _prior_spread
 from pis.samplers.twisted.linear.sites import SignalLaws, Sites
-from tests.helpers import answer, named
+from tests.helpers import answer, make_model, named
 from tests.stand_ins import estimate_of
 
 ALTERNATING = np.array([1.0, -1, 1, -1]) * 0.75**0.5  # of mean 0, and variance 1 with ddof=1
@@ -257,3 +258,68 @@ def test_a_filters_diagnostics_are_those_of_its_weights():
         outcome.metrics["ess"] == pytest.approx(table["ess"].mean())
         and outcome.metrics["resampling_rate"] == 0.25
     )
+
+
+def changing_model(rng):
+    """Every matrix and offset of its dynamics differs from step to step."""
+    A, roots = rng.normal(0, 0.6, (2, 4, 2, 2))
+    keys = {"A": A.tolist(), "Q": (roots @ roots.swapaxes(1, 2)).tolist(), "C": [[1, -2]], "R": 0.5}
+    model = make_model("linear_gaussian", m0=[1, -1], P0=[2, 3], steps=4, **keys)
+    members = (
+        "variables",
+        "initial_mean",
+        "initial_cov",
+        "transition_matrix",
+        "transition_cov",
+        "transition_root",
+    )
+    return SimpleNamespace(
+        transition_offset=rng.normal(size=(4, 2)), **{name: getattr(model, name) for name in members}
+    )
+
+
+def test_the_path_under_sites_is_the_joint_normals_when_the_dynamics_change_by_step(rng):
+    model = changing_model(rng)
+    loadings, means = [np.eye(2, 10) * np.sqrt([[2], [3]])], [model.initial_mean]
+    for t, A in enumerate(model.transition_matrix):
+        loadings.append(A @ loadings[-1] + model.transition_root[t] @ np.eye(2, 10, 2 + 2 * t))
+        means.append(A @ means[-1] + model.transition_offset[t])
+    matrices, y = rng.normal(size=(4, 1, 2)), rng.normal(size=(4, 1))
+    design = (matrices @ loadings[1:])[:, 0]
+    cov = np.linalg.inv(np.eye(10) + 2 * design.T @ design)
+    z = 2 * cov @ design.T @ (y[:, 0] - np.sum(matrices[:, 0] * means[1:], axis=1))
+
+    exact_sites = Sites(y, np.zeros((4, 1)), np.full((4, 1, 1), 2.0), np.zeros(4))
+    found = approximation.approximate(
+        approximation.problem_of(model, y, matrices), exact_sites, rng.normal(size=(5, 2))
+    )
+    np.testing.assert_allclose(found.path, means + loadings @ z)
+    np.testing.assert_allclose(found.signal_laws().sds[:, 0] ** 2, np.diag(design @ cov @ design.T))
+    np.testing.assert_allclose(
+        found.last_law.root @ found.last_law.root.T, loadings[-1] @ cov @ loadings[-1].T
+    )
+    widest = np.einsum("tii->ti", model.transition_cov).max(axis=0)
+    np.testing.assert_allclose(_prior_spread(model) ** 2, np.array([2, 3]) + widest)
+
+
+@pytest.mark.parametrize(
+    ("row", "move", "allowance", "misfit", "is_due"),
+    [
+        (20, 0, -999, 0, True),
+        (19, 0, 999, 0.0049, False),
+        (19, 0, 16, 0.0051, True),
+        (19, 0, 15, 0.0051, False),
+        (17, 0, -999, 0, True),
+        (19, 1.1, -603, 0, True),
+        (19, 1.1, -604, 0, False),
+        (19, 0.9, 0, 0, False),
+    ],
+)
+def test_sites_are_swept_as_the_rows_double_and_when_they_misfit_within_an_allowance(
+    row, move, allowance, misfit, is_due
+):
+    misfits = np.append(np.full(18, misfit / 18), 9)
+    proposal = SimpleNamespace(
+        allowance=allowance, last_swept=10, last_observed=17, sites=SimpleNamespace(misfits=misfits)
+    )
+    assert RedrawingProposal._is_sweep_due(proposal, row, move) == is_due
