@@ -25,21 +25,13 @@ _SETTLING_ROUNDS = 2
 _ROUNDS_A_DECADE = 2  # of the power
 
 
-class ParameterTarget(Target):
-    """A static sampler's points are (n, coordinates), except in `tune`."""
+class LikelihoodTarget(Target):
+    """A static sampler's points are (n, coordinates)."""
 
-    def __init__(self, likelihood: Likelihood, bar: Bar) -> None:
-        self.bar = bar  # of the whole run
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
         self.family = likelihood.family
         self.size = len(self.family.start)
-        self.chooses_particles = likelihood.context.automatic
-        self.rng = likelihood.context.rng
-        self.likelihood = self._with_first_particles(likelihood)
-        self.tuned_power = 0.0
-        self.noise = 0.0  # of the log-likelihood, when last measured
-        self.rounds = 0
-        self.round_size = 0
-        self.most_calls = math.inf  # of the likelihood
 
     def sample_base(self, n: int, rng: Rng) -> Array:
         return self.family.draw(n, rng).T
@@ -49,6 +41,25 @@ class ParameterTarget(Target):
 
     def log_prior(self, points: Array) -> Array:
         return np.nan_to_num(self.family.log_prior(points.T), nan=-np.inf, neginf=-np.inf)
+
+    def log_likelihood(self, points: Array) -> Array:
+        return self.likelihood.at(points.T)
+
+
+class ParameterTarget(LikelihoodTarget):
+    """Only `tune` takes its points as columns."""
+
+    def __init__(self, likelihood: Likelihood, bar: Bar) -> None:
+        super().__init__(likelihood)
+        self.bar = bar  # of the whole run
+        self.chooses_particles = likelihood.context.automatic
+        self.rng = likelihood.context.rng
+        self.likelihood = self._with_first_particles(likelihood)
+        self.tuned_power = 0.0
+        self.noise = 0.0  # of the log-likelihood, when last measured
+        self.rounds = 0
+        self.round_size = 0
+        self.most_calls = math.inf  # of the likelihood
 
     def log_likelihood(self, points: Array) -> Array:
         if self.likelihood.asked.points > self.most_calls:

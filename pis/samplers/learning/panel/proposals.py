@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pis.contract.targets import Target
 from pis.core.errors import ZeroWeightError
 from pis.core.types import Array, Rng
 from pis.core.weights import normalise
 from pis.machine.vector_math import LOG_2PI
 from pis.samplers.learning.panel.keys import given_shared, joined
+from pis.samplers.learning.parameter_target import LikelihoodTarget
 from pis.samplers.learning.propriety import check_posterior_exists
 from pis.samplers.likelihood.base import Likelihood
 from pis.samplers.static.mixture_pmc import Adaptation
@@ -134,25 +134,6 @@ class Tuning(NamedTuple):
     seed: int
 
 
-class _OwnTarget(Target):
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood = likelihood
-        self.family = likelihood.family
-        self.size = len(self.family.start)
-
-    def sample_base(self, n: int, rng: Rng) -> Array:
-        return self.family.draw(n, rng).T
-
-    def log_base_ratio(self, points: Array) -> Array:
-        return self.family.log_draw_ratio(points.T)
-
-    def log_prior(self, points: Array) -> Array:
-        return np.nan_to_num(self.family.log_prior(points.T), nan=-np.inf, neginf=-np.inf)
-
-    def log_likelihood(self, points: Array) -> Array:
-        return self.likelihood.at(points.T)
-
-
 def tuned_proposal(unit: Likelihood, task: Tuning) -> Array:
     """As a table. Mixture PMC finds the posterior from the prior, and stratified draws then measure it finely."""
     is_own = task.is_own
@@ -160,7 +141,7 @@ def tuned_proposal(unit: Likelihood, task: Tuning) -> Array:
     rng = given.context.rng
     size = is_own.sum()
     draws = _DRAWS_A_COORDINATE * size
-    adaptation = Adaptation(_OwnTarget(given), draws, _KEPT_SHARE * draws, rng)
+    adaptation = Adaptation(LikelihoodTarget(given), draws, _KEPT_SHARE * draws, rng)
     try:
         adaptation.reach_full_power()
     except ZeroWeightError:  # other shared keys may explain it
