@@ -66,7 +66,7 @@ def _settle(fault: Fault, box: Sandbox, reach: Reach, seconds: float, broken: se
     started_at = time.monotonic()
     result = try_fault(box, fault, tests, broken)
     record = asdict(result) | {"key": digest(fault.name, fault.source), "reaching": len(reaching)}
-    record["tried"] = sorted(tried | set(map(_marked, tests)))
+    record["tried"] = sorted(tried | {_marked(reach.traced[test]) for test in result.passed})
     record["passed"] = len(result.passed) + (earlier.get("passed", 0) if tried else 0)
     append_record(_RESULTS, record)
     outcome = f"{result.how} in {result.caught_by}" if result.caught_by else "SURVIVED"

@@ -81,18 +81,20 @@ class Sandbox:
 
     @contextmanager
     def planted(self, fault: Fault) -> Iterator[None]:
-        """Kernels that are compiled meanwhile go to a cache that is then thrown away."""
-        cache = self.scratch / "kernels"
-        if _kernel_cache().exists():
-            shutil.copytree(_kernel_cache(), cache / _KERNELS, copy_function=_link_or_copy)
-        self.environment["NUMBA_CACHE_DIR"] = str(cache)
+        if "NUMBA_CACHE_DIR" not in self.environment:
+            self._use_own_cache()
         self._write(fault.path, fault.planted())
         try:
             yield
         finally:
             self._write(fault.path, fault.source)
-            del self.environment["NUMBA_CACHE_DIR"]
-            shutil.rmtree(cache, ignore_errors=True)
+
+    def _use_own_cache(self) -> None:
+        """It goes with the sandbox. All faults can share it, since a kernel is stored under its contents."""
+        cache = self.scratch / "kernels"
+        if _kernel_cache().exists():
+            shutil.copytree(_kernel_cache(), cache / _KERNELS, copy_function=_link_or_copy)
+        self.environment["NUMBA_CACHE_DIR"] = str(cache)
 
     def _write(self, path: str, source: bytes) -> None:
         """Python would take old bytecode for new within the same second."""
@@ -121,7 +123,9 @@ class Sandbox:
         sys.path.insert(0, str(self.tree))
         resource.setrlimit(resource.RLIMIT_DATA, (_MOST_BYTES, _MOST_BYTES))
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        sys.exit(function())
+        status = function()
+        sys.stdout.flush()
+        os._exit(status)  # a usual exit would wait five minutes for the tests' idle workers
 
 
 @contextmanager
