@@ -414,3 +414,11 @@ def test_an_angles_summary_goes_the_short_way_round():
         {"a": 3.1, "a_sd": 0.1}
     )
     assert np.isnan(group_tables._sd(np.ones(1)))
+
+
+def test_a_relocation_is_half_uniform_and_half_by_the_periodogram():
+    target = observed()[0].target(marginal=True)
+    power = target.signal.periodogram()
+    np.testing.assert_allclose(
+        np.diff(target._plain_law, prepend=0), (power / power.sum() + 1 / len(power)) / 2
+    )

@@ -338,3 +338,7 @@ def test_lorenz96_takes_a_runge_kutta_step_and_is_scored_once_settled(rng):
     errors = np.repeat([99, 3.28, -3.3], [200, 7, 3])[:, None]
     found = model.metrics(data, estimate_of(data.truth + errors, 2))
     assert (found["settled_rmse"], found["settled_coverage"]) == pytest.approx((3.286, 0.7), abs=1e-3)
+
+
+def test_a_ladder_is_climbed_to_both_its_ends():
+    assert [Ladder(range(3)).neighbours(rung) for rung in range(3)] == [[1], [0, 2], [1]]

@@ -8,13 +8,23 @@ import pytest
 from scipy import stats
 
 from pis.core.findings import About, Finding, Gravity
+from pis.samplers.learning.learner import Fitted
 from pis.samplers.learning.maximum.search import Maximum, Peak
-from pis.samplers.learning.panel import bias, fitting, noisy_search, posterior, profiled, proposals, reporting
+from pis.samplers.learning.panel import (
+    bias,
+    fitting,
+    noisy_search,
+    posterior,
+    profiled,
+    proposals,
+    reporting,
+    rivals,
+)
 from pis.samplers.learning.panel.crests import Crest
 from pis.samplers.learning.panel.own_tops import OwnTop
 from pis.samplers.learning.panel.profiled_search import _scales_and_guide
 from tests.helpers import assert_mean
-from tests.stand_ins import context_of, dataset, likelihood_of
+from tests.stand_ins import context_of, dataset, estimate_of, likelihood_of
 
 IS_OWN = np.array([False, True])
 PRIORS = {"shared": ["normal", 0, 1], "own": ["normal", 0, 1]}
@@ -220,4 +230,20 @@ def test_the_bias_is_the_slope_of_what_each_half_gains_by_keys_of_its_own(
     expected = 0.7 * np.sum(2 * gaps**2) / 50
     assert bias.shared_biases(panel, shared, [OwnTop(own, [])] * len(gaps)) == pytest.approx(
         [expected * is_beyond_chance], rel=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("end", "fall", "is_warned"), [(12.1, 3.9, True), (12.1, 4.1, False), (11.9, 0, False), (-7, 0, True)]
+)
+def test_a_rival_mode_lies_five_sds_away_and_within_four_nats(end, fall, is_warned, monkeypatch):
+    integrated = replace(posterior._untuned(panel_of([0])), centre=np.array([7.0]))
+    monkeypatch.setattr(type(integrated), "tuned_about", lambda self, *_: self)
+    monkeypatch.setattr(rivals, "_ends_of_starts", lambda *_: [Peak(np.array([end]), 0.0)])
+    monkeypatch.setattr(rivals, "_height", lambda _, u: 0 if u[0] == 7 else -fall)
+    fitted = Fitted(estimate_of([0]), integrated, np.array([[6.0, 8]]), np.full(2, 0.5))
+    rivals.look_for_rivals(fitted, None)
+    assert ("missed_mass" in fitted.estimate.warnings, bool(fitted.estimate.agreements)) == (
+        is_warned,
+        not is_warned,
     )
