@@ -5,7 +5,7 @@ and one that reports on Fridays has five steps a week if the others keep to week
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from pis.data.calendars import usual_month_day
 from pis.data.grids import is_open, positions
 from pis.data.spacing import JITTER, LEAST_SINGLE_GAPS, find_grid, single_step
 
-_CLOSURES = ("closed_times", "closed_days", "closed_months")
 _STRAY_SHARE = 0.01  # of all the rows; so few at a closed time are warned of, and do not open it for all
 _TELLING_ROWS = 20  # a regular unit with so many sets the step, however many sparser ones there are
 
@@ -54,15 +53,26 @@ def _with_common_step(frame: Grid, units: list[_Timed]) -> Grid:
 
 def _with_common_closures(grid: Grid, suggested: list[Grid], stamps: Array) -> Grid:
     """Those that any of the grids has, and that hardly a row of any unit breaks."""
-    closures = {}
-    for name in _CLOSURES:
-        places = {place for other in suggested if other.step == grid.step for place in getattr(other, name)}
-        closures[name] = tuple(
-            place
-            for place in sorted(places)
-            if np.mean(~is_open(replace(grid, **{name: (place,)}), stamps)) <= _STRAY_SHARE
+
+    def kept(closure: str) -> tuple[int, ...]:
+        places = {
+            place for other in suggested if other.step == grid.step for place in getattr(other, closure)
+        }
+        return tuple(
+            place for place in sorted(places) if _share_at(closure, place, grid, stamps) <= _STRAY_SHARE
         )
-    return replace(grid, **closures)
+
+    return replace(
+        grid,
+        closed_times=kept("closed_times"),
+        closed_days=kept("closed_days"),
+        closed_months=kept("closed_months"),
+    )
+
+
+def _share_at(closure: str, place: int, grid: Grid, stamps: Array) -> float:
+    closed: dict[str, Any] = {closure: (place,)}
+    return float(np.mean(~is_open(replace(grid, **closed), stamps)))
 
 
 def _common_grid(units: list[_Timed]) -> Grid:

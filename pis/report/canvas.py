@@ -17,8 +17,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from pis.core.types import Array
+from pis.runner.atomic import atomic
 from pis.runner.process_state import warning_filters_kept
-from pis.runner.store import Results, atomic
+from pis.runner.store import Results
 
 ESTIMATE, EXACT, TRUTH, MUTED = "#0072B2", "#D55E00", "#222222", "#999999"
 GOLD = "#FFB000"  # shows when drawn over the estimate

@@ -7,7 +7,7 @@ from pis.report.ranking import ranking_table, rankings_of
 from pis.report.run_page import draw, export_tables
 from pis.report.sweep_tables import comparison_rows, paired_table, sweep_table
 from pis.report.tables import as_terminal
-from pis.runner.store import write_table
+from pis.runner.csv_files import write_table
 from pis.runner.sweeps import Sweep
 
 _PAIRING = "A paired difference is taken replication by replication between two jobs that saw the same data."

@@ -15,6 +15,8 @@ from pis.core.errors import NumericalError, PisError
 from pis.core.findings import About, Finding, Gravity
 from pis.core.types import Array, Table
 from pis.core.weights import normalise
+from pis.runner.atomic import atomic
+from pis.runner.csv_files import write_table
 from pis.runner.job import Job
 from pis.runner.journal import Journal
 from pis.runner.panel.replication import prepare_units
@@ -23,13 +25,7 @@ from pis.runner.replication import prepare
 from pis.runner.resuming import check_same_run
 from pis.runner.run_file import versions_of, write_run_file
 from pis.runner.sizing import choose_particles
-from pis.runner.store import (
-    Results,
-    atomic,
-    new_folder,
-    write_arrays,
-    write_table,
-)
+from pis.runner.store import Results, new_folder, write_arrays
 from pis.runner.tally import Moments, Tally
 from pis.runner.workers import outcomes
 

@@ -12,8 +12,10 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
+from pis.runner.atomic import atomic
+from pis.runner.csv_files import as_text
 from pis.runner.replication import Outcome
-from pis.runner.store import FORMAT_VERSION, as_text, atomic, read_json, write_json
+from pis.runner.store import FORMAT_VERSION, read_json, write_json
 from pis.runner.stored_tally import from_stored, to_stored
 from pis.runner.tally import Tally
 

@@ -1,14 +1,12 @@
 """The results folder: atomic writes, and reading it back."""
 
 import copy
-import csv
 import json
 import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +16,8 @@ import numpy as np
 
 from pis.core.errors import PisError
 from pis.core.settings import suggest
-from pis.core.types import Array, Table
+from pis.runner.atomic import atomic
+from pis.runner.csv_files import read_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,28 +25,6 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 _MOST_NAME_BYTES = 120  # file systems allow 255, and a name has other parts
 _MOST_LISTED = 30  # units in a message
-_ROWS_AT_ONCE = 2000  # as Python's objects, which take several times the numbers' memory
-_TEXT_COLUMNS = ("variable", "label", "parameter", "metric", "error", "column", "group")
-_FORMULA = re.compile(r"'|\s*[=+\-@\t\r]")
-_NUMBER = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?")
-
-
-def as_text(value: Any) -> Any:
-    """A leading apostrophe stops a spreadsheet from running a user's text as a formula."""
-    if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
-        return f"'{value}"
-    return value
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` only once it is whole."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        yield partial
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -91,82 +68,6 @@ def read_arrays(path: Path, record: Callable[..., Any]) -> Any:
             return record(**{name: arrays[name][()] for name in arrays.files})
     except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
         raise PisError(f"{path} is damaged. Restore it, or delete it to do without.") from None
-
-
-def _plain_column(column: Any) -> Array | None:
-    """None unless it is all text or all numbers."""
-    if isinstance(column, np.ndarray) and column.dtype != object:
-        is_plain = column.ndim == 1 and (column.dtype.kind in "biuU" or column.dtype == float)
-        return column if is_plain else None
-    if not isinstance(column, list | range | np.ndarray):
-        return None
-    kinds = set(map(type, column))
-    if kinds <= {str, np.str_}:
-        return np.array(column, object)
-    if kinds <= {float, np.float64, int, np.int64} and (numbers := np.array(column)).dtype != object:
-        return numbers
-    return None
-
-
-def _cells(values: Array, missing: str) -> list[Any]:
-    if values.dtype.kind in "OU":
-        return [as_text(value) for value in values.tolist()]
-    cells = values.astype(object)
-    cells[np.isnan(values)] = missing
-    return list(cells)
-
-
-def _plain_columns(table: Table) -> list[Array] | None:
-    """None unless all are plain, and of one length. A single value stands for a whole column."""
-    lengths = {
-        len(column) for column in table.values() if isinstance(column, list | range) or np.shape(column)
-    }
-    if len(lengths) != 1:
-        return None
-    (rows,) = lengths
-    filled = ([column] * rows if np.isscalar(column) else column for column in table.values())
-    columns = [plain for plain in map(_plain_column, filled) if plain is not None]
-    return columns if len(columns) == len(table) else None
-
-
-def write_table(path: Path, table: "Table | pd.DataFrame", missing: str = "") -> None:
-    """Plain columns are written as pandas would write them, since importing it is a tenth of a short run."""
-    columns = _plain_columns(table) if isinstance(table, dict) else None
-    if columns is None:
-        _write_by_pandas(path, table, missing)
-        return
-    with atomic(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(as_text, table))
-        for first in range(0, len(columns[0]), _ROWS_AT_ONCE):
-            cells = [_cells(column[first : first + _ROWS_AT_ONCE], missing) for column in columns]
-            writer.writerows(zip(*cells, strict=True))
-
-
-def _write_by_pandas(path: Path, table: "Table | pd.DataFrame", missing: str) -> None:
-    import pandas as pd
-
-    frame = pd.DataFrame(table).rename(columns=as_text)
-    for name in frame.columns:
-        if frame[name].dtype.kind not in "biuf":
-            frame[name] = frame[name].map({value: as_text(value) for value in frame[name].unique()})
-    with atomic(path) as partial:
-        frame.to_csv(partial, index=False, na_rep=missing, lineterminator="\n", encoding="utf-8")
-
-
-def read_table(path: Path) -> "pd.DataFrame":
-    import pandas as pd
-
-    text: Any = dict.fromkeys(_TEXT_COLUMNS, str)
-    # From pandas 3.1 the default parser is exact and the option is deprecated.
-    exact: Any = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0")) else {}
-    try:
-        frame = pd.read_csv(path, dtype=text, keep_default_na=False, na_values=[""], **exact)
-    except (OSError, ValueError) as error:
-        raise PisError(f"{path} is missing or damaged: {error}") from None
-    for name in frame.columns.intersection(_TEXT_COLUMNS):
-        frame[name] = frame[name].fillna("").str.removeprefix("'")
-    return frame.rename(columns=lambda name: name.removeprefix("'"))
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pis.runner import store
+from pis.runner import csv_files
 
 TEXTS = ["", "=1+1", "-3", "a,b", 'said "no"', "two\nlines", "'", " +x", "é"]
 FLOATS = np.array([0.1, -0.0, 1e16, 1e-5, 5e-324, np.nan, np.inf, 1 / 3, 2.0])
@@ -25,12 +25,12 @@ FLOATS = np.array([0.1, -0.0, 1e16, 1e-5, 5e-324, np.nan, np.inf, 1 / 3, 2.0])
     ],
 )
 def test_plain_columns_are_written_as_pandas_writes_them(tmp_path, monkeypatch, table, missing):
-    store._write_by_pandas(tmp_path / "theirs.csv", table, missing)
+    csv_files._write_by_pandas(tmp_path / "theirs.csv", table, missing)
     monkeypatch.delattr(store, "_write_by_pandas")
-    store.write_table(tmp_path / "ours.csv", table, missing)
+    csv_files.write_table(tmp_path / "ours.csv", table, missing)
     assert (tmp_path / "ours.csv").read_bytes() == (tmp_path / "theirs.csv").read_bytes()
 
 
 def test_other_columns_are_left_to_pandas(tmp_path):
-    store.write_table(tmp_path / "table.csv", {"some": [1, None], "short": np.float32([0.1, 2])})
+    csv_files.write_table(tmp_path / "table.csv", {"some": [1, None], "short": np.float32([0.1, 2])})
     assert (tmp_path / "table.csv").read_text() == "some,short\n1.0,0.1\n,2.0\n"

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import pis
-from pis.runner.store import atomic, new_folder
+from pis.runner.atomic import atomic
+from pis.runner.store import new_folder
 from tests.helpers import ROOT, named
 
 SMALL = {"model": named("linear_gaussian", steps=12), "replications": 6, "plots": False}

@@ -29,7 +29,7 @@ def _pooled_scores(scores: Table, cells: Table) -> Table:
     counts = dict.fromkeys(zip(scores["group"], scores["horizon"], strict=True), 0)
     for unit_and_horizon in zip(cells["group"], cells["horizon"], strict=True):
         counts[unit_and_horizon] += 1
-    weights_of: dict[str, Array] = dict.fromkeys(_BY_ROW, scores["rows"])
+    weights_of: dict[str, Array] = dict.fromkeys(_BY_ROW, np.asarray(scores["rows"]))
     weights_of |= {name: np.array(list(counts.values())) for name in _BY_CELL}
     pooled = {"horizon": horizons, "rows": np.bincount(places, scores["rows"]).astype(int)}
     for name, weights in weights_of.items():
