@@ -12,7 +12,6 @@ from pis.samplers.learning import mle
 from pis.samplers.learning.maximum import iterated, noisy, noisy_errors, profiles, search, stages
 from pis.samplers.learning.maximum.search import Peak
 from pis.samplers.learning.maximum.stages import Path, Schedule
-from tests.helpers import assert_mean
 from tests.stand_ins import dataset, family_of, likelihood_of
 
 WIDE = ["normal", 0, 100]
@@ -81,8 +80,8 @@ def test_further_starts_come_from_the_priors_and_from_about_the_top():
     starts = surveyor._further_starts(np.array([40.0, 9]), 2000)
     assert [start is starts[0] for start in starts] == [True, True, True, False, False]
     for start, mean, sd in ((starts[0], 0, 100), (starts[-1], 40, 3)):
-        white = (start[0] - mean) / sd
-        assert_mean(np.column_stack([white, white**2, special.expit(start[1])]), [0, 1, 0.5])
+        assert stats.kstest(start[0], stats.norm(mean, sd).cdf).pvalue > 1e-3
+        assert stats.kstest(special.expit(start[1]), "uniform").pvalue > 1e-3
 
 
 @pytest.mark.parametrize("is_noisy", [False, True])
