@@ -26,7 +26,7 @@ FLOATS = np.array([0.1, -0.0, 1e16, 1e-5, 5e-324, np.nan, np.inf, 1 / 3, 2.0])
 )
 def test_plain_columns_are_written_as_pandas_writes_them(tmp_path, monkeypatch, table, missing):
     csv_files._write_by_pandas(tmp_path / "theirs.csv", table, missing)
-    monkeypatch.delattr(store, "_write_by_pandas")
+    monkeypatch.delattr(csv_files, "_write_by_pandas")
     csv_files.write_table(tmp_path / "ours.csv", table, missing)
     assert (tmp_path / "ours.csv").read_bytes() == (tmp_path / "theirs.csv").read_bytes()
 
