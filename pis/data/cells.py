@@ -26,7 +26,7 @@ _NUMBER = re.compile(
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"  # 2024-12-31 or 31.12.24
     r"|fy ?\d{4}$|\d{4}[- ]?[sh][12]$"  # fy2024 or 2024-s2
-    r"|\d{1,2}:\d\d|\d+:\d\d:\d\d"  # 23:59, or a duration such as 100:30:00
+    r"|-?\d{1,2}:\d\d|-?\d+:\d\d:\d\d"  # 23:59, or a duration such as 100:30:00
     r"|\d{4}[-/]\d\d?$|\d\d?/\d{4}$"  # 2024-12 or 12/2024
     r"|\d{4}[- ]?[qmw]\d"  # 2024-q4, 2024m12 or 2024-w52
     r"|q[1-4][- ]\d{4}$|\d{4}[- ](jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)$"  # q4 2024 or 2024 dec

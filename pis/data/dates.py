@@ -85,10 +85,11 @@ def compact_dates(texts: Sequence[str]) -> Sequence[str] | None:
 
 
 def clock_seconds(texts: Sequence[str]) -> Array | None:
-    """Since midnight; None unless all are times of day."""
+    """Since midnight; None unless all are times of day, or durations with their signs."""
     since_midnight = array("d")
     for text in texts:
-        if not (match := _CLOCK.fullmatch(tidy(text))):
+        plain = tidy(text)
+        if not (match := _CLOCK.fullmatch(plain.removeprefix("-"))):
             return None
         hours, minutes, seconds, half_of_day = match.groups(default="")
         hour = int(hours)
@@ -96,7 +97,8 @@ def clock_seconds(texts: Sequence[str]) -> Array | None:
             hour %= 12
         if half_of_day == "pm":
             hour += 12
-        since_midnight.append(3600 * hour + 60 * int(minutes) + float(seconds.replace(",", ".") or 0))
+        length = 3600 * hour + 60 * int(minutes) + float(seconds.replace(",", ".") or 0)
+        since_midnight.append(-length if plain.startswith("-") else length)
     return np.array(since_midnight)
 
 

@@ -12,6 +12,7 @@ from pis.data.clocks import SECONDS_IN, Clock
 from pis.data.spacing import JITTER, find_grid, local_stamps
 from pis.data.spacing import usual_gap as usual_gap
 
+_FINE_GAP = 10  # ticks of a clock; a gap of fewer is changed by over a tenth when it is rounded
 _CALENDAR_UNITS = ("days", "weeks", "months", "years")
 
 
@@ -72,6 +73,31 @@ def _note_spacing(data: Dataset, clock: Clock) -> None:
         data.notes.append(f"{spacing}, {clock.remark}" if clock.remark else spacing)
 
 
+def _look_rounded(stamps: Array) -> bool:
+    """Dates are kept to the microsecond, or in a workbook to the millisecond, and numbers to 16 digits."""
+    if len(stamps) < 3:
+        return False
+    if stamps.dtype.kind != "M":
+        return bool(
+            np.spacing(float(np.abs(stamps).max())) * _FINE_GAP > usual_gap(stamps)
+            and np.ptp(np.diff(stamps))
+        )
+    microseconds = np.diff(stamps) / np.timedelta64(1, "us")
+    return any(np.ptp(microseconds) == tick and microseconds.max() <= _FINE_GAP * tick for tick in (1, 1000))
+
+
+def _rounded_times_warning(stamps: Array, label_name: str) -> Finding | None:
+    if not _look_rounded(stamps):
+        return None
+    return Finding(
+        "rounded_times",
+        About.FILE,
+        Gravity.CAUTION,
+        message=f"The gaps in {label_name} are nearly as fine as it can be read, so rounding may have made them uneven.",
+        way_out="Give the times as plain numbers that count from the first row.",
+    )
+
+
 def counted_in(clock: Clock, unit: str | None, model_unit: str | None) -> Clock:
     """A model's own unit applies where the file's is known and finer than whole dates."""
     clock = _in_unit(clock, unit)
@@ -94,6 +120,7 @@ def set_times(data: Dataset, as_written: Clock, clock: Clock) -> None:
     else:
         data.grid = find_grid(data.stamps, clock.has_dates, zone)
         _note_spacing(data, clock)
+        data.warnings.add(_rounded_times_warning(data.stamps, data.label_name))
 
 
 def sample_times(data: Dataset) -> Array:

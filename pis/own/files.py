@@ -3,6 +3,7 @@
 import ast
 import inspect
 import sys
+import sysconfig
 from contextlib import suppress
 from importlib import import_module, util
 from pathlib import Path
@@ -15,6 +16,7 @@ from pis.core.settings import suggest
 from pis.own.calls import guarded, read_properties
 
 _loaded: dict[str, tuple[Path, bytes]] = {}  # each module's file and its content, as last seen
+_added_folders: set[str] = set()  # to sys.path
 _LOADING = RLock()  # a file has a place in sys.modules while it loads
 
 
@@ -69,11 +71,33 @@ def _send_by_value(siblings: dict[str, Path]) -> None:
             import_module("cloudpickle").register_pickle_by_value(sys.modules[name])
 
 
+def _put_on_path(folder: str) -> None:
+    """After the libraries, but before the folders of other models, whose helpers may have the same names."""
+    if folder not in sys.path:
+        sys.path.append(folder)
+        _added_folders.add(folder)
+    for other in sorted(_added_folders.intersection(sys.path) - {folder}):
+        sys.path.remove(other)
+        sys.path.append(other)
+
+
+def _check_not_hidden(source: Path, siblings: dict[str, Path]) -> None:
+    """A library may hide a file that the model never meant. Another of the user's files would run in its place."""
+    libraries = [sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")]
+    for name in sorted(siblings.keys() & sys.modules.keys()):
+        used = getattr(sys.modules[name], "__file__", None)
+        if not used or "site-packages" in used or used.startswith(tuple(libraries)):
+            continue
+        if Path(used).exists() and Path(used).read_bytes() != siblings[name].read_bytes():
+            raise PisError(
+                f"{source} imports {name}, but Python finds {used} before the one beside it. Rename one of them."
+            )
+
+
 def _load_file(source: str) -> ModuleType:
     """The module leaves sys.modules again, so that workers are sent its code and need no copy of the file."""
     path = Path(source)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
+    _put_on_path(str(path.parent))
     siblings = imported_files(path)
     _forget_if_changed(siblings)
     spec: Any = util.spec_from_file_location(f"_pis_own_{path.stem}", source)
@@ -83,6 +107,7 @@ def _load_file(source: str) -> ModuleType:
         guarded(f"Loading {source}", lambda: exec(compile(path.read_bytes(), source, "exec"), vars(module)))
     finally:
         del sys.modules[spec.name]
+    _check_not_hidden(path, siblings)
     _send_by_value(siblings)
     return module
 

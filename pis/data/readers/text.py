@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from pis.core.errors import PisError
-from pis.data.cells import QUOTED_LENGTH
+from pis.data.cells import NUMBER, QUOTED_LENGTH, kind_of
 from pis.data.columns import Columns
 from pis.data.layout import from_rows
 from pis.data.readers.separators import SEPARATORS, find_separator, split
@@ -24,6 +24,12 @@ def _leaves_quote_open(line: str, separator: str) -> bool:
     return line.count('"') % 2 == 1 and any(cell.lstrip().startswith('"') for cell in line.split(separator))
 
 
+def _swallows_a_row(opening: str, line: str, separator: str) -> bool:
+    cells = line.split(separator)
+    opened = [cell.strip() for cell in opening.split(separator)]
+    return '"' in opened and len(cells) == len(opened) and NUMBER in map(kind_of, cells)
+
+
 def _unclosed(start: str, path: Path) -> PisError:
     return PisError(
         f"{path}: a quotation mark in '{start[:QUOTED_LENGTH]}' is never closed. Correct that line."
@@ -38,6 +44,11 @@ def _add_lines(rows: Rows, lines: Iterable[str], path: Path) -> None:
             rows.comments.append(split(line[comment.end() :], rows.separator))
             rows.comment_lines.append(number)
             continue
+        if unfinished and _swallows_a_row(unfinished, line, rows.separator):
+            raise PisError(
+                f"{path}, line {number - 1}: a lone quotation mark opens a text that would take in the rows below. "
+                "If it is a ditto mark, remove it."
+            )
         line = unfinished + line
         if _leaves_quote_open(line, rows.separator):
             unfinished = line + " "

@@ -1,6 +1,7 @@
 """Reading WAV recordings: a column for each channel, scaled to lie within one, and a column of times."""
 
 import io
+import re
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,6 +20,7 @@ _DAMAGE = (ValueError, TypeError, EOFError, struct.error, UnboundLocalError, Zer
 _HEADER_BYTES = 12
 _TAG_BYTES = 8  # a chunk's name and size
 _LEAST_PLACEHOLDER = 0x7FFF0000  # sizes that stand for "unknown" lie just under 2 or 4 GiB
+_CHUNK_NAME = re.compile(rb"[\w ]{4}")
 _CHUNKS_OF_TAGS = (b"LIST", b"id3 ", b"ID3 ", b"cue ", b"JUNK")  # which may follow a recording that is empty
 
 
@@ -53,6 +55,35 @@ def _chunks(raw: bytes, order: str) -> Iterator[tuple[bytes, int, int]]:
         start += size + size % 2
 
 
+def _is_chunk(raw: bytes, start: int, order: str) -> bool:
+    if start + _TAG_BYTES > len(raw):
+        return False
+    name, size = struct.unpack_from(f"{order}4sI", raw, start)
+    return bool(_CHUNK_NAME.fullmatch(name)) and (
+        name in _CHUNKS_OF_TAGS or start + _TAG_BYTES + size <= len(raw)
+    )
+
+
+def _has_chunk_after(raw: bytes, end: int, order: str) -> bool:
+    """Or padding, or a tag that was merely appended. Writers differ on the pad byte after an odd size."""
+    if raw.startswith((b"TAG", b"ID3"), end) or raw.count(0, end) == len(raw) - end:
+        return True
+    return _is_chunk(raw, end, order) or _is_chunk(raw, end + 1, order)
+
+
+def _start_of_last_tags(raw: bytes, first: int, order: str) -> int:
+    """Of the chunks that end exactly with the file, as a streaming recorder adds them; else the file's end."""
+    end = len(raw)
+    while True:
+        start = max(raw.rfind(name, first, end - _TAG_BYTES + len(name)) for name in _CHUNKS_OF_TAGS)
+        if start < 0:
+            return end
+        (size,) = struct.unpack_from(f"{order}I", raw, start + 4)
+        if end - (start + _TAG_BYTES) not in (size, size + size % 2):
+            return end
+        end = start
+
+
 def _format_and_samples(raw: bytes, order: str, notes: list[str]) -> tuple[bytes, memoryview]:
     """A recorder that streams cannot go back to write the length, and leaves zero or a huge number there."""
     chunks = {}
@@ -70,9 +101,12 @@ def _format_and_samples(raw: bytes, order: str, notes: list[str]) -> tuple[bytes
     present = len(raw) - start
     if size >= _LEAST_PLACEHOLDER or (size == 0 and not raw.startswith(_CHUNKS_OF_TAGS, start)):
         notes.append("the header gives no length, so it is read to the file's end")
-        size = present
+        size = _start_of_last_tags(raw, start, order) - start
     elif size > present:
         notes.append("the recording is cut short")
+    elif present - size >= _TAG_BYTES and not _has_chunk_after(raw, start + size, order):
+        notes.append("the header's length is too short, so it is read to the file's end")
+        size = _start_of_last_tags(raw, start, order) - start
     return chunks[b"fmt "], memoryview(raw)[start : start + size]
 
 
