@@ -8,11 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from pis.checks.backtest import ahead, ensemble, filters, sequence
-from pis.checks.backtest.held_out import HeldOut
+from pis.checks.backtest.held_out import HeldOut, _check_errors
 from pis.checks.backtest.scores import Scores
 from pis.checks.backtest.sequence import Backtest, Fitted
-from pis.core.errors import ModelError, NumericalError
+from pis.core.errors import ModelError, NumericalError, PisError
 from pis.core.findings import About, Finding, Gravity
+from pis.data.units import Log
 from pis.samplers.filters.gaussian import Kalman
 from pis.samplers.learning.mle import MaximumLikelihood
 from pis.samplers.twisted.linear.sampler import LinearTwisted
@@ -262,3 +263,21 @@ def test_a_twist_takes_in_only_the_known_rows_and_the_bootstrap_goes_on(guided_r
     followed = filters.follow(sampler, None, dataset([5, 6, 7, 8]), 2, context, visits.__setitem__)
     assert (followed.log_increments.tolist(), steps) == ([7, 8], [3])
     assert {known: draw(1, context.rng).item() for known, draw in visits.items()} == {2: start, 3: 10 * start}
+
+
+def test_a_switching_filter_is_visited_with_its_gaussians_and_modes(monkeypatch):
+    monkeypatch.setattr(filters, "ModeProposal", Stub)
+    monkeypatch.setattr(filters, "draw_from_mixture", lambda *parts: parts)
+    visits = {}
+    filters._visit_particles(
+        visits.__setitem__, Stub(bank="bank"), 4, 1, ["mean", "cov", "mode"], "weights", None
+    )
+    assert visits[5]() == ("bank", ["mean", "cov"], "mode", "weights")
+
+
+def test_errors_are_refused_only_with_logs():
+    logged = Stub(units=Stub(steps=[object.__new__(Log)]))
+    _check_errors(Stub(errors=None), logged)
+    _check_errors(Stub(errors=[1]), Stub(units=Stub(steps=["other"])))
+    with pytest.raises(PisError, match="would have seen that row"):
+        _check_errors(Stub(errors=[1]), logged)

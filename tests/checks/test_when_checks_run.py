@@ -186,6 +186,19 @@ def test_predictions_over_parameters_start_with_more_runs_where_those_are_exact(
     assert predictions.predict_series(reruns_of(sampler, varies=True)) == ("predicted", first)
 
 
+def test_rough_predictions_over_parameters_get_more_runs(monkeypatch):
+    monkeypatch.setattr(
+        predictions, "refined", lambda *_, adds_runs: Stub(estimate=estimate_of(0), error=adds_runs)
+    )
+    assert predictions.predict_series(reruns_of(Kalman(), varies=True))[1] is True
+
+
+def test_given_parameters_add_no_error_of_a_posterior():
+    reruns = reruns_of(Kalman())
+    assert reruns.each(Effort(2, 0), lambda *_: "run") == ["run", "run"]
+    assert_array_equal(reruns.draw_weights, [0, 0])
+
+
 def test_later_predictions_only_add_runs_and_begin_where_the_earlier_end():
     reruns = Stub(data=dataset([1]), context=context_of())
 

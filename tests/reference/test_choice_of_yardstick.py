@@ -107,3 +107,8 @@ def test_a_sparse_system_keeps_each_entry_that_any_step_uses():
     assert_array_equal(system.Q[:, :3], [[1, 2, 0], [2, 5, 3], [0, 3, 9]])
     assert not system.Q[:, 3:].any()
     assert_array_equal(system.floors, [10.5, 41.5])
+
+
+def test_a_banks_variances_are_its_diagonals_without_rounding_below_zero():
+    gaussians = np.append([7, 8, 9], [[1, 4, 5], [4, -1e-20, 6], [5, 6, 3]])[:, None]
+    assert_array_equal(switching.ModeBank.variances(Stub(size=3), gaussians)[:, 0], [1, 0, 3])

@@ -219,3 +219,14 @@ def test_a_panels_scoring_keeps_a_step_before_each_unit_and_any_units_doubt():
     content = outcome.tables["scoring.json"]["content"]
     assert (content["offsets"], content["vague_steps"]) == ({"a": 0, "b": 7}, [3, 10])
     assert content["is_doubted"]
+
+
+def test_tables_are_stacked_over_the_units_that_have_them_and_other_files_are_left_out():
+    units = {
+        "a": Outcome(0, tables={"posterior.npz": {}}),
+        "b": Outcome(0, tables={"fit": {"misfit": [1.0]}}),
+        "c": Outcome(0, tables={"fit": {"misfit": [2.0]}}),
+    }
+    np.testing.assert_equal(
+        tables.joined_tables(None, units), {"fit": {"misfit": [1, 2], "group": ["b", "c"]}}
+    )

@@ -153,3 +153,22 @@ def test_fallible_readings_that_overlap_are_reconsidered_until_they_settle(
     updated, _ = update.apply(None, np.array([[-4.0, 0, 4]]), 1)
     assert_array_equal(updated, np.array([[-3, 0, 3]]) + updates_made)
     assert not left
+
+
+def test_a_radius_needs_positions():
+    EnsembleKalman(radius=np.inf, inflation="auto").check(Keys(), context_of())
+    with pytest.raises(PisError, match="Leave it out"):
+        EnsembleKalman(radius=2.0, inflation="auto").check(Keys(), context_of())
+
+
+@pytest.mark.parametrize("easing_gain", [-1, 1])
+def test_the_radius_is_eased_in_only_if_that_scores_better_on_the_first_rows(easing_gain, monkeypatch):
+    def first_score(_, problem, y, choice):
+        assert len(y) == 60
+        return easing_gain * len(choice.first_radii)
+
+    monkeypatch.setattr(EnsembleKalman, "ladders", lambda *_: (Ladder([3.0, 10.0], 1), Ladder([1.25])))
+    monkeypatch.setattr(EnsembleKalman, "_first_score", first_score)
+    monkeypatch.setattr(sampler, "best_settings", lambda *_: (3.0, 1.25))
+    choice = AUTOMATIC._best_on(np.ones((100, 1)), Stub(members=5), 7)
+    assert choice.first_radii == ((2, 5) if easing_gain > 0 else ())

@@ -27,6 +27,7 @@ from pis.samplers.filters import (
     streams,
     window,
 )
+from pis.samplers.filters.particle_filter import use_own_resampler
 from tests.stand_ins import BAND, Keys, context_of, dataset, estimate_of
 
 SERIES = dict.fromkeys(["sample_initial", "sample_transition", "log_likelihood"], print)
@@ -376,3 +377,48 @@ def test_the_theorem_bounds_the_prior_variance_by_the_least_ratio_of_distance_to
     assert_allclose(np.sort(1 / test.normals[:, 0]), [-2, 2], atol=1.1 * spacing)
     assert (test.passes, bool(test.reason), test.variances.item()) == (sd == 1, sd != 1, sd**2)
     assert "not convex" in unimodality.unimodality_test(likelihood, np.full(1, 3.0), np.eye(1)).reason
+
+
+def test_a_cell_is_cleared_by_one_coordinate_whose_slopes_agree():
+    z = np.array([[1.0, 1], [1, 2], [2, 1], [2, 2]])
+    outside = np.zeros(4, bool)
+    assert not len(unimodality._doubtful_ratios(z, np.tile([1.0, -4], (4, 1)), outside, (2, 2)))
+    ratios = unimodality._doubtful_ratios(z, np.tile([-0.5, -4], (4, 1)), outside, (2, 2))
+    assert_allclose(ratios, [[2, 0.25]])
+
+
+def test_a_cell_holds_no_mode_if_the_prior_wins_in_any_one_coordinate(monkeypatch):
+    monkeypatch.setattr(unimodality, "_grid", lambda _: (np.zeros((1, 2)), (1, 1)))
+    monkeypatch.setattr(unimodality, "_doubtful_ratios", lambda *_: np.array([[0.1, 1.5], [1.1, 0.2]]))
+    model = Keys(likelihood_derivatives=lambda y, x: (-x, -np.ones_like(x)))
+    test = unimodality.unimodality_test(Likelihood(model, None), np.zeros(2), np.diag([3.0, 2.0]))
+    assert (test.passes, test.delta_star) == (True, pytest.approx(1.5 * 4))
+
+
+def test_each_smoothed_step_has_its_own_spread_quantiles_and_expectations():
+    model = Keys(variables=["x"], expectations=lambda y, x, weights: {"gap": weights @ x[:, 0] - y[0]})
+    smoothing = smoothers._Smoothing(model, dataset([10, 20, 30]), context_of(), None)
+    for t in (3, 2, 1):
+        smoothing.summarise(t, t * np.repeat([[1.0, 5.0]], 50, axis=1), np.full(100, 0.01))
+    assert_allclose(smoothing.smoothed.sd[:, 0], [2, 4, 6])
+    assert_allclose(smoothing.smoothed.quantiles[:, 0], [[1, 5], [2, 10], [3, 15]])
+    assert_allclose(smoothing.smoothed.extra["gap"], [-7, -14, -21])
+
+
+def test_an_own_resampler_is_given_weights_that_add_up_to_one():
+    proposal = Stub(choose=None)
+    use_own_resampler(proposal, context_of(own_resampler=lambda weights, _: (4 * weights).astype(int)))
+    ancestors = np.full(3, -1)
+    proposal.choose(None, np.array([4.0, 2.0, 2.0]), 8.0, ancestors)
+    assert_array_equal(ancestors, [2, 1, 1])
+
+
+def test_a_switching_streams_paths_start_from_its_gaussians_and_modes(monkeypatch):
+    monkeypatch.setattr(particle_stream, "ModeBank", lambda *_: None)
+    monkeypatch.setattr(particle_stream, "draw_from_mixture", lambda _, *parts: parts[:4])
+    model = Keys(
+        **dict.fromkeys(["modes", "mode_transitions", "mode_start", "state_mean", "state_cov"], True)
+    )
+    memory = Stub(state=["mean", "variance", "mode"], weights="weights")
+    drawn = stream_of()._drawn(memory, window.Moment(model, 1, [row(1)]), None)
+    assert drawn == (["mean", "variance"], "mode", "weights", 4000)

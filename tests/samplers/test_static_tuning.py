@@ -372,3 +372,32 @@ def test_a_regression_drops_only_doubtful_terms_within_five_standard_errors():
 def test_scarce_points_get_a_ridge_and_a_constant_a_unit_variance(count, ridge):
     u = np.vstack([np.resize([2.0, -2.0], count), np.zeros(count)])
     assert_allclose(transport._correlations(u), np.diag([4 + ridge, 1 + ridge]))
+
+
+def test_new_modes_are_settled_at_full_power_without_the_earlier_rounds(monkeypatch):
+    monkeypatch.setattr(mixture_pmc, "with_modes", lambda proposal, modes: [proposal, *modes])
+    adaptation = Scripted([0.3] * 3, power=0.5)
+    adaptation.proposal = "old"
+    adaptation.fine = [drawn_with(1)]
+    assert adaptation.add_modes(["new"]) == pytest.approx(0.3)
+    assert (adaptation.proposal, adaptation.fine, len(adaptation.stages)) == (["old", "new"], [], 3)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "by_iteration", "point"), [("mmse", [1, 3], None), ("map", [8, 9], [9])]
+)
+def test_pmc_reports_its_running_mean_or_its_best_point_and_the_mean_evidence(
+    estimate, by_iteration, point, monkeypatch
+):
+    def iterate(sampler, target, populations, context):
+        populations[0].add(np.array([[0.0, 2.0]]), np.log([1.0, 1.0]))
+        populations[0].add(np.array([[2.0, 6.0]]), np.log([1.0, 3.0]))
+        return np.array([[8.0], [9.0]])
+
+    monkeypatch.setattr(pmc.PopulationMonteCarlo, "_iterate", iterate)
+    monkeypatch.setattr(pmc, "target_of", lambda *_: Stub(size=1, report=lambda points, _: points))
+    posterior = pmc_with(estimate=estimate).solve(None, None, context_of(2))
+    assert_allclose(posterior.extra["by_iteration"][:, 0], by_iteration)
+    assert_array_equal(posterior.point, point)
+    assert_allclose(posterior.curves["ess_by_iteration"], [2, 1.6])
+    assert (posterior.log_evidence, posterior.ess) == pytest.approx((np.log(1.5), 64 / 18))

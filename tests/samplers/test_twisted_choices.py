@@ -16,7 +16,16 @@ from pis.samplers.filters.smoothers import Ffbs
 from pis.samplers.twisted import base, newton_step, stencil
 from pis.samplers.twisted import sampler as general
 from pis.samplers.twisted.guide import Guide
-from pis.samplers.twisted.linear import approximation, filtering, guide, rivals, signals, sites, together
+from pis.samplers.twisted.linear import (
+    approximation,
+    filtering,
+    guide,
+    measuring,
+    rivals,
+    signals,
+    sites,
+    together,
+)
 from pis.samplers.twisted.linear import sampler as linear
 from pis.samplers.twisted.linear.measuring import Measurement
 from pis.samplers.twisted.linear.sampler import LinearTwisted
@@ -388,17 +397,17 @@ def test_the_three_worst_runs_of_outliers_are_found_with_their_peaks(readings, r
 
 
 def test_each_run_of_outliers_is_followed_whole_and_by_its_ends_and_is_passed_by():
-    readings = [0, 8, 8, 0, -8, -8, 0]
+    readings = [0, 8, 8, 0, -8, -8, -8, 0]
     starts = list(rivals._other_readings(heavy_tailed(readings)))
     marks = {0: "-", 2: "k", 25: "F"}  # flat, kept, or followed with 100 times the signal's precision
     assert ["".join(marks[round(c)] for c in start.curvatures.ravel()) for start in starts] == [
-        *["kFFk--k", "kF-k--k", "k-Fk--k", "---k--k", "k------"],
-        *["k--kFFk", "k--kF-k", "k--k-Fk", "------k", "k--k---"],
-        "k-----k",
+        *["kFFk---k", "kF-k---k", "k-Fk---k", "---k---k", "k-------"],
+        *["k--kFFFk", "k--kF--k", "k--k--Fk", "-------k", "k--k----"],
+        "k------k",
     ]
     assert_allclose(starts[0].centres[:3, 0], readings[:3], rtol=0.02)
-    assert_array_equal(starts[0].slopes[:, 0], [7, 0, 0, 7, 7, 7, 7])
-    assert_array_equal(starts[-1].slopes[:, 0], [7, 0, 0, 0, 0, 0, 7])
+    assert_array_equal(starts[0].slopes[:, 0], [7, 0, 0, 7, 7, 7, 7, 7])
+    assert_array_equal(starts[-1].slopes[:, 0], [7, 0, 0, 0, 0, 0, 0, 7])
 
 
 @pytest.mark.parametrize(("gap", "deficit", "warns"), [(-2.1, 2.9, True), (1.9, 0, False), (2.1, 3.1, False)])
@@ -638,3 +647,65 @@ def test_eliminating_the_noise_leaves_schurs_complement_and_refuses_an_infinite_
     assert_allclose(block[:2, 2:], np.linalg.solve(np.linalg.cholesky(full[:2, :2]), full[:2, 2:]))
     assert eliminate(0.51 * np.eye(3, 4)) == pytest.approx(0.51**2)
     assert np.isnan(eliminate(0.49 * np.eye(3, 4)))
+
+
+@pytest.mark.parametrize(
+    ("moves", "misfits", "placed"),
+    [
+        ([0.69, 0.71], [0, 0], [[0, 1], [1]]),
+        ([0, 0], [1.1, 0.9], [[0, 1], [0]]),
+        ([0, np.nan], [0, 0], [[0, 1]]),
+    ],
+)
+def test_nodes_are_placed_again_only_at_rows_that_moved_or_are_unresolved(moves, misfits, placed, put):
+    def match(rows, *_):
+        seen.append(rows.tolist())
+        ones.misfits[:] = misfits if len(seen) == 1 else 0
+        return np.array(moves) if len(seen) == 1 else np.zeros(len(rows))
+
+    seen = []
+    ones = Sites(*(array + 1 for array in flat_sites(2, 2)))
+    put(sites, _match=match, scores_at_signals=returning(None))
+    matrices = np.array([np.eye(2), np.diag([1, 0])])
+    is_fitted = sites.fit_sites(None, None, matrices, np.arange(2), ones, SignalLaws(ones.centres, matrices))
+    assert (seen, is_fitted) == (placed, len(placed) == 2)
+    assert ones.slopes.tolist() == [[1, 1], [1, 0 if is_fitted else 1]]
+
+
+@pytest.mark.parametrize("fault", ["", "no Gaussian", "overflow"])
+def test_each_judged_row_is_measured_on_the_rows_up_to_it_or_is_called_unmeasured(fault, put):
+    def gaps_at(row, filtered, names, run):
+        if fault:
+            raise NumericalError(fault)
+        assert run() == (row + 1, row + 1, row + 2)
+        return [measuring.Gap(0.01 * row, 0.0, row, "x")]
+
+    put(measuring, rows_to_judge=returning([1, 7]), gaps_at=gaps_at)
+    put(linear, settle=lambda first, *_: first)
+    put(linear, approximate=lambda *first: None if fault == "no Gaussian" else (*first[:2], len(first[2])))
+    put(LinearTwisted, _last_particles=lambda _, so_far, context: so_far)
+    whole = Stub(problem=Stub(model=Keys(), y=None, first=int), sites=Stub(first=int), path=np.zeros(20))
+    measurement = linear_sampler()._measure_filtered(whole, None, None, context_of())
+    assert_allclose(measurement.error, np.nan if fault else 0.05)
+    assert kind_of(measurement.warning) == ("rough_sites" if fault else None)
+
+
+def test_without_a_gaussian_the_linear_filter_hands_all_its_work_to_the_bootstrap(put):
+    put(LinearTwisted, _approximation=returning(None))
+    bootstrap = Stub(run=returning("run"), last_states=returning("states"), log_evidence=returning(-1.0))
+    put(linear, plain_bootstrap=returning(bootstrap))
+    sampler = linear_sampler()
+    problem = (None, DATA, context_of())
+    assert (sampler.run(*problem), sampler.last_states(*problem, 1)) == ("run", "states")
+    assert (sampler._evidence(*problem, None), sampler.smooth(*problem, 1)) == (-1, None)
+    assert sampler.measured(*problem) is sampler
+
+
+@pytest.mark.parametrize(
+    ("reading", "searched", "has_peaks", "serves"),
+    [(1, "ab", False, True), (np.nan, "ab", False, False), (1, None, False, False), (1, "ab", True, False)],
+)
+def test_sites_need_a_reading_a_gaussian_and_a_single_peak(reading, searched, has_peaks, serves, put):
+    put(linear, search=returning(searched), has_several_peaks=returning(has_peaks))
+    put(linear, guide_of=returning(guide.SiteGuide(*[None] * 5)))
+    assert bool(linear.linear_twisted(None, dataset([reading]))) == serves
