@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import LocalCluster
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -153,6 +154,24 @@ def test_workers_change_nothing(sampler):
     frame = _panel([10] * 66)
     alone, shared = (_run(frame, sampler=sampler, replications=1, workers=count) for count in (1, 2))
     pd.testing.assert_frame_equal(alone.table("estimates"), shared.table("estimates"))
+
+
+@pytest.mark.slow
+def test_dask_changes_nothing():
+    frame = _panel([30] * 5)
+    keys = {"sampler": "mle", "per_group": ["noise_var"], "forecast": 1}
+    with LocalCluster(
+        n_workers=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address=None,
+        silence_logs=50,
+    ) as cluster:
+        shared = _run(frame, scheduler=cluster.scheduler_address, **keys)
+    alone = _run(frame, **keys)
+    for name in ("parameters", "outlook"):
+        pd.testing.assert_frame_equal(alone.table(name), shared.table(name))
 
 
 @dataclass
