@@ -80,6 +80,7 @@ def test_a_price_is_the_sum_of_joint_paths_of_its_returns(sampler):
 
 
 @pytest.mark.parametrize("sampler", ["imm", "rbpf", "rbpf_lookahead"])
+@pytest.mark.slow
 def test_paths_go_on_from_the_last_mode(sampler):
     """Returns that show their mode all but exactly, so that their sum is a mixture over its later sequences."""
     keys = {"names": ["drift"], "A": 0.0, "B": [[-4], [4]], "Q": 0.25, "R": 0.25, "transitions": 0.8}

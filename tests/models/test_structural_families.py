@@ -25,6 +25,7 @@ def _log_density(family, y, signal):
 
 
 @pytest.mark.parametrize("family", LAWS)
+@pytest.mark.slow
 def test_the_compiled_step_moves_and_scores_as_the_model_and_scipy_do(family):
     rng = np.random.default_rng(0)
     data = Dataset(np.array([[0.0], [np.nan], [7]]), ["y"], inputs=rng.random((3, 2)), input_names=["a", "b"])

@@ -96,6 +96,7 @@ class Everything:
 
 
 @pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.slow
 def test_every_construct_has_its_plain_meaning(compiled):
     model, rng = (
         make_job(Everything([1.5, 0.5], compiled), data={"table": np.ones(3)}).model,

@@ -216,6 +216,7 @@ def test_a_unit_that_the_model_refuses_sets_the_exit_status(cli):
     assert pis.load("run").table("groups")["error"].str.contains("positive").tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_short_units_are_judged_together_without_their_vague_starts():
     vague = named("structural", level_var=0.5, noise_var=2.0)
     frame = _panel([3] * 150)

@@ -70,6 +70,7 @@ def assert_alike(updated, fresh):
     assert metric(updated, "ess") > 0.7 * metric(fresh, "ess")
 
 
+@pytest.mark.slow
 def test_a_chain_of_updates_stays_exact_and_adapts_only_when_the_weights_run_out():
     y = np.random.default_rng(0).normal(1, 1, 200)
     y[20] = 4.0  # which moves the posterior by over half an sd
@@ -93,6 +94,7 @@ def test_a_chain_of_updates_stays_exact_and_adapts_only_when_the_weights_run_out
         pytest.param(ROOT / "experiments/own_model/population.yaml", [], marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_one_row_gives_a_fresh_runs_posterior_in_a_fifth_of_all_the_filter_steps(
     monkeypatch, model, transform
 ):

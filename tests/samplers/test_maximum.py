@@ -61,6 +61,7 @@ NARROW = {"mean": ["normal", 0, 10], "sd": ["half_normal", 5]}
 
 @pytest.mark.parametrize("priors", [VAGUE, NARROW])
 @pytest.mark.parametrize(("centre", "spread"), [(1.7e9, 0.01), (5e9, 1e9), (5e-9, 1e-9), (1e3, 1)])
+@pytest.mark.slow
 def test_far_starts_and_any_units(priors, centre, spread):
     y = centre + spread * NOISE
     fitted = fit(Normal(), priors, y)
@@ -169,6 +170,7 @@ class TwoNoises:
 
 
 @pytest.mark.parametrize("first", [1.0, 1e-12])
+@pytest.mark.slow
 def test_a_level_ridge_is_unidentified_even_at_its_end(first):
     priors = {"mean": ["normal", 0, 1], "first": ["half_normal", 1], "second": ["half_normal", 1]}
     fitted = fit(TwoNoises(first=first), priors, NOISE, starts=1)

@@ -432,6 +432,7 @@ def test_with_every_key_shared_the_posterior_is_that_of_one_sample(fit, sampler)
 # What each unit is left with
 
 
+@pytest.mark.slow
 def test_an_informed_unit_filters_other_rows_at_its_own_keys(tmp_path):
     panel = usual_panel(2, 30, "K")
     data = {"path": str(write_panel(tmp_path / "panel.csv", panel)), "group": "unit"}

@@ -60,6 +60,7 @@ def test_one_hill_is_confirmed_cheaply():
     assert found.metrics["likelihood_calls"] < 6000
 
 
+@pytest.mark.slow
 def test_a_search_that_ends_while_it_still_finds_mass_warns(monkeypatch):
     monkeypatch.setattr(search, "_MOST_LOOKS", 1)
     found = outcome(Hidden())

@@ -74,6 +74,7 @@ def test_two_modes_are_found_named_and_drawn():
     assert "pairs" in results.plots()
 
 
+@pytest.mark.slow
 def test_pmc_warns_when_it_loses_a_mode():
     assert "not to be trusted" in _two_modes("pmc", replications=20, plots=False).info["verdict"][0]
 

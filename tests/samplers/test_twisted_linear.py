@@ -117,6 +117,7 @@ def assert_within(ours, exact, sds, rows=slice(None)):
 
 
 @pytest.mark.parametrize(("seasons", "level", "unit"), [(4, 2.0, 1.0), (4, 3000.0, 1e4), (30, -50.0, 1e-2)])
+@pytest.mark.slow
 def test_gaussian_observations_in_disguise_give_the_kalman_filters_answers(seasons, level, unit):
     model = Seasonal("normal", seasons=seasons)
     data = series(model, 3 * seasons + 20, level, unit)
