@@ -202,7 +202,8 @@ def _unit_jobs(
 
     def add_unit(name: str, read: Dataset) -> None:
         model, sampler = own[name]
-        if units and isinstance(job.sampler, Learner):
+        is_first = not units
+        if not is_first and isinstance(job.sampler, Learner):
             sampler = sampler.model_copy(update={"covariances": job.sampler.covariances})
         unit = replace(job, model=model, sampler=sampler, data=panel.units[name].data, read=read)
         unit.settings = job.settings.model_copy(update={"seed": _seed_of(job.settings.seed, name)})
@@ -210,12 +211,14 @@ def _unit_jobs(
         unit.notes = []
         unit.warnings = Findings()
         with FileRows(unit.data).in_errors():
-            tried.append(try_out(unit, not units))
-        if not units:
+            model_with_data = try_out(unit, is_first)
+        if is_first:
+            tried.append(model_with_data)
             job.sampler = unit.sampler
             job.warnings.add(*unit.warnings)
+            job.notes = unit.notes
             unit.warnings = Findings()
-            job.notes, unit.notes = unit.notes, []
+            unit.notes = []
         units[name] = unit
 
     without_failing(panel.groups, add_unit)

@@ -1,6 +1,7 @@
 """Learn what the units share, run each unit's own job, and join their outcomes."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,8 +17,7 @@ from pis.runner.job import Job
 from pis.runner.panel.joining import joined
 from pis.runner.panel.learning import Teaching, teach
 from pis.runner.replication import Outcome, prepare, replicate
-
-_UNITS_A_REQUEST = 64  # a worker is sent all of a request's jobs with each batch of it
+from pis.samplers.likelihood.by_unit import UNITS_A_REQUEST
 
 
 class _Request(NamedTuple):
@@ -29,10 +29,8 @@ def prepare_units(job: Job) -> None:
     """A unit whose yardstick fails will fail again in each replication, and be named there."""
     assert job.panel
     for unit in job.panel.units.values():
-        try:
+        with suppress(PisError, np.linalg.LinAlgError):
             prepare(unit)
-        except (PisError, np.linalg.LinAlgError):
-            continue
 
 
 def replicate_panel(job: Job, replication: int) -> Outcome:
@@ -58,10 +56,10 @@ def replicate_panel(job: Job, replication: int) -> Outcome:
 def _outcomes(job: Job, units: list[Job], replication: int) -> Iterator[Outcome]:
     scheduler = job.scheduler
     with scheduler.bar(len(units), "unit") as bar:
-        for first in range(0, len(units), _UNITS_A_REQUEST):
+        for first in range(0, len(units), UNITS_A_REQUEST):
             jobs = [
                 replace(unit, scheduler=scheduler.for_a_task(), is_ranked=job.is_ranked)
-                for unit in units[first : first + _UNITS_A_REQUEST]
+                for unit in units[first : first + UNITS_A_REQUEST]
             ]
             for outcome in scheduler.map(_replicate_unit, _Request(jobs, replication), range(len(jobs))):
                 yield outcome

@@ -11,7 +11,7 @@ from pis.core.errors import PisError
 from pis.samplers.likelihood.base import Likelihood
 from pis.samplers.scheduler import Result
 
-_UNITS_A_REQUEST = 64  # each batch of tasks takes its request's units along, and so never a whole large panel
+UNITS_A_REQUEST = 64  # each batch of tasks takes its request's units along, and so never a whole large panel
 _CULPRITS = "culprits"
 
 Send = Callable[[Any, Any, Sequence[Any]], Iterator[Any]]  # a scheduler's `map` or `remembered`
@@ -53,7 +53,7 @@ def results_by_unit(
     If any fails, the first error is raised at the end, and knows all its `culprits` by these numbers.
     """
     failed: dict[int, Any] = {}
-    for _, grouped in groupby(tasks, lambda task: task.unit // _UNITS_A_REQUEST):
+    for _, grouped in groupby(tasks, lambda task: task.unit // UNITS_A_REQUEST):
         request = list(grouped)
         guarded = _Guarded(function, type(request[0].task))
         needed = {unit: units[unit] for unit, _ in request}
