@@ -1,9 +1,12 @@
 """What a cell of a table holds, and how a column of cells becomes numbers."""
 
+import math
 import re
 import sys
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -121,18 +124,27 @@ def decimal_mark(cells: Iterable[str], european: bool, name: str) -> str:
     return "."
 
 
+def _units_of(values: Array, signs: list[str]) -> Iterator[tuple[int, str]]:
+    """Each row that shows a unit, and its sign. Beside percentages, any plain number but 0 is in a unit of its own."""
+    has_percentages = "%" in compress(signs, ~np.isnan(values))
+    for row, sign in enumerate(signs):
+        if not math.isnan(values[row]) and (sign or (has_percentages and values[row])):
+            yield row, sign
+
+
 def _check_signs(
     cells: Sequence[Any] | Array, values: Array, signs: list[str], place: Callable[[int], str]
 ) -> None:
-    """5% beside 0.05, or dollars beside euros, would be two units in one column."""
-    first = next(filter(None, signs), "")
-    other = next((i for i, sign in enumerate(signs) if sign not in (first, "")), None)
-    if other is None and first == "%":
-        other = next((int(i) for i in np.flatnonzero(np.nan_to_num(values)) if not signs[i]), None)
-    if other is not None:
-        raise PisError(
-            f"{place(other)}: '{cells[other]}' is not in {first} like other cells. Use one unit in a column."
-        )
+    """5% beside 0.05, or dollars beside euros, would be two units in one column. The rarer is blamed."""
+    counts = Counter(sign for _, sign in _units_of(values, signs))
+    if len(counts) < 2:
+        return
+    usual = max(counts, key=counts.__getitem__)
+    stray = next(row for row, sign in _units_of(values, signs) if sign != usual)
+    unit = f"in {usual}" if usual else "a plain number"
+    raise PisError(
+        f"{place(stray)}: '{cells[stray]}' is not {unit} like other cells. Use one unit in a column."
+    )
 
 
 def _parse(

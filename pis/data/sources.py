@@ -105,11 +105,20 @@ def decoded(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> s
         text = raw.decode("cp1252", errors="replace")
         notes.append("not UTF-8, so read as Windows-1252 (set data.encoding if names look wrong)")
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
+    if "\r" in text:
+        text = _with_line_feeds(text)
+    _check_no_nul(text, path)
+    return text
+
+
+def _check_no_nul(text: str, path: Path) -> None:
+    """A file of another format has one near its start, and a damaged text may have one anywhere."""
     if "\0" in text:
+        line = 1 + text.count("\n", 0, text.index("\0"))
         raise PisError(
-            f"{path} is not a table that pis can read. Save it as CSV, TSV, xlsx, .npy, .mat, WAV, JSON, GPX or Parquet."
+            f"{path} is not a table that pis can read: line {line} holds a NUL byte. If the file is text, "
+            "correct that line. Otherwise save it as CSV, TSV, xlsx, .npy, .mat, WAV, JSON, GPX or Parquet."
         )
-    return _with_line_feeds(text) if "\r" in text else text
 
 
 def _with_line_feeds(text: str) -> str:
