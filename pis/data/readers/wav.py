@@ -1,4 +1,7 @@
-"""Reading WAV recordings: a column for each channel, scaled to lie within one, and a column of times."""
+"""Reading WAV recordings: a column for each channel, and a column of times.
+
+Integer samples are scaled to lie within one. Floating-point ones are read as they stand, even beyond one.
+"""
 
 import io
 import re
