@@ -7,7 +7,7 @@ import zlib
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, time, timedelta
-from itertools import chain, pairwise
+from itertools import chain, pairwise, repeat
 from pathlib import Path
 from typing import Any
 
@@ -97,8 +97,13 @@ def _text(value: Any, under_times: bool, epoch: datetime) -> str:
     return str(value).strip().removesuffix(" 00:00:00")
 
 
+def _lengthen(rows: PackedRows, count: int) -> None:
+    while len(rows) < count:
+        rows.append([])
+
+
 def _texts(sheet: Any, path: Path) -> tuple[PackedRows, Sequence[int]]:
-    """The rows up to their last values, and how far each one's cells go, with or without a value."""
+    """The sheet and its rows up to their last values, and how far each row's cells go, with or without a value."""
     rows = PackedRows()
     lengths = array("I")
     columns_of_times = set()
@@ -112,10 +117,10 @@ def _texts(sheet: Any, path: Path) -> tuple[PackedRows, Sequence[int]]:
         count += len(row)
         check_numbers(count + 2 * number, f"{path}, sheet {sheet.title}, up to row {number},")
         check_size(len(rows.buffer) + sum(map(len, row)), f"{path}, with its text written out,")
-        while len(rows) < number - 1:
-            rows.append([])
-            lengths.append(0)
-        rows.append(row)
+        if row:
+            _lengthen(rows, number - 1)
+            rows.append(row)
+        lengths.extend(repeat(0, number - 1 - len(lengths)))
         lengths.append(cells[-1]["column"] if cells else 0)
     return rows, lengths
 
@@ -136,9 +141,12 @@ def _formulas(sheet: Any) -> Iterator[tuple[int, dict[int, str]]]:
 
 def _mark_uncomputed(cells: PackedRows, sheet: Any, recalculates: bool, path: Path) -> None:
     """Programs store no value with a formula, or else store 0 and ask the spreadsheet to recalculate."""
-    placeholders = recalculates and all(_are_zeros(cells[i], kinds) for i, kinds in _formulas(sheet))
+    placeholders = recalculates and all(
+        i < len(cells) and _are_zeros(cells[i], kinds) for i, kinds in _formulas(sheet)
+    )
     count = 0
     for i, kinds in _formulas(sheet):
+        _lengthen(cells, i + 1)
         row = padded(cells[i], max(kinds) + 1)
         count += len(row)
         check_numbers(count, path)
@@ -156,6 +164,7 @@ def _are_zeros(row: list[str], columns: Iterable[int]) -> bool:
 def _with_empty_cells(cells: PackedRows, lengths: Sequence[int], path: Path) -> Iterator[list[str]]:
     """Formatted cells without a value are missing ones, unless they lie beyond every value of the sheet."""
     width = max(map(len, cells), default=0)
+    lengths = lengths[: len(cells)]
     check_numbers(sum(min(length, width) for length in lengths), path)
     return (padded(row, min(length, width)) for row, length in zip(cells, lengths, strict=True))
 
@@ -180,7 +189,7 @@ def _chosen_sheet(raw: bytes, path: Path, settings: DataSettings) -> tuple[str, 
             _mark_uncomputed(cells, sheet, recalculates, path)
         if stores_numbers:
             with_numbers[sheet.title] = cells, lengths
-        elif _holds_numbers(cells) or (len(book.worksheets) == 1 and cells):
+        elif _holds_numbers(cells) or len(book.worksheets) == 1:
             others[sheet.title] = cells, lengths
         if len(with_numbers) > 1:
             break
