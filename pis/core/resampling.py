@@ -101,9 +101,9 @@ def _count_points(weights: Array, scale: float, points: Array, firsts: Array) ->
     for i in range(last):
         edge += weights[i] * scale
         while j + 4 <= points.size:  # four at a time, so that this loop nearly always runs once
-            passed = (
-                (points[j] < edge) + (points[j + 1] < edge) + (points[j + 2] < edge) + (points[j + 3] < edge)
-            )
+            passed = 0
+            for k in range(4):  # onto an integer: without the compiler, a sum of booleans is their `or`
+                passed += points[j + k] < edge
             j += passed
             if passed < 4:
                 break
