@@ -82,6 +82,7 @@ class CountTarget(Slots, MarginalTarget):
 
     def tables(self, points: Array, weights: Array, rng: Rng) -> dict[str, Table]:
         x = self._tone_draws(points[draw_ancestors(weights, rng, STORED_DRAWS)], rng)
+        x[:, : self.count] = self.signal.in_band(x[:, : self.count])
         draws = dict(zip(tone_variables(self.count), x.T, strict=True))
         return super().tables(points, weights, rng) | {
             "counts": self.counts_table(points, weights),

@@ -50,13 +50,14 @@ class MarginalTarget(FrequencyTarget):
         return scores_and_hopes(self.signal, self.prior, *self.misfit(points), width)
 
     def variables(self, frequencies: Array, coefficients: Array) -> Array:
-        """f, a and phase, with phases moved from the middle of the series to t = 0."""
+        """f, a and phase, with phases moved from the middle of the series to t = 0. Each is that of f in the band."""
         real, imaginary = np.split(coefficients, 2, axis=1)
         p, q = real[:, : self.count], imaginary[:, : self.count]
         if len(self.signal.taps) > 1:
             unfiltered = (p + 1j * q) / gain(self.signal.taps, frequencies)
             p, q = unfiltered.real, unfiltered.imag
-        phases = wrap(np.arctan2(q, p) - 2 * np.pi * frequencies * self.signal.middle, 2 * np.pi)
+        at_zero = np.arctan2(q, p) - 2 * np.pi * frequencies * self.signal.middle
+        phases = wrap(at_zero + self.signal.phase_into_band(frequencies), 2 * np.pi)
         return np.vstack([frequencies.T / self.signal.unit, np.sqrt(p * p + q * q).T, phases.T]).T
 
     def report(self, points: Array, rng: Rng | None) -> Array:
@@ -97,7 +98,8 @@ class KnownAmplitudes(MarginalTarget):
     """Coordinates: the frequencies. The amplitudes belong to them in order."""
 
     def _coefficients(self, points: Array) -> Array:
-        centred = self.prior.amplitudes * np.exp(2j * np.pi * points * self.signal.middle)
+        turned = 2 * np.pi * points * self.signal.middle - self.signal.phase_into_band(points)
+        centred = self.prior.amplitudes * np.exp(1j * turned)
         return np.hstack([centred.real, centred.imag])
 
     def misfit(self, points: Array) -> tuple[Array, float]:

@@ -38,6 +38,7 @@ class Recording(WithData):
         y = self.data.values
         rows = len(self.times)
         frequencies, amplitudes, phases = np.nan_to_num(draw[len(draw) % 3 :]).reshape(3, -1)
+        frequencies = self.signal.in_band(frequencies)  # where the phases hold
         waves = np.exp(1j * (2 * np.pi * np.outer(times, frequencies) + phases)) @ amplitudes
         tones = np.column_stack([waves.real, waves.imag])[:, : y.shape[1]]
         left = self.series.whitened(y - tones[:rows], self.signal.taps)

@@ -75,6 +75,19 @@ class Signal(Band):
         self.energy = float(np.sum(self.weights * self.y**2))
         self.taps = np.ones(1)  # of the filter that the values have been through
 
+    def phase_into_band(self, frequencies: Array) -> Array | float:
+        """What a tone's phase at t = 0 gains when its frequency is brought round the circle into the band.
+
+        The samples stay the same. It is nothing where they lie a whole number of steps from t = 0.
+        """
+        if not self.circular:
+            return 0.0
+        return 2 * np.pi * np.floor(frequencies) * ((self.middle + self.times[0]) % 1)
+
+    def in_band(self, frequencies: Array) -> Array:
+        """For frequencies in cycles a unit of time."""
+        return frequencies % (1 / self.unit) if self.circular else frequencies
+
     def columns(self, frequencies: Array) -> Array:
         columns = np.ascontiguousarray(frequencies.T)
         return (
