@@ -287,3 +287,8 @@ def test_an_informed_unit_at_one_point_has_its_filters_particles_unless_they_are
     assert [context.particles for context in likelihood.sampler.contexts] == [particles] * 5
     assert estimate.log_evidence is None
     assert estimate.metrics == {}
+
+
+def test_an_informed_units_weights_add_up_to_one():
+    learner = Mock(likelihood=None, inner=None, priors={}, covariances=[])
+    assert informed.informed(learner, np.zeros((1, 2)), np.array([1.0, 3])).weights.tolist() == [0.25, 0.75]
