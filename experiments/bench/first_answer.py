@@ -16,7 +16,7 @@ import numpy as np
 
 import pis
 from experiments.bench.compare import ROOT, machine
-from pis.cli.illustrator import usable_cores
+from pis.cli.painters import usable_cores
 from pis.config.build import build_job
 from pis.config.catalogue import option
 from pis.data.settings import DataSettings
@@ -25,6 +25,7 @@ from pis.report.tables import Rows, as_markdown, as_terminal
 
 _NILE = "model=structural data.path=nile.csv sampler=learn forecast=10"
 _VOLATILITY = "model=stochastic_volatility data.path=returns.csv sampler=learn"
+_SHORT_RACES = 5  # in each round of the warm Nile, since a run of a few seconds varies by a fifth
 _HEADER = [
     "Command",
     "Against",
@@ -106,12 +107,11 @@ def _nile(bench: Bench, rounds: int) -> Rows:
 
     nile.load().data.to_csv(bench.folder / "nile.csv", index=False)
     bench.statsmodels()  # Python's bytecode and Matplotlib's fonts are cached for both sides
-    cold, warm, theirs = _interleaved(
-        rounds, lambda: bench.cold(_NILE), lambda: bench.warm(_NILE), bench.statsmodels
-    )
+    cold, beside_cold = _interleaved(rounds, lambda: bench.cold(_NILE), bench.statsmodels)
+    warm, beside_warm = _interleaved(_SHORT_RACES * rounds, lambda: bench.warm(_NILE), bench.statsmodels)
     return [
-        _row("The Nile, first run", cold, "statsmodels", theirs, most=3),
-        _row("The Nile, warm", warm, "statsmodels", theirs, most=1),
+        _row("The Nile, first run", cold, "statsmodels", beside_cold, most=3),
+        _row("The Nile, warm", warm, "statsmodels", beside_warm, most=1),
     ]
 
 
@@ -143,7 +143,8 @@ def main() -> None:
         bench = Bench(Path(folder))
         table = [_HEADER, *_nile(bench, flags.rounds), *_volatility(bench, flags.rounds, flags.returns)]
     print(as_terminal(table))
-    footer = f"Medians of {flags.rounds} round(s) on {machine()}, from a load average of {load:.1f}.\n"
+    rounds = f"{flags.rounds} round(s), and {_SHORT_RACES * flags.rounds} for the warm Nile,"
+    footer = f"Medians of {rounds} on {machine()}, from a load average of {load:.1f}.\n"
     (ROOT / "outputs/tables/first_answer.md").write_text(f"{as_markdown(table)}\n{footer}")
 
 

@@ -90,6 +90,17 @@ def key_of(argument: str) -> str:
     return argument.partition("=")[0].lstrip("+~")
 
 
+def refuse_sweep_overrides(arguments: list[str]) -> None:
+    for override in map(parse, arguments):
+        line = override.input_line
+        if override.key_or_group.startswith("hydra"):
+            raise PisError(
+                f"{line}: of Hydra's other keys, pis takes only a launcher's, in a sweep run with -m."
+            )
+        if override.is_sweep_override():
+            raise PisError(f"{line} lists several values. Add -m to sweep them, or write [a,b] for a list.")
+
+
 @contextmanager
 def hydra_session() -> Iterator[None]:
     with initialize_config_module("pis.conf", **_BASE):

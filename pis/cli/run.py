@@ -1,17 +1,20 @@
-"""pis-run. Heavy imports come late, so that --help is quick and the illustrator starts first."""
+"""pis-run. Heavy imports come late, so that --help is quick and the second process starts first."""
 
 import argparse
 import gc
+import os
 import sys
-from importlib.resources import files
+from importlib import import_module
 from typing import Any, NoReturn
 
 from pis.cli.console import complain, exit_status
-from pis.cli.illustrator import Illustrator, illustrator, usable_cores
+from pis.cli.painters import usable_cores
+from pis.cli.second_process import SecondProcess, second_process
 from pis.core.errors import PisError
 from pis.machine.notice import compiling_announced
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 500_000  # so many that the imports pass with hardly a collection
+_NEEDED_BY_EVERY_RUN = ("pis.config.build", "pis.runner.execution")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,8 +45,9 @@ def _parse_flags(argv: list[str]) -> argparse.Namespace:
     return parser.parse_intermixed_args(argv)
 
 
-def _run_one(arguments: list[str], flags: argparse.Namespace, elsewhere: Illustrator) -> int:
-    from pis.cli.composition import resolve
+def _run_one(
+    arguments: list[str], config: dict[str, Any], flags: argparse.Namespace, elsewhere: SecondProcess
+) -> int:
     from pis.config.build import build_job
     from pis.data.table import account
     from pis.machine.aside import compiled_aside
@@ -51,7 +55,7 @@ def _run_one(arguments: list[str], flags: argparse.Namespace, elsewhere: Illustr
     from pis.runner.execution import execute
 
     folder = flags.config_dir
-    job = build_job(resolve(arguments, folder))
+    job = build_job(config)
     job.arguments = list(arguments)
     if folder != ".":
         job.arguments.append(f"--config-dir={folder}")
@@ -61,7 +65,7 @@ def _run_one(arguments: list[str], flags: argparse.Namespace, elsewhere: Illustr
     with compiled_aside(job.sampler.later_kernels(job.model) if may_use_another_core else []):
         results = execute(job, progress=True)
     if not job.settings.plots:
-        elsewhere = Illustrator()
+        elsewhere = SecondProcess()
     try:
         print(elsewhere.summary_of(results.folder) or terminal_summary(results), end="\n\n", flush=True)
         for warning in results.warnings:
@@ -78,6 +82,8 @@ def _run(argv: list[str], is_program: bool) -> int:
     flags = _parse_flags(argv)
     flags.is_program = is_program
     if flags.help:
+        from importlib.resources import files
+
         print(files("pis.conf").joinpath("help.txt").read_text(encoding="utf-8"), end="")
         return 0
     if flags.version:
@@ -85,13 +91,24 @@ def _run(argv: list[str], is_program: bool) -> int:
 
         print(f"pis {version('pis')}")
         return 0
-    if _gains_from_illustrator(flags):
-        with illustrator() as elsewhere:
+    if _gains_from_second_process(flags):
+        return _run_with_second_process(flags)
+    return _dispatch(flags, SecondProcess())
+
+
+def _run_with_second_process(flags: argparse.Namespace) -> int:
+    with second_process() as elsewhere:
+        elsewhere.start_composing(flags.overrides, flags.config_dir)
+        _load_numpy_without_threads()
+        for module in _NEEDED_BY_EVERY_RUN:
+            import_module(module)
+        composed = elsewhere.composed()
+        if composed is None or flags.config_name:
             return _dispatch(flags, elsewhere)
-    return _dispatch(flags, Illustrator())
+        return _run_one(*composed, flags, elsewhere)
 
 
-def _gains_from_illustrator(flags: argparse.Namespace) -> bool:
+def _gains_from_second_process(flags: argparse.Namespace) -> bool:
     """A single run with plots does, if there is a second core."""
     only_asks = flags.cfg or flags.info or flags.shell_completion
     if only_asks or flags.multirun or "plots=false" in flags.overrides:
@@ -136,21 +153,8 @@ def _run_many(arguments: list[str], flags: argparse.Namespace) -> int:
     return show_sweep(run_sweep(plan, flags.config_dir))
 
 
-def _refuse_sweep_overrides(arguments: list[str]) -> None:
-    from pis.cli.composition import parse
-
-    for override in map(parse, arguments):
-        line = override.input_line
-        if override.key_or_group.startswith("hydra"):
-            raise PisError(
-                f"{line}: of Hydra's other keys, pis takes only a launcher's, in a sweep run with -m."
-            )
-        if override.is_sweep_override():
-            raise PisError(f"{line} lists several values. Add -m to sweep them, or write [a,b] for a list.")
-
-
-def _dispatch(flags: argparse.Namespace, elsewhere: Illustrator) -> int:
-    from pis.cli.composition import hydra_session, key_of, parse
+def _dispatch(flags: argparse.Namespace, elsewhere: SecondProcess) -> int:
+    from pis.cli.composition import hydra_session, key_of, parse, refuse_sweep_overrides, resolve
     from pis.cli.hydra_flags import ask_hydra, with_named_config, without_hydra_keys
 
     folder = flags.config_dir
@@ -164,11 +168,22 @@ def _dispatch(flags: argparse.Namespace, elsewhere: Illustrator) -> int:
         arguments = without_hydra_keys(arguments)
         if flags.multirun or "experiment" in map(key_of, arguments):
             return _run_many(arguments, flags)
-        _refuse_sweep_overrides(arguments)
+        refuse_sweep_overrides(arguments)
         if flags.cfg:
             _print_configs([arguments], flags)
             return 0
-        return _run_one(arguments, flags, elsewhere)
+        return _run_one(arguments, resolve(arguments, folder), flags, elsewhere)
+
+
+def _load_numpy_without_threads() -> None:
+    """A run uses one BLAS thread. Others would spin for a tenth of a second, on the second process's core."""
+    if "OPENBLAS_NUM_THREADS" in os.environ:
+        return
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    try:
+        import_module("numpy")
+    finally:
+        del os.environ["OPENBLAS_NUM_THREADS"]
 
 
 def main(argv: list[str] | None = None) -> int:

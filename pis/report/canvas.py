@@ -13,8 +13,11 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.transforms import Bbox
 
 from pis.core.types import Array
 from pis.runner.atomic import atomic
@@ -26,8 +29,12 @@ GOLD = "#FFB000"  # shows when drawn over the estimate
 PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#666666"]
 MOST_POINTS = 2000  # a longer series is drawn in blocks
 _BLOCKS = 500  # about two pixels each
+_MOST_GAPS = 5  # between ticks up a panel; ticks take most of a plot's time
+_GAPS_AN_INCH = 3  # at most, so that a low panel's labels stay apart
+_PNG = {"compress_level": 3}  # a twentieth larger than by default, in under two thirds of the time
 _STYLE: Any = {
     "text.parse_math": False,  # users' text stays text
+    "text.hinting": "no_hinting",  # which is quicker
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.prop_cycle": f"cycler(color={PALETTE})",
@@ -57,15 +64,34 @@ class _Shown(Figure):
         return image.getvalue()
 
 
+class _Panel(Axes):
+    """The layout makes two passes. While `save` runs it, the labels around a panel are measured for the first alone."""
+
+    is_measured_once = False
+    _overhang: Array | None = None
+
+    def get_tightbbox(self, *arguments: Any, **options: Any) -> Bbox | None:
+        if not self.is_measured_once:
+            return super().get_tightbbox(*arguments, **options)
+        if self._overhang is None:
+            measured: Any = super().get_tightbbox(*arguments, **options)
+            self._overhang = measured.extents - self.bbox.extents
+        return Bbox.from_extents(*(self.bbox.extents + self._overhang))
+
+
 def panels(
     count: int, title: str, columns: int = 1, height: float = 2.4, **shared: Any
 ) -> tuple[Figure, list[Any]]:
     rows = math.ceil(count / columns)
     figure = _Shown(figsize=(9, 1.1 + height * rows), layout="constrained")
+    FigureCanvasAgg(figure)  # one renderer for layout and drawing, which share its measures of text
     figure.suptitle(title)
-    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    grid = figure.subplots(rows, columns, squeeze=False, subplot_kw={"axes_class": _Panel}, **shared)
+    axes = list(grid.ravel())
     for unused in axes[count:]:
         unused.remove()
+    for axis in axes[:count]:
+        axis.locator_params("y", nbins=min(round(_GAPS_AN_INCH * height), _MOST_GAPS))
     return figure, axes[:count]
 
 
@@ -110,12 +136,23 @@ def in_blocks(values: Any, reduce: Any = np.add) -> Array:
     return reduced / np.diff([*starts, len(values)]) if reduce is np.add else reduced
 
 
+def _lay_out(figure: Figure) -> None:
+    """For good, or savefig would go through a whole drawing to do it."""
+    layout = figure.get_layout_engine()
+    if layout is None:
+        return
+    for axis in figure.axes:
+        if isinstance(axis, _Panel):
+            axis.is_measured_once = axis.get_aspect() == "auto"  # a map's box changes with the room it gets
+    layout.execute(figure)
+    figure.set_layout_engine(None)
+
+
 def save(figure: Figure, path: Path) -> None:
-    if layout := figure.get_layout_engine():  # or savefig would go through a whole drawing to lay it out
-        layout.execute(figure)
-        figure.set_layout_engine(None)
+    _lay_out(figure)
+    options: dict[str, Any] = {"pil_kwargs": dict(_PNG)} if path.suffix == ".png" else {}
     with atomic(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:], dpi=100)
+        figure.savefig(partial, format=path.suffix[1:], dpi=100, **options)
 
 
 def rehearse() -> None:
@@ -124,6 +161,7 @@ def rehearse() -> None:
         figure, (axis,) = panels(1, "Title")
         axis.plot([0, 1], label="line")
         legend_below(figure)
+        _lay_out(figure)
         figure.savefig(io.BytesIO(), format="png", dpi=100)
 
 

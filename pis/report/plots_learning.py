@@ -107,7 +107,9 @@ def pairs(results: Results, table: Any) -> Figure:
             continue
         span = _central(table, names[column])
         if row == column:
-            axis.hist(table[names[row]], 30, range=span, weights=weights, color=ESTIMATE)
+            axis.hist(
+                table[names[row]], 30, range=span, weights=weights, color=ESTIMATE, histtype="stepfilled"
+            )
             axis.set_yticks([])
         else:
             axis.plot(shown[names[column]], shown[names[row]], ".", ms=2, alpha=0.3)

@@ -10,9 +10,8 @@ import numpy as np
 from pis.contract.model import BuiltIn
 from pis.core.summaries import by_variable
 from pis.core.types import Array, Dataset, Estimate, Rng, Table
+from pis.models.sensors import SUSPECT_ABOVE
 from pis.models.sensors.readings import ReadingLaw, log_peak, reading_derivatives, score_readings
-
-SUSPECT_ABOVE = 0.5  # a reading is flagged if its sensor more likely failed than not
 
 
 class SensorNetwork(BuiltIn):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pis.models.sensors.network import SUSPECT_ABOVE
+from pis.models.sensors import SUSPECT_ABOVE
 from pis.report.canvas import ESTIMATE, EXACT, MOST_POINTS, MUTED, TRUTH, legend_below, of_table, panels
 from pis.report.plots_common import band
 from pis.report.time_axis import label_steps

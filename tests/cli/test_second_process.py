@@ -6,8 +6,10 @@ import pytest
 
 import pis
 from pis.cli import run
-from pis.cli.illustrator import illustrator
+from pis.cli.composition import hydra_session, resolve
+from pis.cli.second_process import second_process
 from pis.report import run_page
+from tests.helpers import named
 
 KEYS = {"replications": 1, "reference": False, "plots": False, "out": "run"}
 
@@ -21,10 +23,16 @@ def test_warnings_are_shown_before_the_report_is_written(monkeypatch, capsys):
     assert "Warning: The weights collapsed" in shown[0].err
 
 
-@pytest.mark.slow
-def test_the_illustrator_gives_the_summary_and_the_page_of_a_single_process():
-    results = pis.run("linear_gaussian", "kalman", **KEYS)
-    with illustrator() as elsewhere:
+def test_the_second_process_gives_the_config_the_summary_and_the_page_of_a_single_process():
+    Path("mine.yaml").write_text("defaults: [linear_gaussian]\nR: 3")
+    overrides = ["model=mine", "sampler=kalman", "model.steps=12", "out=007"]
+    spelt = [*overrides[:-1], "out='007'"]
+    with hydra_session():
+        config = resolve(spelt)
+    results = pis.run(named("linear_gaussian", steps=12), "kalman", **KEYS)
+    with second_process() as elsewhere:
+        elsewhere.start_composing(overrides, ".")
+        assert elsewhere.composed() == (spelt, config)
         assert elsewhere.summary_of(results.folder) == run_page.terminal_summary(results)
         assert elsewhere.has_reported()
     theirs = Path("run/report.html").read_text()
@@ -34,10 +42,30 @@ def test_the_illustrator_gives_the_summary_and_the_page_of_a_single_process():
 
 
 @pytest.mark.slow
-def test_an_illustrator_that_fails_says_so():
-    with illustrator() as elsewhere:
+@pytest.mark.parametrize(
+    "override", ["particles=1,2", "partikles=1", "hydra.verbose=true", "experiment=temperature", "(("]
+)
+def test_all_but_a_plain_run_is_left_to_the_first_process(override):
+    with second_process() as elsewhere:
+        elsewhere.start_composing([override], ".")
+        assert elsewhere.composed() is None
+
+
+@pytest.mark.slow
+def test_a_second_process_that_fails_says_so():
+    with second_process() as elsewhere:
+        elsewhere.start_composing([], ".")
+        elsewhere.composed()
         assert elsewhere.summary_of(Path("nowhere")) is None
         assert not elsewhere.has_reported()
+        assert elsewhere.summary_of(Path("nowhere")) is None
+
+
+@pytest.mark.slow
+def test_reports_need_no_numba():
+    code = "import sys; from pis.report import run_page; run_page.run_plots(); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "numba" not in done.stdout.split()
 
 
 @pytest.mark.slow
