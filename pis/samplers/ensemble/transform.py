@@ -60,10 +60,10 @@ def _add_product(departures: Array, readings: Array, weights: Array, vectors: Ar
         a = b = c = d = spread(0.0)
         for n in range(len(first)):
             vector = load(vectors, WIDTH * n, WIDTH * n + WIDTH)
-            a += vector * first[n]
-            b += vector * second[n]
-            c += vector * third[n]
-            d += vector * fourth[n]
+            a = a + vector * first[n]  # not +=, since without the compiler the four start as one array
+            b = b + vector * second[n]
+            c = c + vector * third[n]
+            d = d + vector * fourth[n]
         at = WIDTH * entry
         a *= load(weights, at, at + WIDTH)
         b *= load(weights, at + WIDTH, at + 2 * WIDTH)
