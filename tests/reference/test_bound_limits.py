@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pis.core.findings import About, Finding, Findings, Gravity
-from pis.reference import kalman, posterior_bound
-from pis.reference.yardstick import _kalman, bounds
+from pis.reference import kalman, posterior_bound, switching
+from pis.reference.yardstick import _kalman, _switching, bounds
 from tests.stand_ins import Keys, dataset, estimate_of
 
 
@@ -109,3 +109,11 @@ def test_a_kalman_filter_that_warns_is_called_approximate(is_vague, monkeypatch)
     monkeypatch.setattr(kalman, "kalman_filter", lambda *_: estimate_of(0, warnings=warnings))
     answers = _kalman(None, dataset([0]), False)
     assert ("approximate" in answers.label, bool(answers.warnings)) == (is_vague, is_vague)
+
+
+@pytest.mark.parametrize(("modes", "told"), [([1, 2], {"known_modes": [1, 2]}), ([1, 3], {})])
+def test_the_true_modes_are_the_truths_last_column_and_must_all_exist(modes, told, monkeypatch):
+    monkeypatch.setattr(switching, "enumerate_modes", lambda *_: None)
+    monkeypatch.setattr(switching, "known_modes", lambda model, y, modes: modes.tolist())
+    data = dataset([0, 0], truth=np.column_stack([[7, 7], [8, 8], modes]))
+    assert _switching(Keys(modes="ab"), data).others == told

@@ -110,6 +110,7 @@ def test_a_path_has_room_only_for_what_is_wanted(recorded, smooth, roots, length
     [
         (kalman.kalman_log_evidence, (0, 0, 0)),
         (kalman.kalman_filter, (3, 0, 0)),
+        (kalman.kalman_log_increments, (3, 0, 0)),
         (kalman.filtered_path, (3, 3, 0)),
     ],
 )
@@ -135,6 +136,11 @@ def test_the_filter_records_no_more_than_its_caller_needs(function, lengths, mon
 )
 def test_steps_are_alike_after_the_last_gap_unless_a_matrix_varies(varying, missing, row):
     assert kalman._alike_from(kalman._system_of(linear_model(varying=varying)), rows_of(6, 2, missing)) == row
+
+
+def test_the_filter_by_rows_records_one_row_of_each_column_and_nothing_for_a_smoother():
+    path = kalman.KalmanRows(linear_model(size=3, width=2)).path
+    assert (path.predicted.shape, len(path.roots), len(path.links)) == ((1, 2, 2), 0, 0)
 
 
 def test_matrices_for_two_steps_vary():

@@ -128,8 +128,8 @@ def test_chains_that_drift_late_are_not_restarted_and_have_not_settled(scripted_
 
 
 def test_moves_watch_the_log_likelihood_and_then_the_row_that_remembers_most(scripted_chains):
-    ended = scripted_chains([0.1, -0.9, 0.3, 0.2, 0.8, 0.4], size=2, fixed=7)
-    assert ended.steps == [("first", 2, 12)] * 6 + [("next", 1, 11)]
+    ended = scripted_chains([0.1, -0.9, 0.3, 0.8, 0.2, 0.4], size=2, fixed=7)
+    assert ended.steps == [("first", 2, 12)] * 6 + [("next", 0, 10)]
 
 
 def mover_of(size=2, jump=None, **members):

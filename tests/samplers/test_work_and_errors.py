@@ -54,7 +54,8 @@ def test_a_filter_is_one_pass_and_a_model_without_variables_counts_as_one():
 def test_a_run_costs_its_model_and_its_summaries_and_a_path_its_values():
     bare, summarised = (effort.costs_of(Keys(variables="a"), 0, summaries, True) for summaries in (0, 50))
     assert (bare.a_run, summarised.a_run) == (100_000, 101_000)
-    assert bare.with_paths(5, 2).a_particle == 40
+    with_paths = bare.with_paths(5, 2)
+    assert (with_paths.a_run, with_paths.a_particle) == (115_000, 40)
 
 
 @pytest.mark.parametrize(("summaries", "most_runs"), [(0, 4096), (7000, 4096), (10_000, 3000)])
@@ -81,6 +82,7 @@ def next_effort(error, room, kinds=(), particles=100, keeps_alive=False, most_pa
         (0.101, 1.4, 150),
         (0.15, 0.401, 201),  # a last push may take five times the limit
         (0.15, 0.29, None),
+        (0.3, 0.5, None),  # it needs 11.7 times the work, and ten times are in reach
     ],
 )
 def test_growth_ends_at_the_limit_of_work_but_for_a_last_push(error, room, particles):
@@ -192,6 +194,15 @@ def test_a_tail_whose_lowest_quarter_has_underflowed_has_no_shape(quartile, has_
 def test_ten_draws_or_fewer_are_reliable_at_no_positive_shape():
     assert [diagnostics.pareto_limit(draws) for draws in (1, 10)] == [0, 0]
     assert diagnostics.pareto_limit(11) > 0
+
+
+def test_a_second_collapsed_step_is_counted():
+    assert "at step 1 and 1 more;" in diagnostics.collapse_warning(np.array([2.0, 1.0]), 1000, "").message
+
+
+def test_the_tail_is_the_largest_fifth_of_few_weights_above_the_next(monkeypatch):
+    monkeypatch.setattr(diagnostics, "tail_shape", list)
+    assert diagnostics.pareto_k(np.random.default_rng(0).permutation(200)) == list(range(159, 200))
 
 
 def test_only_variables_with_two_modes_and_no_atom_are_named():
