@@ -301,6 +301,7 @@ def test_a_move_repeats_the_step_before_and_there_is_none_before_the_first(rng):
     def advance(_, t, y, previous, noise, state, log_weights):
         steps.append((t, y))
         state[:] = previous + len(steps)
+        log_weights += 3
 
     steps = []
     proposal = Proposal()
@@ -308,7 +309,8 @@ def test_a_move_repeats_the_step_before_and_there_is_none_before_the_first(rng):
     rejuvenation.add_moves(proposal, 2, rng)
     state = np.zeros((1, 2))
     proposal.rejuvenate(5, state, np.arange(2))
-    stepped(proposal, 7.0, np.array([[10.0, 20]]), None, t=4)
+    _, log_weights = stepped(proposal, 7.0, np.array([[10.0, 20]]), None, t=4)
+    assert_array_equal(log_weights, 3)
     proposal.rejuvenate(1, state, np.arange(2))
     assert steps == [(4, 7)]
     proposal.rejuvenate(5, state, np.array([1, 1]))
@@ -359,11 +361,40 @@ def test_coalescence_is_shown_for_forty_paths_from_first_to_last_over_two_hundre
 
 def test_few_paths_are_no_worry_where_a_transition_density_renews_them():
     model = walk(log_transition=lambda later, x, t: np.zeros(len(x)))
+    model.expectations = lambda y, x, weights: {"mean": weights @ x}
     sampling = smoothers.Ffbs(moves=1).collector(model, dataset([0, 0]), context_of(4))
     sampling.record(1, np.array([[1.0, 2, 3, 4]]), np.array([0, 0, 1.0, 0]), None)
     sampling.record(2, np.array([[5.0, 6, 7, 8]]), np.array([0, 1.0, 0, 0]), np.zeros(4, int))
     estimate = estimate_of(0)
     sampling.finish(estimate)
-    assert_array_equal(estimate.smoothed.mean, [[3], [6]])
+    assert_array_equal([estimate.smoothed.mean, estimate.smoothed.extra["mean"]], [[[3], [6]]] * 2)
     assert not estimate.warnings
     assert not estimate.tables
+
+
+def test_a_run_uses_its_own_resampler_and_smoother_and_reports_its_collapse_its_outlier_and_its_tables():
+    context = context_of(
+        100, detailed=True, smoother=smoothers.FixedLag(lag=9), own_resampler=lambda *_: np.ones(100, int)
+    )
+    model = fixed_values([1, *[2] * 99])
+    estimate = bootstrap().run(model, dataset([0, 0, -200, 0, 0]), context)
+    assert {"collapse", "outlier"} <= set(estimate.warnings.kinds)
+    assert_allclose(estimate.mean[:, 0], [1.99, 1.99, 1, 2, 2])
+    assert_allclose(estimate.smoothed.mean, 2)
+    table = estimate.tables["diagnostics"]
+    assert_allclose([table["step"], table["cv"] ** 2], [[1, 2, 3, 4, 5], [0, 0, 99, 0, 0]], atol=1e-9)
+    assert_allclose(estimate.tables["weights"]["weight"], 0.01)
+
+
+def test_guesses_that_lie_a_thousand_nats_apart_do_not_overflow():
+    scores = auxiliary._GuessingProposal(walk(), None).look_ahead(0, np.zeros(1), np.array([[0.0, 50]]))
+    assert_allclose(special.softmax(scores), np.array([1.1, 0.1]) / 1.2)
+
+
+def test_backward_paths_start_from_the_last_weights_and_move_by_the_transition_into_the_later_step():
+    model = walk(log_transition=lambda later, x, t: -1000.0 * (x[:, 0] != later[:, 0] - t))
+    sampling = smoothers.Ffbs(moves=60).collector(model, dataset([0, 0, 0]), context_of(2))
+    for t, values, weights in [(1, [4, 5], [0.5, 0.5]), (2, [7, 8], [0.5, 0.5]), (3, [0, 10], [0, 1])]:
+        sampling.record(t, np.array([values], float), np.array(weights, float), None)
+    sampling._sample_backwards()
+    assert_array_equal(sampling.smoothed.mean[:, 0], [5, 7, 10])

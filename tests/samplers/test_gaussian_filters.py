@@ -239,3 +239,52 @@ def test_a_forecast_starts_from_weighted_draws_of_the_particles(particles, paths
     (moment,) = moments_of(counting(), [[1]])
     drawn = particle_stream(NEVER, particles)._drawn(memory, moment, np.random.default_rng(0))
     assert_array_equal(drawn, np.repeat([[3], [7]], [paths // 4, 3 * paths // 4], axis=0))
+
+
+def test_a_particle_stream_reseeds_each_row_hands_on_its_last_step_and_keeps_its_arrays():
+    def advance(_, t, y, previous, noise, state, log_weights):
+        met.append((proposal.last_step, t))
+        proposal.last_step = t
+        state[:] = previous
+
+    met = []
+    stream = particle_stream(NEVER)
+    first, second = moments_of(counting(), [[1], [1]])
+    proposal, _ = stream._assembled(first)
+    proposal.advance = advance
+    proposal.reseed = lambda: met.append("seed")
+    memory = stream.step(None, first).memory
+    clouds = stream.clouds
+    stream.step(memory, second)
+    stream.step(memory, second)
+    assert met == ["seed", (None, 1), "seed", (1, 2), "seed", (1, 2)]
+    assert stream.clouds is clouds
+
+
+def test_a_particle_stream_takes_an_own_resampler_at_every_third_row():
+    stream = ParticleStream(plain_bootstrap(), context_of(2, own_resampler=lambda *_: np.ones(2, int)))
+    stream.policy = Policy(SYSTEMATIC, EVERY, 3.0)
+    memory = None
+    sds = []
+    for moment in moments_of(counting(), [[1]] * 4):
+        memory, _, sd, _, _ = stream.step(memory, moment)
+        sds.append(sd.item())
+    assert_allclose(sds, [0.5, 0.5, 0.5, 0])
+
+
+def test_a_particle_streams_collectors_get_weights_that_add_up_to_one():
+    totals = []
+    (moment,) = moments_of(
+        counting(expectations=lambda y, x, weights: totals.append(weights.sum()) or {}), [[3]]
+    )
+    particle_stream(NEVER).step(None, moment)
+    assert_allclose(totals, [1])
+
+
+def test_each_step_of_a_nonlinear_filter_has_its_own_number_and_increment():
+    model = curved(propagate=lambda x, z, t: 0 * x + t + z, observation_mean=lambda x, t: x)
+    y = np.array([[4.0], [2], [9]])
+    estimate = NonlinearKalman(transform="taylor").run(model, dataset(y), context_of())
+    assert_allclose(estimate.extra["log_increments"], stats.norm.logpdf(y[:, 0], [1, 2, 3], 6**0.5))
+    mean, _ = nonlinear_kalman.last_gaussian(model, y, "taylor")
+    assert_allclose(mean, [3 + (9 - 3) / 6])

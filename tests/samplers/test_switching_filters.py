@@ -249,3 +249,9 @@ def test_a_stream_of_modes_forecasts_the_exact_moments():
     assert_allclose(ahead.predicted.mean[:, 0], means)
     assert_allclose(ahead.predicted.sd[:, 0] ** 2, variances + READING_NOISE)
     assert ahead.predicted.quantiles.shape == (3, 1, 2)
+
+
+def test_the_second_opinion_on_merged_modes_is_a_filter_that_accepts_its_options():
+    judge = InteractingModes().second_opinion(MODEL)
+    judge.check(MODEL, context_of())
+    assert judge.objection(MODEL) is None
