@@ -330,6 +330,7 @@ def test_three_switching_variables_start_from_their_law_whatever_its_rank(rng):
     model = switching(names=["a", "b", "c"], A=1.0, B=[[0, 0, 0]], R=1.0, P0=[4, 0, 0], Q=[0, 0, 9])
     moved = model.sample_transition(model.sample_initial(2000, rng), 1, rng)
     assert_mean(moved**2, [4, 0, 9, 1])
+    assert stats.kstest((moved[:, [0, 2]] / [2, 3]).ravel(), "norm").pvalue > 1e-4
 
 
 def test_modes_are_weighed_and_a_wide_start_is_judged_by_the_least_noise_of_any():

@@ -94,7 +94,7 @@ def test_lines_are_left_alone_without_a_whole_header_before_the_first_founder(fi
         ("y_a y_b x_a x_b", "3 4 1 2", "1 2 3 4"),
         ("y_2 x_2 y_1 x_1", "4 2 3 1", "1 2 3 4"),
         ("y.A1 y.A2 x.A1 x.A2", "3 4 1 2", "1 2 3 4"),
-        ("y A y B x A x B", "3 4 1 2", "1 2 3 4"),
+        ("y B y A x A x B", "4 3 1 2", "1 2 3 4"),
         ("y y x x", "3 4 1 2", "1 2 3 4"),
         ("y y_2 x x_2", "3 4 1 2", "1 2 3 4"),
         ("y x", "3 4 1 2", "1 2 3 4"),
@@ -113,6 +113,11 @@ def test_lines_are_left_alone_without_a_whole_header_before_the_first_founder(fi
 def test_genotypes_follow_the_map_where_a_header_names_its_markers(names, alleles, ordered):
     lines = lines_of(f"iid fid father mother sex status {names}", f"kid f dad mum 1 2 {alleles}")
     assert header.people_in_usual_order(lines, ["X", "Y"]) == [(2, f"{PERSON} {ordered}".split())]
+
+
+def test_a_side_is_taken_from_the_end_of_a_long_name():
+    lines = lines_of(f"{HEAD} rs77_a rs77_b rs55_a1 rs55_a2", f"{PERSON} 3 4 1 2")
+    assert header.people_in_usual_order(lines, ["rs55", "rs77"])[0].words[6:] == ["1", "2", "3", "4"]
 
 
 @pytest.mark.parametrize("markers", [["m", "m1"], ["x", "a"], ["a", "x"]])

@@ -224,6 +224,11 @@ def test_affections_that_the_penetrances_rule_out_are_blamed_on_the_last_one_lis
         problem_of(lines, **DOMINANT)
 
 
+def test_a_marriage_of_siblings_is_a_loop():
+    with pytest.raises(PisError, match="has a loop"):
+        problem_of([*KNOWN_PHASE, "A kid bob ann 1 0 0 0"])
+
+
 def test_a_locus_keeps_the_meioses_that_its_data_show(rng):
     [pedigree] = problem_of(KNOWN_PHASE).pedigrees
     scores, signs = pedigree.draw(0, np.empty(0), np.empty((0, 14, 5)), rng)
@@ -274,6 +279,11 @@ def test_imputation_over_two_markers_lies_within_its_errors_of_the_exact_curve(r
     gaps = estimate.mean - problem.yardstick(problem.data, rng).exact.mean
     assert (np.abs(gaps) < 4 * estimate.sd).all()
     assert estimate.sd.max() < 0.03
+
+
+def test_a_particles_memory_allows_for_the_copies_of_its_signs(rng):
+    [locus_pass] = problem_of(KNOWN_PHASE, order=["disease"]).disease_passes
+    assert 2 <= locus_pass.floats_a_particle / locus_pass.start_particles(1, rng).size <= 3
 
 
 def test_a_pedigree_with_the_fewest_effective_particles_speaks_for_all(rng):

@@ -26,6 +26,12 @@ def volatility(**keys):
     return make_model("stochastic_volatility", **LEVERED | keys)
 
 
+def assert_normal(draws, mean, sd):
+    scores = (draws.ravel() - mean) / sd
+    assert stats.kstest(scores, "norm").pvalue > 1e-4
+    assert_mean(scores**2, 1)
+
+
 def test_a_row_of_lorenz_is_a_twentieth_of_its_equations_time(rng):
     def slopes(time, x):
         return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 3
@@ -39,14 +45,13 @@ def test_a_row_of_lorenz_is_a_twentieth_of_its_equations_time(rng):
 
 @pytest.mark.parametrize(("forcing", "mean", "sd"), [(8, 2, 3.2), (-10, -2.5, 4), (1, 0.25, 1)])
 def test_lorenz_starts_near_its_attractors_mean_and_spread(forcing, mean, sd, rng):
-    gaps = lorenz(forcing=forcing).sample_initial(1000, rng).ravel() - mean
-    assert_mean(np.column_stack([gaps, gaps**2]), [0, sd**2])
+    assert_normal(lorenz(forcing=forcing).sample_initial(1000, rng), mean, sd)
 
 
 def test_lorenz_has_the_noise_that_its_matrices_state(rng):
     model = lorenz(process_sd=0.3, noise_sd=3)
     rest = np.full((1000, 5), 8.0)  # the forcing is a fixed point
-    assert_mean((model.sample_transition(rest, 1, rng) - 8) ** 2, 0.09)
+    assert_normal(model.sample_transition(rest, 1, rng), 8, 0.3)
     matrices = [model.transition_root, model.transition_cov, model.observation_cov, model.observation_matrix]
     np.testing.assert_allclose(matrices, np.multiply.outer([0.3, 0.09, 9, 1], np.eye(5)))
     assert model.observation_mean(rest, 1)[0, 0] == 8
@@ -148,13 +153,12 @@ def test_volatility_starts_from_its_stationary_law_or_from_zero(keys, mean, vari
 
 def test_the_last_return_explains_part_of_the_next_move(rng):
     model = volatility().given(dataset([0.8, np.nan, 5]))
-    x = np.full((2000, 1), 1.0)
+    x = np.ones((5000, 1))
     after_return = 0.9 + 1.5 * -0.6 * 0.8 / (0.4 * np.exp(0.5))
     means = [model.transition_mean(x, t)[0, 0] for t in (1, 2, 3)]
     assert means == pytest.approx([0.9, after_return, 0.9])
     assert model.transition_cov.ravel() == pytest.approx([2.25, 1.2**2, 2.25])
-    gaps = model.sample_transition_after(x, np.array([0.8]), 2, rng) - after_return
-    assert_mean(np.hstack([gaps, gaps**2]), [0, 1.2**2])
+    assert_normal(model.sample_transition_after(x, np.array([0.8]), 2, rng), after_return, 1.2)
 
 
 @pytest.mark.parametrize("leverage", [0, -0.6])
@@ -199,8 +203,9 @@ def test_a_simulated_move_is_correlated_with_the_shock_before_it(rng):
     data = volatility(steps=4000).simulate(rng)
     shocks = data.values / (0.4 * np.exp(data.truth / 2))
     moves = (data.truth[1:] - 0.2 - 0.7 * data.truth[:-1]) / 1.5
-    products = [moves, moves**2, shocks[1:] ** 2, moves * shocks[:-1], moves * shocks[1:]]
-    assert_mean(np.hstack(products), [0, 1, 1, -0.6, 0])
+    assert_normal(moves, 0, 1)
+    assert_normal(shocks, 0, 1)
+    assert_mean(moves * np.hstack([shocks[:-1], shocks[1:]]), [-0.6, 0])
 
 
 def test_volatility_takes_parameters_that_differ_between_particles():

@@ -151,6 +151,11 @@ def test_landmarks_are_paired_by_least_squares_and_paired_again_once_aligned():
     assert slam._paired_by_place(targets[[0, 2, 3, 4]] + 0.7, targets)[1].tolist() == [0, 2, 3, 4]
 
 
+def test_a_particles_memory_allows_for_the_copies_that_resampling_makes(rng):
+    robot = robot_of("slam", np.ones((1, 6)))
+    assert 2 <= robot.floats_a_particle / robot.start_particles(1, rng).size <= 3
+
+
 @pytest.mark.parametrize("name", ["slam", "robot_localization"])
 def test_the_true_landmarks_are_tabled(name):
     robot = robot_of(name, np.ones((1, 6)), {"landmarks": np.array([[1, 4, 6], [3, 5, 8.0]])})
@@ -191,6 +196,12 @@ def test_localisation_needs_a_sighting_of_its_map_and_ignores_the_rest():
 def test_bad_keys_of_localisation_are_refused_at_once(keys):
     with pytest.raises(PisError, match=next(iter(keys))):
         make_model("robot_localization", **keys)
+
+
+def test_a_sighted_range_has_normal_noise_that_grows_with_it(rng):
+    landmarks = np.tile([1, 3.0, 0], (2000, 1))
+    ranges = make_model("slam").sight(np.zeros(3), landmarks, 2000, rng)[1::3]
+    assert stats.kstest(ranges, stats.norm(3, 0.1 + 0.05 * 3).cdf).pvalue > 1e-4
 
 
 def test_a_narrow_fan_spans_its_field_of_view():
@@ -280,17 +291,17 @@ def test_the_grid_filter_is_the_forward_algorithm_over_its_cells():
     motions = np.array([[0.4, -0.2, 1], [0.1, 0.3, -0.5]])
     y = np.array([[1.2, 3.6, 3], [2.4, 4.4, -3]])
     model = grid_model(
-        [(1, 3), (3, 4.5)],
+        [(1, 3), (9, 4.5)],
         noise,
         is_possible_start=lambda x: x[:, 0] < 2,
         motion=lambda t: (motions[t - 1], noise),
-        log_likelihood=lambda y, x, t: 9 * np.cos(x - y).sum(axis=1) - t,
+        log_likelihood=lambda y, x, t: np.where(x[:, 1] < 4, np.cos(x - y) @ [1, 2, 9] - t, -np.inf),
         expectations=lambda y, x, weights: {"peaks": weights @ x},
     )
     estimate = pose_grid.pose_grid_filter(model, y)
 
     headings = np.pi * np.arange(-9, 10, 2) / 10
-    cells = np.stack(np.meshgrid([1.25, 1.75, 2.25, 2.75], [3.25, 3.75, 4.25], headings), -1).reshape(-1, 3)
+    cells = np.stack(np.meshgrid(np.arange(1.25, 9, 0.5), [3.25, 3.75, 4.25], headings), -1).reshape(-1, 3)
     mass = (cells[:, 0] < 2) / 60
     for row in range(2):
         gaps = cells - compose(cells.T, motions[row]).T[:, None]
