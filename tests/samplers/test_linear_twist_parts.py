@@ -11,11 +11,12 @@ from scipy import stats
 from pis.core.errors import NumericalError
 from pis.core.resampling import NEVER, USUAL
 from pis.machine.jit import interpreted
-from pis.samplers.twisted.linear import filtering, measuring, signals, together
+from pis.samplers.twisted.linear import approximation, filtering, measuring, passes, rivals, signals, together
 from pis.samplers.twisted.linear import guide as site_guide
 from pis.samplers.twisted.linear import sampler as linear
 from pis.samplers.twisted.linear.passes import Dynamics
 from pis.samplers.twisted.linear.sampler import LinearTwisted
+from pis.samplers.twisted.linear.sites import SignalLaws, flat_sites
 from tests.helpers import make_model
 from tests.stand_ins import Keys, context_of, dataset, estimate_of
 
@@ -194,3 +195,106 @@ def test_signals_are_kept_for_the_row_that_has_most_and_a_row_with_one_reading_c
     assert_allclose(
         matrices.swapaxes(1, 2) @ matrices, [np.eye(2), np.diag([0, 1]), np.zeros((2, 2))], atol=1e-9
     )
+
+
+def test_redrawn_particles_straddle_the_mean_and_move_on_through_an_empty_row(level):
+    whole = linear.linear_twisted(level, DATA)._closely(level, DATA)
+    redrawing = filtering.RedrawingProposal(whole, np.random.default_rng(0))
+    first, second = np.full((2, 1, 4), np.nan)
+    redrawing.advance(None, 1, DATA.values[0], None, None, first, np.zeros(4))
+    assert_allclose(first[0, :2] + first[0, 2:], 2, atol=1e-4)
+    redrawing.model = Keys(sample_transition=lambda x, t, _: x + t)
+    redrawing.advance(None, 2, DATA.values[1], first, None, second, np.zeros(4))
+    assert_allclose(second, first + 2)
+
+
+@pytest.mark.parametrize(("means", "sds", "distance"), [([0, 3], [1, 1], 3), ([0, 0], [1, np.e], 1)])
+def test_laws_are_as_far_apart_as_their_furthest_rows(means, sds, distance):
+    old = SignalLaws(np.zeros((2, 1)), np.ones((2, 1, 1)))
+    new = SignalLaws(np.reshape(means, (2, 1)), np.reshape(sds, (2, 1, 1)))
+    assert approximation._distance(old, new) == pytest.approx(distance)
+
+
+def test_each_rows_absent_signals_get_an_sd_of_one():
+    roots = np.tile(np.diag([2.0, 0]), (3, 1, 1))
+    assert_array_equal(approximation.with_some_spread(roots), [np.diag([2, 1])] * 3)
+
+
+def test_a_matrix_for_each_step_goes_with_one_noise_for_all():
+    model = Stub(
+        transition_root=np.array([[5.0]]),
+        transition_matrix=np.array([[[1.0]], [[2.0]]]),
+        transition_offset=np.zeros(1),
+    )
+    assert_array_equal(passes.dynamics_of(model).jacobians, [[[5, 1]], [[5, 2]]])
+
+
+def whole_of(y, log_likelihood, curvature=-1.0):
+    """Its path is 1000 times the row's number, and its signals have sds of 3."""
+    y = np.array(y, float)[:, None]
+    path = 1000.0 * np.arange(len(y) + 1)[:, None]
+    return Stub(
+        problem=Stub(model=Keys(log_likelihood=log_likelihood), y=y, matrices=np.ones((len(y), 1, 1))),
+        sites=flat_sites(len(y), 1)._replace(curvatures=np.full((len(y), 1, 1), curvature)),
+        path=path,
+        signal_laws=lambda: SignalLaws(path[1:], np.full((len(y), 1, 1), 3.0)),
+    )
+
+
+def test_a_second_peak_is_looked_for_about_each_rows_own_state():
+    def log_likelihood(y, x, t):
+        return -1.0 * (np.abs(x[:, 0] - 1000 * t) < 0.1)
+
+    assert site_guide.has_several_peaks(whole_of([0, 0], log_likelihood))
+
+
+@pytest.mark.parametrize(("curvature", "runs"), [(-1.0, [[0, 1]]), (0.0, []), (0.5, [])])
+def test_outliers_need_a_site_that_curves_upwards_and_peak_where_the_density_is_a_number(curvature, runs):
+    def log_likelihood(y, x, t):
+        gaps = x[:, 0] - 1000 * t
+        return np.where(gaps < -50, np.nan, -np.abs(gaps - y[0]))
+
+    peaks, found = rivals._outliers(whole_of([9, 9], log_likelihood, curvature))
+    assert [run.tolist() for run in found] == runs
+    if runs:
+        assert_allclose(peaks, [1009, 2009], atol=0.2)
+
+
+def test_a_followed_row_gets_a_hundred_times_its_precision_and_a_run_is_passed_by_to_its_very_ends(
+    monkeypatch,
+):
+    monkeypatch.setattr(rivals, "_outliers", returning((np.zeros(5), [np.array([1, 2, 3])])))
+    followed, _, _, until, since = rivals._other_readings(whole_of([0] * 5, None, curvature=1.0))
+    assert_allclose(followed.curvatures.ravel(), [1, 100 / 9, 100 / 9, 100 / 9, 1])
+    assert_array_equal(
+        [until.curvatures.ravel(), since.curvatures.ravel()], [[0, 0, 0, 0, 1], [1, 0, 0, 0, 0]]
+    )
+
+
+@pytest.mark.parametrize(("misfit", "fits"), [(0.19 / 9, True), (0.21 / 9, False)])
+def test_a_move_of_one_sd_downwards_costs_stale_sites_nine_times_their_misfit(misfit, fits):
+    kept = site_guide.SiteGuide(None, Stub(misfits=np.array([misfit])), np.ones((2, 1)), np.ones((1, 1)), [])
+    moved = Stub(path=np.zeros((2, 1)), problem=Stub(signals_of=lambda path: path[1:]))
+    assert kept._still_fits(moved) == fits
+
+
+def test_a_width_is_tried_again_while_any_variable_needs_it():
+    model = Keys(log_likelihood=lambda y, x, t: x @ [0.05, 1e7])
+    widths = signals._suited_widths(model, DATA.values, 0, np.zeros(2), np.full(2, 1e-4))
+    assert_allclose(np.log2(2 * widths * [0.05, 1e7] / 1e-5), 0, atol=0.5)
+
+
+def test_one_impossible_point_leaves_no_directions():
+    model = Keys(log_likelihood=lambda y, x, t: np.where(x[:, 0] > 1.1, -np.inf, x[:, 1]))
+    assert signals._directions(model, DATA.values, 0, np.eye(2), np.full(2, 0.25)) is None
+
+
+def test_densities_that_are_equal_but_impossible_near_the_path_are_not_shared():
+    model = Keys(log_likelihood=lambda y, x, t: np.array([0, -np.inf, 0]))
+    assert not together.share_a_density([model, model], DATA.values, np.ones((4, 1)))
+
+
+def test_a_site_keeps_only_its_downward_curvature():
+    rotation = stats.special_ortho_group.rvs(3, random_state=0)
+    site = flat_sites(1, 3)._replace(curvatures=(rotation * [2, -1, 3] @ rotation.T)[None])
+    assert_allclose(site.concave().curvatures[0], rotation * [2, 0, 3] @ rotation.T)

@@ -334,3 +334,21 @@ def test_the_twisted_smoother_runs_on_the_summaries_stream_or_else_watches_the_f
     context = context_of(smoother=smoother)
     collector = smoother.collector(driven(noise_size=noises), DATA, context)
     assert collector.twisted == "paths" if is_apart else collector.moves == 2
+
+
+def test_a_gaussian_start_of_two_variables_has_a_root_of_its_covariance():
+    cov = np.array([[4.0, 1], [1, 2]])
+    _, root = proposal.gaussian_start(driven(initial_cov=cov))
+    assert_allclose(root @ root.T, cov)
+
+
+def test_paths_are_sampled_backwards_without_the_promise_only_if_moves_are_given(monkeypatch):
+    def filtered(_, twisted, collectors, *rest):
+        return estimate_of(0, log_evidence=0.0, extra={"collectors": collectors})
+
+    monkeypatch.setattr(Twisted, "filter", filtered)
+    twisted = Stub(model=driven(), log_promise=print, log_determinant=2.0)
+    estimate = Twisted()._smooth(twisted, DATA, context_of(), 3)
+    assert [(sampling.moves, sampling.promise) for sampling in estimate.extra["collectors"]] == [(3, print)]
+    assert estimate.log_evidence == -2
+    assert Twisted()._smooth(twisted, DATA, context_of(), None).extra["collectors"] == []
