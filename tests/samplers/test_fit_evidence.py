@@ -13,7 +13,7 @@ from pis.samplers.learning.maximum import evidence, result
 from pis.samplers.learning.maximum.evidence import Fit
 from pis.samplers.learning.maximum.optimiser import SmoothSearch
 from pis.samplers.learning.maximum.profiles import Profile
-from pis.samplers.learning.maximum.search import Maximum, Peak, Shape, Survey
+from pis.samplers.learning.maximum.search import Maximum, Peak, Shape, Survey, estimated
 from tests.samplers.surfaces import bowl
 from tests.stand_ins import estimate_of, likelihood_of
 
@@ -230,3 +230,9 @@ def test_the_answer_is_one_point_with_all_the_weight(monkeypatch):
     monkeypatch.setattr(mle.MaximumLikelihood, "reported", lambda *_: None)
     *_, points, weights = learner_of().fit(None)
     assert (points.tolist(), weights.tolist()) == ([[1], [2], [0]], [1])
+
+
+def test_lost_runs_count_as_zeros_in_the_mean_of_a_points_estimates():
+    likelihood = SimpleNamespace(is_noisy=True, has_independent_terms=False)
+    likelihood.at = lambda points, _: np.resize([np.log(6), -np.inf], points.shape[1])
+    assert estimated(likelihood, TOP.u).value == pytest.approx(np.log(3))

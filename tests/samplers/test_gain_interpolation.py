@@ -216,3 +216,20 @@ def test_both_likelihoods_have_the_earlier_particles_and_tuning_and_share_one_co
     np.testing.assert_allclose(
         updater.prior_gains, stats.norm.logpdf(points, 0, 100) - stats.norm.logpdf(points, 0, 50)
     )
+
+
+def test_the_weights_that_are_checked_count_the_change_of_prior():
+    updater = reweighting_by(level)
+    updater.prior_gains = NORMALS
+    np.testing.assert_allclose(updater._weights(bowl(NORMALS)), special.softmax(NORMALS + bowl(NORMALS)))
+
+
+def test_without_stored_values_the_past_is_run_again_at_400_draws_at_most():
+    stored = reweighting_by(level, np.linspace(-1, 1, 1000))
+    posterior = weigh(stored.anchor.points.T, np.zeros(1000))
+    updater = Reweighting(
+        anchor.anchor_of(posterior, stored.before, 0.0, True, 1000), stored.before, stored.now
+    )
+    updater._interpolation = lambda: Interpolation(np.zeros(1000), 1.0, 0.0, None)
+    assert updater.update() is None
+    assert updater.before.asked.points == 400

@@ -313,3 +313,33 @@ def test_an_interval_spans_a_dip_between_two_high_parts_of_a_profile():
     roots = {-2: 2, -1: 0.5, 0: 3, 1: 0, 2: 4}  # in those of the cut
     peaks = [Peak(np.array([9.0, place]), 7 - (root * Z_90) ** 2 / 2) for place, root in roots.items()]
     np.testing.assert_allclose(profiles.interval(peaks, 1), [-4 / 3, 1.25], atol=1e-3)
+
+
+def test_a_parameter_whose_slope_rounds_to_zero_at_its_edge_still_takes_the_profiles_interval():
+    family = linear_family([1, 0], [0, 1])
+    family.slopes = lambda _: np.diag([1.0, 0])
+    _, ends = errors.errors_and_intervals(family, maximum_of([1, np.nan], [[-1, 1], [2, 7]], (False, True)))
+    assert ends[1].tolist() == [2, 7]
+
+
+def test_an_edge_is_weighed_by_how_far_it_moves_a_parameter_and_not_by_its_size():
+    maximum = maximum_of([np.nan, 1], [[-1, 1]] * 2, (True, False), u=(0.0, 50.0))
+    assert errors.pinned_to_edge(linear_family([0.09, 1], [0.11, 1]), maximum).tolist() == [False, True]
+
+
+def test_a_misplaced_end_is_sought_along_the_regression_of_the_other_coordinates():
+    land = Terrain(Surface(bowl, FREE, FREE))
+    misplaced = intervals._misplaced(land, land.point(np.zeros(2)), np.array([[4.0, 1], [1, 9]]))
+    headings = [heading for k, heading in misplaced if k == 0]
+    np.testing.assert_allclose(headings, [[1, 0.25], [-1, -0.25]])
+
+
+def test_a_noisy_profile_follows_a_ridge_that_lies_away_from_the_origin():
+    starts = []
+
+    def maximise(u):
+        starts.append(u)
+        return Peak(np.array([u[0] + 0.01, 9 + u[0] / 2]), -2 * u[0] ** 2, error=0.1)
+
+    profiles.profile(Peak(np.array([0.0, 9]), 0.0), 0, 1.0, maximise)
+    np.testing.assert_allclose(starts[2:], [[1, 9], [2.01, 10]])

@@ -48,7 +48,7 @@ def test_axes_turn_to_the_ridge_unless_one_swamps_the_cross_terms(seen, is_turne
     np.testing.assert_allclose(ellipsoid(quadratic_of(drops).next_axes), expected)
 
 
-@pytest.mark.parametrize(("tie", "least"), [(0.8, 0.2), (0.95, 0.1), (-7, 0.1)])
+@pytest.mark.parametrize(("tie", "least"), [(0.8, 0.2), (0.95, 0.1), (7, 0.1), (-7, 0.1)])
 def test_a_ridge_is_lengthened_by_at_most_the_root_of_ten(tie, least):
     lengths = np.linalg.svd(quadratic_of([[1, tie], [tie, 1]]).next_axes, compute_uv=False)
     np.testing.assert_allclose(lengths**-2, [least, 1 + min(abs(tie), 1)])
@@ -334,3 +334,21 @@ def test_the_widest_tied_log_is_profiled_on_both_sides_and_takes_only_its_partne
     likelihood = SimpleNamespace(family=SimpleNamespace(priors=[FREE, LOG, LOG, LOG]))
     cov = noisy_errors.without_bent_ridge(likelihood, correlations * np.outer(sds, sds), top, profile)
     assert cov[np.isfinite(cov)].tolist() == [25]
+
+
+def test_a_lengthened_axis_keeps_within_every_limit_and_its_cross_terms_grow_with_it():
+    axes = np.array([[1, 0], [2, 0.5]])
+    quadratic = quadratic_of([[0.1, 0.2], [0.2, 1]], axes=axes, limits=np.array([9.0, 3]))
+    longer = noisy_errors._lengthened(Surface(bowl, FREE, FREE), quadratic)
+    np.testing.assert_allclose(longer.axes, axes * [1.5, 1])
+    assert longer.drops[0, 1] == pytest.approx(1.5 * quadratic.drops[0, 1])
+
+
+def test_chance_promises_the_gain_of_a_slope_of_one_standard_error():
+    quadratic = quadratic_of([[2]], noise=3.0, repeats=4)
+    slope_error = np.hypot(1.5, 1.5) / 2  # of half the difference between the means at two ends
+    assert quadratic.chance_gain == pytest.approx(replace(quadratic, slope=np.array([slope_error])).gain)
+
+
+def test_a_section_holds_its_coordinate_exactly():
+    assert not quadratics.section(np.random.default_rng(0).normal(size=(6, 6)), 2)[2].any()

@@ -339,3 +339,20 @@ def test_the_mass_of_a_slice_that_has_its_proposals_shape_is_exact():
     assert necks._log_mass(
         posterior, necks._Slice(np.array([2.0, 9]), np.array([[3.0], [0]])), 1
     ) == pytest.approx(7)
+
+
+def test_each_pair_of_coordinates_is_flipped_together_and_no_image_is_repeated():
+    images = images_of([FREE] * 3, "xyz")
+    assert np.bincount((images < 0).sum(axis=1)).tolist() == [3, 3, 3, 1]
+
+
+def test_a_wall_beside_one_direction_narrows_the_whole_slice():
+    posterior = posterior_of(lambda held, x, y: np.where(abs(x) < 3, bowl(x, y), -np.inf), 3)
+    section = necks._fitted(posterior, necks._Slice(np.zeros(3), np.array([[0, 0], [4.0, 0], [0, 1]])))
+    np.testing.assert_allclose(section.root @ section.root.T, np.diag([0, 1, 1]), atol=1e-9)
+
+
+def test_a_simplex_is_level_only_if_its_lowest_corner_is_near_its_highest():
+    simplex = Simplex(lambda u: -u[0], np.eye(3, 2), 4)
+    assert not simplex.climb(np.inf, 0.02)
+    assert simplex.heights[0] == 1  # by the one reflection that it could afford

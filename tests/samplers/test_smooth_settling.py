@@ -321,3 +321,18 @@ def test_among_lower_ends_a_smooth_top_needs_four_starts_and_gets_five_rounds_of
     search._best_of = lambda candidates, count: drawn.append(candidates.shape[1]) or [ORIGIN] * count
     assert len(search.survey(ORIGIN, 2).ends) == ends
     assert max(drawn) == (300 if at_the_top == 4 else 1000)
+
+
+def test_a_curvature_is_right_far_from_the_origin():
+    land = Terrain(Surface(lambda a, b: np.exp(1) * (a - 1000) - np.exp(a - 999) + bowl(b), FREE, FREE))
+    information, _ = curvature._from_gradients(land, land.point(np.array([1000.0, 0])), np.ones(2), BOTH)
+    np.testing.assert_allclose(information, np.diag([np.e, 1]), atol=0.01)
+
+
+def test_only_a_level_coordinate_is_searched_for_an_edge_and_one_at_an_edge_is_not_interior():
+    surface = Surface(lambda v, w, a: bowl(w) - np.exp(v), LOG, LOG, FREE)
+    land = Terrain(surface)
+    ends = edges.edges_at(land, land.point(np.array([-15.0, 0, 0])), np.array([2, 1, 1e40]))
+    assert ends.is_idle.tolist() == [False, False, True]
+    assert ends.is_interior.tolist() == [False, True, False]
+    assert not surface.asked[:, 1:].any()

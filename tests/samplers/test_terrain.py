@@ -223,3 +223,14 @@ def test_only_a_noticeable_change_is_checked_for_jitter(change, is_checked):
     surface = Surface(lambda v: np.full(len(v), 3 + change), LOG)
     terrain._sound_probe(Terrain(surface), Point(np.ones(1), 3.0), 4.0, -np.ones(1))
     np.testing.assert_allclose(surface.asked.ravel(), [-3, -3.001, -2.999] if is_checked else [-3])
+
+
+def test_a_fall_that_begins_within_the_first_log_is_closed_in_on_too():
+    rim, _ = rim_of(lambda v: 3 - v)
+    assert rim.u.item() == 0.25
+
+
+def test_a_plateau_that_ends_in_jitter_has_no_rim_and_is_searched_no_further():
+    rim, surface = rim_of(lambda v: 3 + 1.0 * (v == 4) - np.maximum(v - 20, 0))
+    assert rim is None
+    assert surface.asked.max() < 5
