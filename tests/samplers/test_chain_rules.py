@@ -220,3 +220,48 @@ def test_the_ess_sums_pairs_of_correlations_while_they_are_positive_and_never_le
     monkeypatch.setattr(mixing, "_mean_autocovariance", lambda _: correlations)
     # The pairs count as 1.5, 0.3 and 0.3.
     assert mixing.bulk_ess(np.arange(22.0)[None]) == pytest.approx(22 / (2 * 2.1 - 1))
+
+
+# One step
+
+
+@pytest.mark.parametrize(("fall", "moves"), [(-3.0, True), (0.69, True), (0.71, False)])
+def test_a_step_is_taken_unless_the_posterior_falls_by_more_than_an_exponential_draw(fall, moves):
+    chain, _ = chain_of()
+    chain.rng = Mock(standard_exponential=lambda: 0.7)
+    chain.rng.standard_normal = Mock(side_effect=[1.0, np.array([3.0])])
+    chain.current = before = pmmh._Point(np.array([5.0]), -2.0, -10.0)
+    chain._scored = lambda _, u: pmmh._Point(u, -3.0, -9.0 - fall)
+    assert chain._step(None) == moves
+    # Three first steps of a fifth, lengthened by one sd of their log.
+    assert chain.current.u - before.u == pytest.approx([0.6 * np.exp(0.4) if moves else 0])
+
+
+def test_a_start_is_scattered_in_proportion_to_its_normal_draws():
+    likelihood = likelihood_of(np.add, dict.fromkeys("ab", PRIOR["a"]))
+    rng = Mock(standard_normal=lambda _: np.array([2.0, -4]), integers=lambda _: 0)
+    assert pmmh._Chain(likelihood, 0, rng).current.u.tolist() == [1.5, -1.5]
+
+
+def test_a_refit_sees_every_coordinate_of_the_later_half_and_no_log_likelihood():
+    chain, likelihood = chain_of(warm_up=21, priors=dict.fromkeys("abc", PRIOR["a"]))
+    chain._refit = Mock()
+    chain.advance(likelihood, 21)
+    np.testing.assert_array_equal(chain._refit.call_args.args[0], np.array(chain.rows)[10:, :3])
+
+
+def test_the_chains_draws_keep_their_log_likelihoods_and_their_best_is_checked_as_the_top(monkeypatch):
+    monkeypatch.setattr(pmmh, "check_posterior_exists", check := Mock(return_value=None))
+    draws = fitted(monkeypatch, 0.0, detailed=True).tables["draws"]
+    rows = np.random.default_rng(0).normal(size=(80, 3))
+    np.testing.assert_array_equal(draws["log_likelihood"], rows[:, 2])
+    best = np.argmax(draws["log_likelihood"] - (draws["a"] ** 2 + draws["b"] ** 2) / 2)
+    assert check.call_args.args[1].tolist() == [draws["a"][best], draws["b"][best]]
+    assert check.call_args.kwargs == {"is_top": True}
+
+
+def test_correlations_are_shares_of_the_pooled_variance(monkeypatch):
+    monkeypatch.setattr(mixing, "_variances", lambda _: (1.0, 2.0))
+    monkeypatch.setattr(mixing, "_mean_autocovariance", lambda _: np.array([1, 0.2, 0, -0.4]))
+    # The correlations are 1, 0.6, 0.5 and 0.3.
+    assert mixing.bulk_ess(np.arange(100.0)[None]) == pytest.approx(100 / (2 * 2.4 - 1))

@@ -285,3 +285,64 @@ def test_the_first_likelihood_is_tuned_after_its_start_has_moved_to_the_datas_sc
     monkeypatch.setattr(type(likelihood), "tuned_at", lambda _, u: u)
     tuned_at = Learn.model_construct(priors={"a": NORMAL}).starting_likelihood(Keys({"a": 0.5}), None, None)
     assert tuned_at == pytest.approx([np.log(0.5) + 4])
+
+
+def test_a_learner_that_has_no_method_of_fitting_says_so():
+    with pytest.raises(NotImplementedError):
+        learner.LikelihoodLearner(likelihood=None).fit(None)
+
+
+# Later updates
+
+
+def test_a_fit_from_a_likelihood_alone_pays_for_no_anchor():
+    sampler = Mock()
+    Learn.fit(sampler, Mock())
+    assert sampler._adapted.call_args.kwargs == {"is_anchored": False}
+
+
+def test_an_update_that_had_to_adapt_again_can_be_updated_in_turn(monkeypatch):
+    reweighting = Mock(update=lambda: None, obstacle="the weights ran out")
+    reweighting.now.asked.points = 30
+    monkeypatch.setattr(learn, "reweighting_of", lambda *_: reweighting)
+    likelihood = likelihood_of(np.add, PRIORS)
+    answer = learn._Answer(None, "mixture PMC", None)
+    sampler = Mock(_adapted=lambda _, is_anchored: learn._Result(answer, likelihood, 0.0, is_anchored))
+    result = Learn._updated(sampler, None, None, None)
+    assert result.anchor
+    assert result.answer.method == "mixture PMC, since the weights ran out"
+    assert likelihood.asked.points == 30
+
+
+def test_an_earlier_runs_draws_tune_the_likelihood_as_a_whole_posterior(monkeypatch):
+    monkeypatch.setattr(learn, "pool_of", Mock())
+    target = Mock()
+    learn._start_near(Mock(log_likelihoods=np.zeros(3)), Mock(), target)
+    assert target.tune.call_args.kwargs == {"power": 1}
+
+
+# The rounds
+
+
+def test_the_posteriors_existence_is_checked_in_the_first_round_and_every_fifth_after(monkeypatch):
+    monkeypatch.setattr(parameter_target, "check_posterior_exists", check := Mock())
+    target = target_of()
+    for number in range(12):
+        target.tune(np.array([[number]]), np.ones(1), 0.5)
+    assert [call.args[1].item() for call in check.call_args_list] == [0, 5, 10]
+    assert target.rounds == 12
+
+
+def test_before_any_round_the_bar_expects_only_the_closing_calls():
+    target = target_of()
+    target.tune(np.zeros((1, 1)), np.ones(1), 1.0)
+    assert target.bar.total == parameter_target.CLOSING_CALLS
+
+
+def test_the_first_bar_allows_as_much_for_the_rounds_as_for_the_close(monkeypatch):
+    monkeypatch.setattr(Learn, "_by_mixture", Mock())
+    likelihood = likelihood_of(np.add, PRIORS)
+    scheduler = likelihood.context.scheduler
+    monkeypatch.setattr(scheduler, "bar", bar := Mock(wraps=scheduler.bar))
+    Learn.model_construct()._adapted(likelihood, is_anchored=False)
+    assert bar.call_args.args[0] == 2 * parameter_target.CLOSING_CALLS

@@ -335,3 +335,42 @@ def test_liu_wests_bar_counts_the_rows_and_is_closed_at_the_end():
         bar.record(t, None, None, None)
     bar.finish(None)
     assert events == ["row", "row", "closed"]
+
+
+# The trials
+
+
+def test_a_model_is_tried_at_its_start_beside_it_and_where_only_the_prior_reaches():
+    family = family_of(Walk)
+    trials = arrays._trials(family, arrays._rows_at_start(family, DATA, 1))
+    distances = np.array([np.abs(trial.values - family.start).max() for trial in trials])
+    assert distances[0] == 0
+    assert ((distances > 0) & (distances < 1.2)).sum() == 2  # within four sds of 0.3
+    assert (distances > 3).sum() == 3
+
+
+@pytest.mark.parametrize(("is_own", "rows"), [(True, 8), (False, 1)])
+def test_a_users_model_is_tried_on_eight_rows_and_a_built_in_one_on_the_first(is_own, rows):
+    steps = set()
+
+    class Watched(Walk):
+        def log_likelihood(self, y, x, t):
+            steps.add(t)
+            return super().log_likelihood(y, x, t)
+
+    arrays.vectorised(family_of(Watched, is_own), DATA)
+    assert len(steps) == rows
+    assert min(steps) == 1
+
+
+@pytest.mark.parametrize(("held", "is_same"), [([1, 1], True), ([[1, 1]] * 3, True), (1, False)])
+def test_a_list_that_all_particles_share_is_held_once_or_for_each_but_not_as_a_number(held, is_same):
+    assert arrays._same_numbers({"a": held}, [{"a": [1, 1]}] * 3) == is_same
+
+
+def test_a_proposal_that_carries_parameters_must_say_how_they_start_and_move():
+    proposal = carried.CarryingProposal(family_of(Unvaried), DATA, None)
+    with pytest.raises(NotImplementedError):
+        proposal.start(2)
+    with pytest.raises(NotImplementedError):
+        proposal.perturbed(np.ones((2, 2)), np.zeros(2))

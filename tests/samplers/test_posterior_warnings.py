@@ -301,3 +301,39 @@ def test_a_bug_in_the_constructor_within_three_weighted_sds_is_a_wall(side, wall
     if finding:
         assert finding.once
         assert finding.message.count(f"a=0, b={10 + 6 * side}") == 1
+
+
+# Which rays count, and what they end in
+
+
+def test_proper_priors_on_positive_numbers_are_followed_together_without_the_others():
+    rays = propriety._directions(family_of(a=POSITIVE, b=["uniform", 1, 2], c=POSITIVE, d=NORMAL))
+    assert rays[rays.sum(axis=1) > 1].tolist() == [[1, 0, 1, 0]]
+
+
+@pytest.mark.parametrize(("fall", "is_refused"), [(3.9, True), (4.1, False)])
+def test_of_two_tails_the_one_that_ends_higher_decides_by_its_last_height(fall, is_refused):
+    places = [-256, -128, -1, 0, 1, 128, 256]
+    likelihood = in_logs(lambda u: np.interp(u, places, [-5, -1, -1, 0, -8, -8, -fall]))
+    if is_refused:
+        with pytest.raises(NumericalError, match="rule out v going to infinity"):
+            check_posterior_exists(likelihood, np.zeros(1), is_top=True)
+    else:
+        assert "v going to infinity" in check_posterior_exists(likelihood, np.zeros(1), is_top=True).message
+
+
+@pytest.mark.parametrize(("loss", "is_refused"), [(0.9, False), (1.1, True)])
+def test_a_peak_that_loses_a_nat_by_the_datas_last_digits_is_refused(loss, is_refused, monkeypatch):
+    monkeypatch.setattr(propriety, "_nudged_height", lambda _, u, nudge: -loss * nudge / 1e-13)
+    likelihood = in_logs(lambda u: -(u**2))
+    if is_refused:
+        with pytest.raises(NumericalError, match="fits the data exactly, to rounding, at v=1"):
+            check_posterior_exists(likelihood, np.zeros(1), is_top=True)
+    else:
+        assert check_posterior_exists(likelihood, np.zeros(1), is_top=True) is None
+
+
+def test_a_flat_prior_beside_a_proper_one_moves_its_own_start_alone():
+    likelihood = likelihood_of(lambda a, b: -50 * (np.log(2 * a) - 4) ** 2, {"a": FLAT, "b": NORMAL})
+    scale.move_start_to_scale(likelihood)
+    assert likelihood.family.values(likelihood.family.start) == pytest.approx([np.exp(4) / 2, 0.5])

@@ -292,3 +292,12 @@ def test_an_informed_unit_at_one_point_has_its_filters_particles_unless_they_are
 def test_an_informed_units_weights_add_up_to_one():
     learner = Mock(likelihood=None, inner=None, priors={}, covariances=[])
     assert informed.informed(learner, np.zeros((1, 2)), np.array([1.0, 3])).weights.tolist() == [0.25, 0.75]
+
+
+# The order of draws
+
+
+def test_a_draw_belongs_to_the_half_that_holds_most_of_its_weight():
+    points = np.array([[0.0, 1, 2], [5, 3, 4]])
+    # The second spans 0.4 to 0.64 of the weight, so it joins the third, and their half runs backwards.
+    assert Learnt(None, points, np.array([0.4, 0.24, 0.36]))._order.tolist() == [0, 2, 1]
