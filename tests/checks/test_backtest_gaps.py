@@ -263,3 +263,11 @@ def test_the_naive_score_is_of_the_gap_from_the_latest_value():
             Stub(season_lengths=[], observes_returns=False), held, np.array([False])
         )
     assert_allclose(forecast.log_scores, [[stats.norm.logpdf(13, 10, 2)]])
+
+
+def test_the_naive_score_of_an_angle_goes_the_short_way_round(monkeypatch):
+    monkeypatch.setattr(naive, "observed_periods", lambda _: np.array([360.0]))
+    model = Stub(season_lengths=[], observes_returns=False)
+    with np.errstate(all="ignore"):
+        forecast = naive.naive_scores(model, HeldOut(dataset([358, 0, 358, 1]), 3, 4, 1), np.array([False]))
+    assert_allclose(forecast.log_scores, [[stats.norm.logpdf(3, 0, 2)]])

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 from pis.checks import components, fit, forecasts, form, measure, outlook, paired, pooled_fit, predictions
 from pis.checks import row_terms as terms
 from pis.checks.twins import twins_warning
+from pis.checks.verdict import Record, verdict
 from pis.core.findings import About, Finding, Gravity
 from pis.data.units import Log, Returns, Units
 from pis.samplers.effort import Effort, costs_of
@@ -327,3 +328,25 @@ def test_long_correlations_leave_a_wave_for_each_four_independent_terms(run, cou
     unbiased = measured + (1 + 3 * measured) / count  # Kendall 1954
     independent = count * (1 - unbiased) / (1 + unbiased)
     assert paired._wave_count(deviations) == max(2, math.ceil(independent / 4))
+
+
+@pytest.mark.parametrize(("level", "words"), [("good", "passes its tests, but"), ("bad", "does not fit")])
+def test_a_wish_for_another_form_qualifies_only_a_good_fit(level, words):
+    counts = Finding("counts", About.MODEL, Gravity.CAUTION, "Counts.", "Use a family.")
+    record = Record([counts], [], True, level, "fault", "", "", False)
+    assert verdict(record)[1].startswith(f"Model: {words}")
+
+
+def test_the_error_of_a_forecasts_median_is_the_runs_spread_in_sds():
+    normals = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+    draws = np.stack([normals - 0.05, normals + 0.05])[..., None]
+    reruns = Stub(context=context_of(levels=[0.5]), sampler=plain_bootstrap(), draw_weights=np.zeros(2))
+    step = forecasts._summarised(draws, None, reruns)
+    _, errors = forecasts._step_after_step([step] * 3)
+    assert errors.shape == (2, 3, 1, 2)
+    assert_allclose(errors[0], stats.sem([-0.05, 0.05]), rtol=0.05)
+
+
+def test_a_summary_of_each_row_is_cut_to_the_future_whatever_its_width():
+    estimate = estimate_of(np.zeros((3, 1)), extra={"wide": np.arange(6).reshape(3, 2)})
+    assert forecasts._rows_after(estimate, 2).extra["wide"].tolist() == [[4, 5]]
