@@ -5,6 +5,7 @@ import pytest
 
 from pis.core.errors import PisError
 from pis.data import calendars, clocks, dates, index, spacing, times
+from pis.data.centuries import full_years
 from pis.data.clocks import Clock
 from pis.data.dates import Unreadable
 from pis.data.settings import DataSettings
@@ -295,3 +296,28 @@ def test_rows_keep_their_wall_time_unless_they_run_through_a_change_of_clocks(la
     stamps, found_zone = spacing.local_stamps(clocks.from_dates(labels), labels)
     assert stamps.tolist() == moments(*local).tolist()
     assert found_zone == zone
+
+
+def test_the_earliest_date_is_day_one():
+    assert clocks.from_moments(days(2, 0, 1)).times.tolist() == [3, 1, 2]
+
+
+def test_times_of_day_that_go_both_ways_equally_often_run_forward():
+    clock = clocks.from_times_of_day(HOUR * np.array([22.0, 2, 1]))
+    np.testing.assert_allclose(24 * (clock.times - 1), [0, 4, 3], atol=1e-9)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize(
+    "years",
+    [
+        [1900, 1930, 1930, 1960, 1990, 2020],
+        [1880, 1910, 1940, 1970],
+        # A step of over thirty years, or one backwards, leaves the rule of POSIX.
+        [2000, 2031, 2061, 1991, 2021],
+        [2000, 2030, 2060, 1990, 2020, 2019],
+    ],
+)
+def test_short_years_in_order_may_span_more_than_a_century(years, direction):
+    years = years[::direction]
+    assert full_years([year % 100 for year in years]) == years

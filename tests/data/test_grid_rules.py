@@ -246,3 +246,19 @@ def test_hours_count_on_only_if_the_last_has_passed_a_day(last, label):
     data = dataset([1, 2, 3], grid=Grid("times_of_day", HOUR, True), labels=["0:00", "1:00", f"{last}:00"])
     data.stamps = hours(0, 1, last, start="1970-01-01")
     assert future.labels_ahead(data, 1) == [label]
+
+
+def test_rows_that_lie_exactly_on_their_grid_go_on_by_its_step():
+    data = dataset(np.ones(6), grid=HOURLY, stamps=hours(8, 9, 32, 33, 56, 57))
+    assert future.labels_ahead(data, 1) == ["2024-01-03 10:00"]
+
+
+def test_the_future_starts_after_the_last_observation():
+    assert future.rows_before_forecast(dataset([1, np.nan, 2, 3, np.nan], inputs=np.ones((5, 1)))) == 4
+
+
+def test_fridays_that_are_four_weeks_apart_or_share_a_month_follow_no_monthly_rule():
+    assert calendars.nth_weekday(days(*(172 + 28 * np.arange(6)))) is None
+    third_fridays = days(18, 46, 74, 109, 137, 172)
+    assert calendars.nth_weekday(third_fridays) == (2, 4)
+    assert calendars.nth_weekday(np.append(third_fridays, days(179))) is None

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from pis.core.errors import PisError
-from pis.data import flags, layout, reshaping, row_kinds, sources, wide
+from pis.data import columns, flags, layout, reshaping, row_kinds, sources, wide
 from pis.data.cells import DATE, MISSING, NUMBER, TEXT
 from pis.data.settings import DataSettings
 from tests.data.making import cells_of, rows_of, table_of
@@ -351,3 +353,35 @@ def test_turning_and_unfolding_count_towards_the_limits(monkeypatch):
     for table in (quarters, across):
         with pytest.raises(PisError, match="of memory to read"):
             reshaping.with_times_down(table, DataSettings(), ["y1"])
+
+
+def test_a_star_comes_off_the_last_of_several_cells():
+    rows = rows_of("1 2 3*|4 5 6")
+    flags.drop_flags(rows)
+    assert list(rows.cells) == cells_of("1 2 3|4 5 6")
+    assert rows.notes == ["1 flag(s) after the last column ignored (*)"]
+
+
+@pytest.mark.parametrize(
+    ("convert", "limit"),
+    [
+        (lambda: columns.from_records([{"a": "1"}] * 99 + [{"b": "1"}], Path("f"), "record"), 8 * 100 * 2),
+        (lambda: columns.from_records([{"a": "1"}, {"b": "1"}], Path("f"), "record"), 200 * 2),
+        (lambda: columns.from_array(np.ones((1, 3)), "f"), 200 * 3),
+        (lambda: columns.from_frame(pd.DataFrame({"a": [1, 2, 3]}), "f", transpose=True), 200 * 3),
+    ],
+    ids=["many records", "wide records", "array", "turned frame"],
+)
+def test_records_arrays_and_frames_count_towards_the_limits(convert, limit, monkeypatch):
+    monkeypatch.setattr(sources, "MAX_BYTES", limit)
+    convert()
+    monkeypatch.setattr(sources, "MAX_BYTES", limit - 1)
+    with pytest.raises(PisError, match="the limit is"):
+        convert()
+
+
+def test_a_frames_long_column_of_texts_is_judged_throughout():
+    frame = pd.DataFrame({"a": ["x"] * 100 + ["1"] * 200, "b": ["x", "1", "1"] * 100})
+    table = columns.from_frame(frame, "f")
+    assert table.kinds == [NUMBER, NUMBER]
+    assert not table.european
