@@ -261,7 +261,8 @@ def test_a_missing_input_is_bridged_where_nothing_is_observed():
 
 def test_the_first_change_settles_a_guessed_range_for_good():
     model = structural().given(with_inputs([1, 2], dose=[0, 0]))
-    settled = model.given(with_inputs([1, 2], dose=[0, 0.01]))
+    unchanged = model.given(with_inputs([1], dose=[0]))
+    settled = unchanged.given(with_inputs([1, 2], dose=[0, 0.01]))
     later = settled.given(with_inputs([1, 2], dose=[0, 500]))
     assert [stage.regressors.ranges.item() for stage in (model, settled, later)] == [1, 0.01, 0.01]
 
