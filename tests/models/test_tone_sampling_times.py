@@ -48,6 +48,8 @@ def test_beyond_three_hundred_uneven_rows_fewer_cycles_are_searched(rows, cycles
         ([[4, 4, 4]], 1),
         ([[0, 0, 0, 0, 0.5, 1]], 0.5),
         ([[0, 0, 0.2, 0.5, 1]], 0.1),
+        ([[0, 0, 3, 6]], 3),
+        ([[0, 1, 3, 6]], 1),
         ([[0, 10, 21, 44]], 1),
         ([[0, 11, 23, 48]], 48 / 400),
         ([[0, 2, 5, 5000]], 3),
@@ -64,7 +66,8 @@ def test_a_step_is_the_usual_gap_or_up_to_a_tenth_of_the_least_or_else_as_fine_a
     [([0.89] * 7, 0.89), ([0.91] * 7, 1), ([0.5] * 6, 1), ([0.5, 0.5, 0.5, 0.5, 0.5, 0.31, 0.73], 1)],
 )
 def test_a_clearly_faster_even_unit_of_eight_rows_sets_the_band(gaps, step):
-    assert sampling.time_step([np.arange(60.0), np.cumsum([0, *gaps])]) == pytest.approx(step)
+    units = [4 * np.arange(60.0), 4 * np.cumsum([0, *gaps])]
+    assert sampling.time_step(units) == pytest.approx(4 * step)
 
 
 @pytest.mark.parametrize(("error", "is_tidied"), [(0.0049, True), (0.0051, False)])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 from scipy import signal as scipy_signal
 
 from pis.core.errors import PisError
@@ -320,7 +320,22 @@ def test_a_trends_prior_lets_it_move_the_ends_as_far_as_a_tone_would(real):
 
 def test_an_unknown_noise_is_drawn_from_its_inverse_gamma_posterior():
     signal = noise_of(4, real=True)
-    variances = Prior(1, 1e12, 3.0, False).draw_noise(
+    variances = Prior(1, 1e12, 0.1, False).draw_noise(
         signal, np.full((4000, 1), 0.3), 1e12, np.random.default_rng(0)
     )
-    assert_mean(1 / variances, (1 + 2) / (3 + signal.energy / 2))
+    assert_mean(1 / variances, (1 + 2) / (0.1 + signal.energy / 2))
+
+
+@pytest.mark.parametrize("is_known", [False, True])
+def test_with_the_noise_integrated_out_errors_are_student_and_otherwise_normal(is_known):
+    errors = np.array([1.0, 2, 3, 0.5])
+    signal = noise_of(4, real=True, errors=errors[:, None])
+    cov = 3 * np.diag(errors**2) * np.mean(errors**-2)
+    law = stats.multivariate_normal(cov=cov) if is_known else stats.multivariate_t(shape=cov, df=2)
+    score = Prior(1, 1.0, 3.0, is_known).log_noise_integral(signal, np.array(signal.energy))
+    assert score == pytest.approx(law.logpdf(signal.y[0]))
+
+
+def test_the_largest_simulated_amplitude_scales_the_prior():
+    settings = make_model("sinusoids", amplitudes=[0.1, 6.0], noise_var=0.9)
+    assert prior.simulation_prior(settings, noise_of(8), 2).ridge == pytest.approx(0.9 / (5 * 3**2))

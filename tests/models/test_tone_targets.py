@@ -80,11 +80,23 @@ def test_two_frequencies_need_twelve_cells_across_each():
     ("drift", "hope", "settles"), [(0.009, 11.9, True), (0.011, 0, False), (0, 12.1, False)]
 )
 def test_a_grid_settles_once_its_evidence_stays_and_no_peak_can_hide(drift, hope, settles):
-    surface = Surface(lambda _: -drift * len(surface.sizes), hope=hope)
+    surface = Surface(lambda _: -50 - drift * len(surface.sizes), hope=hope)
     yardstick = surface.solved(most_cells=500)
     assert surface.sizes == ([100, 200] if settles else [100, 200, 400])
     assert bool(yardstick.exact) == settles
     assert [finding.kind for finding in yardstick.warnings] == ([] if settles else ["no_reference"])
+
+
+def test_only_cells_near_the_peak_are_refined_and_the_best_hope_decides():
+    counts = []
+
+    def score(points):
+        counts.append(len(points))
+        return stats.norm.logpdf(points[:, 0], 1.2, 0.001)
+
+    assert Surface(score).solved().exact
+    assert max(counts) < 200
+    assert not Surface(score, hope=13.0).solved(most_cells=500).exact
 
 
 @pytest.mark.parametrize(("sds", "settles"), [(0.009, True), (0.011, False)])
