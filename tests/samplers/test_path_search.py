@@ -1,6 +1,5 @@
 """Newton's search for a path's mode, and the draws of a twist, against dense algebra."""
 
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal

@@ -352,3 +352,25 @@ def test_paths_are_sampled_backwards_without_the_promise_only_if_moves_are_given
     assert [(sampling.moves, sampling.promise) for sampling in estimate.extra["collectors"]] == [(3, print)]
     assert estimate.log_evidence == -2
     assert Twisted()._smooth(twisted, DATA, context_of(), None).extra["collectors"] == []
+
+
+def test_one_pilot_that_is_as_narrow_clears_a_twist():
+    twisted = trial.Runs(None, [np.array([[-1.0, 1]])], [np.ones(2)])
+    assert not trial.is_too_sure(twisted, [estimate_of(0, 9), estimate_of(0, 1)], None)
+
+
+def test_a_search_starts_at_its_guess_or_else_at_a_copy_of_the_guide(monkeypatch):
+    monkeypatch.setattr(general, "twisted_proposal", lambda model, y, guess, *_: guess)
+    sampler = Twisted(guide=GUIDE)
+    guess = np.ones((3, 2))
+    assert sampler._proposal(None, DATA, context_of(), guess) is guess
+    start = sampler._proposal(None, DATA, context_of())
+    assert_array_equal(start, GUIDE.points)
+    assert start is not GUIDE.points
+
+
+@pytest.mark.parametrize(("models", "has_trend"), [(4, False), (5, True)])
+def test_a_trend_in_two_parameters_needs_five_modes(models, has_trend, monkeypatch):
+    monkeypatch.setattr(Twisted, "_proposal", returning(Stub(twist=GUIDE)))
+    following = Twisted(guide=GUIDE).following([None] * models, np.eye(models, 2), DATA, context_of())
+    assert bool(following.guide.trend) == has_trend
