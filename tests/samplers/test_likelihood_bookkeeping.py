@@ -272,3 +272,59 @@ def test_a_model_goes_bare_if_it_gives_its_matrices_and_has_no_angles(members, g
     family = SimpleNamespace(model=Keys(**members), with_values=lambda _: "whole")
     model = kalman.KalmanLikelihood(family, None, None, None)._model_at([1.0])
     assert model == ("bare" if goes_bare else "whole")
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "is_quick", "rows", "is_used"),
+    [(15, True, 1, False), (16, True, 1, True), (4, False, 2000, True), (4, False, 2001, False)],
+)
+def test_the_score_is_used_where_it_saves_work_and_its_covariances_fit_in_twenty_million_floats(
+    coordinates, is_quick, rows, is_used, monkeypatch
+):
+    monkeypatch.setattr(kalman, "suits_covariance_form", lambda *_: is_quick)
+    monkeypatch.setattr(kalman.KalmanLikelihood, "_by_score", lambda *_: "by the score")
+    monkeypatch.setattr(Likelihood, "value_and_gradient", lambda *_: "by differences")
+    family = SimpleNamespace(model=Keys(variables=range(100)))
+    likelihood = kalman.KalmanLikelihood(family, None, dataset(np.zeros(rows)), None)
+    answer = likelihood.value_and_gradient(np.zeros(coordinates), None)
+    assert answer == ("by the score" if is_used else "by differences")
+
+
+def test_a_parameter_that_moves_a_matrix_at_one_step_answers_for_that_entry_alone(monkeypatch):
+    def matrices_at(a, b):
+        return matrices_of(transition_cov=[a, 1], observation_cov=b)
+
+    assert kalman_of(monkeypatch, matrices_at, a=WIDE, b=WIDE)._pattern.groups.tolist() == [0, 0]
+
+
+def test_a_gradient_is_tried_within_one_step_each_way_and_each_parameter_has_its_own_step(monkeypatch):
+    kind = kalman.KalmanLikelihood
+    monkeypatch.setattr(kind, "_model_at", lambda *_: "a model")
+    monkeypatch.setattr(kind, "_slopes", slopes := Mock(return_value=(0.0, np.array([3.0, 5, 7]))))
+    monkeypatch.setattr(kind, "_scores", scores := Mock(side_effect=lambda chunk: chunk.values @ [3, 5, 7]))
+    steps = np.array([1, 0.1, 0.01])
+    _, gradient = kalman_of(monkeypatch, None, a=WIDE, b=WIDE, c=WIDE)._by_score(np.zeros(3), steps)
+    np.testing.assert_allclose(gradient, [3, 5, 7])
+    np.testing.assert_allclose(slopes.call_args.args[2], steps)
+    (chunk,) = scores.call_args.args
+    np.testing.assert_array_equal(chunk.positions, chunk.values)
+    shares = np.abs(chunk.values) / steps
+    assert ((shares > 0.5) & (shares < 1)).all()
+
+
+# Seeds
+
+
+def test_no_two_of_hundreds_of_chunks_steps_or_tasks_share_a_seed():
+    likelihood = likelihood_of(np.negative, PRIOR, spread=1)
+    panel = panel_of(likelihood)
+    rng = np.random.default_rng(0)
+    assert len({chunk.seed for chunk in likelihood._chunks(np.ones((1, 200)), size=1)}) == 200
+    assert len({likelihood.at_one(np.ones(1), rng) for _ in range(200)}) == 200
+    assert len({panel.seed() for _ in range(200)}) == 200
+
+
+def test_a_chunk_of_refused_points_is_impossible_and_runs_no_filter():
+    likelihood = filtered(1)
+    assert likelihood.at(np.full((1, 2), np.nan)).tolist() == [-np.inf] * 2
+    assert not likelihood.sampler.log_evidences.called

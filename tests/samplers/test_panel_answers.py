@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from types import SimpleNamespace
-from unittest.mock import Mock
+from unittest.mock import MagicMock, Mock
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ from pis.samplers.learning.panel import bias, fitting, integrated, maximum, post
 from pis.samplers.learning.panel.own_tops import OwnTop
 from pis.samplers.learning.panel.profiled_search import ProfiledSearch
 from pis.samplers.learning.tables import parameter_table
-from tests.stand_ins import context_of, dataset, estimate_of, likelihood_of
+from tests.stand_ins import context_of, dataset, estimate_of, family_of, likelihood_of
 
 WIDE = ["normal", 0, 3]
 FLAT = ["flat_log"]
@@ -267,3 +267,88 @@ def test_learn_integrates_only_if_a_key_is_the_units_own(has_own, monkeypatch):
     monkeypatch.setattr(fitting.Learn, "fit", lambda *_: Fitted("estimate", None, "points", "weights"))
     answer = fitting._taught(fitting.Learn.model_construct(), panel_of(is_own=IS_OWN & has_own), ["u", "v"])
     assert answer == ("integrated" if has_own else ("estimate", ["points"] * 2, "weights"))
+
+
+# The size of the bias
+
+
+def bias_of(formula):
+    unit = likelihood_of(formula, PRIORS).detached()
+    along = fitting._panel_of({0: unit}, IS_OWN, context_of()).with_crests(np.zeros(1), [np.zeros((1, 5))])
+    return bias.shared_biases(along, maximum_of(0.7), [OwnTop(maximum_of(0.5), [])]).item()
+
+
+@pytest.mark.parametrize(("information", "share"), [(0.1, 0.4), (0.3, 1), (4, 1)])
+def test_an_own_key_with_under_a_quarter_of_the_usual_information_pulls_in_proportion(
+    information, share, monkeypatch
+):
+    monkeypatch.setattr(bias, "_first_halves_at", lambda *_: None)
+    pull = bias_of(lambda shared, own: -2 * information * np.exp(shared / 50) * own**2)
+    # Half the slope of the information's log, in the shared key's errors.
+    assert pull == pytest.approx(-share * 0.7 / 50 / 2, rel=0.01)
+
+
+def test_halves_that_agree_give_no_bias_even_beside_their_top(monkeypatch):
+    def half(shared, own):
+        return -((own - 1 - shared / 5) ** 2)
+
+    monkeypatch.setattr(bias, "_first_halves_at", lambda _, probes: np.array([half(*u) for u in probes]))
+    assert bias_of(lambda *u: 2 * half(*u)) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("can_be_smoothed", [True, False])
+@pytest.mark.parametrize("spread", [0.0, 1.0])
+def test_bias_is_sought_under_common_numbers_where_noise_can_be_smoothed(
+    spread, can_be_smoothed, monkeypatch
+):
+    along = panel_of(1, spread)
+    monkeypatch.setattr(type(along), "can_be_smoothed", can_be_smoothed)
+    monkeypatch.setattr(type(along), "smoothed", smoothed := Mock(return_value=along))
+    bias.shared_biases(along, maximum_of(1.0), [OwnTop(maximum_of(1.0), [])])
+    assert smoothed.called == (spread > 0 and can_be_smoothed)
+
+
+def test_a_row_with_one_value_counts_towards_its_half():
+    rows = [[1, np.nan], [2, np.nan], [3, 3], [4, 4]]
+    half = bias._first_half(replace(likelihood_of(hill, PRIORS), data=dataset(rows)))
+    np.testing.assert_array_equal(half.data.values[:, 0], [1, 2, np.nan, np.nan])
+
+
+# Before the fit
+
+
+def test_a_panel_is_refused_before_any_unit_is_tried(monkeypatch):
+    monkeypatch.setattr(fitting, "_tried", Mock(side_effect=AssertionError))
+    model = family_of(**PRIORS).model
+    for learner, words in [
+        (fitting.Pmmh.model_construct(priors=PRIORS), "only if all keys are shared"),
+        (
+            fitting.MaximumLikelihood.model_construct(priors=PRIORS, profile=["own"]),
+            "only shared keys: shared",
+        ),
+    ]:
+        with pytest.raises(PisError, match=words):
+            fitting.fit_panel([fitting.Unit("u", model, None, learner)], ["own"], None)
+
+
+def test_a_unit_is_given_up_after_a_hundred_draws_and_still_counts_on_the_bar():
+    hopeless = likelihood_of(lambda shared, own: own - np.inf, PRIORS)
+    units = [Mock(), Mock()]
+    units[0].learner.starting_likelihood.return_value = hopeless
+    units[1].learner.starting_likelihood.return_value = likelihood_of(hill, PRIORS)
+    scheduler = MagicMock()
+    likelihoods, failures = fitting._tried(units, context_of(scheduler=scheduler))
+    assert (list(likelihoods), list(failures)) == ([1], [0])
+    assert hopeless.asked.points == 1 + 100
+    assert scheduler.bar.return_value.__enter__.return_value.update.call_count == 2
+
+
+@pytest.mark.parametrize(("rows", "units"), [(50, 8), (60, 7), (49, 9)])
+def test_a_pilot_takes_short_units_until_it_has_four_hundred_rows(rows, units):
+    along = panel_of(12).with_each(lambda _, unit: replace(unit, data=dataset(np.ones(rows))))
+    assert len(along.pilot(np.random.default_rng(0)).units) == units
+
+
+def test_own_keys_follow_their_crests_slope_from_its_centre():
+    along = panel_of(1).with_crests(np.ones(1), [np.array([[10.0, 1, 0, 0, 3]])])
+    assert along.placed(np.array([[0.0, 3]]))[0].tolist() == [[0, 3], [7, 16]]
