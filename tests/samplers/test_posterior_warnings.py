@@ -253,6 +253,15 @@ def test_the_bulk_leaves_out_a_thousandth_on_each_side():
     assert "The posterior of p has so heavy a tail" in steady.notes[0]
 
 
+def test_heavy_tails_and_rough_sds_are_noted_in_any_units():
+    row = np.concatenate([[-1e4], np.resize([-1.0, 1], 1994), [-30, -30, 30, 30], [1e4]])
+    large, small = (
+        moments.steady_moments(["p"], unit * row[None], np.full(2000, 1 / 2000)) for unit in (1, 1e-9)
+    )
+    assert len(large.notes) == 2
+    assert small.notes == large.notes
+
+
 def test_a_variance_that_overflows_is_left_to_the_bulk():
     row = np.append(np.resize([-1.0, 1], 2000), 1e200)
     with np.errstate(all="ignore"):
