@@ -57,3 +57,16 @@ def test_the_draws_of_an_inferred_count_are_in_the_band_with_their_phases(freque
     slots[0, 0] = target.arrange(np.array([frequency / 4]))[0]
     draws = target.tables(slots, np.ones(1), rng)["draws"]
     np.testing.assert_allclose([draws["f1"][0], draws["phase1"][0]], [frequency, 0.7], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "first_time", "is_warned"),
+    [(0.039, 3.1, True), (0.041, 3.1, False), (3.961, 3.1, True), (3.959, 3.1, False), (0.0, 3.25, False)],
+)
+def test_a_phase_that_the_edge_of_the_band_splits_is_warned_of(frequency, first_time, is_warned):
+    data = dataset(np.column_stack([np.ones(20), np.zeros(20)]), times=TIMES - TIMES[0] + first_time)
+    recording = make_model("sinusoids", frequencies=0.5, amplitudes=1.0).given(data)
+    estimate = estimate_of([frequency, 1, 0], sd=0.01)
+    recording.conclude(data, [estimate])
+    # 3.1 is 12.4 steps, and 0.4 of a turn is 2.51 radians.
+    assert ["2.51 radians" in finding.message for finding in estimate.warnings] == [True] * is_warned

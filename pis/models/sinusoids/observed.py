@@ -16,7 +16,7 @@ from pis.models.sinusoids.keys import SinusoidKeys
 from pis.models.sinusoids.posterior import FullTarget, KnownAmplitudes, MarginalTarget
 from pis.models.sinusoids.prior import evident_count
 from pis.models.sinusoids.recording import Recording
-from pis.models.sinusoids.reporting import number_alike
+from pis.models.sinusoids.reporting import number_alike, split_phase_warning
 from pis.models.sinusoids.tones import tone_table
 
 OUTLIER = 0.1  # cycles a sample (the thesis's figure 8.19)
@@ -85,6 +85,8 @@ class ObservedSinusoids(Recording):
     def conclude(self, data: Dataset, answers: list[Estimate]) -> None:
         super().conclude(data, answers)
         number_alike(self, self.count, data, answers)
+        warning = split_phase_warning(answers[0], self.count, self.periods["f1"], self.signal.phase_a_turn)
+        answers[0].warnings.add(warning)
 
     def named_errors(self, squares: Array, prefix: str) -> dict[str, Any]:
         """From variances or square errors (..., variables). Amplitudes and phases are named only when few."""

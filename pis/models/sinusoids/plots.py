@@ -5,7 +5,17 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pis.report.canvas import ESTIMATE, MOST_POINTS, MUTED, TRUTH, colour_of, legend_below, of_table, panels
+from pis.report.canvas import (
+    ESTIMATE,
+    MOST_POINTS,
+    MUTED,
+    TRUTH,
+    colour_of,
+    legend_below,
+    of_table,
+    panels,
+    shortened,
+)
 from pis.report.plots_checks import first_columns
 from pis.report.plots_common import band
 from pis.report.plots_panel import side_by_side
@@ -85,7 +95,9 @@ def amplitudes(results: Results, table: Any) -> Figure | None:
     axes[0].set(ylabel="amplitude", ylim=(0, None))
     axes[1].set(ylabel="lead over the first\nunit (radians)", xlim=(0.5, len(names) + 0.7))
     if are_few:
-        axes[1].set_xticks(np.arange(len(names)) + 1, [name[:30] for name in names], rotation=30, ha="right")
+        axes[1].set_xticks(
+            np.arange(len(names)) + 1, [shortened(name, 30) for name in names], rotation=30, ha="right"
+        )
     else:
         axes[1].set_xlabel("units, in the file's order")
     legend_below(figure)

@@ -4,11 +4,14 @@ import numpy as np
 
 from pis.contract.asking import periods_of
 from pis.contract.model import Model
+from pis.core.findings import About, Finding, Gravity
 from pis.core.summaries import near, wrap
 from pis.core.types import Array, Dataset, Estimate, Table
 from pis.models.sinusoids.band import Band
 
 _MOST_SPECTRUM_ROWS = 4096
+_SDS_TO_THE_EDGE = 4  # a nearer frequency has enough mass beyond it to move its phase's sd
+_UNSEEN_JUMP = 1e-4  # radians; the rounding of times leaves less
 
 
 def _relabelled(x: Array, guide: Array, period: float) -> Array:
@@ -39,6 +42,24 @@ def number_alike(model: Model, count: int, data: Dataset, answers: list[Estimate
         for name in answer.extra.keys() & {"marginals", "by_iteration"}:
             offsets = answer.extra[name][..., columns] - answer.mean
             answer.extra[name] = answer.mean + wrap(offsets, periods)
+
+
+def split_phase_warning(estimate: Estimate, count: int, period: float, phase_a_turn: float) -> Finding | None:
+    """The band's two ends are one frequency to the samples, but need not have one phase at t = 0."""
+    jump = abs(float(wrap(np.array(phase_a_turn), 2 * np.pi)))
+    distances = np.abs(wrap(estimate.mean[0, :count], period))
+    at_the_edge = np.flatnonzero(distances < _SDS_TO_THE_EDGE * estimate.sd[0, :count])
+    if jump < _UNSEEN_JUMP or not len(at_the_edge):
+        return None
+    number = at_the_edge[0] + 1
+    return Finding(
+        "split_phase",
+        About.FILE,
+        Gravity.CAUTION,
+        message=f"f{number} may lie at either end of the band. The samples are not whole steps from time 0, so its "
+        f"phase there differs by {jump:.3g} radians between the ends, and phase{number} mixes the two.",
+        way_out="Count the file's times from one of its samples.",
+    )
 
 
 def colour_notes(taps: Array) -> list[str]:

@@ -75,14 +75,18 @@ class Signal(Band):
         self.energy = float(np.sum(self.weights * self.y**2))
         self.taps = np.ones(1)  # of the filter that the values have been through
 
-    def phase_into_band(self, frequencies: Array) -> Array | float:
-        """What a tone's phase at t = 0 gains when its frequency is brought round the circle into the band.
+    @property
+    def phase_a_turn(self) -> float:
+        """What a tone's phase at t = 0 gains when its frequency is lowered by one turn of the circle.
 
         The samples stay the same. It is nothing where they lie a whole number of steps from t = 0.
         """
         if not self.circular:
             return 0.0
-        return 2 * np.pi * np.floor(frequencies) * ((self.middle + self.times[0]) % 1)
+        return float(2 * np.pi * ((self.middle + self.times[0]) % 1))
+
+    def phase_into_band(self, frequencies: Array) -> Array:
+        return np.floor(frequencies) * self.phase_a_turn
 
     def in_band(self, frequencies: Array) -> Array:
         """For frequencies in cycles a unit of time."""
