@@ -62,7 +62,7 @@ def _eliminate_noise(block: Array, q: int, m: int) -> float:
         for k in range(i + 1, m):
             for j in range(k, m + 1):
                 block[k, j] -= block[i, k] * block[i, j] * inverse
-        block[i, i] = math.sqrt(inverse)
+        block[i, i] = np.sqrt(inverse)
         for j in range(i + 1, m + 1):
             block[i, j] *= block[i, i]
     return pivots
