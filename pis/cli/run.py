@@ -45,13 +45,20 @@ def _parse_flags(argv: list[str]) -> argparse.Namespace:
     return parser.parse_intermixed_args(argv)
 
 
+def _finish_report(results: Any, plots: bool, elsewhere: SecondProcess) -> None:
+    from pis.report.run_page import write_report
+
+    if not elsewhere.has_reported():
+        write_report(results, plots)
+
+
 def _run_one(
     arguments: list[str], config: dict[str, Any], flags: argparse.Namespace, elsewhere: SecondProcess
 ) -> int:
     from pis.config.build import build_job
     from pis.data.table import account
     from pis.machine.aside import compiled_aside
-    from pis.report.run_page import terminal_summary, write_report
+    from pis.report.run_page import terminal_summary
     from pis.runner.execution import execute
 
     folder = flags.config_dir
@@ -70,9 +77,10 @@ def _run_one(
         print(elsewhere.summary_of(results.folder) or terminal_summary(results), end="\n\n", flush=True)
         for warning in results.warnings:
             complain("Warning", warning)
-    finally:  # a closed pipe, as after `| head`, must not cost the report
-        if not elsewhere.has_reported():
-            write_report(results, job.settings.plots)
+    except OSError:  # a closed pipe, as after `| head`, must not cost the report
+        _finish_report(results, job.settings.plots, elsewhere)
+        raise
+    _finish_report(results, job.settings.plots, elsewhere)
     print(f"Results: {results.folder}")
     has_failures = results.info["failed_replications"] or results.info.get("failed_units")
     return 1 if has_failures or (job.settings.strict and results.warnings) else 0

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -23,6 +24,19 @@ def test_warnings_are_shown_before_the_report_is_written(monkeypatch, capsys):
     assert "Warning: The weights collapsed" in shown[0].err
 
 
+@pytest.mark.parametrize(("event", "status", "reports"), [(KeyboardInterrupt, 130, 0), (OSError, 1, 1)])
+def test_an_interruption_stops_the_report_and_a_failing_terminal_does_not(
+    event, status, reports, monkeypatch
+):
+    written = []
+    monkeypatch.setattr(run_page, "write_report", lambda results, _: written.append(results))
+    monkeypatch.setattr(run_page, "terminal_summary", Mock(side_effect=event))
+    keys = [f"{key}={str(value).lower()}" for key, value in KEYS.items()]
+    assert run.main(["model=linear_gaussian", "sampler=kalman", *keys]) == status
+    assert len(written) == reports
+
+
+@pytest.mark.slow
 def test_the_second_process_gives_the_config_the_summary_and_the_page_of_a_single_process():
     Path("mine.yaml").write_text("defaults: [linear_gaussian]\nR: 3")
     overrides = ["model=mine", "sampler=kalman", "model.steps=12", "out=007"]
