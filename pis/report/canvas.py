@@ -31,6 +31,10 @@ MOST_POINTS = 2000  # a longer series is drawn in blocks
 _BLOCKS = 500  # about two pixels each
 _MOST_GAPS = 5  # between ticks up a panel; ticks take most of a plot's time
 _GAPS_AN_INCH = 3  # at most, so that a low panel's labels stay apart
+_MOST_LINES = 3  # of a name beside a panel
+_LETTERS_ACROSS = 140  # of a figure
+_LETTERS_IN_A_KEY = 9  # the room that a legend's line or marker takes
+_MOST_LEGEND_COLUMNS = 4
 _PNG = {"compress_level": 3}  # a twentieth larger than by default, in under two thirds of the time
 _STYLE: Any = {
     "text.parse_math": False,  # users' text stays text
@@ -95,9 +99,26 @@ def panels(
     return figure, axes[:count]
 
 
+def shortened(name: object, most: int) -> str:
+    """The middle goes, since long names often differ only at one end."""
+    text = str(name)
+    if len(text) <= most:
+        return text
+    ending = (most - 1) // 2
+    return f"{text[: most - 1 - ending]}…{text[-ending:]}"
+
+
 def folded(name: object, width: int = 20) -> str:
     """A name in a few short lines, to fit beside a panel."""
-    return "\n".join(textwrap.wrap(str(name)[: 4 * width], width)[:3])
+    most = _MOST_LINES * width
+    while len(lines := textwrap.wrap(shortened(name, most), width)) > _MOST_LINES:
+        most -= 1
+    return "\n".join(lines)
+
+
+def with_count(title: str, shown: int, total: int, noun: str) -> str:
+    """A title that says so if some are left out."""
+    return title if shown >= total else f"{title}: {shown} of {total} {noun}"
 
 
 def legend_below(figure: Figure) -> None:
@@ -107,9 +128,9 @@ def legend_below(figure: Figure) -> None:
         for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        figure.legend(
-            entries.values(), entries.keys(), loc="outside lower center", ncols=min(len(entries), 4)
-        )
+        fitting = max(_LETTERS_ACROSS // (max(map(len, entries)) + _LETTERS_IN_A_KEY), 1)
+        columns = min(len(entries), fitting, _MOST_LEGEND_COLUMNS)
+        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
 
 
 def log_scale(axis: Any, which: str = "y") -> None:

@@ -14,6 +14,7 @@ from pis.report.canvas import (
     legend_below,
     of_table,
     panels,
+    with_count,
 )
 from pis.report.plots_checks import first_columns
 from pis.report.time_axis import label_steps
@@ -39,12 +40,13 @@ def backtest(results: Results, table: Any) -> Figure:
     """One step ahead for each column, and at the furthest horizon that has half as many rows for the first."""
     table = table[table["step"] > table["step"].max() - MOST_POINTS]
     shown = [(name, 1, rows) for name, rows in first_columns(table[table["horizon"] == 1])]
+    title = "Backtest: each row as predicted from the rows before it"
+    title = with_count(title, len(shown), table["column"].nunique(), "columns")
     counts = table["horizon"].value_counts()
     furthest = counts.index[2 * counts >= counts.max()].max()
     if furthest > 1:
         name, rows = first_columns(table[table["horizon"] == furthest])[0]
         shown.append((name, furthest, rows))
-    title = "Backtest: each row as predicted from the rows before it"
     figure, axes = panels(len(shown), title, height=3.0 if len(shown) == 1 else 2.0, sharex=True)
     for axis, (name, horizon, rows) in zip(axes, shown, strict=True):
         draw_predictions(axis, rows)

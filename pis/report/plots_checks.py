@@ -15,6 +15,8 @@ from pis.report.canvas import (
     legend_below,
     of_table,
     panels,
+    shortened,
+    with_count,
 )
 from pis.report.plots_common import band
 from pis.report.tables import in_words
@@ -66,6 +68,7 @@ def predictions(results: Results, table: Any) -> Figure:
         if by_row
         else "The data, and what the fitted model predicts"
     )
+    title = with_count(title, len(groups), table["column"].nunique(), "columns")
     figure, axes = panels(len(groups), title, height=3.0 if len(groups) == 1 else 1.7, sharex=True)
     for axis, (name, rows) in zip(axes, groups, strict=True):
         draw_band(axis, rows, ESTIMATE, "predicted")
@@ -98,7 +101,7 @@ def ranks(results: Results, table: Any) -> Figure | None:
             "o-",
             ms=3,
             lw=0.8,
-            label=in_words(results, name)[:60],
+            label=shortened(in_words(results, name), 60),
         )
     reach = 2 / np.sqrt(max(table["pit"].count() / table["column"].nunique(), 1))
     right.axhspan(-reach, reach, color=MUTED, alpha=0.2, lw=0, label="chance")
@@ -117,7 +120,7 @@ def simulations(results: Results, table: Any) -> Figure:
     ]
     figure, axes = panels(
         len(series),
-        f"{in_words(results, name)[:60]}, beside simulations from the model",
+        f"{shortened(in_words(results, name), 60)}, beside simulations from the model",
         2,
         1.7,
         sharex=True,

@@ -20,6 +20,7 @@ from pis.report.canvas import (
     log_scale,
     of_table,
     panels,
+    shortened,
 )
 from pis.report.tables import bounds_in
 from pis.report.time_axis import label_steps
@@ -106,7 +107,7 @@ def _by_variable(results: Results, table: Any, title: str) -> Figure:
             axis.plot(x, rows["truth"], "x", color=TRUTH, ms=size + 1, label="truth")
         most_ticks = 14 if wide else 4
         shown = x[:: math.ceil(len(x) / most_ticks)]
-        axis.set_xticks(shown, [name[:14] for name in rows["variable"].iloc[shown]])
+        axis.set_xticks(shown, [shortened(name, 14) for name in rows["variable"].iloc[shown]])
         axis.set(xlim=(-0.6, len(x) - 0.4), xlabel="variable", ylabel="value")
     return figure
 

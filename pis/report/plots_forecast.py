@@ -15,6 +15,7 @@ from pis.report.canvas import (
     legend_below,
     of_table,
     panels,
+    with_count,
 )
 from pis.report.plots_checks import draw_band, first_columns
 from pis.report.plots_common import MOST_COMPONENTS, band, ignore_vague_start
@@ -70,7 +71,8 @@ def draw_outlook(axis: Any, results: Results, name: str, ahead: Any) -> None:
 def _outlook(results: Results, table: Any) -> Figure:
     groups = first_columns(table)
     height = 3.0 if len(groups) == 1 else 1.9
-    figure, axes = panels(len(groups), "Forecast, in the data's own units", height=height, sharex=True)
+    title = with_count("Forecast, in the data's own units", len(groups), table["column"].nunique(), "columns")
+    figure, axes = panels(len(groups), title, height=height, sharex=True)
     for axis, (name, ahead) in zip(axes, groups, strict=True):
         draw_outlook(axis, results, name, ahead)
         axis.set_ylabel(folded(name))
@@ -88,6 +90,7 @@ def _in_models_units(results: Results, table: Any, observed: list[Any], title: s
     groups = observed + states[: max(1, _MOST_PANELS - len(observed))]
     if not groups:
         return None
+    title = with_count(title, len(groups), len(observed) + len(states), "series")
     figure, axes = panels(len(groups), title, height=1.9, sharex=True)
     for axis, (name, rows) in zip(axes, groups, strict=True):
         recent = _recent(rows, table)

@@ -15,6 +15,7 @@ from pis.report.canvas import (
     log_scale,
     of_table,
     panels,
+    shortened,
 )
 from pis.report.time_axis import label_steps
 from pis.runner.store import Results
@@ -117,9 +118,9 @@ def pairs(results: Results, table: Any) -> Figure:
             axis.yaxis.set_major_locator(MaxNLocator(3))
         axis.set_xlim(span)
         if row == size - 1:
-            axis.set_xlabel(names[column][:20])
+            axis.set_xlabel(shortened(names[column], 20))
         if column == 0:
-            axis.set_ylabel(names[row][:20] if row else "probability")
+            axis.set_ylabel(shortened(names[row], 20) if row else "probability")
         axis.xaxis.set_major_locator(MaxNLocator(3))
         axis.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
     return figure
@@ -165,7 +166,7 @@ def searches(results: Results, table: Any) -> Figure:
             axis.axhline(estimates[name], color="black", lw=0.8, ls="--", label="estimate")
         else:
             _show_the_top(axis, rows)
-        axis.set(xlabel="pass", ylabel=name[:20])
+        axis.set(xlabel="pass", ylabel=shortened(name, 20))
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     legend_below(figure)
     return figure
@@ -199,7 +200,7 @@ def coalescence(results: Results, table: Any) -> Figure:
         2, "The final particles' ancestors: going back, their paths merge", height=1.9, sharex=True
     )
     paths.plot(table["step"], table.iloc[:, 2:], color=ESTIMATE, lw=0.6, alpha=0.5)
-    paths.set_ylabel(results.table("estimates")["variable"][0][:30])
+    paths.set_ylabel(shortened(results.table("estimates")["variable"][0], 30))
     counts.plot(table["step"], table["ancestors"], color=ESTIMATE)
     counts.set(xlabel="step", ylabel="distinct ancestors", ylim=(0.8, 1.5 * table["ancestors"].max()))
     counts.xaxis.set_major_locator(MaxNLocator(integer=True))

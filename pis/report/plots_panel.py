@@ -18,6 +18,8 @@ from pis.report.canvas import (
     legend_below,
     of_table,
     panels,
+    shortened,
+    with_count,
 )
 from pis.report.panel_tables import own_parameters, shown_units
 from pis.report.plots_backtest import backtest_by_horizon, draw_predictions
@@ -45,14 +47,13 @@ def side_by_side(
 ) -> Figure:
     present = table["group"].unique()
     names = shown_units(results, present, _MOST_UNITS)
-    if len(names) < len(present):
-        title += f": {len(names)} of {len(present)} units"
+    title = with_count(title, len(names), len(present), "units")
     across = 1 if len(names) < _ACROSS else _ACROSS
     figure, axes = panels(len(names), title, across, height=2.0)
     for place, (axis, name) in enumerate(zip(axes, names, strict=True)):
         unit = results.group(name)
         quantity = draw(axis, unit)
-        axis.set_title(name[:_LONGEST_NAME], fontsize="medium")
+        axis.set_title(shortened(name, _LONGEST_NAME), fontsize="medium")
         if has_steps:
             label_steps(axis, unit, with_future=with_future, most_ticks=12 if across == 1 else 6)
         if place % across == 0:
@@ -131,7 +132,9 @@ def _draw_by_unit(axis: Any, rows: Any) -> None:
         axis.set_ylim(max(low, rows["mean"].min() - reach), min(high, rows["mean"].max() + reach))
     if are_few:
         axis.set_xlim(0.4, len(rows) + 0.6)
-        axis.set_xticks(places, [name[:_LONGEST_NAME] for name in rows["group"]], rotation=30, ha="right")
+        axis.set_xticks(
+            places, [shortened(name, _LONGEST_NAME) for name in rows["group"]], rotation=30, ha="right"
+        )
     else:
         axis.set_xlabel("units, from the lowest estimate")
 

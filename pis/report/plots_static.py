@@ -5,7 +5,17 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pis.report.canvas import ESTIMATE, EXACT, TRUTH, colour_of, legend_below, log_scale, of_table, panels
+from pis.report.canvas import (
+    ESTIMATE,
+    EXACT,
+    TRUTH,
+    colour_of,
+    legend_below,
+    log_scale,
+    of_table,
+    panels,
+    shortened,
+)
 from pis.report.habits import model_habits
 from pis.report.plots_common import curve
 from pis.runner.store import Results
@@ -29,7 +39,7 @@ def marginals(results: Results, table: Any) -> Figure:
             axis.plot(cells.index, cells, "--", color=EXACT, lw=1, label=results.info["reference"])
         if name in truths:
             axis.axvline(truths[str(name)], color=TRUTH, ls=":", lw=0.8, label="truth")
-        axis.set_xlabel(str(name)[:30])
+        axis.set_xlabel(shortened(name, 30))
         if axis.get_subplotspec().is_first_col():
             axis.set_ylabel("probability below")
         axis.xaxis.set_major_locator(MaxNLocator(3))

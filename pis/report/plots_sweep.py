@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pis.report.canvas import PALETTE, TRUTH, colour_of, legend_below, log_scale, panels
+from pis.report.canvas import PALETTE, TRUTH, colour_of, legend_below, log_scale, panels, shortened
 from pis.report.habits import model_habits
 from pis.report.plots_common import curve
 from pis.report.sweep_tables import bound_of, compared_metrics
@@ -180,7 +180,7 @@ def marginals(sweep: Sweep) -> Figure | None:
         for k, job in enumerate(jobs):
             rows = job.results.table("marginals").query("variable == @name")
             axis.plot(rows["value"], rows["probability"], color=colour_of(k), lw=1.1, label=_name(job))
-        axis.set_xlabel(name[:30])
+        axis.set_xlabel(shortened(name, 30))
         axis.xaxis.set_major_locator(MaxNLocator(3))
     legend_below(figure)
     return figure
