@@ -1,5 +1,5 @@
 about: "Beyond the papers: Lorenz-96 with noisy dynamics, as the size grows and sensors fail"
-overrides: [model=lorenz96, model.process_sd=0.2, model.steps=250, "model.size=5,10,40", replications=4, reference=false]
+overrides: [model=lorenz96, model.process_sd=0.2, model.steps=250, "model.size=5,10,40", replications=10, reference=false]
 cases:
   bootstrap: [sampler=bootstrap, particles=2000]
   optimal: [sampler=optimal, particles=2000]
