@@ -1,6 +1,7 @@
 import gc
 import logging
 
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
@@ -45,3 +46,10 @@ def cli(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def quiet_numpy():
+    """As within a run, where overflows and NaNs are looked for afterwards."""
+    with np.errstate(all="ignore"):
+        yield

@@ -7,14 +7,14 @@ from scipy import stats
 
 from pis.core import draws, linalg, newton, resampling, square_root, summaries, weights
 from tests.helpers import assert_mean
-from tests.in_python import run_in_python
+from tests.plain_kernels import uncompile
 
 COV = np.array([[4.0, 1.2, -0.6], [1.2, 1.0, 0.2], [-0.6, 0.2, 0.9]])
 
 
 @pytest.fixture(autouse=True)
 def _in_python(monkeypatch):
-    run_in_python(monkeypatch, draws, linalg, newton, resampling, square_root, summaries, weights)
+    uncompile(monkeypatch, draws, linalg, newton, resampling, square_root, summaries, weights)
 
 
 @pytest.fixture

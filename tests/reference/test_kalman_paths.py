@@ -8,7 +8,7 @@ from scipy import linalg, stats
 from pis.core import square_root
 from pis.core.errors import ZeroWeightError
 from pis.reference import kalman, kalman_score, kalman_sparse
-from tests.in_python import run_in_python
+from tests.plain_kernels import uncompile
 from tests.stand_ins import Keys
 
 RANKS = {
@@ -68,7 +68,7 @@ def textbook_filter(model, y):
 
 @pytest.fixture
 def in_python(monkeypatch):
-    run_in_python(monkeypatch, kalman, square_root)
+    uncompile(monkeypatch, kalman, square_root)
 
 
 @pytest.mark.parametrize("varying", [(), *([name] for name in RANKS)], ids=str)
@@ -249,7 +249,7 @@ def sparse_in_python(monkeypatch):
     def store(array, first, end, pack):
         array.reshape(-1)[first:end] = pack
 
-    run_in_python(monkeypatch, kalman_sparse)
+    uncompile(monkeypatch, kalman_sparse)
     monkeypatch.setattr(kalman_sparse, "load", lambda array, first, end: array.reshape(-1)[first:end].copy())
     monkeypatch.setattr(kalman_sparse, "store", store)
 

@@ -9,11 +9,7 @@ from pis.samplers.learning.maximum.climbing import PRECISE, ROUGH, Climb, climb
 from pis.samplers.learning.maximum.terrain import Point, Scales, Terrain
 from tests.samplers.surfaces import FREE, LOG, Surface, bowl, level, spy
 
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
 
 
 def task_of(start, scales=1.0, free=True, cov=(), tolerance=PRECISE):

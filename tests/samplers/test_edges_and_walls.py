@@ -16,15 +16,11 @@ from pis.samplers.learning.maximum.search import Maximum, Peak, Shape
 from pis.samplers.learning.maximum.terrain import Point, Terrain
 from tests.stand_ins import dataset, family_of, likelihood_of
 
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
 WIDE = ["normal", 0, 100]
 POSITIVE = ["flat_log"]
 Z = stats.norm.ppf(0.95)
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
 
 
 def terrain_of(formula, **priors):

@@ -13,7 +13,7 @@ from pis.machine.packs import WIDTH
 from pis.samplers.ensemble import loop, neighbourhoods, sampler, transform, transport, watch
 from pis.samplers.ensemble.neighbourhoods import REACH, Layout, exposures, taper
 from pis.samplers.ensemble.readings import Comparison
-from tests.samplers.plain_kernels import uncompile
+from tests.plain_kernels import uncompile
 from tests.stand_ins import Keys, kind_of
 
 

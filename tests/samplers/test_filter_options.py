@@ -26,7 +26,7 @@ from pis.samplers.filters.loop import Proposal
 from pis.samplers.filters.optimal import OptimalProposal
 from pis.samplers.filters.particle_filter import Bootstrap
 from tests.helpers import assert_mean
-from tests.samplers.plain_kernels import uncompile
+from tests.plain_kernels import uncompile
 from tests.stand_ins import Keys, context_of, dataset, estimate_of
 
 

@@ -17,18 +17,14 @@ from pis.samplers.learning.maximum.search import Maximum, Peak, Shape, Survey, e
 from tests.samplers.surfaces import bowl
 from tests.stand_ins import estimate_of, likelihood_of
 
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
 WIDE = ["normal", 0, 100]
 PRIORS = {"a": WIDE, "b": WIDE, "v": ["flat_log"]}
 TOP = Peak(np.array([1.0, 2, 0]), -3.0)
 CLOSED = [-1, 3]
 OPEN = [-np.inf, np.inf]
 HALF_OPEN = [-np.inf, 3]
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
 
 
 def shape_of(intervals=(CLOSED,) * 3, at_edge="", at_wall="", shortfall=0.0, fault=None):

@@ -17,7 +17,7 @@ from pis.samplers.filters.particle_filter import plain_bootstrap
 from pis.samplers.filters.particle_stream import ParticleStream
 from pis.samplers.filters.window import Moment, Row
 from tests.helpers import assert_mean, make_model
-from tests.samplers.plain_kernels import uncompile
+from tests.plain_kernels import uncompile
 from tests.stand_ins import BAND, Keys, context_of, dataset
 
 A = np.array([[0.9, 0.3], [-0.2, 0.5]])

@@ -15,14 +15,10 @@ from pis.samplers.learning.maximum.terrain import Point, Terrain
 from tests.samplers.surfaces import FREE, LOG, Surface, bowl
 from tests.stand_ins import family_of
 
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
 WIDE = ["normal", 0, 100]
 POSITIVE = ["flat_log"]
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
 
 
 def search_of(distance=2.0, farthest=1e3, is_wary=False, origin=5.0, **state):

@@ -13,16 +13,12 @@ from pis.samplers.learning.maximum.interval_end import EndSearch, EndSearchFromE
 from pis.samplers.learning.maximum.terrain import Point
 from tests.samplers.test_maximum import CUT, NARROW, NOISE, Normal, fit
 
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
 WIDE = ["normal", 0, 10]
 X = np.arange(1.0, 9)
 CENTRED = X - X.mean()
 RESIDUALS = 0.9 * np.array([1, -1, -1, 1, 1, -1, -1, 1])
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
 
 
 @dataclass

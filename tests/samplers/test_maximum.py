@@ -13,6 +13,8 @@ from pis.samplers.learning.maximum import climbing, optimiser
 from pis.samplers.learning.maximum.search import Peak, Survey
 from tests.helpers import make_job, named
 
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
 NOISE = np.random.default_rng(0).standard_normal(30)
 CUT = stats.chi2(1).ppf(0.9) / 2
 
@@ -38,12 +40,6 @@ def fit(model, priors, y, seed=0, **options):
     columns = table["mean"], table["sd"], zip(table["q05"], table["q95"], strict=True)
     by_name = [dict(zip(table["parameter"], column, strict=True)) for column in columns]
     return Fitted(*by_name, estimate.metrics["log_likelihood"], estimate.warnings.kinds, estimate.agreements)
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
 
 
 @dataclass

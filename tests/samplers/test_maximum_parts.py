@@ -29,17 +29,13 @@ from pis.samplers.learning.maximum.search import Maximum, Peak, Shape, Survey, _
 from pis.samplers.learning.maximum.terrain import Point, Terrain
 from tests.stand_ins import estimate_of, family_of, likelihood_of
 
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
 Z = stats.norm.ppf(0.95)
 WIDE = ["normal", 0, 100]
 TOP = np.array([1.0, -2.0, 0.5])
 COV = np.array([[1, 0.5, 0.2], [0.5, 4, -1], [0.2, -1, 1]]) / 9
 INFORMATION = np.linalg.inv(COV)
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
 
 
 def hill(*values):

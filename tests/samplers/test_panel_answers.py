@@ -17,22 +17,12 @@ from pis.samplers.learning.panel import bias, fitting, integrated, maximum, post
 from pis.samplers.learning.panel.own_tops import OwnTop
 from pis.samplers.learning.panel.profiled_search import ProfiledSearch
 from pis.samplers.learning.tables import parameter_table
+from tests.samplers.panel_hill import IS_OWN, PRIORS, WIDE, hill
 from tests.stand_ins import context_of, dataset, estimate_of, family_of, likelihood_of
 
-WIDE = ["normal", 0, 3]
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
 FLAT = ["flat_log"]
-PRIORS = {"shared": WIDE, "own": WIDE}
-IS_OWN = np.array([False, True])
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
-
-
-def hill(shared, own):
-    return -2 * (own - shared / 2) ** 2 - shared**2 / 2
 
 
 def panel_of(count=2, spread=0.0, priors=PRIORS, is_own=IS_OWN, **settings):

@@ -34,16 +34,12 @@ from pis.samplers.learning.pmmh import Pmmh
 from pis.samplers.likelihood import by_unit, panel
 from tests.stand_ins import context_of, dataset, estimate_of, family_of, likelihood_of
 
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
 WIDE = ["normal", 0, 3]
 PRIORS = {"shared": WIDE, "own": WIDE}
 IS_OWN = np.array([False, True])
 Z = stats.norm.ppf(0.95)
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
 
 
 def hill(place):

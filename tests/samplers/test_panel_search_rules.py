@@ -23,23 +23,13 @@ from pis.samplers.learning.panel import (
 )
 from pis.samplers.learning.panel.crests import Crest
 from pis.samplers.learning.panel.profiled_search import ProfiledSearch
+from tests.samplers.panel_hill import IS_OWN, PRIORS, WIDE, hill
 from tests.stand_ins import Keys, context_of, dataset, likelihood_of
 
-WIDE = ["normal", 0, 3]
-PRIORS = {"shared": WIDE, "own": WIDE}
-IS_OWN = np.array([False, True])
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
 OWN_AXIS = np.array([[0], [1.0]])
 NO_MOVES = np.zeros((2, 0))
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
-
-
-def hill(shared, own):
-    return -2 * (own - shared / 2) ** 2 - shared**2 / 2
 
 
 def impossible(shared, own):

@@ -9,7 +9,7 @@ from pis.machine.packs import WIDTH
 from pis.samplers.twisted import newton_step, path_mode, stencil, twist
 from pis.samplers.twisted.path_mode import GaussianLaw
 from pis.samplers.twisted.twist import Twist
-from tests.samplers.plain_kernels import uncompile
+from tests.plain_kernels import uncompile
 
 
 @pytest.fixture(autouse=True)

@@ -11,11 +11,7 @@ from pis.samplers.learning.maximum.quadratics import Quadratic
 from pis.samplers.learning.maximum.search import Peak
 from tests.samplers.surfaces import FREE, LOG, Surface, bowl, level, spy
 
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
 
 
 def quadratic_of(seen, **fields):

@@ -16,13 +16,9 @@ from pis.samplers.static.mixtures import Mixture
 from tests.samplers.surfaces import FREE, LOG, Surface, bowl, level, spy
 from tests.stand_ins import context_of, family_of, likelihood_of
 
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
 WIDE = ["normal", 0, 100]
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
 
 
 def posterior_of(formula, size=1):

@@ -11,7 +11,7 @@ from pis.samplers.twisted.linear import approximation, passes, sites
 from pis.samplers.twisted.linear.passes import Dynamics
 from pis.samplers.twisted.linear.sites import SignalLaws, Sites, flat_sites
 from pis.samplers.twisted.path_mode import GaussianLaw
-from tests.samplers.plain_kernels import uncompile
+from tests.plain_kernels import uncompile
 
 
 @pytest.fixture(autouse=True)

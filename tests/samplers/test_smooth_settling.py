@@ -17,17 +17,13 @@ from pis.samplers.learning.maximum.terrain import Point, Terrain
 from tests.samplers.surfaces import FREE, LOG, Surface, bowl, level, spy
 from tests.stand_ins import dataset, likelihood_of
 
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
 WIDE = ["normal", 0, 100]
 POSITIVE = ["flat_log"]
 ORIGIN = np.zeros(2)
 BOTH = np.ones(2, bool)
 INTERIOR = Edges({}, ~BOTH, ~BOTH, None)
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
 
 
 def at_origin(formula, *priors):

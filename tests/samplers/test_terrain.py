@@ -8,11 +8,7 @@ from pis.samplers.learning.maximum import terrain
 from pis.samplers.learning.maximum.terrain import Point, Terrain, axis_scales, rim_of_plateau, top_of_line
 from tests.samplers.surfaces import FREE, LOG, Surface, bowl, level
 
-
-@pytest.fixture(autouse=True)
-def _as_in_a_run():
-    with np.errstate(all="ignore"):
-        yield
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
 
 
 def test_points_that_are_out_of_bounds_in_any_coordinate_are_refused_and_the_rest_valued():

@@ -9,12 +9,12 @@ from scipy import special, stats
 
 from pis.samplers.static import kernels
 from pis.samplers.static.kernels import KernelProposal
-from tests.in_python import run_in_python
+from tests.plain_kernels import uncompile
 
 
 @pytest.fixture(autouse=True)
 def _in_python(monkeypatch):
-    run_in_python(monkeypatch, kernels)
+    uncompile(monkeypatch, kernels)
     rng = np.random.default_rng(0)
     monkeypatch.setattr(kernels, "fill_normal", lambda _, out: rng.standard_normal(out=out))
     monkeypatch.setattr(kernels, "fill_uniform", lambda _, out: rng.random(out=out))

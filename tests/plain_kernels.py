@@ -1,6 +1,7 @@
 """Kernels in their Python form, which needs no compiling, and refuses an index that is out of bounds."""
 
 import numpy as np
+from scipy import special
 
 from pis.machine import packs
 from pis.machine.jit import interpreted, is_kernel
@@ -10,6 +11,8 @@ _PLAIN = {
     "log": np.log,
     "any_log": np.log,
     "log1p": np.log1p,
+    "half_mass": lambda z: special.ndtr(z) - 0.5,
+    "cos_sin": lambda turns: (np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)),
     "load": packs._plain_load,
     "store": packs._plain_store,
     "spread": lambda value: np.full(packs.WIDTH, value),
