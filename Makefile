@@ -15,9 +15,10 @@ run: .venv/.run
 test: .venv/.dev
 	$(MAKE) -j2 lint test-quick
 
+# Rewriting every assert takes each worker twenty seconds, so only the tests that fail are run again with their values shown.
 test-quick: .venv/.dev
 	$(BIN)/python -m tests.warm_up
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal --assert=plain || { $(BIN)/pytest -q --last-failed --lfnf=none; exit 1; }
 
 test-all: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal -m ""
