@@ -346,3 +346,11 @@ def test_a_flat_prior_beside_a_proper_one_moves_its_own_start_alone():
     likelihood = likelihood_of(lambda a, b: -50 * (np.log(2 * a) - 4) ** 2, {"a": FLAT, "b": NORMAL})
     scale.move_start_to_scale(likelihood)
     assert likelihood.family.values(likelihood.family.start) == pytest.approx([np.exp(4) / 2, 0.5])
+
+
+@pytest.mark.parametrize(("steps", "is_warned"), [(45, True), (55, False), (np.inf, False)])
+def test_a_peak_without_a_spread_is_unresolved_within_fifty_steps(steps, is_warned):
+    sd = steps * 2 * np.spacing(1e9)  # a step is the value's last digit and its free coordinate's
+    likelihood = likelihood_of(lambda m: -0.5 * ((m - 1e9) / sd) ** 2, {"m": ["normal", 1e9, 1]})
+    table = dict.fromkeys(["sd", "q05", "q95"], np.array([np.nan]))
+    assert bool(resolution_warning(likelihood.family, np.array([1e9]), table, likelihood)) == is_warned

@@ -109,9 +109,8 @@ class MaximumLikelihood(LikelihoodLearner):
         estimate = states_at_point(search.likelihood, maximum.peak.u)
         profiles = [profile_of(name, search, maximum) for name in self.profile]
         add_fit(estimate, replace(fit, profiles=profiles))
-        estimate.warnings.add(
-            resolution_warning(search.family, maximum.peak.u, estimate.tables["parameters"])
-        )
+        table = estimate.tables["parameters"]
+        estimate.warnings.add(resolution_warning(search.family, maximum.peak.u, table, search.likelihood))
         if fit.traces:
             estimate.tables["searches"] = fit.traces
         elif any(self._schedule):
