@@ -208,8 +208,8 @@ def test_missing_readings_leave_honest_spreads(sampler):
 @slow
 @pytest.mark.parametrize("sampler", ["enkf", "local"])
 def test_the_verdict_on_a_file_is_approximate_or_says_that_the_track_is_lost(sampler):
-    table = simulated(named("lorenz96", size=20, steps=200)).values
-    keys = {"data": {"table": table}, "replications": 2, "plots": False, "workers": 1}
+    data = simulated(named("lorenz96", size=20, steps=200))
+    keys = {"data": {"table": data.values}, "replications": 2, "plots": False, "workers": 1}
     kept = pis.run(named("lorenz96", size=20), sampler, out="kept", forecast=2, **keys)
     assert verdict_of(kept)[0].startswith("Sampling: approximate") and not kept.warnings
     assert not any("evidence" in name for name in kept.summary.index)
@@ -221,7 +221,12 @@ def test_the_verdict_on_a_file_is_approximate_or_says_that_the_track_is_lost(sam
 
     lost = pis.run(named("lorenz96", size=20, noise_sd=0.1, p_working=0.9), sampler, out="lost", **keys)
     assert verdict_of(lost)[0].startswith("Sampling: not to be trusted")
-    assert any("lost the track" in warning for warning in lost.warnings)
+    # `local` cannot use such sharp readings in full, so it stays about as wide as it is wrong.
+    table = lost.table("estimates")
+    errors = np.abs(table["mean"] - data.truth.ravel()) / table["sd"]
+    is_lost = errors.median() > 1  # an honest spread makes it 0.67
+    assert is_lost == (sampler == "enkf")
+    assert any("lost the track" in warning for warning in lost.warnings) == is_lost
 
 
 @slow
