@@ -1,5 +1,8 @@
 """Small tables and time stamps, written in one line."""
 
+import io
+import zipfile
+
 import numpy as np
 
 from pis.data.calendars import ONE_DAY
@@ -45,3 +48,11 @@ def days(*counts):
 
 def hours(*counts, start="2024-01-01"):
     return moments(start) + np.round(HOUR * np.array(counts)).astype("timedelta64[s]")
+
+
+def zipped(members):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return stream.getvalue()

@@ -14,17 +14,10 @@ from pis.core.errors import PisError
 from pis.data import archives, images, sources
 from pis.data.formats import read_columns
 from pis.data.settings import DataSettings
+from tests.data.making import zipped
 
 FILE = Path("file")
 MIB = 2**20
-
-
-def zipped(members):
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return packed.getvalue()
 
 
 def unpack(raw, sheet=None):

@@ -15,6 +15,7 @@ from pis.data.cells import UNCOMPUTED
 from pis.data.readers import xlsx
 from pis.data.rows import PackedRows
 from pis.data.settings import DataSettings
+from tests.data.making import zipped
 
 PATH = Path("book")
 
@@ -30,14 +31,6 @@ def workbook(formatted=(), **sheets):
             sheet[place].number_format = "0.00"
     stream = io.BytesIO()
     book.save(stream)
-    return stream.getvalue()
-
-
-def zipped(members):
-    stream = io.BytesIO()
-    with zipfile.ZipFile(stream, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
     return stream.getvalue()
 
 
