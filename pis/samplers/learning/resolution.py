@@ -22,7 +22,7 @@ def _is_sharp(likelihood: Likelihood, u: Array, steps: Array) -> Array:
     heights = likelihood.at(u[:, None] + np.column_stack([np.zeros(len(u)), moves, -moves]))
     falls = (heights[0] - heights[1:]).reshape(2, -1)
     is_steep = (np.isfinite(falls) & (falls > _FALL_AT_AN_SD)).all(axis=0)
-    return slopes @ is_steep > 0
+    return np.asarray((slopes[:, is_steep] > 0).any(axis=1))
 
 
 def resolution_warning(
